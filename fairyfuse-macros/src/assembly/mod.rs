@@ -1,0 +1,101 @@
+//! Writes the kernels as x86-64 assembly text, in Intel syntax.
+//!
+//! Text assembles in milliseconds where as many intrinsics would compile for minutes, it is as fast in
+//! a debug build, and no optimiser can spill an accumulator or slip in a multiplication.
+//! Rows and columns are complex throughout. `docs/kernels.md` explains the layouts.
+
+/// Appends instructions to a `String`. Each is a format string of its own.
+macro_rules! emit {
+    ($text:expr, $($instruction:literal),+ $(,)?) => {{
+        $($text.push_str(&format!($instruction)); $text.push('\n');)+
+    }};
+}
+
+mod masked;
+mod permute;
+
+/// Columns in a quarter of a block. Every layer is padded to a whole number of these.
+const QUARTER: usize = 32;
+/// Quarters in a whole block.
+const QUARTERS: usize = 4;
+
+/// The register that holds each field of `Call` on entry. `rax`, `rbx`, `r14` and `r15` are free.
+pub const OPERANDS: [(&str, &str); 10] = [
+    ("rdi", "codes"),
+    ("rsi", "input"),
+    ("rdx", "sums"),
+    ("rcx", "tiles"),
+    ("r8", "factors"),
+    ("r9", "skip"),
+    ("r10", "tail"),
+    ("r11", "prefetch"),
+    ("r12", "columns"),
+    ("r13", "stages"),
+];
+
+#[derive(Clone, Copy)]
+pub enum Kernel {
+    Permute,
+    Masked,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Isa {
+    Avx512,
+    Avx2,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Unroll {
+    /// No loop over columns.
+    Full,
+    /// A loop over unrolled blocks of 128 columns.
+    Block,
+}
+
+/// What a specialised routine knows at build time.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Size {
+    pub columns: usize,
+    pub stages: usize,
+}
+
+impl Isa {
+    pub const ALL: [Self; 2] = [Self::Avx512, Self::Avx2];
+}
+
+impl Size {
+    pub fn of(inputs: usize, stages: usize) -> Self {
+        Self { columns: inputs.div_ceil(2).next_multiple_of(QUARTER), stages }
+    }
+
+    /// Whole blocks, and the quarters of the short block that follows them.
+    fn blocks(self) -> (usize, usize) {
+        let quarters = self.columns / QUARTER;
+        (quarters / QUARTERS, quarters % QUARTERS)
+    }
+}
+
+impl Kernel {
+    pub const ALL: [Self; 2] = [Self::Permute, Self::Masked];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Permute => "permute",
+            Self::Masked => "masked",
+        }
+    }
+
+    /// The body of a routine. Without a `size` it serves any shape.
+    pub fn assembly(self, isa: Isa, size: Option<Size>, unroll: Unroll) -> String {
+        let mut text = String::new();
+        // `rbx` and `rbp` cannot be declared as clobbered. The stack becomes 1 KB of aligned scratch.
+        emit!(text, "push rbx", "push rbp", "mov rbp, rsp", "sub rsp, 1024", "and rsp, -64");
+        match self {
+            Self::Permute => permute::routine(&mut text, isa, size, unroll),
+            Self::Masked => masked::routine(&mut text, isa, size, unroll),
+        }
+        emit!(text, "vzeroupper", "mov rsp, rbp", "pop rbp", "pop rbx");
+        text
+    }
+}

@@ -1,0 +1,121 @@
+//! `permute` on AVX-512: `vpermi2w` picks one of 64 sums for 32 lanes at once.
+//!
+//! A 16-bit lane of a line holds two rows. The low 6 bits of each byte index a table directly. The two
+//! top bits of three lines in a row make up a fourth index, so 24 columns take 4 lookups.
+//!
+//! | Registers | Hold |
+//! | --- | --- |
+//! | 0 to 15 | totals, by term, part and byte of the lane |
+//! | 16 to 19 | each term's top bits; then the tile's sums |
+//! | 20 to 23 | the tables of a lookup; then a block's units and totals |
+//! | 24 to 28 | indices |
+//! | 29 to 31 | masks |
+
+use super::{Backend, FACTORS, HEADER, LINE, Pass, TOTALS, halves};
+
+/// Bytes of a lookup's two tables: 64 sums of `x_re`, then of `x_im`.
+const LOOKUP: usize = 256;
+const LOOKUPS: usize = 22;
+
+pub(super) const BACKEND: Backend = Backend { terms: 4, tables: HEADER + LOOKUPS * LOOKUP, constants, pass };
+
+fn constants(text: &mut String) {
+    for (register, mask) in [(29, 0x0303_0303_u32), (30, 0x0F0F_0F0F), (31, 0xFFFF_0000)] {
+        emit!(text, "mov eax, {mask:#x}", "vpbroadcastd zmm{register}, eax");
+    }
+}
+
+fn pass(text: &mut String, pass: Pass) {
+    for line in 0..pass.lines() {
+        let (triple, place) = (line / 3, line % 3);
+        load_tables(text, pass, 4 * triple + 1 + place);
+        for term in 0..pass.terms {
+            let (at, top) = (pass.line(term, line), 16 + term);
+            let ahead = (line * pass.terms + term) * LINE;
+            emit!(text, "prefetcht1 [rdi + r11 + {ahead}]", "vmovdqu64 zmm24, [rdi + {at}]");
+            if place == 0 {
+                emit!(text, "vpsrlw zmm{top}, zmm24, 6");
+            } else {
+                // 0xE2 keeps the bits under the mask, and takes the others from the last operand.
+                let (shift, mask) = (6 - 2 * place, 28 + place);
+                emit!(text, "vpsrlw zmm28, zmm24, {shift}", "vpternlogd zmm{top}, zmm{mask}, zmm28, 0xE2");
+            }
+            look_up(text, term, 24, line == 0);
+        }
+        if place == 2 || line + 1 == pass.lines() {
+            load_tables(text, pass, 4 * triple);
+            for term in 0..pass.terms {
+                look_up(text, term, 16 + term, false);
+            }
+        }
+    }
+    scale(text, pass);
+}
+
+fn load_tables(text: &mut String, pass: Pass, lookup: usize) {
+    for half in 0..4 {
+        let (register, at) = (20 + half, pass.header + HEADER + lookup * LOOKUP + 64 * half);
+        emit!(text, "vmovdqu64 zmm{register}, [rsi + {at}]");
+    }
+}
+
+/// Adds the sums that both bytes of each lane of register `bits` select.
+fn look_up(text: &mut String, term: usize, bits: usize, first: bool) {
+    emit!(text, "vpsrlw zmm25, zmm{bits}, 8");
+    for (byte, index) in [bits, 25].into_iter().enumerate() {
+        // The lookup overwrites its index, so the real part works on a copy.
+        let copy = 26 + byte;
+        emit!(text, "vmovdqa64 zmm{copy}, zmm{index}");
+        for (part, picked) in [copy, index].into_iter().enumerate() {
+            let (total, low, high) = (4 * term + 2 * part + byte, 20 + 2 * part, 21 + 2 * part);
+            emit!(text, "vpermi2w zmm{picked}, zmm{low}, zmm{high}");
+            if first {
+                emit!(text, "vmovdqa64 zmm{total}, zmm{picked}");
+            } else {
+                emit!(text, "vpaddw zmm{total}, zmm{total}, zmm{picked}");
+            }
+        }
+    }
+}
+
+/// Turns the totals of planes `p` and `q` into those of the two axes, and adds them, scaled, to the sums.
+fn scale(text: &mut String, pass: Pass) {
+    for vector in 0..4 {
+        let (register, at) = (16 + vector, 64 * vector);
+        emit!(text, "vmovups zmm{register}, [rax + {at}]");
+    }
+    for word in 0..4 {
+        let (register, at) = (20 + word, pass.header + 4 * word);
+        emit!(text, "vpbroadcastd zmm{register}, dword ptr [rsi + {at}]");
+    }
+    for (term, part) in (0..pass.terms).flat_map(|term| [(term, 0), (term, 1)]) {
+        let (low, high) = (4 * term + 2 * part, 4 * term + 2 * part + 1);
+        let (unit, total) = (20 + part, 20 + TOTALS / 4 + part);
+        emit!(
+            text,
+            "vshufi64x2 zmm24, zmm{low}, zmm{high}, 0x44",
+            "vshufi64x2 zmm25, zmm{low}, zmm{high}, 0xEE",
+            "vpaddw zmm{low}, zmm24, zmm25",
+            "vpsubw zmm{low}, zmm{low}, zmm{total}",
+            "vpsubw zmm{high}, zmm24, zmm25",
+        );
+        for (axis, half) in halves(part).into_iter().enumerate() {
+            let (words, factor) = (low + axis, term * FACTORS + 8 * part + 4 * axis);
+            let (first_rows, last_rows) = (16 + 2 * half, 17 + 2 * half);
+            emit!(
+                text,
+                "vpslld zmm26, zmm{words}, 16",
+                "vpandd zmm27, zmm{words}, zmm31",
+                "vcvtdq2ps zmm26, zmm26",
+                "vcvtdq2ps zmm27, zmm27",
+                "vmulps zmm28, zmm{unit}, dword ptr [rbx + {factor}]{{1to16}}",
+                "vfmadd231ps zmm{first_rows}, zmm26, zmm28",
+                "vfmadd231ps zmm{last_rows}, zmm27, zmm28",
+            );
+        }
+    }
+    for vector in 0..4 {
+        let (register, at) = (16 + vector, 64 * vector);
+        emit!(text, "vmovups [rax + {at}], zmm{register}");
+    }
+}

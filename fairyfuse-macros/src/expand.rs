@@ -1,0 +1,115 @@
+//! Wraps generated assembly in Rust functions, and those in a `KernelSet`.
+
+use std::collections::BTreeSet;
+
+use proc_macro2::{Ident, TokenStream};
+use quote::{ToTokens, format_ident, quote};
+
+use crate::assembly::{Isa, Kernel, OPERANDS, Size, Unroll};
+use crate::validate::{KernelSet, Shape};
+
+/// The struct of a declaration, and its implementation of `KernelSet`.
+pub fn kernel_set(set: &KernelSet) -> TokenStream {
+    let declaration = &set.declaration;
+    let (attributes, visibility, name) =
+        (&declaration.attributes, &declaration.visibility, &declaration.name);
+    let root = declaration.root.to_token_stream();
+    let fully_unrolled = set.unroll == Unroll::Full;
+    let shapes = set
+        .shapes
+        .iter()
+        .map(|Shape { outputs, inputs, stages }| quote!(#root::Shape::new(#outputs, #inputs, #stages)));
+
+    let covered: BTreeSet<_> = set.shapes.iter().map(|shape| (shape.outputs, shape.inputs)).collect();
+    let covers = covered
+        .into_iter()
+        .map(|(outputs, inputs)| quote!(impl #root::Covers<#outputs, #inputs> for #name {}));
+
+    // A kernel loops over rows, so shapes that differ only in their outputs share their code.
+    let sizes: BTreeSet<_> = set.shapes.iter().map(|shape| Size::of(shape.inputs, shape.stages)).collect();
+    let sizes: Vec<_> = sizes.into_iter().map(Some).collect();
+    let dispatchers = Kernel::ALL.map(|kernel| dispatcher(&root, &quote!(), kernel, &sizes, set.unroll));
+
+    quote! {
+        #(#attributes)*
+        #[derive(::core::clone::Clone, ::core::marker::Copy, ::core::fmt::Debug, ::core::default::Default)]
+        #visibility struct #name;
+
+        impl #root::KernelSet for #name {
+            const SHAPES: &'static [#root::Shape] = &[#(#shapes),*];
+            const FULLY_UNROLLED: ::core::primitive::bool = #fully_unrolled;
+            #(#dispatchers)*
+        }
+
+        #(#covers)*
+    }
+}
+
+/// The two dispatchers for kernels that read their size at run time.
+pub fn any_shape() -> TokenStream {
+    let dispatchers = Kernel::ALL
+        .map(|kernel| dispatcher(&quote!(crate), &quote!(pub(super)), kernel, &[None], Unroll::Block));
+    quote!(#(#dispatchers)*)
+}
+
+/// A function that calls the one routine that fits its arguments, and says whether there was one.
+fn dispatcher(
+    root: &TokenStream,
+    visibility: &TokenStream,
+    kernel: Kernel,
+    sizes: &[Option<Size>],
+    unroll: Unroll,
+) -> TokenStream {
+    let name = format_ident!("{}", kernel.name());
+    let branches =
+        Isa::ALL.into_iter().flat_map(|isa| sizes.iter().map(move |&size| (isa, size))).map(|(isa, size)| {
+            let name = routine_name(isa, size, unroll);
+            let routine = routine(root, &name, &kernel.assembly(isa, size, unroll));
+            let variant = format_ident!("{isa:?}");
+            let fits = size.map(
+                |Size { columns, stages }| quote!(&& call.columns == #columns && call.stages == #stages),
+            );
+            quote! {
+                if isa == #root::Isa::#variant #fits {
+                    #routine
+                    // SAFETY: the caller vouches for `isa` and for `call`, whose size is this routine's.
+                    unsafe { #name(call) };
+                    return true;
+                }
+            }
+        });
+    quote! {
+        #[inline]
+        #visibility unsafe fn #name(isa: #root::Isa, call: &#root::__private::Call) -> ::core::primitive::bool {
+            #root::__on_x86! { #(#branches)* }
+            let _ = (isa, call);
+            false
+        }
+    }
+}
+
+/// The name that a profiler or a disassembler shows, such as `avx512_full_2048_columns_2_stages`.
+fn routine_name(isa: Isa, size: Option<Size>, unroll: Unroll) -> Ident {
+    let size =
+        size.map_or("any".into(), |Size { columns, stages }| format!("{columns}_columns_{stages}_stages"));
+    format_ident!("{}", format!("{isa:?}_{unroll:?}_{size}").to_lowercase())
+}
+
+fn routine(root: &TokenStream, name: &Ident, text: &str) -> TokenStream {
+    let operands = OPERANDS.map(|(register, field)| {
+        let field = format_ident!("{field}");
+        quote!(inout(#register) call.#field => _)
+    });
+    quote! {
+        #[inline(never)]
+        unsafe fn #name(call: &#root::__private::Call) {
+            // SAFETY: the text touches only the buffers of `call`, within the sizes that `call`
+            // states, and the registers that are declared here or that it saves itself.
+            unsafe {
+                ::core::arch::asm!(
+                    #text, #(#operands,)* out("r14") _, out("r15") _, clobber_abi("sysv64"), options(raw),
+                );
+            }
+        }
+    }
+}

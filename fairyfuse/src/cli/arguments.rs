@@ -1,0 +1,147 @@
+//! The flags that several commands share.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use clap::builder::{PossibleValuesParser, RangedU64ValueParser, TypedValueParser};
+use clap::{Args, ValueHint};
+use fairyfuse::unstable::{Decoding, read_text};
+use fairyfuse::{ConvertOptions, Head, Isa, Kernel, LoadOptions, Method, Model, Prefill, Unroll};
+
+use crate::terminal::Meter;
+
+pub const MODEL_HELP: &str =
+    "A .fairy file, or a checkpoint folder or hub id, which is converted once and cached";
+
+/// Parses one of the names in `choices` into the value beside it.
+pub fn one_of<T: Copy + Send + Sync + 'static>(
+    choices: &'static [(&'static str, T)],
+) -> impl TypedValueParser<Value = T> {
+    PossibleValuesParser::new(choices.iter().map(|(name, _)| *name)).try_map(|given| {
+        choices.iter().find(|(name, _)| *name == given).map(|(_, value)| *value).ok_or("unknown value")
+    })
+}
+
+/// Parses a whole number of at least `least`.
+pub fn at_least(least: u64) -> RangedU64ValueParser<usize> {
+    RangedU64ValueParser::new().range(least..)
+}
+
+/// A value that `auto` leaves open. Under its own name, clap would take it for an optional flag.
+type Auto<T> = Option<T>;
+
+#[derive(Args)]
+#[command(next_help_heading = "Running")]
+pub struct Running {
+    /// Threads [default: as many as affinity and container quotas allow]
+    #[arg(long, short, value_name = "N", value_parser = at_least(1))]
+    threads: Option<usize>,
+    /// The kernel for packed layers; masked is the paper's
+    #[arg(long, default_value = "auto", value_parser = one_of(&[("auto", Kernel::Permute), ("permute", Kernel::Permute), ("masked", Kernel::Masked)]))]
+    kernel: Kernel,
+    /// The instruction set
+    #[arg(long, default_value = "auto", value_parser = one_of(&[("auto", None), ("avx512", Some(Isa::Avx512)), ("avx2", Some(Isa::Avx2)), ("portable", Some(Isa::Portable))]))]
+    isa: Auto<Isa>,
+    /// Where to use fully unrolled kernels: wherever one was compiled, everywhere, or nowhere
+    #[arg(long, default_value = "auto", value_parser = one_of(&[("auto", Unroll::Auto), ("full", Unroll::Full), ("block", Unroll::Block)]))]
+    unroll: Unroll,
+    /// The arithmetic for prompts
+    #[arg(long, default_value = "auto", value_parser = one_of(&[("auto", Prefill::Auto), ("exact", Prefill::Exact)]))]
+    prefill: Prefill,
+}
+
+impl Running {
+    pub fn options(&self) -> LoadOptions {
+        let mut options = LoadOptions::default();
+        options.threads = self.threads;
+        options.kernel = self.kernel;
+        options.isa = self.isa;
+        options.unroll = self.unroll;
+        options.prefill = self.prefill;
+        options
+    }
+
+    pub fn load(&self, path: &Path) -> Result<Model> {
+        Ok(Model::load(path, &self.options())?)
+    }
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Conversion")]
+pub struct Converting {
+    /// phasequant for checkpoints trained by Fairy2i, fit for all others [default: by the checkpoint's looks]
+    #[arg(long, value_parser = one_of(&[("phasequant", Method::PhaseQuant), ("fit", Method::Fit)]))]
+    method: Option<Method>,
+    /// Stages, each one bit per weight [default: 2 for phasequant, 6 for fit]
+    #[arg(long, value_name = "N")]
+    stages: Option<usize>,
+    /// The form of the output head [default: quantized for phasequant, dense for fit]
+    #[arg(long, value_parser = one_of(&[("quantized", Head::Quantized), ("dense", Head::Dense)]))]
+    head: Option<Head>,
+}
+
+impl Converting {
+    pub fn options(&self) -> Result<ConvertOptions> {
+        let mut options = ConvertOptions::default();
+        options.method = self.method;
+        options.stages = self.stages;
+        options.head = self.head;
+        Ok(options)
+    }
+
+    /// The model file for `model`, converted if need be.
+    pub fn prepare(&self, model: &Path) -> Result<PathBuf> {
+        let mut meter = Meter::default();
+        Ok(fairyfuse::prepare(model, &self.options()?, |progress| meter.report(progress))?)
+    }
+}
+
+/// A model, and how to convert and run it.
+#[derive(Args)]
+pub struct ModelArguments {
+    #[arg(long, short, help = MODEL_HELP, value_hint = ValueHint::AnyPath)]
+    pub model: PathBuf,
+    #[command(flatten)]
+    pub running: Running,
+    #[command(flatten)]
+    pub converting: Converting,
+}
+
+impl ModelArguments {
+    pub fn load(&self) -> Result<Model> {
+        self.running.load(&self.converting.prepare(&self.model)?)
+    }
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Text files")]
+pub struct Reading {
+    /// The encoding of a file without a byte-order mark, such as windows-1252 [default: UTF-8 or UTF-16]
+    #[arg(long, value_name = "NAME")]
+    encoding: Option<String>,
+    /// Take a file's exact bytes, with its byte-order mark and carriage returns
+    #[arg(long, conflicts_with = "encoding")]
+    raw: bool,
+}
+
+impl Reading {
+    pub fn read(&self, path: &Path) -> Result<String> {
+        let decoding = if self.raw {
+            Decoding::Exact
+        } else {
+            self.encoding.clone().map_or(Decoding::Detect, Decoding::Named)
+        };
+        Ok(read_text(path, &decoding)?)
+    }
+}
+
+/// How a model runs, as in `permute kernel, avx512, 8 threads`.
+pub fn describe(model: &Model) -> String {
+    let threads = model.threads();
+    format!(
+        "{} kernel, {}, {threads} thread{}",
+        model.kernel(),
+        model.isa(),
+        if threads == 1 { "" } else { "s" }
+    )
+}

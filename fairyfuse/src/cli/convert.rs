@@ -1,0 +1,36 @@
+//! `fairyfuse convert`.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::Args;
+
+use crate::arguments::Converting;
+use crate::terminal::{self, Meter};
+
+#[derive(Args)]
+pub struct Arguments {
+    /// A checkpoint folder or a hub id
+    source: PathBuf,
+    /// The .fairy file to write
+    #[arg(long, short, value_name = "FILE")]
+    output: PathBuf,
+    #[command(flatten)]
+    converting: Converting,
+}
+
+pub fn run(arguments: &Arguments) -> Result<()> {
+    let (mut meter, output) = (Meter::default(), &arguments.output);
+    let summary =
+        fairyfuse::convert(&arguments.source, output, &arguments.converting.options()?, |progress| {
+            meter.report(progress)
+        })?;
+    terminal::notice(&format!(
+        "wrote {}: {}, {:.2} bits per weight, relative error {:.2}%",
+        output.display(),
+        terminal::size(summary.bytes),
+        summary.bits_per_weight,
+        100.0 * summary.relative_error,
+    ));
+    Ok(())
+}

@@ -1,0 +1,133 @@
+//! `fairyfuse generate`.
+
+use std::io::{IsTerminal, stdout};
+use std::path::PathBuf;
+use std::time::Instant;
+
+use anyhow::Result;
+use clap::Args;
+use fairyfuse::{GenerateOptions, Piece};
+use serde::Serialize;
+
+use crate::arguments::{ModelArguments, Reading, describe};
+use crate::terminal;
+
+#[derive(Args)]
+pub struct Arguments {
+    /// The text to continue [default: none, so the model starts from its BOS token]
+    prompt: Option<String>,
+    /// Read the prompt from a file, or from standard input for -
+    #[arg(long, short, conflicts_with = "prompt")]
+    file: Option<PathBuf>,
+    /// The most tokens to generate
+    #[arg(short = 'n', long, value_name = "N", default_value_t = 128)]
+    max_tokens: usize,
+    /// Print one JSON object, with token ids and log-probabilities, in place of the text
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    model: ModelArguments,
+    #[command(flatten)]
+    sampling: Sampling,
+    #[command(flatten)]
+    reading: Reading,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Sampling (defaults come from the checkpoint)", allow_negative_numbers = true)]
+pub struct Sampling {
+    /// 0 always takes the likeliest token
+    #[arg(long, value_name = "T")]
+    temperature: Option<f32>,
+    /// Keep the K likeliest tokens; 0 keeps all
+    #[arg(long, value_name = "K")]
+    top_k: Option<usize>,
+    /// Keep the fewest likeliest tokens whose probabilities add up to P
+    #[arg(long, value_name = "P")]
+    top_p: Option<f32>,
+    /// Keep the tokens that are at least P times as likely as the likeliest
+    #[arg(long, value_name = "P")]
+    min_p: Option<f32>,
+    /// Above 1, discourage the tokens that have appeared
+    #[arg(long, value_name = "R")]
+    repeat_penalty: Option<f32>,
+    /// The same seed gives the same text [default: random]
+    #[arg(long, value_name = "S")]
+    seed: Option<u64>,
+    /// End the reply before this text; may be repeated
+    #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
+    stop: Vec<String>,
+}
+
+impl Sampling {
+    pub fn options(&self, max_tokens: usize) -> Result<GenerateOptions> {
+        let mut options = GenerateOptions::default();
+        options.max_tokens = max_tokens;
+        options.temperature = self.temperature;
+        options.top_k = self.top_k;
+        options.top_p = self.top_p;
+        options.min_p = self.min_p;
+        options.repeat_penalty = self.repeat_penalty;
+        options.seed = self.seed;
+        options.stop.clone_from(&self.stop);
+        options.check()?;
+        Ok(options)
+    }
+}
+
+#[derive(Default, Serialize)]
+struct Outcome {
+    prompt_tokens: Vec<u32>,
+    tokens: Vec<u32>,
+    logprobs: Vec<f32>,
+    text: String,
+    finish_reason: String,
+}
+
+impl Outcome {
+    fn add(&mut self, piece: &Piece) {
+        self.tokens.extend(piece.token.map(|token| token.id));
+        self.logprobs.extend(piece.token.map(|token| token.logprob));
+        self.text += &piece.text;
+        self.finish_reason.extend(piece.finish.map(|reason| reason.to_string()));
+    }
+}
+
+pub fn run(arguments: &Arguments) -> Result<()> {
+    let options = arguments.sampling.options(arguments.max_tokens)?;
+    let prompt = match &arguments.file {
+        Some(path) => arguments.reading.read(path)?,
+        None => arguments.prompt.clone().unwrap_or_default(),
+    };
+    let model = arguments.model.load()?;
+    let mut context = model.context();
+    let generation = context.generate(&model.tokenizer().encode(&prompt)?, &options)?;
+    let mut outcome = Outcome { prompt_tokens: generation.prompt().to_vec(), ..Outcome::default() };
+    if !arguments.json && stdout().is_terminal() {
+        terminal::text(&prompt)?;
+    }
+
+    let (start, mut times) = (Instant::now(), Vec::new());
+    for piece in generation {
+        let piece = piece?;
+        times.push(start.elapsed().as_secs_f64());
+        outcome.add(&piece);
+        if !arguments.json {
+            terminal::text(&piece.text)?;
+        }
+    }
+    terminal::line(if arguments.json { serde_json::to_string(&outcome)? } else { String::new() })?;
+
+    // The first step runs the prompt, and each later one a token.
+    let speed = |tokens: usize, seconds: f64| if tokens == 0 { 0.0 } else { tokens as f64 / seconds };
+    let (first, last) = (times[0], times[times.len() - 1]);
+    terminal::notice(&format!(
+        "prompt: {} tokens, {:.1} tokens/s; reply: {} tokens, {:.1} tokens/s; {}",
+        outcome.prompt_tokens.len(),
+        speed(if options.max_tokens == 0 { 0 } else { outcome.prompt_tokens.len() }, first),
+        outcome.tokens.len(),
+        speed(times.len() - 1, last - first),
+        describe(&model),
+    ));
+    Ok(())
+}

@@ -1,0 +1,87 @@
+//! `fairyfuse inspect`.
+
+use std::path::PathBuf;
+use std::sync::Mutex;
+
+use anyhow::Result;
+use clap::Args;
+use fairyfuse::unstable::ModelInfo;
+use fairyfuse::{Builtin, ConvertOptions};
+use serde_json::{Value, json};
+
+use crate::arguments::{MODEL_HELP, Running};
+use crate::terminal::{self, Meter, line};
+
+#[derive(Args)]
+pub struct Arguments {
+    #[arg(help = MODEL_HELP)]
+    file: PathBuf,
+    /// Read the whole file, and check every checksum
+    #[arg(long)]
+    verify: bool,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    running: Running,
+}
+
+pub fn run(arguments: &Arguments) -> Result<()> {
+    let mut meter = Meter::default();
+    let path =
+        fairyfuse::prepare(&arguments.file, &ConvertOptions::default(), |progress| meter.report(progress))?;
+    let info = ModelInfo::read::<Builtin>(&path, &arguments.running.options())?;
+    if arguments.verify {
+        let state = Mutex::new((meter, 0));
+        ModelInfo::verify(&path, &|bytes| {
+            if let Ok((meter, done)) = state.lock().as_deref_mut() {
+                *done += bytes as u64;
+                meter.show("verifying", *done, info.bytes as u64);
+            }
+        })?;
+    }
+    if arguments.json {
+        let mut object = json!(info);
+        object["verified"] = json!(arguments.verify);
+        return line(object);
+    }
+
+    line(format_args!(
+        "file        {}, {}, format version {}",
+        path.display(),
+        terminal::size(info.bytes as u64),
+        info.format_version
+    ))?;
+    line(format_args!(
+        "model       {}",
+        fields(&info.config, &["family", "blocks", "hidden", "heads", "kv_heads", "vocabulary", "context"])
+    ))?;
+    line(format_args!("conversion  {}", fields(&info.conversion, &["source", "method", "level", "stages"])))?;
+    line(format_args!(
+        "sampling    {}",
+        fields(&info.sampling, &["temperature", "top_k", "top_p", "min_p", "repeat_penalty"])
+    ))?;
+    line(format_args!("template    {}", if info.chat_template { "yes" } else { "none" }))?;
+    line(format_args!(
+        "checksums   {}",
+        if arguments.verify { "all hold" } else { "the header's holds; --verify checks the rest" }
+    ))?;
+    line(format_args!("\n{:<18} {:>15} {:>7} {:>11}  kernel", "layer", "shape", "stages", "size"))?;
+    for layer in &info.layers {
+        let (shape, size) =
+            (format!("{} x {}", layer.outputs, layer.inputs), terminal::size(layer.bytes as u64));
+        let stages = layer.stages.map_or("-".into(), |stages| stages.to_string());
+        let kernel: Vec<_> = [&*layer.kernel, &info.isa].into_iter().chain(layer.unroll).collect();
+        line(format_args!("{:<18} {shape:>15} {stages:>7} {size:>11}  {}", layer.name, kernel.join(", ")))?;
+    }
+    Ok(())
+}
+
+/// Some fields of an object, as in `blocks 32, hidden 4096`.
+fn fields(object: &Value, keys: &[&str]) -> String {
+    let present = keys.iter().filter(|&&key| !object[key].is_null());
+    let shown = present.map(|&key| {
+        format!("{key} {}", object[key].as_str().map_or_else(|| object[key].to_string(), Into::into))
+    });
+    shown.collect::<Vec<_>>().join(", ")
+}

@@ -1,0 +1,57 @@
+//! The `fairyfuse` command. Results go to standard output, and all else to standard error.
+
+#![forbid(unsafe_code)]
+
+mod arguments;
+mod bench;
+mod convert;
+mod generate;
+mod inspect;
+mod perplexity;
+mod terminal;
+
+use std::io::ErrorKind;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+use fairyfuse::Error;
+
+/// Runs language models on a CPU, with multiplication-free kernels
+#[derive(Parser)]
+#[command(name = "fairyfuse", version, max_term_width = 110)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Convert a checkpoint into a .fairy file
+    Convert(convert::Arguments),
+    /// Continue a prompt
+    Generate(generate::Arguments),
+    /// Measure how well a model predicts a text
+    Perplexity(perplexity::Arguments),
+    /// Measure the speed of prefill and decoding
+    Bench(bench::Arguments),
+    /// Describe a .fairy file, and the kernel that each layer gets
+    Inspect(inspect::Arguments),
+}
+
+fn main() -> ExitCode {
+    let outcome = match Cli::parse().command {
+        Command::Convert(arguments) => convert::run(&arguments),
+        Command::Generate(arguments) => generate::run(&arguments),
+        Command::Perplexity(arguments) => perplexity::run(&arguments),
+        Command::Bench(arguments) => bench::run(&arguments),
+        Command::Inspect(arguments) => inspect::run(&arguments),
+    };
+    let Err(error) = outcome else { return ExitCode::SUCCESS };
+    // A reader such as `head` has had all that it wants.
+    if error.downcast_ref::<std::io::Error>().is_some_and(|error| error.kind() == ErrorKind::BrokenPipe) {
+        return ExitCode::SUCCESS;
+    }
+    terminal::notice(&format!("error: {error:#}"));
+    let is_usage = matches!(error.downcast_ref(), Some(Error::InvalidArgument(_)));
+    ExitCode::from(if is_usage { 2 } else { 1 })
+}

@@ -1,0 +1,89 @@
+//! All that the commands write. Nothing from a model or a file can send control sequences to a terminal.
+
+use std::borrow::Cow;
+use std::io::{IsTerminal, Write, stderr, stdout};
+
+use anyhow::{Context, Result};
+use fairyfuse::Progress;
+use indicatif::{ProgressBar, ProgressStyle};
+
+/// Shows every control character but a tab or a line feed as an escape, such as `\u001b`.
+/// That is also how JSON spells it, so JSON keeps its meaning.
+fn escaped(text: &str) -> Cow<'_, str> {
+    let is_risky = |c: char| c.is_control() && c != '\n' && c != '\t';
+    if !text.contains(is_risky) {
+        return text.into();
+    }
+    text.chars().map(|c| if is_risky(c) { format!("\\u{:04x}", u32::from(c)) } else { c.into() }).collect()
+}
+
+fn write(text: &str) -> Result<()> {
+    let mut out = stdout().lock();
+    out.write_all(text.as_bytes()).and_then(|()| out.flush()).context("cannot write to standard output")
+}
+
+/// Writes a line of results.
+pub fn line(text: impl std::fmt::Display) -> Result<()> {
+    write(&escaped(&format!("{text}\n")))
+}
+
+/// Writes a model's text. A file or a pipe gets it exactly.
+pub fn text(text: &str) -> Result<()> {
+    if stdout().is_terminal() { write(&escaped(&text.replace("\r\n", "\n"))) } else { write(text) }
+}
+
+/// Writes a line to standard error, where a failure has nowhere to be reported.
+pub fn notice(text: &str) {
+    let _ = writeln!(stderr(), "{}", escaped(text));
+}
+
+/// A size such as `1.91 GB`.
+pub fn size(bytes: u64) -> String {
+    indicatif::DecimalBytes(bytes).to_string()
+}
+
+/// A progress bar, which is drawn only on a terminal and leaves no trace.
+#[derive(Default)]
+pub struct Meter(Option<ProgressBar>);
+
+impl Meter {
+    pub fn report(&mut self, progress: Progress<'_>) {
+        match progress {
+            Progress::Step { task, done, total, .. } => self.show(task, done, total),
+            Progress::Notice(text) => {
+                self.clear();
+                notice(text);
+            }
+            _ => {}
+        }
+    }
+
+    pub fn show(&mut self, task: &str, done: u64, total: u64) {
+        if done >= total {
+            return self.clear();
+        }
+        let bar = self.0.get_or_insert_with(|| {
+            let style = ProgressStyle::with_template("{msg} {wide_bar} {percent:>3}%  {eta} left");
+            ProgressBar::new(total)
+                .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
+                .with_position(done)
+        });
+        if bar.message() != task {
+            bar.set_message(escaped(task).into_owned());
+            bar.set_length(total);
+        }
+        bar.set_position(done);
+    }
+
+    fn clear(&mut self) {
+        if let Some(bar) = self.0.take() {
+            bar.finish_and_clear();
+        }
+    }
+}
+
+impl Drop for Meter {
+    fn drop(&mut self) {
+        self.clear();
+    }
+}

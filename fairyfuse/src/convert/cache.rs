@@ -1,0 +1,81 @@
+//! Conversions that are made once and kept.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::options::Settings;
+use super::{ConvertOptions, with_source, write};
+use crate::format::{Conversion, ModelFile};
+use crate::os::{cache_home, lock, variable};
+use crate::source::Location;
+use crate::{Error, Progress, Result};
+
+/// The path of a model file for `model`. A `.fairy` file is its own; a checkpoint folder or a hub id is
+/// converted once, and again whenever it or the options change.
+///
+/// The cache is `$FAIRYFUSE_CACHE`, or else `fairyfuse` in `$XDG_CACHE_HOME` or in `~/.cache`.
+///
+/// ```no_run
+/// use fairyfuse::{ConvertOptions, LoadOptions, Model, prepare};
+///
+/// let path = prepare("openai-community/gpt2", &ConvertOptions::default(), |_| ())?;
+/// let model = Model::load(path, &LoadOptions::default())?;
+/// # Ok::<(), fairyfuse::Error>(())
+/// ```
+pub fn prepare(
+    model: impl AsRef<Path>,
+    options: &ConvertOptions,
+    mut progress: impl FnMut(Progress<'_>),
+) -> Result<PathBuf> {
+    options.check()?;
+    let location = Location::parse(model.as_ref())?;
+    if let Location::Model(path) = location {
+        if *options != ConvertOptions::default() {
+            let problem = format!(
+                "{} is converted already; leave out the conversion settings, or give its checkpoint",
+                path.display()
+            );
+            return Err(Error::InvalidArgument(problem));
+        }
+        return Ok(path);
+    }
+    with_source(&location, &mut progress, |source, report| {
+        let settings = Settings::choose(source, options, report);
+        let conversion = settings.record(source);
+        let name: String =
+            source.name.chars().take(40).map(|c| if c.is_alphanumeric() { c } else { '-' }).collect();
+        let key = xxh3_64(format!("{} {settings:?}", location.identity()).as_bytes());
+        let path = cache_folder()?.join(format!("{name}-{key:016x}.fairy"));
+        if !is_current(&path, &conversion) {
+            let _lock = lock(&path.with_extension("lock"), || {
+                report(Progress::Notice("waiting for another conversion of this model"))
+            })?;
+            if !is_current(&path, &conversion) {
+                write::convert(source, &settings, &path, report)?;
+                report(Progress::Notice(&format!("converted into {}", path.display())));
+            }
+        }
+        Ok(path)
+    })
+}
+
+/// The folder of cached models, which now exists.
+pub fn cache_folder() -> Result<PathBuf> {
+    let folder =
+        variable("FAIRYFUSE_CACHE").map_or_else(|| Ok::<_, Error>(cache_home()?.join("fairyfuse")), Ok)?;
+    let created = fs::create_dir_all(&folder);
+    created.map_err(|cause| {
+        Error::invalid_file(
+            &folder,
+            format!("cannot create the cache ({cause}); set FAIRYFUSE_CACHE to another folder"),
+        )
+    })?;
+    Ok(folder)
+}
+
+fn is_current(path: &Path, conversion: &Conversion) -> bool {
+    ModelFile::open(path)
+        .is_ok_and(|file| file.manifest.conversion == *conversion && file.verify(&|_| ()).is_ok())
+}

@@ -1,0 +1,119 @@
+//! Decides what becomes of each tensor, before any is read, so that a bad checkpoint fails at once.
+
+use safetensors::Dtype;
+
+use super::options::Settings;
+use crate::format::{Entry, MatrixSpec, Part, ProjectionSpec};
+use crate::kernel::layout::Layout;
+use crate::quantize::{Matrix, Precision};
+use crate::source::{Checkpoint, Tensor};
+use crate::{Method, Result, Shape};
+
+pub(super) enum Step {
+    /// Copies a tensor, in the entry's type.
+    Copy(Entry, Tensor),
+    /// Quantises matrices that share an input.
+    Pack { matrices: Vec<(MatrixSpec, Tensor)>, stages: usize },
+}
+
+impl Step {
+    /// The tensors that it writes, in order.
+    pub fn entries(&self, method: Method) -> Vec<Entry> {
+        match self {
+            Self::Copy(entry, _) => vec![entry.clone()],
+            Self::Pack { matrices, stages } => matrices
+                .iter()
+                .flat_map(|(spec, _)| packed_entries(spec, *stages, method == Method::Fit))
+                .collect(),
+        }
+    }
+
+    /// The weights that it reads.
+    pub fn weights(&self) -> usize {
+        match self {
+            Self::Copy(entry, _) => entry.shape.iter().product(),
+            Self::Pack { matrices, .. } => matrices.iter().map(|(spec, _)| spec.outputs * spec.inputs).sum(),
+        }
+    }
+}
+
+pub(super) fn packed_entries(spec: &MatrixSpec, stages: usize, row_gains: bool) -> Vec<Entry> {
+    let mut entries = vec![
+        Entry::new(
+            spec.tensor("codes"),
+            Dtype::U8,
+            &[Layout::of(Shape::new(spec.outputs, spec.inputs, stages)).bytes()],
+        ),
+        Entry::new(spec.tensor("scales"), Dtype::F32, &[stages, 4]),
+    ];
+    entries.extend(row_gains.then(|| Entry::new(spec.tensor("row_gains"), Dtype::F32, &[spec.outputs])));
+    entries
+}
+
+pub(super) fn plan(checkpoint: &Checkpoint, settings: &Settings) -> Result<Vec<Step>> {
+    let mut planner = Planner { checkpoint, method: settings.method, steps: Vec::new() };
+    for part in checkpoint.config.parts() {
+        match part {
+            Part::Table(spec) => planner.dense(&spec, planner.weight(&spec)?),
+            Part::Norm(spec) => {
+                let (weight, bias) = spec.tensors();
+                [weight].into_iter().chain(bias).try_for_each(|name| planner.vector(name, spec.width))?;
+            }
+            Part::Projection(spec) => planner.projection(spec, Some(settings.stages), false)?,
+            Part::Head(spec) => planner.projection(spec, settings.head_stages, checkpoint.config.tied)?,
+        }
+    }
+    Ok(planner.steps)
+}
+
+struct Planner<'a> {
+    checkpoint: &'a Checkpoint,
+    method: Method,
+    steps: Vec<Step>,
+}
+
+impl Planner<'_> {
+    fn weight(&self, spec: &MatrixSpec) -> Result<Tensor> {
+        self.checkpoint.tensors.get(&spec.tensor("weight"), &[spec.outputs, spec.inputs])
+    }
+
+    fn vector(&mut self, name: String, width: usize) -> Result<()> {
+        let tensor = self.checkpoint.tensors.get(&name, &[width])?;
+        self.steps.push(Step::Copy(Entry::new(name, Dtype::F32, &[width]), tensor));
+        Ok(())
+    }
+
+    /// Keeps the checkpoint's type, but for `fit`, whose own error dwarfs that of F16.
+    fn dense(&mut self, spec: &MatrixSpec, tensor: Tensor) {
+        let dtype = match tensor.precision() {
+            Precision::F32 if self.method == Method::PhaseQuant => Dtype::F32,
+            Precision::F32 | Precision::F16 => Dtype::F16,
+            Precision::Bf16 => Dtype::BF16,
+        };
+        self.steps
+            .push(Step::Copy(Entry::new(spec.tensor("weight"), dtype, &[spec.outputs, spec.inputs]), tensor));
+    }
+
+    /// Without `stages` the matrices stay dense. A `tied` one that does is not stored a second time.
+    fn projection(&mut self, projection: ProjectionSpec, stages: Option<usize>, tied: bool) -> Result<()> {
+        let mut packed = Vec::new();
+        for spec in projection.matrices {
+            if spec.bias {
+                self.vector(spec.tensor("bias"), spec.outputs)?;
+            }
+            let tensor =
+                if tied { self.weight(&self.checkpoint.config.embedding()) } else { self.weight(&spec) }?;
+            // Fairy2i's training leaves a matrix with an odd dimension alone.
+            let is_even = spec.outputs % 2 == 0 && spec.inputs % 2 == 0;
+            if stages.is_some() && (is_even || self.method == Method::Fit) {
+                packed.push((spec, tensor));
+            } else if !tied {
+                self.dense(&spec, tensor);
+            }
+        }
+        self.steps.extend(
+            stages.filter(|_| !packed.is_empty()).map(|stages| Step::Pack { matrices: packed, stages }),
+        );
+        Ok(())
+    }
+}

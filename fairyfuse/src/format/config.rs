@@ -1,0 +1,256 @@
+//! A model's architecture, in terms that every family shares, and the tensors that follow from it.
+
+use serde::{Deserialize, Serialize};
+
+use crate::kernel::{MOST_INPUTS, MOST_OUTPUTS};
+
+const MOST_BLOCKS: usize = 1024;
+const MOST_HEAD_DIM: usize = 1024;
+const MOST_CONTEXT: usize = 1 << 24;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Config {
+    /// The checkpoint's `model_type`. Only people read it.
+    pub family: String,
+    pub vocabulary: usize,
+    pub hidden: usize,
+    pub intermediate: usize,
+    pub blocks: usize,
+    pub heads: usize,
+    pub kv_heads: usize,
+    pub head_dim: usize,
+    pub context: usize,
+    pub positions: Positions,
+    pub norm: NormKind,
+    pub norm_epsilon: f32,
+    pub activation: Activation,
+    /// Whether the MLP has a gate beside its up projection.
+    pub gated: bool,
+    /// Whether Q, K and V are one matrix.
+    pub fused_qkv: bool,
+    /// Whether each head of Q and K is normalised.
+    pub qk_norm: bool,
+    pub qkv_bias: bool,
+    pub output_bias: bool,
+    pub mlp_bias: bool,
+    /// Whether the head's weights are the embedding's.
+    pub tied: bool,
+    /// For each block, how many positions a token sees, itself included. Empty if none has a limit.
+    pub windows: Vec<Option<usize>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case", deny_unknown_fields)]
+pub(crate) enum Positions {
+    Learned,
+    Rotary { theta: f64, scaling: Option<RopeScaling> },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case", deny_unknown_fields)]
+pub(crate) enum RopeScaling {
+    Linear { factor: f64 },
+    Llama3 { factor: f64, low: f64, high: f64, original_context: usize },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum NormKind {
+    Rms,
+    /// Takes out the mean, and has a bias.
+    Layer,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Activation {
+    Silu,
+    GeluTanh,
+}
+
+#[derive(Clone)]
+pub(crate) struct MatrixSpec {
+    pub name: String,
+    pub outputs: usize,
+    pub inputs: usize,
+    pub bias: bool,
+}
+
+/// Matrices that share an input. Their outputs lie side by side.
+#[derive(Clone)]
+pub(crate) struct ProjectionSpec {
+    pub matrices: Vec<MatrixSpec>,
+}
+
+#[derive(Clone)]
+pub(crate) struct NormSpec {
+    pub name: String,
+    pub width: usize,
+    pub kind: NormKind,
+}
+
+pub(crate) struct BlockSpec {
+    pub attention_norm: NormSpec,
+    pub qkv: ProjectionSpec,
+    pub qk_norms: Option<[NormSpec; 2]>,
+    pub output: ProjectionSpec,
+    pub mlp_norm: NormSpec,
+    pub up: ProjectionSpec,
+    pub down: ProjectionSpec,
+}
+
+/// Anything that has weights.
+pub(crate) enum Part {
+    /// A matrix whose rows are looked up.
+    Table(MatrixSpec),
+    Norm(NormSpec),
+    Projection(ProjectionSpec),
+    Head(ProjectionSpec),
+}
+
+impl Config {
+    /// Says what is wrong, if anything is. Nothing else here may be called before this passes.
+    pub fn check(&self) -> Result<(), String> {
+        let sizes = [
+            ("vocabulary size", self.vocabulary, MOST_OUTPUTS),
+            ("hidden size", self.hidden, MOST_INPUTS),
+            ("intermediate size", self.intermediate, MOST_INPUTS),
+            ("number of layers", self.blocks, MOST_BLOCKS),
+            ("number of attention heads", self.heads, MOST_INPUTS),
+            ("number of key-value heads", self.kv_heads, self.heads),
+            ("head size", self.head_dim, MOST_HEAD_DIM),
+            ("width of all heads", self.heads.saturating_mul(self.head_dim), MOST_INPUTS),
+            ("context length", self.context, MOST_CONTEXT),
+        ];
+        let windows = self.windows.iter().flatten().map(|&window| ("sliding window", window, MOST_CONTEXT));
+        if let Some((what, found, most)) =
+            sizes.into_iter().chain(windows).find(|size| !(1..=size.2).contains(&size.1))
+        {
+            return Err(format!("the {what} is {found}; it must be from 1 to {most}"));
+        }
+        if !self.heads.is_multiple_of(self.kv_heads) {
+            return Err(format!(
+                "{} attention heads cannot share {} key-value heads evenly",
+                self.heads, self.kv_heads
+            ));
+        }
+        if !self.windows.is_empty() && self.windows.len() != self.blocks {
+            return Err(format!("{} layer types are given for {} layers", self.windows.len(), self.blocks));
+        }
+        if !(self.norm_epsilon.is_finite() && self.norm_epsilon >= 0.0) {
+            return Err(format!(
+                "the norm's epsilon is {}; it must be a small positive number",
+                self.norm_epsilon
+            ));
+        }
+        match self.positions {
+            Positions::Learned => Ok(()),
+            Positions::Rotary { theta, scaling } => self.check_rope(theta, scaling),
+        }
+    }
+
+    fn check_rope(&self, theta: f64, scaling: Option<RopeScaling>) -> Result<(), String> {
+        if !self.head_dim.is_multiple_of(2) {
+            return Err(format!("the head size is {}; rotary positions need an even one", self.head_dim));
+        }
+        let sound = match scaling {
+            None => true,
+            Some(RopeScaling::Linear { factor }) => factor > 0.0,
+            Some(RopeScaling::Llama3 { factor, low, high, .. }) => factor > 0.0 && low > 0.0 && high >= low,
+        };
+        if sound && theta > 0.0 {
+            return Ok(());
+        }
+        Err("RoPE's theta and factors must be positive, and its high-frequency factor at least its low one"
+            .into())
+    }
+
+    /// The widths of Q and of K or V.
+    pub fn attention_widths(&self) -> (usize, usize) {
+        (self.heads * self.head_dim, self.kv_heads * self.head_dim)
+    }
+
+    pub fn embedding(&self) -> MatrixSpec {
+        MatrixSpec { name: "embedding".into(), outputs: self.vocabulary, inputs: self.hidden, bias: false }
+    }
+
+    /// Present only with learned positions.
+    pub fn position_table(&self) -> MatrixSpec {
+        MatrixSpec { name: "positions".into(), outputs: self.context, ..self.embedding() }
+    }
+
+    pub fn block(&self, index: usize) -> BlockSpec {
+        let norm =
+            |name: &str, width| NormSpec { name: format!("blocks.{index}.{name}"), width, kind: self.norm };
+        let projection = |matrices: &[(&str, usize)], inputs, bias| {
+            let matrix = |&(name, outputs): &(&str, usize)| MatrixSpec {
+                name: format!("blocks.{index}.{name}"),
+                outputs,
+                inputs,
+                bias,
+            };
+            ProjectionSpec { matrices: matrices.iter().map(matrix).collect() }
+        };
+        let (q, kv) = self.attention_widths();
+        let qkv: &[_] =
+            if self.fused_qkv { &[("qkv", q + 2 * kv)] } else { &[("q", q), ("k", kv), ("v", kv)] };
+        let up = [("gate", self.intermediate), ("up", self.intermediate)];
+        BlockSpec {
+            attention_norm: norm("attention_norm", self.hidden),
+            qkv: projection(qkv, self.hidden, self.qkv_bias),
+            qk_norms: self.qk_norm.then(|| ["q_norm", "k_norm"].map(|name| norm(name, self.head_dim))),
+            output: projection(&[("output", self.hidden)], q, self.output_bias),
+            mlp_norm: norm("mlp_norm", self.hidden),
+            up: projection(&up[usize::from(!self.gated)..], self.hidden, self.mlp_bias),
+            down: projection(&[("down", self.hidden)], self.intermediate, self.mlp_bias),
+        }
+    }
+
+    pub fn final_norm(&self) -> NormSpec {
+        NormSpec { name: "norm".into(), width: self.hidden, kind: self.norm }
+    }
+
+    pub fn head(&self) -> ProjectionSpec {
+        ProjectionSpec { matrices: vec![MatrixSpec { name: "head".into(), ..self.embedding() }] }
+    }
+
+    /// Every part, in the order in which a token meets them.
+    pub fn parts(&self) -> Vec<Part> {
+        let mut parts = vec![Part::Table(self.embedding())];
+        parts.extend((self.positions == Positions::Learned).then(|| Part::Table(self.position_table())));
+        for block in (0..self.blocks).map(|index| self.block(index)) {
+            parts.extend([Part::Norm(block.attention_norm), Part::Projection(block.qkv)]);
+            parts.extend(block.qk_norms.into_iter().flatten().map(Part::Norm));
+            parts.extend([Part::Projection(block.output), Part::Norm(block.mlp_norm)]);
+            parts.extend([block.up, block.down].map(Part::Projection));
+        }
+        parts.extend([Part::Norm(self.final_norm()), Part::Head(self.head())]);
+        parts
+    }
+
+    /// The matrices of every linear layer, the head last.
+    pub fn matrices(&self) -> impl Iterator<Item = MatrixSpec> {
+        self.parts().into_iter().flat_map(|part| match part {
+            Part::Projection(projection) | Part::Head(projection) => projection.matrices,
+            Part::Table(_) | Part::Norm(_) => Vec::new(),
+        })
+    }
+}
+
+impl MatrixSpec {
+    /// The name of one of its tensors.
+    pub fn tensor(&self, suffix: &str) -> String {
+        format!("{}.{suffix}", self.name)
+    }
+}
+
+impl NormSpec {
+    /// The names of its weight, and of its bias if it has one.
+    pub fn tensors(&self) -> (String, Option<String>) {
+        (
+            format!("{}.weight", self.name),
+            (self.kind == NormKind::Layer).then(|| format!("{}.bias", self.name)),
+        )
+    }
+}

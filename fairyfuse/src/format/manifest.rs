@@ -1,0 +1,74 @@
+//! All that a model file says besides its tensors.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::Config;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Manifest {
+    pub config: Config,
+    pub tokens: Tokens,
+    pub sampling: Sampling,
+    pub conversion: Conversion,
+    /// Tiles in a group of a packed layer.
+    pub group: usize,
+}
+
+/// What the tokenizer's own file leaves unsaid.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Tokens {
+    pub bos: Option<u32>,
+    /// Every id that ends a reply.
+    pub eos: Vec<u32>,
+    pub chat_template: Option<String>,
+    /// The text of `bos_token`, `eos_token` and their like, for the template.
+    pub special: BTreeMap<String, String>,
+}
+
+/// How the checkpoint wants to be sampled.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Sampling {
+    /// Zero is greedy.
+    pub temperature: f32,
+    /// Zero keeps every token.
+    pub top_k: usize,
+    pub top_p: f32,
+    pub min_p: f32,
+    pub repeat_penalty: f32,
+}
+
+impl Sampling {
+    /// Says what is out of range, if anything is.
+    pub fn check(&self) -> Result<(), String> {
+        let rules = [
+            ("the temperature", self.temperature, 0.0..=f32::MAX, "zero or more"),
+            ("top-p", self.top_p, 0.0..=1.0, "from 0 to 1"),
+            ("min-p", self.min_p, 0.0..=1.0, "from 0 to 1"),
+            ("the repeat penalty", self.repeat_penalty, 0.001..=1000.0, "from 0.001 to 1000"),
+        ];
+        let broken = rules.into_iter().find(|(_, value, range, _)| !range.contains(value));
+        broken.map_or(Ok(()), |(what, value, _, rule)| Err(format!("{what} must be {rule}, not {value}")))
+    }
+}
+
+impl Default for Sampling {
+    fn default() -> Self {
+        Self { temperature: 0.0, top_k: 0, top_p: 1.0, min_p: 0.0, repeat_penalty: 1.0 }
+    }
+}
+
+/// How the file was made.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Conversion {
+    /// The name of the checkpoint, without the folders above it.
+    pub source: String,
+    /// `phasequant`, `fit`, or `random` for a benchmark's weights.
+    pub method: String,
+    /// The level of `fit`.
+    pub level: Option<String>,
+    pub stages: usize,
+    /// Changes whenever the source's files or the settings do.
+    pub fingerprint: String,
+}

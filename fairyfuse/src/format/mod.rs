@@ -1,0 +1,31 @@
+//! The `.fairy` file, where conversion and loading meet. `docs/file-format.md` specifies it.
+
+#![forbid(unsafe_code)]
+
+mod config;
+pub(crate) mod container;
+mod manifest;
+mod reader;
+mod writer;
+
+pub(crate) use config::{
+    Activation, BlockSpec, Config, MatrixSpec, NormKind, NormSpec, Part, Positions, ProjectionSpec,
+    RopeScaling,
+};
+pub(crate) use manifest::{Conversion, Manifest, Sampling, Tokens};
+pub(crate) use reader::{ModelFile, Storage};
+pub(crate) use writer::{Entry, Writer};
+
+const FORMAT: &str = "fairyfuse";
+const VERSION: u32 = 1;
+const ALIGNMENT: usize = 64;
+
+/// The tensor that holds `tokenizer.json`.
+pub(crate) const TOKENIZER: &str = "tokenizer";
+/// The last tensor: a checksum for each tensor before it, their count, the header's checksum, and
+/// a checksum of all that.
+const CHECKSUMS: &str = "checksums";
+
+fn checksum(bytes: &[u8]) -> u64 {
+    xxhash_rust::xxh3::xxh3_64(bytes)
+}

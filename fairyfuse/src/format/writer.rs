@@ -1,0 +1,117 @@
+//! Writes a model file from start to end, one tensor at a time.
+
+use std::collections::VecDeque;
+use std::path::Path;
+
+use safetensors::Dtype;
+use serde_json::json;
+use xxhash_rust::xxh3::Xxh3;
+
+use super::{ALIGNMENT, CHECKSUMS, FORMAT, Manifest, VERSION, checksum};
+use crate::Result;
+use crate::os::AtomicFile;
+
+/// A tensor that the file will hold.
+#[derive(Clone)]
+pub(crate) struct Entry {
+    pub name: String,
+    pub dtype: Dtype,
+    pub shape: Vec<usize>,
+}
+
+impl Entry {
+    pub fn new(name: impl Into<String>, dtype: Dtype, shape: &[usize]) -> Self {
+        Self { name: name.into(), dtype, shape: shape.into() }
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.shape.iter().product::<usize>() * self.dtype.bitsize() / 8
+    }
+
+    /// Safetensors allows no gaps, so the bytes up to the next boundary are a tensor too.
+    fn padding(&self) -> usize {
+        self.bytes().next_multiple_of(ALIGNMENT) - self.bytes()
+    }
+}
+
+pub(crate) struct Writer {
+    file: AtomicFile,
+    pending: VecDeque<Entry>,
+    /// The bytes and the checksum so far of the first pending tensor.
+    current: (usize, Xxh3),
+    checksums: Vec<u64>,
+    header_checksum: u64,
+}
+
+impl Writer {
+    pub fn create(path: &Path, manifest: &Manifest, entries: Vec<Entry>) -> Result<Self> {
+        let header = header(manifest, &entries);
+        let mut file = AtomicFile::create(path)?;
+        file.write(&header)?;
+        let current = (0, Xxh3::new());
+        Ok(Self {
+            file,
+            pending: entries.into(),
+            current,
+            checksums: Vec::new(),
+            header_checksum: checksum(&header),
+        })
+    }
+
+    /// Writes all or the next part of tensor `name`. Tensors must come in the order of their entries.
+    pub fn write(&mut self, name: &str, bytes: &[u8]) -> Result<()> {
+        let (entry, (written, hash)) = (&self.pending[0], &mut self.current);
+        *written += bytes.len();
+        assert!(entry.name == name && *written <= entry.bytes(), "{name} departs from the plan of the file");
+        hash.update(bytes);
+        self.file.write(bytes)?;
+        if *written == entry.bytes() {
+            self.checksums.push(hash.digest());
+            let padding = &[0; ALIGNMENT][..entry.padding()];
+            if !padding.is_empty() {
+                self.file.write(padding)?;
+                self.checksums.push(checksum(padding));
+            }
+            self.current = (0, Xxh3::new());
+            self.pending.pop_front();
+        }
+        Ok(())
+    }
+
+    pub fn finish(mut self) -> Result<()> {
+        assert!(self.pending.is_empty(), "every planned tensor is written");
+        self.checksums.extend([self.checksums.len() as u64, self.header_checksum]);
+        self.checksums.push(checksum(bytemuck::cast_slice(&self.checksums)));
+        self.file.write(bytemuck::cast_slice(&self.checksums))?;
+        self.file.commit()
+    }
+}
+
+fn header(manifest: &Manifest, entries: &[Entry]) -> Vec<u8> {
+    // Written out, so that every model file starts with the same bytes.
+    let manifest = json!(json!(manifest).to_string());
+    let mut json =
+        format!(r#"{{"__metadata__":{{"format":"{FORMAT}","version":"{VERSION}","manifest":{manifest}}}"#);
+    let (mut at, mut count) = (0, 0);
+    let mut add = |entry: &Entry| {
+        let info =
+            json!({"dtype": entry.dtype, "shape": entry.shape, "data_offsets": [at, at + entry.bytes()]});
+        json += &format!(",{}:{info}", json!(entry.name));
+        at += entry.bytes();
+    };
+    for entry in entries {
+        add(entry);
+        count += 1;
+        if entry.padding() > 0 {
+            add(&Entry::new(format!("{}.padding", entry.name), Dtype::U8, &[entry.padding()]));
+            count += 1;
+        }
+    }
+    add(&Entry::new(CHECKSUMS, Dtype::U64, &[count + 3]));
+    json.push('}');
+
+    let length = (8 + json.len()).next_multiple_of(ALIGNMENT) - 8;
+    let mut header = [&(length as u64).to_le_bytes(), json.as_bytes()].concat();
+    header.resize(8 + length, b' ');
+    header
+}

@@ -1,0 +1,86 @@
+//! Generation: from a context's logits to a stream of text.
+
+#![forbid(unsafe_code)]
+
+mod options;
+mod reply;
+mod sampler;
+mod stop;
+mod utf8;
+
+pub use options::GenerateOptions;
+pub(crate) use reply::Reply;
+pub use reply::{FinishReason, Piece, Token};
+
+use crate::{Builtin, Context, KernelSet, Result};
+
+impl<'m, K: KernelSet> Context<'m, K> {
+    /// Continues `prompt`, which takes the place of the context's tokens. What the two share at their
+    /// start is not computed again. An empty prompt starts from the BOS token.
+    ///
+    /// ```
+    /// # let model = fairyfuse::unstable::example_model();
+    /// let mut options = fairyfuse::GenerateOptions::default();
+    /// options.max_tokens = 16;
+    /// let prompt = model.tokenizer().encode("Once upon a time")?;
+    /// for piece in model.context().generate(&prompt, &options)? {
+    ///     print!("{}", piece?.text);
+    /// }
+    /// # Ok::<(), fairyfuse::Error>(())
+    /// ```
+    pub fn generate(&mut self, prompt: &[u32], options: &GenerateOptions) -> Result<Generation<'_, 'm, K>> {
+        let reply = Reply::new(self.model, prompt, options)?;
+        let prompt = reply.prompt();
+        // The last token runs again in any case, for its logits.
+        let shared = self
+            .tokens()
+            .iter()
+            .zip(&prompt[..prompt.len() - 1])
+            .take_while(|(held, wanted)| held == wanted)
+            .count();
+        self.rewind(shared);
+        Ok(Generation { pending: prompt[shared..].to_vec(), context: self, reply })
+    }
+}
+
+/// A reply, made a token at a time as it is iterated. It ends after an error, or after the [`Piece`] that
+/// has a reason to finish. Drop it to stop sooner.
+#[must_use = "nothing is generated until it is iterated"]
+pub struct Generation<'c, 'm, K = Builtin> {
+    context: &'c mut Context<'m, K>,
+    reply: Reply,
+    /// The tokens to run next. There are none once the reply has ended.
+    pending: Vec<u32>,
+}
+
+impl<K> Generation<'_, '_, K> {
+    /// The tokens that the reply follows.
+    pub fn prompt(&self) -> &[u32] {
+        self.reply.prompt()
+    }
+}
+
+impl<K: KernelSet> Iterator for Generation<'_, '_, K> {
+    type Item = Result<Piece>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        if self.pending.is_empty() {
+            return None;
+        }
+        let model = self.context.model;
+        let piece = match self.reply.without_room() {
+            Some(piece) => Ok(piece),
+            None => self
+                .context
+                .feed(&self.pending)
+                .and_then(|logits| self.reply.advance(model.tokenizer(), logits)),
+        };
+        self.pending.clear();
+        if let Ok(Piece { token: Some(token), finish: None, .. }) = &piece {
+            self.pending.push(token.id);
+        }
+        Some(piece)
+    }
+}
+
+impl<K: KernelSet> std::iter::FusedIterator for Generation<'_, '_, K> {}

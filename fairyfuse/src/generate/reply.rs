@@ -1,0 +1,151 @@
+//! One reply's state between tokens. It is told each token's logits, by whoever runs the model.
+
+use super::GenerateOptions;
+use super::sampler::{Sampler, likeliest};
+use super::stop::StopStrings;
+use super::utf8::Utf8Stream;
+use crate::kernel::{Cpu, vector};
+use crate::{Error, KernelSet, Model, Result, Tokenizer};
+
+/// One step of a reply.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Piece {
+    /// The text that is now certain. It lags the tokens while a character is incomplete, or while a stop
+    /// string may be starting.
+    pub text: String,
+    /// The token that was chosen. A closing EOS is left out.
+    pub token: Option<Token>,
+    /// The likeliest tokens at this step, as many as [`GenerateOptions::alternatives`] asks for.
+    pub alternatives: Vec<Token>,
+    /// Why the reply ends here, if it does.
+    pub finish: Option<FinishReason>,
+}
+
+/// A token and how likely the model found it.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Token {
+    /// Its id.
+    pub id: u32,
+    /// Its log-probability, before penalties and temperature.
+    pub logprob: f32,
+}
+
+/// Why a reply ended. It prints as `stop` or `length`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum FinishReason {
+    /// The model chose an EOS token, or wrote a stop string.
+    Stop,
+    /// It reached `max_tokens`, or the end of the context.
+    Length,
+}
+
+impl std::fmt::Display for FinishReason {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.pad(match self {
+            Self::Stop => "stop",
+            Self::Length => "length",
+        })
+    }
+}
+
+pub(crate) struct Reply {
+    cpu: Cpu,
+    prompt: Vec<u32>,
+    sampler: Sampler,
+    /// How many more tokens there may be.
+    room: usize,
+    eos: Vec<u32>,
+    alternatives: usize,
+    /// Whether no token so far has shown in the text.
+    at_start: bool,
+    utf8: Utf8Stream,
+    stops: StopStrings,
+}
+
+impl Reply {
+    pub fn new<K: KernelSet>(model: &Model<K>, prompt: &[u32], options: &GenerateOptions) -> Result<Self> {
+        let (manifest, tokenizer, context) = (&model.manifest, model.tokenizer(), model.context_length());
+        let no_start = || {
+            Error::InvalidArgument(
+                "the prompt is empty, and the model has no BOS token to start from; give some text".into(),
+            )
+        };
+        let prompt =
+            if prompt.is_empty() { vec![manifest.tokens.bos.ok_or_else(no_start)?] } else { prompt.to_vec() };
+        if prompt.len() >= context {
+            return Err(Error::ContextFull { tokens: prompt.len(), context });
+        }
+        model.check_tokens(0, &prompt)?;
+        options.logit_bias.iter().try_for_each(|&(id, _)| model.check_tokens(0, &[id]))?;
+        Ok(Self {
+            cpu: model.cpu,
+            sampler: Sampler::new(model.cpu, options.sampling(manifest.sampling)?, options, &prompt),
+            room: options.max_tokens.min(context - prompt.len()),
+            eos: [&manifest.tokens.eos[..], &options.stop_tokens].concat(),
+            alternatives: options.alternatives,
+            at_start: prompt.iter().all(|&id| tokenizer.is_special(id)),
+            utf8: Utf8Stream::new(tokenizer.has_byte_fallback()),
+            stops: StopStrings::new(options.stop.clone()),
+            prompt,
+        })
+    }
+
+    /// Never empty.
+    pub fn prompt(&self) -> &[u32] {
+        &self.prompt
+    }
+
+    /// The whole of a reply that may have no tokens.
+    pub fn without_room(&self) -> Option<Piece> {
+        (self.room == 0).then(|| Piece {
+            text: String::new(),
+            token: None,
+            alternatives: Vec::new(),
+            finish: Some(FinishReason::Length),
+        })
+    }
+
+    /// Chooses the next token.
+    pub fn advance(&mut self, tokenizer: &Tokenizer, logits: &[f32]) -> Result<Piece> {
+        let (id, normaliser) = (self.sampler.choose(logits), vector::log_sum_exp(self.cpu, logits));
+        if !normaliser.is_finite() {
+            return Err(Error::NotFinite);
+        }
+        self.room -= 1;
+        let token =
+            (!self.eos.contains(&id)).then(|| Token { id, logprob: logits[id as usize] - normaliser });
+        let mut finish =
+            token.map_or(Some(FinishReason::Stop), |_| (self.room == 0).then_some(FinishReason::Length));
+
+        let mut fresh = String::new();
+        if token.is_some() && !tokenizer.is_special(id) {
+            self.utf8.push(&tokenizer.bytes(id, std::mem::take(&mut self.at_start)), &mut fresh);
+        }
+        if finish.is_some() {
+            self.utf8.finish(&mut fresh);
+        }
+        let (text, stopped) = self.stops.push(&fresh, finish.is_some());
+        if stopped {
+            finish = Some(FinishReason::Stop);
+        }
+        Ok(Piece {
+            text,
+            token,
+            alternatives: Token::likeliest(logits, normaliser, self.alternatives),
+            finish,
+        })
+    }
+}
+
+impl Token {
+    /// The `count` likeliest tokens, the likeliest first.
+    pub(crate) fn likeliest(logits: &[f32], normaliser: f32, count: usize) -> Vec<Self> {
+        likeliest(logits, count)
+            .into_iter()
+            .map(|(id, logit)| Self { id, logprob: logit - normaliser })
+            .collect()
+    }
+}

@@ -1,0 +1,196 @@
+//! Chooses a token from logits.
+
+use std::cmp::Ordering;
+use std::collections::BTreeMap;
+use std::hash::{BuildHasher, RandomState};
+
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use super::GenerateOptions;
+use crate::format::Sampling;
+use crate::kernel::{Cpu, vector};
+
+/// A token's id, and its logit or weight.
+type Candidate = (u32, f32);
+
+pub(super) struct Sampler {
+    cpu: Cpu,
+    sampling: Sampling,
+    presence_penalty: f32,
+    frequency_penalty: f32,
+    logit_bias: Vec<(u32, f32)>,
+    /// ChaCha's stream is fixed by its definition, so a seed means the same in every release.
+    rng: ChaCha8Rng,
+    /// Each token of the prompt or the reply, and how often the reply has it.
+    seen: BTreeMap<u32, u32>,
+    scores: Vec<f32>,
+    candidates: Vec<Candidate>,
+}
+
+impl Sampler {
+    pub fn new(cpu: Cpu, sampling: Sampling, options: &GenerateOptions, prompt: &[u32]) -> Self {
+        Self {
+            cpu,
+            sampling,
+            presence_penalty: options.presence_penalty,
+            frequency_penalty: options.frequency_penalty,
+            logit_bias: options.logit_bias.clone(),
+            rng: ChaCha8Rng::seed_from_u64(options.seed.unwrap_or_else(|| RandomState::new().hash_one(()))),
+            seen: prompt.iter().map(|&id| (id, 0)).collect(),
+            scores: Vec::new(),
+            candidates: Vec::new(),
+        }
+    }
+
+    pub fn choose(&mut self, logits: &[f32]) -> u32 {
+        self.penalise(logits);
+        let id = if self.sampling.temperature == 0.0 {
+            let best = vector::largest(self.cpu, &self.scores);
+            self.scores.iter().position(|&score| score == best).unwrap_or(0) as u32
+        } else {
+            vector::weigh(self.cpu, &mut self.scores, self.sampling.temperature);
+            self.filter();
+            self.draw()
+        };
+        *self.seen.entry(id).or_default() += 1;
+        id
+    }
+
+    fn penalise(&mut self, logits: &[f32]) {
+        logits.clone_into(&mut self.scores);
+        let repeat = self.sampling.repeat_penalty;
+        for (&id, &count) in &self.seen {
+            let score = &mut self.scores[id as usize];
+            *score = if *score > 0.0 { *score / repeat } else { *score * repeat };
+            *score -= count.min(1) as f32 * self.presence_penalty + count as f32 * self.frequency_penalty;
+        }
+        self.logit_bias.iter().for_each(|&(id, bias)| self.scores[id as usize] += bias);
+    }
+
+    /// Leaves in `candidates` the tokens that pass top-k, top-p and min-p.
+    fn filter(&mut self) {
+        let Sampling { top_k, top_p, min_p, .. } = self.sampling;
+        let (weights, candidates) = (&self.scores, &mut self.candidates);
+        let total: f64;
+        if top_k > 0 {
+            *candidates = likeliest(weights, top_k);
+            total = candidates.iter().map(|candidate| f64::from(candidate.1)).sum();
+        } else {
+            total = weights.iter().map(|&weight| f64::from(weight)).sum();
+            // Tokens below this cannot all together reach what top-p leaves out, so they need no sorting.
+            let floor = ((1.0 - f64::from(top_p)) * total / weights.len() as f64) as f32;
+            let floor = floor.max(min_p).clamp(f32::MIN_POSITIVE, 1.0);
+            candidates.clear();
+            candidates.extend((0..).zip(weights.iter().copied()).filter(|candidate| candidate.1 >= floor));
+            if top_p < 1.0 {
+                candidates.sort_unstable_by(by_rank);
+            }
+        }
+        let mut before = 0.0;
+        candidates.retain(|&(_, weight)| {
+            let keep =
+                (before == 0.0 || top_p == 1.0 || before < f64::from(top_p) * total) && weight >= min_p;
+            before += f64::from(weight);
+            keep
+        });
+    }
+
+    fn draw(&mut self) -> u32 {
+        let total: f64 = self.candidates.iter().map(|candidate| f64::from(candidate.1)).sum();
+        let mut left = total * (self.rng.next_u64() >> 11) as f64 / (1_u64 << 53) as f64;
+        let drawn = self.candidates.iter().find(|candidate| {
+            left -= f64::from(candidate.1);
+            left < 0.0
+        });
+        drawn.or(self.candidates.first()).map_or(0, |candidate| candidate.0)
+    }
+}
+
+fn by_rank(a: &Candidate, b: &Candidate) -> Ordering {
+    b.1.total_cmp(&a.1).then(a.0.cmp(&b.0))
+}
+
+/// The `count` largest scores, in order, in one pass that keeps few of them.
+pub(super) fn likeliest(scores: &[f32], count: usize) -> Vec<Candidate> {
+    let (count, mut best, mut floor) = (count.min(scores.len()), Vec::new(), f32::NEG_INFINITY);
+    for (id, &score) in (0..).zip(scores).take_while(|_| count > 0) {
+        if score > floor {
+            best.push((id, score));
+            if best.len() == 2 * count {
+                floor = best.select_nth_unstable_by(count - 1, by_rank).1.1;
+                best.truncate(count);
+            }
+        }
+    }
+    best.sort_unstable_by(by_rank);
+    best.truncate(count);
+    best
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const PROBABILITIES: [f32; 5] = [0.1, 0.4, 0.05, 0.3, 0.15];
+
+    fn sampler(prompt: &[u32], change: impl FnOnce(&mut GenerateOptions)) -> Sampler {
+        let mut options = GenerateOptions { seed: Some(7), ..GenerateOptions::default() };
+        change(&mut options);
+        Sampler::new(Cpu::best(), options.sampling(Sampling::default()).unwrap(), &options, prompt)
+    }
+
+    #[track_caller]
+    fn assert_draws(change: impl FnOnce(&mut GenerateOptions), weights: [f32; 5]) {
+        let (mut sampler, mut counts) = (sampler(&[], change), [0.0; 5]);
+        (0..20_000)
+            .for_each(|_| counts[sampler.choose(&PROBABILITIES.map(f32::ln)) as usize] += 1.0 / 20_000.0);
+        for (found, weight) in counts.into_iter().zip(weights) {
+            let wanted = weight / weights.iter().sum::<f32>();
+            assert!((found - wanted).abs() < 0.015 && (found == 0.0) == (wanted == 0.0), "{counts:?}");
+        }
+    }
+
+    #[test]
+    fn draws_follow_the_filtered_distribution() {
+        assert_draws(|_| (), [0.0, 1.0, 0.0, 0.0, 0.0]);
+        assert_draws(|options| options.temperature = Some(1.0), PROBABILITIES);
+        assert_draws(|options| options.temperature = Some(0.5), PROBABILITIES.map(|p| p * p));
+        assert_draws(|options| options.temperature = Some(1e-30), [0.0, 1.0, 0.0, 0.0, 0.0]);
+        assert_draws(|options| options.top_k = Some(2), [0.0, 0.4, 0.0, 0.3, 0.0]);
+        assert_draws(|options| options.top_k = Some(usize::MAX), PROBABILITIES);
+        assert_draws(|options| options.top_p = Some(0.8), [0.0, 0.4, 0.0, 0.3, 0.15]);
+        assert_draws(|options| options.top_p = Some(0.0), [0.0, 1.0, 0.0, 0.0, 0.0]);
+        assert_draws(|options| options.min_p = Some(0.2), [0.1, 0.4, 0.0, 0.3, 0.15]);
+        // Top-p counts within what top-k left: 0.4 and 0.3 are 82% of the three likeliest.
+        assert_draws(
+            |options| (options.top_k, options.top_p) = (Some(3), Some(0.8)),
+            [0.0, 0.4, 0.0, 0.3, 0.0],
+        );
+    }
+
+    #[test]
+    fn penalties_change_the_greedy_choice_as_defined() {
+        let choices = |mut sampler: Sampler, logits: [f32; 3]| [(); 4].map(|()| sampler.choose(&logits));
+        assert_eq!(
+            choices(sampler(&[0], |options| options.repeat_penalty = Some(2.0)), [3.0, 2.0, 1.0]),
+            [1, 0, 0, 0]
+        );
+        assert_eq!(
+            choices(sampler(&[0], |options| options.repeat_penalty = Some(3.0)), [-1.0, -2.0, -4.0]),
+            [1, 0, 0, 0]
+        );
+        assert_eq!(
+            choices(sampler(&[0], |options| options.presence_penalty = 1.5), [3.0, 2.0, 1.0]),
+            [0, 1, 0, 0]
+        );
+        assert_eq!(
+            choices(sampler(&[0], |options| options.frequency_penalty = 1.5), [3.0, 2.0, 1.0]),
+            [0, 1, 0, 2]
+        );
+        assert_eq!(
+            choices(sampler(&[], |options| options.logit_bias = vec![(2, 2.5)]), [3.0, 2.0, 1.0]),
+            [2; 4]
+        );
+    }
+}

@@ -1,0 +1,102 @@
+//! Finds out, once, which instruction set to run.
+
+use std::fmt;
+
+use super::simd::Portable;
+#[cfg(x86)]
+use super::simd::{Avx2, Avx512};
+use crate::{Error, Result};
+
+/// An instruction set for which FairyFuse has kernels.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Isa {
+    /// AVX-512 F, BW, DQ and VL, with BMI2 and all that [`Avx2`](Self::Avx2) needs.
+    Avx512,
+    /// AVX2, with FMA and F16C.
+    Avx2,
+    /// Plain Rust, for every other CPU.
+    Portable,
+}
+
+impl Isa {
+    /// Every instruction set, the fastest first.
+    pub const ALL: &'static [Self] = &[Self::Avx512, Self::Avx2, Self::Portable];
+
+    /// Whether this CPU and this build can run it.
+    ///
+    /// ```
+    /// assert!(fairyfuse::Isa::Portable.is_available());
+    /// ```
+    pub fn is_available(self) -> bool {
+        Cpu::new(Some(self)).is_ok()
+    }
+}
+
+impl fmt::Display for Isa {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Avx512 => "avx512",
+            Self::Avx2 => "avx2",
+            Self::Portable => "portable",
+        })
+    }
+}
+
+/// Proof that an instruction set is present.
+#[derive(Clone, Copy)]
+pub(crate) enum Cpu {
+    #[cfg(x86)]
+    Avx512(Avx512),
+    #[cfg(x86)]
+    Avx2(Avx2),
+    Portable(Portable),
+}
+
+impl Cpu {
+    pub fn best() -> Self {
+        Isa::ALL.iter().find_map(|&isa| Self::detect(isa).ok()).unwrap_or(Self::Portable(Portable))
+    }
+
+    pub fn new(forced: Option<Isa>) -> Result<Self> {
+        let Some(isa) = forced else { return Ok(Self::best()) };
+        Self::detect(isa).map_err(|missing| Error::IsaUnavailable { isa, missing })
+    }
+
+    fn detect(isa: Isa) -> Result<Self, Vec<&'static str>> {
+        match isa {
+            #[cfg(x86)]
+            Isa::Avx512 => Avx512::detect().map(Self::Avx512),
+            #[cfg(x86)]
+            Isa::Avx2 => Avx2::detect().map(Self::Avx2),
+            #[cfg(not(x86))]
+            Isa::Avx512 | Isa::Avx2 => Err(vec!["the x86-64 back ends in this build"]),
+            Isa::Portable => Ok(Self::Portable(Portable)),
+        }
+    }
+
+    #[inline]
+    pub fn isa(self) -> Isa {
+        match self {
+            #[cfg(x86)]
+            Self::Avx512(_) => Isa::Avx512,
+            #[cfg(x86)]
+            Self::Avx2(_) => Isa::Avx2,
+            Self::Portable(_) => Isa::Portable,
+        }
+    }
+
+    /// Every instruction set that a test can run here. Says which it cannot, past the test's capture.
+    #[cfg(test)]
+    pub fn all() -> Vec<Self> {
+        use std::io::Write;
+        static SAID: std::sync::Once = std::sync::Once::new();
+        SAID.call_once(|| {
+            for isa in Isa::ALL.iter().filter(|isa| !isa.is_available()) {
+                writeln!(std::io::stderr(), "SKIPPED: the {isa} part of each kernel test cannot run here")
+                    .unwrap();
+            }
+        });
+        Isa::ALL.iter().filter_map(|&isa| Self::detect(isa).ok()).collect()
+    }
+}

@@ -1,0 +1,28 @@
+//! The inner loops. Nothing above this module knows which instruction set runs.
+//!
+//! Every function here is safe to call: it takes a [`Cpu`], which proves that its instruction set is
+//! present, and it checks the sizes of its buffers.
+
+#![allow(unsafe_code)]
+
+#[macro_use]
+mod simd;
+
+pub(crate) mod attention;
+mod cpu;
+pub(crate) mod dense;
+pub(crate) mod layout;
+pub(crate) mod masked;
+pub(crate) mod permute;
+mod set;
+pub(crate) mod vector;
+
+pub(crate) use cpu::Cpu;
+pub use cpu::Isa;
+pub use set::{AnyShape, Builtin, Call, Covers, KernelSet, Shape};
+pub(crate) use set::{MOST_INPUTS, MOST_OUTPUTS};
+
+/// The routines that read their shape at run time.
+mod any_shape {
+    fairyfuse_macros::any_shape_kernels!();
+}

@@ -1,0 +1,60 @@
+//! The default kernel: each few bits of a plane pick a ready-made sum of activations.
+//!
+//! The routines come from `fairyfuse-macros`. This module makes their tables and checks their buffers.
+
+mod portable;
+mod tables;
+
+pub(crate) use tables::{block_bytes, build_tables};
+
+use super::layout::{BLOCK, Codes, Sums};
+use super::{Call, Cpu, KernelSet, any_shape};
+
+/// Far enough ahead to hide the latency of DRAM, and near enough to stay in L2.
+const PREFETCH: usize = 8192;
+
+/// Sets `sums` to the products of the input behind `tables` and as many tiles, from tile `first` on.
+/// The tiles must lie in one group.
+#[inline]
+pub(crate) fn multiply<K: KernelSet>(
+    cpu: Cpu,
+    codes: Codes<'_>,
+    first: usize,
+    tables: &[u8],
+    sums: &mut [Sums],
+) {
+    let call = prepare(cpu, codes, first, tables, sums);
+    // SAFETY: `cpu` proves its instruction set, and `prepare` checked every buffer of `call`.
+    let done = unsafe {
+        (codes.specialised && K::permute(cpu.isa(), &call)) || any_shape::permute(cpu.isa(), &call)
+    };
+    if !done {
+        portable::multiply(codes, first, tables, sums);
+    }
+}
+
+fn prepare(cpu: Cpu, codes: Codes<'_>, first: usize, tables: &[u8], sums: &mut [Sums]) -> Call {
+    let layout = codes.layout;
+    let group = layout.group(first);
+    assert!(!sums.is_empty() && first + sums.len() <= group.end);
+    assert!(layout.stages > 0 && codes.factors.len() == layout.terms());
+    assert_eq!(codes.bytes.len(), layout.bytes());
+    assert_eq!(tables.len(), layout.blocks() * block_bytes(cpu));
+    sums.fill(Sums::default());
+
+    let piece = layout.piece(first, 0);
+    let skip = (group.len() - sums.len()) * piece.len();
+    Call {
+        codes: codes.bytes[piece.start..].as_ptr(),
+        input: tables.as_ptr(),
+        sums: sums.as_mut_ptr().cast(),
+        tiles: sums.len(),
+        factors: codes.factors.as_ptr().cast(),
+        skip,
+        tail: codes.bytes[layout.piece(first, (layout.columns - 1) / BLOCK).start..].as_ptr(),
+        // A part of a group is no single stream: what comes next is the same place in the next block.
+        prefetch: if skip == 0 { PREFETCH } else { group.len() * piece.len() },
+        columns: layout.columns,
+        stages: layout.stages,
+    }
+}

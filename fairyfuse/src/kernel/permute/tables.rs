@@ -1,0 +1,147 @@
+//! Turns a block of activations into the tables that the bits of a plane index.
+//!
+//! Each part of a block, `x_re` and `x_im`, is rounded to integers in a unit of its own. An entry is the
+//! sum of `|x|` over the columns in which sign bit and activation agree. So no entry is negative, and
+//! for the totals `P` and `Q` of a term's planes, and the block's total `T` of `|x|`, the real-axis
+//! weights sum to `P + Q - T` and the imaginary-axis ones to `P - Q`.
+//!
+//! Every instruction set gets the same integers, so all compute the same sums.
+
+use std::array::from_fn;
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::kernel::layout::{BLOCK, QUARTER};
+use crate::kernel::simd::{LANES, Simd};
+use crate::kernel::{Cpu, Isa};
+
+/// The most that `|x|` may add up to in a quarter of a block, with half a unit per column kept for
+/// rounding. It fits AVX2's two digits of 5 and 8 bits, and four of it fit a signed 16-bit lane.
+const QUARTER_TOTAL: f32 = (8191 - QUARTER / 2) as f32;
+const LOW_DIGIT_BITS: u32 = 5;
+/// Lookups per block on AVX-512: four for every three lines, and two for the sixteenth.
+const WIDE_LOOKUPS: usize = 22;
+
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub(super) struct Header {
+    /// Per part, the value of 1 in the *high* half of a 32-bit integer, which is how totals are widened.
+    pub units: [f32; 2],
+    /// Per part, `T`, twice over to fill a 32-bit broadcast.
+    pub totals: [[i16; 2]; 2],
+    padding: [u8; 48],
+}
+
+/// A block's rounded activations, by part.
+pub(super) type Rounded = [[i16; BLOCK]; 2];
+/// By lookup and part, the sums for 6 bits.
+type WideTables = [[[i16; 64]; 2]; WIDE_LOOKUPS];
+/// By lookup, part and digit, the sums for 4 bits.
+type NibbleTables = [[[[u8; 16]; 2]; 2]; BLOCK / 4];
+
+/// Bytes of a block's header and tables.
+pub(crate) fn block_bytes(cpu: Cpu) -> usize {
+    size_of::<Header>()
+        + match cpu.isa() {
+            Isa::Avx512 => size_of::<WideTables>(),
+            Isa::Avx2 => size_of::<NibbleTables>(),
+            Isa::Portable => size_of::<Rounded>(),
+        }
+}
+
+/// Fills `out` for one block, of which `parts` holds `x_re` and `x_im`. Missing columns count as zero.
+pub(crate) fn build_tables(cpu: Cpu, parts: [&[f32]; 2], out: &mut [u8]) {
+    let (header, tables) = out.split_at_mut(size_of::<Header>());
+    let header: &mut Header = bytemuck::from_bytes_mut(header);
+    dispatch!(cpu, |simd| {
+        let mut rounded = [[0; BLOCK]; 2];
+        for (part, x) in rounded.iter_mut().enumerate() {
+            header.units[part] = round(simd, parts[part], x) / 65536.0;
+            header.totals[part] = [x.iter().fold(0, |total, x| total + x.abs()); 2];
+        }
+        match cpu.isa() {
+            Isa::Avx512 => wide_tables(&rounded, bytemuck::from_bytes_mut(tables)),
+            Isa::Avx2 => nibble_tables(&rounded, bytemuck::from_bytes_mut(tables)),
+            Isa::Portable => *bytemuck::from_bytes_mut(tables) = rounded,
+        }
+    });
+}
+
+/// Rounds one part of a block, and returns its unit.
+#[inline(always)]
+fn round<S: Simd>(simd: S, values: &[f32], rounded: &mut [i16; BLOCK]) -> f32 {
+    // Adding this leaves the nearest integer, in two's complement, in a float's low bits.
+    const ROUND: f32 = 12_582_912.0;
+    let (mut largest, mut all) = (0.0_f32, 0.0);
+    for quarter in values.chunks(QUARTER) {
+        let mut total = simd.splat(0.0);
+        for chunk in quarter.chunks(LANES) {
+            let x = simd.load_some(chunk, 0.0);
+            total = simd.add(total, simd.max(x, simd.sub(simd.splat(0.0), x)));
+        }
+        let total = simd.sum(total);
+        (largest, all) = (largest.max(total), all + total);
+    }
+    if !all.is_finite() {
+        return f32::NAN; // Spreads to every output, as it would through a dense layer.
+    }
+    let scale = QUARTER_TOTAL / largest;
+    if scale.is_finite() {
+        for (chunk, out) in values.chunks(LANES).zip(rounded.as_chunks_mut::<LANES>().0) {
+            let shifted =
+                simd.add(simd.mul(simd.load_some(chunk, 0.0), simd.splat(scale)), simd.splat(ROUND));
+            for (out, x) in out.iter_mut().zip(simd.to_array(shifted)) {
+                *out = x.to_bits() as i16;
+            }
+        }
+    }
+    largest / QUARTER_TOTAL
+}
+
+/// The entries for `BITS` columns. A set bit is a negative sign, so it takes its column's value off.
+#[inline(always)]
+pub(super) fn entries<const BITS: usize, const N: usize>(columns: [i16; BITS]) -> [i16; N] {
+    let masks: &[[i16; N]; BITS] = &const {
+        let mut masks = [[0; N]; BITS];
+        let mut at = 0;
+        while at < BITS * N {
+            masks[at / N][at % N] = -((((at % N) >> (at / N)) & 1) as i16);
+            at += 1;
+        }
+        masks
+    };
+    let mut table = [columns.iter().map(|&x| x.max(0)).sum::<i16>(); N];
+    // Seen as constants, the masks would be folded into scalar code and shuffles.
+    for (x, mask) in columns.into_iter().zip(std::hint::black_box(masks)) {
+        for (entry, mask) in table.iter_mut().zip(mask) {
+            *entry -= x & mask;
+        }
+    }
+    table
+}
+
+#[inline(always)]
+fn wide_tables(rounded: &Rounded, tables: &mut WideTables) {
+    for (part, x) in rounded.iter().enumerate() {
+        for (lines, tables) in x.as_chunks::<8>().0.chunks(3).zip(tables.chunks_mut(4)) {
+            let mut top_bits = [0; 6];
+            for (place, line) in lines.iter().enumerate() {
+                tables[1 + place][part] = entries::<6, 64>(from_fn(|column| line[column]));
+                top_bits[2 * place..][..2].copy_from_slice(&line[6..]);
+            }
+            tables[0][part] = entries(top_bits);
+        }
+    }
+}
+
+#[inline(always)]
+fn nibble_tables(rounded: &Rounded, tables: &mut NibbleTables) {
+    for (part, x) in rounded.iter().enumerate() {
+        for (&columns, tables) in x.as_chunks::<4>().0.iter().zip(tables.iter_mut()) {
+            for (at, entry) in entries::<4, 16>(columns).into_iter().enumerate() {
+                tables[part][0][at] = (entry & ((1 << LOW_DIGIT_BITS) - 1)) as u8;
+                tables[part][1][at] = (entry >> LOW_DIGIT_BITS) as u8;
+            }
+        }
+    }
+}

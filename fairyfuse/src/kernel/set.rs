@@ -1,0 +1,160 @@
+//! Sets of specialised kernels, and how they are called.
+
+use std::fmt;
+
+use super::Isa;
+use crate::{Error, Result};
+
+pub(crate) const MOST_OUTPUTS: usize = 1 << 20;
+pub(crate) const MOST_INPUTS: usize = 1 << 17;
+const MOST_STAGES: usize = 8;
+
+/// The size of a packed layer. It prints as [`kernels!`](crate::kernels) takes it.
+///
+/// ```
+/// assert_eq!(fairyfuse::Shape::new(11008, 4096, 2).to_string(), "11008 x 4096: 2");
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[non_exhaustive]
+pub struct Shape {
+    /// Real outputs: the rows of the checkpoint's matrix.
+    pub outputs: usize,
+    /// Real inputs: its columns.
+    pub inputs: usize,
+    /// Stages, each of which costs one bit per weight.
+    pub stages: usize,
+}
+
+impl Shape {
+    /// A shape of `outputs` × `inputs` in `stages` stages.
+    pub const fn new(outputs: usize, inputs: usize, stages: usize) -> Self {
+        Self { outputs, inputs, stages }
+    }
+
+    pub(crate) fn check(self) -> Result<Self> {
+        for (what, found, most) in [
+            ("outputs", self.outputs, MOST_OUTPUTS),
+            ("inputs", self.inputs, MOST_INPUTS),
+            ("stages", self.stages, MOST_STAGES),
+        ] {
+            if !(1..=most).contains(&found) {
+                return Err(Error::InvalidArgument(format!("a layer has 1 to {most} {what}, not {found}")));
+            }
+        }
+        Ok(self)
+    }
+}
+
+impl fmt::Display for Shape {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} x {}: {}", self.outputs, self.inputs, self.stages)
+    }
+}
+
+/// Kernels that were generated for a list of shapes. [`kernels!`](crate::kernels) implements it.
+///
+/// Models and layers are generic over their set, so they call its kernels directly.
+pub trait KernelSet: Send + Sync + 'static {
+    /// The shapes that have kernels of their own.
+    const SHAPES: &'static [Shape];
+
+    /// Whether the set was declared with `unroll = full`.
+    const FULLY_UNROLLED: bool;
+
+    /// Runs the set's `permute` routine for `call`, if it has one.
+    ///
+    /// # Safety
+    /// The CPU must have `isa`, and the buffers of `call` must have the sizes that it implies.
+    #[doc(hidden)]
+    unsafe fn permute(isa: Isa, call: &Call) -> bool;
+
+    /// Runs the set's `masked` routine for `call`, if it has one.
+    ///
+    /// # Safety
+    /// As for `permute`.
+    #[doc(hidden)]
+    unsafe fn masked(isa: Isa, call: &Call) -> bool;
+}
+
+/// Says that a [`KernelSet`] has a kernel for `OUTPUTS` × `INPUTS`. [`kernels!`](crate::kernels) implements it.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` has no kernel for {OUTPUTS} x {INPUTS}",
+    note = "add `{OUTPUTS} x {INPUTS}` to the `shapes` of its `kernels!` declaration"
+)]
+pub trait Covers<const OUTPUTS: usize, const INPUTS: usize>: KernelSet {}
+
+/// The arguments of a generated routine, which works on a run of tiles.
+pub struct Call {
+    /// The run's first codes.
+    pub codes: *const u8,
+    /// The input, as tables for `permute` and as chunks for `masked`.
+    pub input: *const u8,
+    /// 64 sums per tile, which start at zero.
+    pub sums: *mut f32,
+    /// Tiles in the run, at least one.
+    pub tiles: usize,
+    /// Four factors per term.
+    pub factors: *const f32,
+    /// Bytes from the run's end in one block to its start in the next.
+    pub skip: usize,
+    /// The run's start in a short last block.
+    pub tail: *const u8,
+    /// How many bytes ahead to prefetch.
+    pub prefetch: usize,
+    /// Complex columns, padded to a multiple of 32.
+    pub columns: usize,
+    /// Stages, at least one.
+    pub stages: usize,
+}
+
+/// Expands to its contents where the x86-64 back ends are compiled.
+#[cfg(x86)]
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __on_x86 {
+    ($($code:tt)*) => { $($code)* };
+}
+
+/// Expands to its contents where the x86-64 back ends are compiled.
+#[cfg(not(x86))]
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __on_x86 {
+    ($($code:tt)*) => {};
+}
+
+/// Declares a [`KernelSet`], and generates its kernels at build time.
+///
+/// ```
+/// fairyfuse::kernels! {
+///     pub struct Tiny;
+///     stages = 2;
+///     unroll = full;
+///     shapes = [128 x 128, 352 x 128, 128 x 352, 512 x 128: 6];
+/// }
+/// ```
+///
+/// | Key | Value | Default |
+/// | --- | --- | --- |
+/// | `shapes` | `outputs x inputs`, as in the checkpoint, each with an optional `: stages` | |
+/// | `stages` | the stages of a shape that gives none | 2 |
+/// | `unroll` | `full` leaves no loop over columns; `block` loops over unrolled blocks | `full` |
+#[macro_export]
+macro_rules! kernels {
+    ($($declaration:tt)*) => {
+        $crate::__private::kernels! { $crate; $($declaration)* }
+    };
+}
+
+kernels! {
+    /// The empty set: every layer runs on the block-unrolled kernels that serve any shape.
+    pub struct AnyShape;
+    unroll = block;
+    shapes = [];
+}
+
+kernels! {
+    /// The fully unrolled kernels that are compiled into this crate.
+    pub struct Builtin;
+    shapes = [4096 x 4096, 11008 x 4096, 4096 x 11008, 32000 x 4096];
+}

@@ -1,0 +1,166 @@
+//! Operations on one vector: norms, rotations, activations and softmax.
+
+use half::f16;
+
+use super::Cpu;
+use super::simd::{LANES, Simd, prefetch};
+
+/// `x += y`.
+pub(crate) fn add(cpu: Cpu, x: &mut [f32], y: &[f32]) {
+    dispatch!(cpu, |_simd| x.iter_mut().zip(y).for_each(|(x, y)| *x += y));
+}
+
+/// Scales `x` to a mean square of one, after taking its mean out if `centre`, and then by `weight`.
+pub(crate) fn normalize(cpu: Cpu, x: &mut [f32], weight: &[f32], epsilon: f32, centre: bool) {
+    let count = x.len() as f32;
+    dispatch!(cpu, |simd| {
+        let mut total = simd.splat(0.0);
+        if centre {
+            for chunk in x.chunks(LANES) {
+                total = simd.add(total, simd.load_some(chunk, 0.0));
+            }
+        }
+        let (mean, mut squares) = (simd.sum(total) / count, simd.splat(0.0));
+        for chunk in x.chunks(LANES) {
+            let centred = simd.sub(simd.load_some(chunk, mean), simd.splat(mean));
+            squares = simd.mul_add(centred, centred, squares);
+        }
+        let scale = (simd.sum(squares) / count + epsilon).sqrt().recip();
+        x.iter_mut().zip(weight).for_each(|(x, weight)| *x = (*x - mean) * scale * weight);
+    });
+}
+
+/// Turns each pair of `head[i]` and `head[i + half]` by the angle whose cosine and sine `angles` holds
+/// in the same two places.
+pub(crate) fn rotate(cpu: Cpu, head: &mut [f32], angles: &[f32]) {
+    let ((first, second), (cos, sin)) =
+        (head.split_at_mut(angles.len() / 2), angles.split_at(angles.len() / 2));
+    dispatch!(cpu, |_simd| {
+        for ((a, b), (cos, sin)) in first.iter_mut().zip(second.iter_mut()).zip(cos.iter().zip(sin)) {
+            (*a, *b) = (*a * cos - *b * sin, *b * cos + *a * sin);
+        }
+    });
+}
+
+/// Sets `out` to `x * sigmoid(linear * x + cubic * x^3)`, times `up` if there is one.
+/// SiLU has that form, and so has GELU in its `tanh` approximation.
+pub(crate) fn activate(cpu: Cpu, [linear, cubic]: [f32; 2], x: &[f32], up: Option<&[f32]>, out: &mut [f32]) {
+    dispatch!(cpu, |simd| {
+        for (at, (x, out)) in x.chunks(LANES).zip(out.chunks_mut(LANES)).enumerate() {
+            let x = simd.load_some(x, 0.0);
+            let slope = simd.mul_add(simd.mul(x, x), simd.splat(-cubic), simd.splat(-linear));
+            let mut y = simd.div(x, simd.add(simd.splat(1.0), simd.exp(simd.mul(slope, x))));
+            if let Some(up) = up {
+                y = simd.mul(y, simd.load_some(&up[at * LANES..], 0.0));
+            }
+            simd.store_some(y, out);
+        }
+    });
+}
+
+/// The largest value of `x`.
+pub(crate) fn largest(cpu: Cpu, x: &[f32]) -> f32 {
+    dispatch!(cpu, |simd| {
+        let mut most = simd.splat(f32::NEG_INFINITY);
+        for chunk in x.chunks(LANES) {
+            most = simd.max(simd.load_some(chunk, f32::NEG_INFINITY), most);
+        }
+        simd.largest(most)
+    })
+}
+
+/// The logarithm of the sum of `exp(x)`. It is NaN if any value is.
+pub(crate) fn log_sum_exp(cpu: Cpu, x: &[f32]) -> f32 {
+    let most = largest(cpu, x);
+    dispatch!(cpu, |simd| {
+        let mut total = simd.splat(0.0);
+        for chunk in x.chunks(LANES) {
+            total = simd
+                .add(total, simd.exp(simd.sub(simd.load_some(chunk, f32::NEG_INFINITY), simd.splat(most))));
+        }
+        most + simd.sum(total).ln()
+    })
+}
+
+/// Replaces logits by their weights at `temperature`, of which the largest is one.
+pub(crate) fn weigh(cpu: Cpu, x: &mut [f32], temperature: f32) {
+    let most = largest(cpu, x);
+    dispatch!(cpu, |simd| {
+        for chunk in x.chunks_mut(LANES) {
+            let below = simd.sub(simd.load_some(chunk, 0.0), simd.splat(most));
+            simd.store_some(simd.exp(simd.div(below, simd.splat(temperature))), chunk);
+        }
+    });
+}
+
+/// Reads every whole cache line of `bytes` as the kernels do, in one prefetched stream.
+pub(crate) fn read(cpu: Cpu, bytes: &[u8]) -> f32 {
+    dispatch!(cpu, |simd| {
+        let mut most = simd.splat(0.0);
+        for line in bytes.as_chunks::<64>().0 {
+            prefetch(line, 8192);
+            most = simd.max(simd.load(&bytemuck::cast(*line)), most);
+        }
+        simd.largest(most)
+    })
+}
+
+/// Rounds up to 16 values to F16. Those beyond its range become its largest, not infinite.
+#[inline(always)]
+pub(super) fn to_f16<S: Simd>(simd: S, x: &[f32]) -> [f16; LANES] {
+    let limit = f16::MAX.to_f32_const();
+    simd.to_f16(simd.min(simd.splat(limit), simd.max(simd.splat(-limit), simd.load_some(x, 0.0))))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn ramp(count: usize, reach: f32) -> Vec<f32> {
+        (0..count).map(|at| (at as f32 * 0.77).sin() * reach + 0.3).collect()
+    }
+
+    fn assert_close(found: &[f32], wanted: impl IntoIterator<Item = f64>) {
+        for (&found, wanted) in found.iter().zip(wanted) {
+            assert!(
+                (f64::from(found) - wanted).abs() <= 1e-5 * wanted.abs().max(0.1),
+                "{found} is not {wanted}"
+            );
+        }
+    }
+
+    #[test]
+    fn activations_match_their_definitions() {
+        for cpu in Cpu::all() {
+            let (x, mut out) = (ramp(203, 120.0), vec![0.0; 203]);
+            activate(cpu, [1.0, 0.0], &x, Some(&[2.0; 203]), &mut out);
+            assert_close(&out, x.iter().map(|&x| 2.0 * f64::from(x) / (1.0 + f64::from(-x).exp())));
+        }
+    }
+
+    #[test]
+    fn softmax_matches_its_definition() {
+        for cpu in Cpu::all() {
+            let mut x = ramp(1001, 60.0);
+            let most = f64::from(x.iter().copied().fold(f32::MIN, f32::max));
+            let weights: Vec<_> = x.iter().map(|&x| ((f64::from(x) - most) / 0.7).exp()).collect();
+            assert_close(&[log_sum_exp(cpu, &x)], [x.iter().map(|&x| f64::from(x).exp()).sum::<f64>().ln()]);
+            weigh(cpu, &mut x, 0.7);
+            assert_close(&x, weights);
+            x[500] = f32::NAN;
+            assert!(log_sum_exp(cpu, &x).is_nan());
+        }
+    }
+
+    #[test]
+    fn norms_match_their_definitions() {
+        for (cpu, centre) in Cpu::all().into_iter().flat_map(|cpu| [(cpu, false), (cpu, true)]) {
+            let mut x = ramp(77, 3.0);
+            let wide: Vec<_> = x.iter().map(|&x| f64::from(x)).collect();
+            let mean = if centre { wide.iter().sum::<f64>() / 77.0 } else { 0.0 };
+            let spread = (wide.iter().map(|x| (x - mean).powi(2)).sum::<f64>() / 77.0 + 0.5).sqrt();
+            normalize(cpu, &mut x, &[1.5; 77], 0.5, centre);
+            assert_close(&x, wide.iter().map(|x| 1.5 * (x - mean) / spread));
+        }
+    }
+}

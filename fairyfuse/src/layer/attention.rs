@@ -1,0 +1,114 @@
+//! Causal attention of one block. Its input has a row per token: all of Q, then K, then V.
+
+use std::cell::RefCell;
+
+use super::{Executor, KvCache, Norm};
+use crate::kernel::attention::{self, PAGE, Query};
+use crate::kernel::vector;
+use crate::os::{Aligned, Grain, SharedRows};
+
+/// Queries that go through a KV head's pages together, so that each page is read once for all of them.
+const QUERIES: usize = 16;
+
+thread_local! {
+    static OUTPUTS: RefCell<Aligned<f32>> = RefCell::default();
+}
+
+pub(crate) struct Attention {
+    pub block: usize,
+    pub heads: usize,
+    pub kv_heads: usize,
+    pub head_dim: usize,
+    pub window: Option<usize>,
+    pub qk_norms: Option<[Norm; 2]>,
+}
+
+impl Attention {
+    pub fn row_width(&self) -> usize {
+        (self.heads + 2 * self.kv_heads) * self.head_dim
+    }
+
+    /// Normalises and rotates each head of Q and K, where the model does. `angles` has a row per token.
+    pub fn position(&self, executor: &mut Executor, qkv: &mut [f32], angles: Option<&[f32]>) {
+        let (cpu, width) = (executor.cpu, self.row_width());
+        executor.team.for_chunks(qkv, width, Grain::for_cost(width), |token, row| {
+            for (index, head) in row.chunks_mut(self.head_dim).take(self.heads + self.kv_heads).enumerate() {
+                if let Some(norms) = &self.qk_norms {
+                    norms[usize::from(index >= self.heads)].apply_in_place(cpu, head);
+                }
+                if let Some(angles) = angles {
+                    vector::rotate(cpu, head, &angles[token * self.head_dim..][..self.head_dim]);
+                }
+            }
+        });
+    }
+
+    /// Attends for the rows of `qkv`, which are the last positions of `cache`, and records them there.
+    pub fn apply(&self, executor: &mut Executor, cache: &mut KvCache, qkv: &[f32], out: &mut [f32]) {
+        let first = cache.len() - qkv.len() / self.row_width();
+        self.store(executor, cache, first, qkv);
+        self.attend(executor, cache, first, qkv, SharedRows::new(out, self.heads * self.head_dim));
+    }
+
+    fn head<'a>(&self, qkv: &'a [f32], token: usize, head: usize) -> &'a [f32] {
+        &qkv[token * self.row_width() + head * self.head_dim..][..self.head_dim]
+    }
+
+    fn store(&self, executor: &mut Executor, cache: &mut KvCache, first: usize, qkv: &[f32]) {
+        let (cpu, end, head_lines) = (executor.cpu, cache.len(), cache.head_lines());
+        for page in first / PAGE..end.div_ceil(PAGE) {
+            let positions = first.max(page * PAGE)..end.min((page + 1) * PAGE);
+            let grain = Grain::for_cost(positions.len() * head_lines * 4);
+            executor.team.for_chunks(cache.heads_mut(page, self.block), head_lines, grain, |head, lines| {
+                for position in positions.clone() {
+                    let [key, value] = [0, self.kv_heads]
+                        .map(|skip| self.head(qkv, position - first, self.heads + skip + head));
+                    attention::store(cpu, lines, position % PAGE, key, value);
+                }
+            });
+        }
+    }
+
+    fn attend(
+        &self,
+        executor: &mut Executor,
+        cache: &KvCache,
+        first: usize,
+        qkv: &[f32],
+        out: SharedRows<'_>,
+    ) {
+        let (cpu, sharing) = (executor.cpu, self.heads / self.kv_heads);
+        let per_kv_head = (cache.len() - first) * sharing;
+        let (bundles, padded) = (per_kv_head.div_ceil(QUERIES), self.head_dim.next_multiple_of(PAGE));
+        let visible = |token: usize| {
+            (first + token + 1).saturating_sub(self.window.unwrap_or(usize::MAX))..first + token + 1
+        };
+        let grain = Grain::for_cost(cache.len() * self.head_dim * per_kv_head.min(QUERIES) / 4);
+        let attend_bundle = |bundle: usize, outputs: &mut [f32]| {
+            let (kv_head, start) = (bundle / bundles, bundle % bundles * QUERIES);
+            let count = QUERIES.min(per_kv_head - start);
+            // The token and the head of each query.
+            let place = |at: usize| ((start + at) / sharing, kv_head * sharing + (start + at) % sharing);
+            let mut queries: [Query<'_>; QUERIES] = Default::default();
+            for (at, output) in outputs.chunks_mut(padded).take(count).enumerate() {
+                let (token, head) = place(at);
+                queries[at] = Query::new(self.head(qkv, token, head), visible(token), output);
+            }
+            let last = (first + place(count - 1).0) / PAGE;
+            for page in visible(place(0).0).start / PAGE..=last {
+                let [lines, next] =
+                    [page, last.min(page + 1)].map(|page| cache.head(page, self.block, kv_head));
+                attention::attend(cpu, &mut queries[..count], page * PAGE, lines, next);
+            }
+            for (at, query) in queries[..count].iter_mut().enumerate() {
+                let (token, head) = place(at);
+                out.write(token, head * self.head_dim, query.finish());
+            }
+        };
+        executor.team.for_ranges(self.kv_heads * bundles, grain, |taken| {
+            OUTPUTS.with_borrow_mut(|outputs| {
+                taken.for_each(|bundle| attend_bundle(bundle, outputs.resize(QUERIES * padded)))
+            });
+        });
+    }
+}

@@ -1,0 +1,56 @@
+//! The layers of a model. Each works on a batch of tokens, one row per token, on a team of threads.
+
+#![forbid(unsafe_code)]
+
+mod attention;
+mod cache;
+mod dense;
+mod norm;
+mod packed;
+mod projection;
+mod rope;
+
+pub(crate) use attention::Attention;
+pub(crate) use cache::KvCache;
+pub(crate) use dense::Dense;
+pub(crate) use norm::Norm;
+pub(crate) use packed::Packed;
+pub(crate) use projection::{Linear, Projection, Weights};
+pub(crate) use rope::Rope;
+
+use crate::kernel::Cpu;
+use crate::os::{Aligned, Team, Threads};
+
+/// The two ways to multiply by a packed matrix without a multiplication.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Kernel {
+    /// Bits of the weights pick ready-made sums of 16-bit activations. The fastest.
+    #[default]
+    Permute,
+    /// The paper's masked additions in F32. The most precise; it needs twice the memory.
+    Masked,
+}
+
+impl std::fmt::Display for Kernel {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.pad(match self {
+            Self::Permute => "permute",
+            Self::Masked => "masked",
+        })
+    }
+}
+
+/// What layers run on: an instruction set, threads and scratch memory.
+pub(crate) struct Executor {
+    pub cpu: Cpu,
+    pub team: Team,
+    /// A packed layer's input, in the form that its kernel reads.
+    input: Aligned<u8>,
+}
+
+impl Executor {
+    pub fn new(cpu: Cpu, threads: Threads) -> Self {
+        Self { cpu, team: Team::new(threads), input: Aligned::default() }
+    }
+}

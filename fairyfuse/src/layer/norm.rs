@@ -1,0 +1,29 @@
+//! RMS norm and layer norm.
+
+use super::Executor;
+use crate::kernel::{Cpu, vector};
+use crate::os::Grain;
+
+pub(crate) struct Norm {
+    pub weight: Vec<f32>,
+    /// A layer norm has one, and takes out the mean. An RMS norm does neither.
+    pub bias: Option<Vec<f32>>,
+    pub epsilon: f32,
+}
+
+impl Norm {
+    pub fn apply(&self, executor: &mut Executor, x: &[f32], out: &mut [f32]) {
+        let (cpu, width) = (executor.cpu, self.weight.len());
+        executor.team.for_chunks(out, width, Grain::for_cost(width), |token, out| {
+            out.copy_from_slice(&x[token * width..][..width]);
+            self.apply_in_place(cpu, out);
+        });
+    }
+
+    pub fn apply_in_place(&self, cpu: Cpu, x: &mut [f32]) {
+        vector::normalize(cpu, x, &self.weight, self.epsilon, self.bias.is_some());
+        if let Some(bias) = &self.bias {
+            vector::add(cpu, x, bias);
+        }
+    }
+}

@@ -1,0 +1,80 @@
+//! Runs language models on a CPU, with multiplication-free kernels that are generated for their shapes.
+//!
+//! ```no_run
+//! use fairyfuse::{ConvertOptions, GenerateOptions, LoadOptions, Model};
+//!
+//! let path = fairyfuse::prepare("openai-community/gpt2", &ConvertOptions::default(), |_| ())?;
+//! let model = Model::load(path, &LoadOptions::default())?;
+//! let prompt = model.tokenizer().encode("Once upon a time")?;
+//! for piece in model.context().generate(&prompt, &GenerateOptions::default())? {
+//!     print!("{}", piece?.text);
+//! }
+//! # Ok::<(), fairyfuse::Error>(())
+//! ```
+//!
+//! | To | Use |
+//! | --- | --- |
+//! | turn a checkpoint into a `.fairy` file | [`convert`], or [`prepare`] for a cached one |
+//! | generate text | [`Model`], [`Context::generate`] |
+//! | read logits, rewind or cancel | [`Context`] |
+//! | compile kernels for a model's shapes | [`kernels!`], [`Model::load_with`] |
+//! | use one layer on its own | [`PackedMatrix`], [`Layer`], [`FixedLayer`] |
+//!
+//! The library never prints and never exits.
+
+#![deny(clippy::print_stdout, clippy::print_stderr, clippy::exit)]
+
+#[cfg(not(all(target_endian = "little", target_pointer_width = "64")))]
+compile_error!("FairyFuse maps its files in place, which needs a 64-bit, little-endian target");
+
+// Each module imports only from those above it.
+mod error;
+mod progress;
+
+mod os;
+
+mod kernel;
+
+mod format;
+mod layer;
+mod quantize;
+mod text;
+
+mod model;
+mod source;
+
+mod convert;
+mod generate;
+mod standalone;
+
+#[doc(hidden)]
+pub mod unstable;
+
+pub use convert::{ConvertOptions, Head, Summary, convert, prepare};
+pub use error::{Error, Result};
+pub use generate::{FinishReason, GenerateOptions, Generation, Piece, Token};
+pub use kernel::{AnyShape, Builtin, Covers, Isa, KernelSet, Shape};
+pub use layer::Kernel;
+pub use model::{Cancel, Context, LoadOptions, Model, Prefill, Unroll};
+pub use progress::Progress;
+pub use quantize::Method;
+pub use standalone::{FixedLayer, Layer, PackedMatrix};
+pub use text::Tokenizer;
+
+/// What the code from [`kernels!`] refers to.
+#[doc(hidden)]
+pub mod __private {
+    pub use fairyfuse_macros::kernels;
+
+    pub use crate::kernel::Call;
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::test_runner::{Config, RngSeed};
+
+    /// Property tests run the same cases every time.
+    pub fn seeded(cases: u32) -> Config {
+        Config { cases, rng_seed: RngSeed::Fixed(2026), failure_persistence: None, ..Config::default() }
+    }
+}

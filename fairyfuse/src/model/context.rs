@@ -1,0 +1,161 @@
+//! One sequence of tokens on a shared model.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use super::{Model, RunState, Segment};
+use crate::kernel::vector;
+use crate::layer::KvCache;
+use crate::{Builtin, Error, KernelSet, Result};
+
+/// Tokens in a pass. More would not be faster, and their activations take memory.
+const BATCH: usize = 256;
+/// Logits in a pass that scores every token.
+const SCORED_LOGITS: usize = 1 << 23;
+
+/// A sequence of tokens, with its KV cache and the scratch memory to extend it.
+///
+/// ```
+/// # let model = fairyfuse::unstable::example_model();
+/// let mut context = model.context();
+/// let after_two = context.feed(&[1, 2])?.to_vec();
+/// context.feed(&[3, 4])?;
+/// context.rewind(1);
+/// assert_eq!(context.feed(&[2])?, after_two);
+/// # Ok::<(), fairyfuse::Error>(())
+/// ```
+pub struct Context<'m, K = Builtin> {
+    pub(crate) model: &'m Model<K>,
+    pub(crate) cache: KvCache,
+    tokens: Vec<u32>,
+    pub(crate) state: RunState,
+    /// Whether `state` ends with the logits of the last token.
+    has_logits: bool,
+}
+
+impl<'m, K: KernelSet> Context<'m, K> {
+    pub(super) fn new(model: &'m Model<K>) -> Self {
+        Self {
+            model,
+            cache: KvCache::new(model.config()),
+            tokens: Vec::new(),
+            state: model.run_state(),
+            has_logits: false,
+        }
+    }
+
+    /// The tokens that it holds.
+    pub fn tokens(&self) -> &[u32] {
+        &self.tokens
+    }
+
+    /// Appends `tokens`, and returns the logits of the token that follows them. After an error the
+    /// context holds the tokens that it held before.
+    pub fn feed(&mut self, tokens: &[u32]) -> Result<&[f32]> {
+        self.extend(tokens, BATCH, |_, last| usize::from(last), |_, _| ())?;
+        Ok(&self.state.logits)
+    }
+
+    /// Appends `tokens`, and returns the log-probability of each but the first, given all before it.
+    ///
+    /// ```
+    /// # let model = fairyfuse::unstable::example_model();
+    /// let logprobs = model.context().score(&[1, 2, 3, 4])?;
+    /// let perplexity = (-logprobs.iter().sum::<f32>() / 3.0).exp();
+    /// assert!(perplexity > 1.0);
+    /// # Ok::<(), fairyfuse::Error>(())
+    /// ```
+    pub fn score(&mut self, tokens: &[u32]) -> Result<Vec<f32>> {
+        let (cpu, mut logprobs) = (self.model.cpu, Vec::new());
+        self.feed_each(tokens, |index, logits| {
+            logprobs.extend(
+                tokens.get(index + 1).map(|&next| logits[next as usize] - vector::log_sum_exp(cpu, logits)),
+            );
+        })?;
+        if logprobs.iter().all(|logprob| logprob.is_finite()) { Ok(logprobs) } else { Err(Error::NotFinite) }
+    }
+
+    /// Appends `tokens`, and calls `visit` with the index of each and the logits that follow it.
+    pub fn feed_each(&mut self, tokens: &[u32], visit: impl FnMut(usize, &[f32])) -> Result<()> {
+        let batch = (SCORED_LOGITS / self.model.vocabulary_size()).clamp(1, BATCH);
+        self.extend(tokens, batch, |count, _| count, visit)
+    }
+
+    /// The logits that follow the last token, unless the context was rewound since it was fed.
+    pub fn logits(&self) -> Option<&[f32]> {
+        self.state.logits.rchunks(self.model.vocabulary_size()).next().filter(|_| self.has_logits)
+    }
+
+    /// Forgets all but the first `len` tokens, and frees their memory.
+    pub fn rewind(&mut self, len: usize) {
+        self.has_logits &= len >= self.tokens.len();
+        self.tokens.truncate(len);
+        self.cache.truncate(len);
+    }
+
+    /// A handle with which any thread can stop this context's work.
+    pub fn cancel_handle(&self) -> Cancel {
+        self.state.cancel.clone()
+    }
+
+    /// Runs `tokens` in passes of `batch`. `scored` says, from a pass's size and whether it is the last,
+    /// how many of its tokens `visit` gets to see.
+    fn extend(
+        &mut self,
+        tokens: &[u32],
+        batch: usize,
+        scored: fn(usize, bool) -> usize,
+        mut visit: impl FnMut(usize, &[f32]),
+    ) -> Result<()> {
+        if tokens.is_empty() {
+            return Err(Error::InvalidArgument("there are no tokens to run; give at least one".into()));
+        }
+        let held = self.tokens.len();
+        self.model.check_tokens(held, tokens)?;
+        self.has_logits = false;
+        let mut done = 0;
+        // Passes of equal size, since a short last one would read all the weights for little.
+        for pass in tokens.chunks(tokens.len().div_ceil(tokens.len().div_ceil(batch))) {
+            done += pass.len();
+            let scored = scored(pass.len(), done == tokens.len());
+            let segment = Segment { cache: &mut self.cache, tokens: pass, scored };
+            self.model.forward(&mut self.state, &mut [segment]).inspect_err(|_| self.cache.truncate(held))?;
+            let logits = self.state.logits.chunks(self.model.vocabulary_size());
+            (done - scored..).zip(logits).for_each(|(index, logits)| visit(index, logits));
+        }
+        self.tokens.extend_from_slice(tokens);
+        self.has_logits = true;
+        Ok(())
+    }
+}
+
+/// Stops a context's work from any thread, within one block of the model.
+///
+/// ```
+/// # let model = fairyfuse::unstable::example_model();
+/// let mut context = model.context();
+/// let handle = context.cancel_handle();
+/// handle.cancel();
+/// assert!(matches!(context.feed(&[1]), Err(fairyfuse::Error::Cancelled)));
+/// handle.reset();
+/// assert!(context.feed(&[1]).is_ok());
+/// ```
+#[derive(Clone, Debug, Default)]
+pub struct Cancel(Arc<AtomicBool>);
+
+impl Cancel {
+    /// Makes the context's work fail with [`Error::Cancelled`], until [`reset`](Self::reset).
+    pub fn cancel(&self) {
+        self.0.store(true, Ordering::Relaxed);
+    }
+
+    /// Lets the context work again.
+    pub fn reset(&self) {
+        self.0.store(false, Ordering::Relaxed);
+    }
+
+    /// Whether the context is cancelled.
+    pub fn is_cancelled(&self) -> bool {
+        self.0.load(Ordering::Relaxed)
+    }
+}

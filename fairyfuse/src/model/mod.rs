@@ -1,0 +1,134 @@
+//! A loaded model, its forward pass, and the contexts that run it.
+
+#![forbid(unsafe_code)]
+
+mod context;
+mod forward;
+mod info;
+mod load;
+mod options;
+
+use std::marker::PhantomData;
+
+pub use context::{Cancel, Context};
+pub use forward::Operation;
+pub(crate) use forward::{RunState, Segment};
+pub use info::{LayerInfo, ModelInfo};
+pub use options::{LoadOptions, Prefill, Unroll};
+
+use crate::format::{Config, Manifest};
+use crate::kernel::Cpu;
+use crate::layer::{Attention, Dense, Linear, Norm, Projection, Rope};
+use crate::os::Threads;
+use crate::{Builtin, Isa, Kernel, KernelSet, Shape, Tokenizer};
+
+/// A model's weights and tokenizer. It never changes, so threads can share it, each with a [`Context`].
+///
+/// `K` is the set of specialised kernels that its layers call.
+///
+/// ```
+/// # let path = fairyfuse::unstable::example_file();
+/// use fairyfuse::{LoadOptions, Model};
+///
+/// let model = Model::load(&path, &LoadOptions::default())?;
+/// let prompt = model.tokenizer().encode("The history of")?;
+/// std::thread::scope(|scope| {
+///     for _ in 0..2 {
+///         scope.spawn(|| model.context().feed(&prompt).map(<[f32]>::len));
+///     }
+/// });
+/// # Ok::<(), fairyfuse::Error>(())
+/// ```
+pub struct Model<K = Builtin> {
+    pub(crate) manifest: Manifest,
+    tokenizer: Tokenizer,
+    pub(crate) cpu: Cpu,
+    pub(crate) threads: Threads,
+    kernel: Kernel,
+    prefill: Prefill,
+    missing: Vec<Shape>,
+    embedding: Dense,
+    positions: Positions,
+    blocks: Vec<Block>,
+    norm: Norm,
+    head: Projection,
+    kernels: PhantomData<K>,
+}
+
+enum Positions {
+    Learned(Dense),
+    Rotary(Rope),
+}
+
+struct Block {
+    attention_norm: Norm,
+    qkv: Projection,
+    attention: Attention,
+    output: Projection,
+    mlp_norm: Norm,
+    /// The gate, if there is one, and the up projection.
+    up: Projection,
+    down: Projection,
+}
+
+impl<K: KernelSet> Model<K> {
+    /// An empty context.
+    pub fn context(&self) -> Context<'_, K> {
+        Context::new(self)
+    }
+
+    /// The model's tokenizer.
+    pub fn tokenizer(&self) -> &Tokenizer {
+        &self.tokenizer
+    }
+
+    /// The most tokens that a context can hold.
+    pub fn context_length(&self) -> usize {
+        self.config().context
+    }
+
+    /// The number of logits per token.
+    pub fn vocabulary_size(&self) -> usize {
+        self.config().vocabulary
+    }
+
+    /// The instruction set that the model runs on.
+    pub fn isa(&self) -> Isa {
+        self.cpu.isa()
+    }
+
+    /// The kernel of its packed layers.
+    pub fn kernel(&self) -> Kernel {
+        self.kernel
+    }
+
+    /// The threads that work on each context, the caller's included.
+    pub fn threads(&self) -> usize {
+        self.threads.count()
+    }
+
+    /// The model's shapes for which `K` has no kernel, and which run on the any-shape ones.
+    pub fn missing_shapes(&self) -> &[Shape] {
+        &self.missing
+    }
+
+    pub(crate) fn config(&self) -> &Config {
+        &self.manifest.config
+    }
+
+    /// Every linear layer, in the order of a pass.
+    pub(crate) fn layers(&self) -> impl Iterator<Item = &Linear> {
+        let projections =
+            self.blocks.iter().flat_map(|block| [&block.qkv, &block.output, &block.up, &block.down]);
+        projections.chain([&self.head]).flat_map(|projection| &projection.layers)
+    }
+}
+
+impl<K: KernelSet> std::fmt::Debug for Model<K> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Model")
+            .field("config", self.config())
+            .field("isa", &self.isa())
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,93 @@
+//! How a model is to run.
+
+use std::sync::Arc;
+
+use crate::kernel::Cpu;
+use crate::os::Threads;
+use crate::{Error, Isa, Kernel, KernelSet, Result, Shape};
+
+/// How to run a model or a layer. The default is the fastest that the CPU allows.
+///
+/// ```
+/// let mut options = fairyfuse::LoadOptions::default();
+/// options.threads = Some(4);
+/// options.unroll = fairyfuse::Unroll::Full;
+/// ```
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct LoadOptions {
+    /// Threads per context, the caller's included. By default, as many as affinity and quotas allow.
+    pub threads: Option<usize>,
+    /// A pool to draw threads from, in place of a new one. The calling thread stands in for one of them.
+    pub pool: Option<Arc<rayon::ThreadPool>>,
+    /// The kernel for packed layers.
+    pub kernel: Kernel,
+    /// An instruction set to force. One that the CPU lacks is an error.
+    pub isa: Option<Isa>,
+    /// Whether to use specialised kernels.
+    pub unroll: Unroll,
+    /// The arithmetic for prompts.
+    pub prefill: Prefill,
+}
+
+/// Which layers run on the specialised kernels of their [`KernelSet`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Unroll {
+    /// Those whose shape the set has. The others fall back to the any-shape kernels.
+    #[default]
+    Auto,
+    /// All: loading fails, with the missing shapes named, unless the set has every one.
+    Full,
+    /// None: every layer runs on the block-unrolled any-shape kernels.
+    Block,
+}
+
+/// The arithmetic for a prompt. Generated tokens always take the exact path.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Prefill {
+    /// The fastest for the prompt's length.
+    #[default]
+    Auto,
+    /// The multiplication-free kernel, with exactly the results of one token at a time.
+    Exact,
+}
+
+impl LoadOptions {
+    pub(crate) fn cpu(&self) -> Result<Cpu> {
+        Cpu::new(self.isa)
+    }
+
+    pub(crate) fn start_threads(&self) -> Result<Threads> {
+        match (&self.pool, self.threads) {
+            (Some(_), Some(_)) => {
+                Err(Error::InvalidArgument("give a number of threads or a pool, not both".into()))
+            }
+            (Some(pool), None) => Ok(Threads::from_pool(Arc::clone(pool))),
+            (None, count) => Threads::new(count),
+        }
+    }
+
+    /// Whether a layer of `shape` runs on a kernel of `K`.
+    pub(crate) fn specialises<K: KernelSet>(&self, cpu: Cpu, shape: Shape) -> bool {
+        self.unroll != Unroll::Block && cpu.isa() != Isa::Portable && K::SHAPES.contains(&shape)
+    }
+
+    /// The distinct `shapes` that `K` lacks, or an error if it may lack none.
+    pub(crate) fn missing<K: KernelSet>(
+        &self,
+        shapes: impl IntoIterator<Item = Shape>,
+    ) -> Result<Vec<Shape>> {
+        let mut missing = Vec::new();
+        for shape in shapes {
+            if !K::SHAPES.contains(&shape) && !missing.contains(&shape) {
+                missing.push(shape);
+            }
+        }
+        if self.unroll == Unroll::Full && !missing.is_empty() {
+            return Err(Error::MissingKernels { shapes: missing });
+        }
+        Ok(missing)
+    }
+}

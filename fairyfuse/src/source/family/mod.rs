@@ -1,0 +1,94 @@
+//! Model families, each a description: how to read its `config.json`, and what it calls its tensors.
+
+mod gpt2;
+mod llama;
+mod rope;
+
+use crate::Result;
+use crate::format::{Activation, Config};
+use crate::text::Json;
+
+const FAMILIES: [&Family; 2] = [&llama::LLAMA, &gpt2::GPT2];
+
+pub(super) struct Family {
+    model_type: &'static str,
+    /// The classes of `transformers` that generate text with it.
+    architectures: &'static [&'static str],
+    config: fn(&Json) -> Result<Config>,
+    /// What every name but the head's starts with.
+    pub prefix: &'static str,
+    /// What follows the prefix in the names of a block's tensors, before its number.
+    blocks: &'static str,
+    /// FairyFuse's name for each part, and the family's.
+    names: &'static [(&'static str, &'static str)],
+    /// Whether the matrices of a block are stored as inputs × outputs.
+    transposed: bool,
+}
+
+impl Family {
+    pub fn read(json: &Json) -> Result<(&'static Self, Config)> {
+        if let Some(quantization) = json.object("quantization_config")? {
+            let method = quantization.text("quant_method")?.unwrap_or("unnamed method").to_uppercase();
+            return Err(json.unsupported(format!(
+                "the checkpoint is already quantised ({method}); convert the original, in BF16, F16 or F32"
+            )));
+        }
+        let (model_type, classes) =
+            (json.text("model_type")?, json.texts("architectures")?.unwrap_or_default());
+        let fits = |family: &&Self| {
+            let has_class = classes.iter().any(|class| family.architectures.contains(class));
+            model_type
+                .map_or(has_class, |name| name == family.model_type && (has_class || classes.is_empty()))
+        };
+        let Some(family) = FAMILIES.into_iter().find(fits) else {
+            let found: Vec<_> =
+                model_type.into_iter().chain(classes).map(|name| format!("`{name}`")).collect();
+            let found = if found.is_empty() { "with no `model_type`".into() } else { found.join(" ") };
+            let known = FAMILIES.map(|family| family.model_type).join(", ");
+            return Err(json.unsupported(format!(
+                "unknown architecture {found}; FairyFuse runs the causal models of {known}"
+            )));
+        };
+        let config = Config { family: family.model_type.into(), ..(family.config)(json)? };
+        config.check().map_err(|problem| json.invalid(problem))?;
+        Ok((family, config))
+    }
+
+    /// The family's name for a tensor, and whether it is stored transposed.
+    pub fn tensor_name(&self, name: &str) -> (String, bool) {
+        let prefix = self.prefix;
+        match translate(self.names, name) {
+            (Some(block), own) => (format!("{prefix}{}.{block}.{own}", self.blocks), self.transposed),
+            (None, own) if name.starts_with("head.") => (own, false),
+            (None, own) => (format!("{prefix}{own}"), false),
+        }
+    }
+}
+
+/// Splits a name such as `blocks.3.q.weight` into its block, and the rest as `names` spells it.
+pub(super) fn translate<'a>(names: &[(&str, &str)], name: &'a str) -> (Option<&'a str>, String) {
+    let (block, rest) = name.strip_prefix("blocks.").and_then(|rest| rest.split_once('.')).unzip();
+    let (part, suffix) = rest.unwrap_or(name).split_once('.').unwrap_or((name, ""));
+    let own = names.iter().find(|(ours, _)| *ours == part).map_or(part, |(_, own)| own);
+    (block, format!("{own}.{suffix}"))
+}
+
+fn activation(json: &Json, key: &str, default: Activation) -> Result<Activation> {
+    match json.text(key)? {
+        None => Ok(default),
+        Some("silu" | "swish") => Ok(Activation::Silu),
+        Some("gelu_new" | "gelu_pytorch_tanh" | "gelu_fast") => Ok(Activation::GeluTanh),
+        Some(other) => {
+            Err(json
+                .unsupported(format!("`{key}` is `{other}`, and only `silu` and `gelu_new` are implemented")))
+        }
+    }
+}
+
+/// The size of a head, when it is not given.
+fn even_share(json: &Json, hidden: usize, heads: usize) -> Result<usize> {
+    let share = hidden.checked_div(heads).filter(|share| share * heads == hidden);
+    share.ok_or_else(|| {
+        json.invalid(format!("a hidden size of {hidden} does not divide into {heads} attention heads"))
+    })
+}

@@ -1,0 +1,276 @@
+//! Requests to the hub: redirects, the token, retries, and what each refusal means.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+use std::{env, fs};
+
+use ureq::http::{Method, Request, Response, Uri};
+use ureq::tls::{RootCerts, TlsConfig};
+use ureq::{Agent, Body};
+
+use crate::os::variable;
+use crate::progress::Report;
+use crate::{Error, Progress, Result};
+
+const ATTEMPTS: u32 = 6;
+const FIRST_PAUSE: Duration = Duration::from_millis(250);
+const LONGEST_PAUSE: Duration = Duration::from_secs(300);
+const REDIRECTS: usize = 10;
+/// How long to wait for the hub when a cached copy would do.
+const HURRIED: Duration = Duration::from_secs(3);
+
+pub(super) enum Failure {
+    /// Worth another try, after `pause` if the server named one.
+    Passing {
+        cause: String,
+        pause: Option<Duration>,
+    },
+    Final(Error),
+}
+
+impl Failure {
+    pub fn passing(cause: String) -> Self {
+        Self::Passing { cause, pause: None }
+    }
+
+    fn refusal(message: String) -> Self {
+        Self::Final(Error::Hub(message))
+    }
+
+    pub fn cause(&self) -> String {
+        match self {
+            Self::Passing { cause, .. } => cause.clone(),
+            Self::Final(error) => error.to_string(),
+        }
+    }
+}
+
+/// What the hub says of a file.
+pub(super) struct Remote {
+    pub commit: String,
+    /// The SHA-256 of a large file, or the Git hash of a small one.
+    pub etag: String,
+    pub size: Option<u64>,
+}
+
+pub(super) struct Client {
+    agent: Agent,
+    endpoint: String,
+    id: String,
+    token: Option<String>,
+}
+
+impl Client {
+    pub fn new(id: &str, home: &Path) -> Result<Self> {
+        let text = |name| env::var(name).ok().filter(|value| !value.trim().is_empty());
+        let endpoint = text("HF_ENDPOINT")
+            .unwrap_or("https://huggingface.co".into())
+            .trim()
+            .trim_end_matches('/')
+            .to_owned();
+        if origin(&endpoint).is_none() {
+            return Err(Error::Hub(format!(
+                "HF_ENDPOINT is `{endpoint}`, and must be a URL such as https://huggingface.co"
+            )));
+        }
+        let saved = || fs::read_to_string(variable("HF_TOKEN_PATH").unwrap_or(home.join("token"))).ok();
+        let token = text("HF_TOKEN")
+            .or(text("HUGGING_FACE_HUB_TOKEN"))
+            .or_else(saved)
+            .map(|token| token.trim().to_owned());
+        let patience =
+            text("HF_HUB_DOWNLOAD_TIMEOUT").and_then(|seconds| seconds.parse::<u16>().ok()).unwrap_or(60);
+        #[allow(deprecated, reason = "ring builds in seconds, and its successor in minutes")]
+        let tls = TlsConfig::builder()
+            .root_certs(RootCerts::PlatformVerifier)
+            .unversioned_rustls_crypto_provider(Arc::new(rustls::crypto::ring::default_provider()));
+        let agent = Agent::config_builder()
+            .tls_config(tls.build())
+            .user_agent(concat!("fairyfuse/", env!("CARGO_PKG_VERSION")))
+            .http_status_as_error(false)
+            .max_redirects(0)
+            .timeout_connect(Some(Duration::from_secs(10)))
+            .timeout_per_read(Some(Duration::from_secs(patience.into())));
+        Ok(Self {
+            agent: agent.build().new_agent(),
+            endpoint,
+            id: id.into(),
+            token: token.filter(|token| !token.is_empty()),
+        })
+    }
+
+    /// Repeats `attempt` while it fails in a passing way, pausing twice as long each time.
+    pub fn retry<T>(
+        &self,
+        report: Report<'_>,
+        mut attempt: impl FnMut() -> Result<T, Failure>,
+    ) -> Result<T, Failure> {
+        let mut tries = 0;
+        loop {
+            match attempt() {
+                Err(failure) => back_off(failure, &mut tries, report)?,
+                done => return done,
+            }
+        }
+    }
+
+    /// The hash and the size of a file, or `None` if the revision has no such file.
+    pub fn describe(&self, revision: &str, name: &str, hurried: bool) -> Result<Option<Remote>, Failure> {
+        let (mut commit, mut etag, mut size) = (None, None, None);
+        // The hub's own answer describes a large file, and the store that it redirects to does not.
+        let response = self.follow(Method::HEAD, (revision, name), None, hurried, |response| {
+            commit = commit.take().or(header(response, "x-repo-commit").map(str::to_owned));
+            (etag, size) = (
+                header(response, "x-linked-etag").map(str::to_owned),
+                header(response, "x-linked-size").map(str::to_owned),
+            );
+            etag.is_some() && size.is_some()
+        })?;
+        let is_missing_file = match header(&response, "x-error-code") {
+            Some(code) => code == "EntryNotFound",
+            None => super::is_hash(revision) || commit.is_some(),
+        };
+        if response.status() == 404 && is_missing_file {
+            return Ok(None);
+        }
+        self.check(&response, revision)?;
+        let etag = etag
+            .as_deref()
+            .or(header(&response, "etag"))
+            .map(|etag| etag.trim_start_matches("W/").trim_matches('"'));
+        let size = size.as_deref().or(header(&response, "content-length")).and_then(|size| size.parse().ok());
+        // Both become file names.
+        let is_plain = |text: &&str| {
+            (1..=128).contains(&text.len())
+                && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
+        };
+        match (commit.filter(|commit| super::is_hash(commit)), etag.filter(is_plain)) {
+            (Some(commit), Some(etag)) => Ok(Some(Remote { commit, etag: etag.into(), size })),
+            _ => Err(Failure::refusal(format!(
+                "{} gave no commit and ETag for {name}, as a hub does; check HF_ENDPOINT",
+                self.endpoint
+            ))),
+        }
+    }
+
+    /// The contents of a file from byte `first` on, or from its start if the server will not resume.
+    pub fn get(&self, (commit, name): (&str, &str), first: u64) -> Result<Response<Body>, Failure> {
+        let response =
+            self.follow(Method::GET, (commit, name), Some(first).filter(|&first| first > 0), false, |_| {
+                false
+            })?;
+        if response.status() != 416 {
+            self.check(&response, commit)?;
+        }
+        Ok(response)
+    }
+
+    /// Follows redirects until `enough` says so. Only the hub's own origin ever sees the token.
+    fn follow(
+        &self,
+        method: Method,
+        (revision, name): (&str, &str),
+        first: Option<u64>,
+        hurried: bool,
+        mut enough: impl FnMut(&Response<Body>) -> bool,
+    ) -> Result<Response<Body>, Failure> {
+        let mut url = format!(
+            "{}/{}/resolve/{}/{}",
+            self.endpoint,
+            self.id,
+            revision.replace('/', "%2F"),
+            name.replace(' ', "%20")
+        );
+        for _ in 0..REDIRECTS {
+            let mut request =
+                Request::builder().method(&method).uri(&url).header("accept-encoding", "identity");
+            if let Some(token) = self.token.as_ref().filter(|_| origin(&url) == origin(&self.endpoint)) {
+                request = request.header("authorization", format!("Bearer {token}"));
+            }
+            if let Some(first) = first {
+                request = request.header("range", format!("bytes={first}-"));
+            }
+            let request = request.body(()).map_err(|cause| {
+                Failure::refusal(format!("cannot ask for {name} ({cause}); check HF_TOKEN"))
+            })?;
+            let request =
+                self.agent.configure_request(request).timeout_global(hurried.then_some(HURRIED)).build();
+            let base = origin(&url).unwrap_or_default();
+            let response = self
+                .agent
+                .run(request)
+                .map_err(|cause| Failure::passing(format!("cannot reach {base} ({cause})")))?;
+            let done = enough(&response);
+            url = match header(&response, "location").filter(|_| response.status().is_redirection() && !done)
+            {
+                Some(path) if path.starts_with('/') => format!("{base}{path}"),
+                Some(location) => location.into(),
+                None => return Ok(response),
+            };
+        }
+        Err(Failure::refusal(format!(
+            "the hub redirects {name} more than {REDIRECTS} times; check HF_ENDPOINT"
+        )))
+    }
+
+    fn check(&self, response: &Response<Body>, revision: &str) -> Result<(), Failure> {
+        let (id, status) = (&self.id, response.status().as_u16());
+        let token = if self.token.is_some() {
+            "check that HF_TOKEN is valid"
+        } else {
+            "set HF_TOKEN to a token that may read it"
+        };
+        Err(Failure::refusal(match (status, header(response, "x-error-code")) {
+            (0..=399, _) => return Ok(()),
+            (408 | 429 | 500.., _) => {
+                let pause = header(response, "retry-after")
+                    .and_then(|seconds| seconds.parse().ok())
+                    .map(Duration::from_secs);
+                return Err(Failure::Passing {
+                    cause: format!("the hub answers {} for {id}", response.status()),
+                    pause,
+                });
+            }
+            (403, _) | (_, Some("GatedRepo")) => {
+                format!(
+                    "access to {id} is forbidden ({status}); accept its terms at {}/{id}, and {token}",
+                    self.endpoint
+                )
+            }
+            (401, _) => format!(
+                "{id} is no folder here, and on the hub it is private or does not exist (401); check the name, or {token}"
+            ),
+            (404, Some("RevisionNotFound")) => {
+                format!("{id} has no revision `{revision}` (404); check its branches and tags")
+            }
+            (404, _) => format!(
+                "{id} is no folder here, and was not found on the hub (404); check the name, or if it is private, {token}"
+            ),
+            _ => format!("the hub answers {} for {id}", response.status()),
+        }))
+    }
+}
+
+/// Waits before another try, or gives `failure` back if there should be none.
+pub(super) fn back_off(failure: Failure, tries: &mut u32, report: Report<'_>) -> Result<(), Failure> {
+    *tries += 1;
+    let Failure::Passing { cause, pause } = &failure else { return Err(failure) };
+    let pause = pause.unwrap_or_default().max(FIRST_PAUSE * (1 << (*tries - 1)));
+    if *tries >= ATTEMPTS || pause > LONGEST_PAUSE {
+        return Err(failure);
+    }
+    report(Progress::Notice(&format!("{cause}; trying again in {:.1} s", pause.as_secs_f32())));
+    std::thread::sleep(pause);
+    Ok(())
+}
+
+pub(super) fn header<'a>(response: &'a Response<Body>, name: &str) -> Option<&'a str> {
+    response.headers().get(name)?.to_str().ok()
+}
+
+/// The scheme, host and port of a URL.
+fn origin(url: &str) -> Option<String> {
+    let url: Uri = url.parse().ok()?;
+    Some(format!("{}://{}", url.scheme()?, url.authority()?).to_lowercase())
+}

@@ -1,0 +1,213 @@
+//! Checkpoints on the Hugging Face hub, kept in the cache that its other clients use.
+//!
+//! ```text
+//! models--owner--name/
+//!     refs/main                      the commit of a branch
+//!     blobs/ETAG                     the contents of a file
+//!     snapshots/COMMIT/config.json   a link to a blob
+//!     .no_exist/COMMIT/vocab.json    a note that the commit lacks a file
+//! ```
+
+mod client;
+mod download;
+
+use std::path::{Path, PathBuf};
+use std::{env, fs};
+
+use self::client::{Client, Failure, Remote};
+use super::folder::{Files, Store};
+use crate::os::{AtomicFile, cache_home, variable};
+use crate::progress::Report;
+use crate::{Error, Progress, Result};
+
+const PROBE: &str = "config.json";
+
+/// Brings a checkpoint's files into the cache.
+pub(super) fn fetch(id: &str, revision: &str, report: Report<'_>) -> Result<Files> {
+    let mut snapshot = Snapshot::open(id, revision, report)?;
+    let files = Files::find(&mut snapshot, None, report)?;
+    snapshot.record()?;
+    Ok(files)
+}
+
+pub(super) fn discard_damaged(id: &str, revision: &str, report: Report<'_>) -> bool {
+    Snapshot::open(id, revision, &mut |_| ()).is_ok_and(|snapshot| snapshot.discard_damaged(report))
+}
+
+/// One commit of a repository.
+struct Snapshot {
+    id: String,
+    commit: String,
+    repository: PathBuf,
+    folder: PathBuf,
+    /// Without a client, only the cache counts.
+    client: Option<Client>,
+    /// The file that records the commit of the branch, until it has been written.
+    unrecorded: Option<PathBuf>,
+}
+
+impl Snapshot {
+    /// Asks the hub for the newest commit. Falls back on the cached one if the hub cannot say.
+    fn open(id: &str, revision: &str, report: Report<'_>) -> Result<Self> {
+        let home =
+            variable("HF_HOME").map_or_else(|| Ok(cache_home()?.join("huggingface")), Ok::<_, Error>)?;
+        let cache =
+            variable("HF_HUB_CACHE").or(variable("HUGGINGFACE_HUB_CACHE")).unwrap_or(home.join("hub"));
+        let repository = cache.join(format!("models--{}", id.replace('/', "--")));
+        let reference = repository.join("refs").join(revision);
+        let recorded =
+            fs::read_to_string(&reference).map_or(revision.into(), |commit| commit.trim().to_owned());
+        let cached = Some(recorded)
+            .filter(|commit| is_hash(commit) && repository.join("snapshots").join(commit).is_dir());
+
+        let offline = env::var("HF_HUB_OFFLINE")
+            .is_ok_and(|value| ["1", "on", "yes", "true"].contains(&&*value.to_lowercase()));
+        let (commit, client) = if offline {
+            let problem = || {
+                Error::Hub(format!(
+                    "{id} is not in {}, and HF_HUB_OFFLINE is set; unset it to download",
+                    cache.display()
+                ))
+            };
+            (cached.clone().ok_or_else(problem)?, None)
+        } else {
+            let client = Client::new(id, &home)?;
+            let found = match &cached {
+                Some(_) => client.describe(revision, PROBE, true),
+                None => client.retry(report, || client.describe(revision, PROBE, false)),
+            };
+            match (found, &cached) {
+                (Ok(Some(remote)), _) => (remote.commit, Some(client)),
+                (Err(failure), Some(commit)) => {
+                    report(Progress::Notice(&format!("using the cached copy of {id}: {}", failure.cause())));
+                    (commit.clone(), None)
+                }
+                (Ok(None), _) => {
+                    return Err(Error::Hub(format!(
+                        "{id} has no {PROBE}, so it is not a transformers checkpoint"
+                    )));
+                }
+                (Err(failure), None) => return Err(failure.into()),
+            }
+        };
+        let unrecorded = (cached.as_ref() != Some(&commit) && commit != revision).then_some(reference);
+        let folder = repository.join("snapshots").join(&commit);
+        Ok(Self { id: id.into(), commit, repository, folder, client, unrecorded })
+    }
+
+    /// Points the branch at this commit. Until its files are all here, an older one stays usable offline.
+    fn record(&mut self) -> Result<()> {
+        let Some(reference) = self.unrecorded.take() else { return Ok(()) };
+        create_parent(&reference)?;
+        let mut file = AtomicFile::create(&reference)?;
+        file.write(self.commit.as_bytes())?;
+        file.commit()
+    }
+
+    fn absence_note(&self, name: &str) -> PathBuf {
+        self.repository.join(".no_exist").join(&self.commit).join(name)
+    }
+
+    /// What the hub says of a file that is not in the snapshot.
+    fn describe(&self, name: &str, report: Report<'_>) -> Result<Option<Remote>> {
+        let note = self.absence_note(name);
+        let Some(client) = self.client.as_ref().filter(|_| !note.exists()) else { return Ok(None) };
+        let remote = client.retry(report, || client.describe(&self.commit, name, false))?;
+        if remote.is_none() {
+            // The note only saves a request, so a cache that cannot be written is no error.
+            let _ = create_parent(&note).map(|()| fs::write(&note, ""));
+        }
+        Ok(remote)
+    }
+
+    /// Removes the files whose contents are not those that their blob's name promises.
+    fn discard_damaged(&self, report: Report<'_>) -> bool {
+        let links =
+            fs::read_dir(&self.folder).into_iter().flatten().flatten().filter(|_| self.client.is_some());
+        let damaged = links.filter_map(|link| link.path().canonicalize().ok()).filter(|blob| {
+            blob.file_name()
+                .and_then(|name| name.to_str())
+                .is_some_and(|etag| !download::matches(blob, etag).unwrap_or(true))
+        });
+        let removed = damaged.filter(|blob| fs::remove_file(blob).is_ok()).count();
+        if removed > 0 {
+            report(Progress::Notice(&format!(
+                "the cached copy of {} is damaged; downloading it again",
+                self.id
+            )));
+        }
+        removed > 0
+    }
+}
+
+impl Store for Snapshot {
+    fn folder(&self) -> &Path {
+        &self.folder
+    }
+
+    fn fetch(&mut self, name: &str, report: Report<'_>) -> Result<bool> {
+        let link = self.folder.join(name);
+        if link.exists() {
+            return Ok(true);
+        }
+        let (Some(remote), Some(client)) = (self.describe(name, report)?, &self.client) else {
+            return Ok(false);
+        };
+        let blob = self.repository.join("blobs").join(&remote.etag);
+        let repository_name = self.repository.file_name().unwrap_or_default();
+        let lock = self
+            .repository
+            .with_file_name(".locks")
+            .join(repository_name)
+            .join(format!("{}.lock", remote.etag));
+        [&link, &blob, &lock].into_iter().try_for_each(|path| create_parent(path))?;
+
+        let _lock = crate::os::lock(&lock, || {
+            report(Progress::Notice(&format!("waiting for another download of {name}")))
+        })?;
+        if !blob.exists() {
+            download::download(client, (&self.commit, name), &remote, &blob, report)?;
+        }
+        let up = "../".repeat(Path::new(name).components().count() + 1);
+        if !link.exists() {
+            let _ = fs::remove_file(&link); // It may dangle.
+            link_blob(&Path::new(&up).join("blobs").join(&remote.etag), &blob, &link)
+                .map_err(Error::io("create", &link))?;
+        }
+        Ok(true)
+    }
+
+    fn has(&mut self, name: &str) -> Result<bool> {
+        Ok(self.folder.join(name).exists() || self.describe(name, &mut |_| ())?.is_some())
+    }
+}
+
+fn is_hash(text: &str) -> bool {
+    matches!(text.len(), 40 | 64) && text.bytes().all(|byte| byte.is_ascii_hexdigit())
+}
+
+fn create_parent(path: &Path) -> Result<()> {
+    let parent = path.parent().unwrap_or(path);
+    fs::create_dir_all(parent).map_err(Error::io("create", parent))
+}
+
+/// Where there are no symbolic links, a hard link or a copy serves.
+fn link_blob(relative: &Path, blob: &Path, link: &Path) -> std::io::Result<()> {
+    #[cfg(unix)]
+    if std::os::unix::fs::symlink(relative, link).is_ok() {
+        return Ok(());
+    }
+    let _ = relative;
+    fs::hard_link(blob, link).or_else(|_| fs::copy(blob, link).map(drop))
+}
+
+impl From<Failure> for Error {
+    fn from(failure: Failure) -> Self {
+        match failure {
+            Failure::Passing { cause, .. } => {
+                Self::Hub(format!("{cause}; check the network and HF_ENDPOINT, then try again"))
+            }
+            Failure::Final(error) => error,
+        }
+    }
+}

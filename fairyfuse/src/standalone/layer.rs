@@ -1,0 +1,124 @@
+//! Multiplies vectors by a packed matrix.
+
+use std::marker::PhantomData;
+
+use super::PackedMatrix;
+use crate::layer::{Executor, Linear, Projection, Weights};
+use crate::{Builtin, Covers, Error, KernelSet, LoadOptions, Result, Shape};
+
+/// A packed matrix with a kernel, threads and scratch memory. Lengths are checked at run time.
+///
+/// ```
+/// use fairyfuse::{Layer, LoadOptions, Method, PackedMatrix, Shape};
+///
+/// let matrix = PackedMatrix::quantize(&[1.0, 2.0, 3.0, 4.0, 5.0, 6.0], Shape::new(2, 3, 8), Method::Fit)?;
+/// let mut layer = Layer::new(matrix, &LoadOptions::default())?;
+/// let mut y = [0.0; 2];
+/// layer.multiply(&[1.0, 0.0, -1.0], &mut y)?;
+/// assert!(y.iter().all(|y| (y + 2.0).abs() < 0.1));
+/// # Ok::<(), fairyfuse::Error>(())
+/// ```
+pub struct Layer<K = Builtin> {
+    shape: Shape,
+    specialised: bool,
+    projection: Projection,
+    executor: Executor,
+    kernels: PhantomData<K>,
+}
+
+impl Layer {
+    /// A layer on the [`Builtin`] kernels.
+    pub fn new(matrix: PackedMatrix, options: &LoadOptions) -> Result<Self> {
+        Layer::with_kernels(matrix, options, Builtin)
+    }
+}
+
+impl<K: KernelSet> Layer<K> {
+    /// A layer on a set from [`kernels!`](crate::kernels).
+    pub fn with_kernels(matrix: PackedMatrix, options: &LoadOptions, _kernels: K) -> Result<Self> {
+        let (shape, mut packed) = (matrix.shape(), matrix.into_packed());
+        options.missing::<K>([shape])?;
+        let mut executor = Executor::new(options.cpu()?, options.start_threads()?);
+        let specialised = options.specialises::<K>(executor.cpu, shape);
+        packed.specialised = specialised;
+        let weights = Weights::Packed(packed.for_kernel(options.kernel, &mut executor.team)?);
+        let projection = Projection { layers: vec![Linear { weights, bias: None }] };
+        Ok(Self { shape, specialised, projection, executor, kernels: PhantomData })
+    }
+
+    /// The shape of its matrix.
+    pub fn shape(&self) -> Shape {
+        self.shape
+    }
+
+    /// Whether it runs on a kernel of `K`, and not on one for any shape or for any CPU.
+    pub fn is_specialised(&self) -> bool {
+        self.specialised
+    }
+
+    /// Sets `y` to the matrix times `x`.
+    pub fn multiply(&mut self, x: &[f32], y: &mut [f32]) -> Result<()> {
+        Error::check_length("the input", x.len(), self.shape.inputs)?;
+        self.multiply_batch(x, y)
+    }
+
+    /// The same for vectors that lie one after the other.
+    pub fn multiply_batch(&mut self, x: &[f32], y: &mut [f32]) -> Result<()> {
+        let count = x.len().div_ceil(self.shape.inputs);
+        Error::check_length("the input", x.len(), count * self.shape.inputs)?;
+        Error::check_length("the output", y.len(), count * self.shape.outputs)?;
+        self.apply(x, y);
+        Ok(())
+    }
+
+    fn apply(&mut self, x: &[f32], y: &mut [f32]) {
+        self.projection.apply::<K>(&mut self.executor, x, y);
+    }
+}
+
+impl<K> std::fmt::Debug for Layer<K> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Layer").field("shape", &self.shape).finish_non_exhaustive()
+    }
+}
+
+/// A [`Layer`] whose size is part of its type, so that a wrong length, or a size that `K` has no kernel
+/// for, is a compile error.
+///
+/// ```
+/// use fairyfuse::{FixedLayer, LoadOptions, Method, PackedMatrix, Shape};
+///
+/// fairyfuse::kernels! { struct Small; shapes = [64 x 128]; }
+///
+/// let matrix = PackedMatrix::quantize(&[0.5; 64 * 128], Shape::new(64, 128, 2), Method::PhaseQuant)?;
+/// let mut layer = FixedLayer::<_, 64, 128>::new(matrix, &LoadOptions::default(), Small)?;
+/// let mut y = [0.0; 64];
+/// layer.multiply(&[1.0; 128], &mut y);
+/// assert!((y[0] - 64.0).abs() < 0.1);
+/// # Ok::<(), fairyfuse::Error>(())
+/// ```
+#[derive(Debug)]
+pub struct FixedLayer<K, const OUTPUTS: usize, const INPUTS: usize>(Layer<K>);
+
+impl<K: Covers<OUTPUTS, INPUTS>, const OUTPUTS: usize, const INPUTS: usize> FixedLayer<K, OUTPUTS, INPUTS> {
+    /// Fails if `matrix` has another size, or a number of stages that `K` has no kernel for.
+    pub fn new(matrix: PackedMatrix, options: &LoadOptions, kernels: K) -> Result<Self> {
+        let shape = matrix.shape();
+        Error::check_length("a column of the matrix", shape.outputs, OUTPUTS)?;
+        Error::check_length("a row of the matrix", shape.inputs, INPUTS)?;
+        if !K::SHAPES.contains(&shape) {
+            return Err(Error::MissingKernels { shapes: vec![shape] });
+        }
+        Layer::with_kernels(matrix, options, kernels).map(Self)
+    }
+
+    /// Sets `y` to the matrix times `x`.
+    pub fn multiply(&mut self, x: &[f32; INPUTS], y: &mut [f32; OUTPUTS]) {
+        self.0.apply(x, y);
+    }
+
+    /// The same for each of several vectors. Fails if `x` and `y` hold different numbers of them.
+    pub fn multiply_batch(&mut self, x: &[[f32; INPUTS]], y: &mut [[f32; OUTPUTS]]) -> Result<()> {
+        self.0.multiply_batch(x.as_flattened(), y.as_flattened_mut())
+    }
+}

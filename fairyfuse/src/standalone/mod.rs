@@ -1,0 +1,9 @@
+//! A packed linear layer on its own, without a model around it.
+
+#![forbid(unsafe_code)]
+
+mod layer;
+mod matrix;
+
+pub use layer::{FixedLayer, Layer};
+pub use matrix::PackedMatrix;

@@ -1,0 +1,11 @@
+//! Text on its way in and out: files, JSON and tokens.
+
+#![forbid(unsafe_code)]
+
+mod file;
+mod json;
+mod tokenizer;
+
+pub use file::{Decoding, decode_text, read_text};
+pub(crate) use json::Json;
+pub use tokenizer::Tokenizer;

@@ -1,0 +1,120 @@
+//! Text to token ids, and token ids to bytes.
+
+use std::path::Path;
+
+use tokenizers::{Decoder, DecoderWrapper};
+
+use crate::{Error, Result};
+
+/// A model's tokenizer.
+///
+/// ```
+/// # let model = fairyfuse::unstable::example_model();
+/// let tokenizer = model.tokenizer();
+/// let ids = tokenizer.encode("naïve café")?;
+/// assert_eq!(tokenizer.decode(&ids), "naïve café");
+/// # Ok::<(), fairyfuse::Error>(())
+/// ```
+pub struct Tokenizer {
+    inner: tokenizers::Tokenizer,
+    /// Whether each character of a token stands for a byte, as in GPT-2.
+    byte_level: bool,
+    /// Whether tokens such as `<0x0A>` stand for bytes, as in LLaMA 2.
+    byte_fallback: bool,
+}
+
+impl Tokenizer {
+    /// Reads the text of a `tokenizer.json`. Errors name `path`.
+    pub(crate) fn parse(path: &Path, json: &[u8]) -> Result<Self> {
+        let unsound = |cause| {
+            Error::invalid_file(path, format!("the tokenizer cannot be read ({cause}); get the file again"))
+        };
+        let mut inner = tokenizers::Tokenizer::from_bytes(json).map_err(unsound)?;
+        // These are left over from training, and would cut or pad a prompt in silence.
+        inner.with_padding(None).with_truncation(None).map_err(unsound)?;
+        let steps = match inner.get_decoder() {
+            Some(DecoderWrapper::Sequence(sequence)) => sequence.get_decoders(),
+            other => other.map_or(&[][..], std::slice::from_ref),
+        };
+        let byte_level = steps.iter().any(|step| matches!(step, DecoderWrapper::ByteLevel(_)));
+        let byte_fallback = steps.iter().any(|step| matches!(step, DecoderWrapper::ByteFallback(_)));
+        Ok(Self { inner, byte_level, byte_fallback })
+    }
+
+    /// The ids of `text`, with the special tokens that the tokenizer adds. A text that already starts
+    /// with the BOS token does not get a second one.
+    pub fn encode(&self, text: &str) -> Result<Vec<u32>> {
+        let encoding =
+            self.inner.encode_fast(text, true).map_err(|cause| Error::Tokenizer(cause.to_string()))?;
+        let doubled = match (encoding.get_ids(), encoding.get_special_tokens_mask()) {
+            ([first, second, ..], [1, 0, ..]) => first == second,
+            _ => false,
+        };
+        Ok(encoding.get_ids()[usize::from(doubled)..].to_vec())
+    }
+
+    /// The ids of `text` and nothing more, as for a text that continues another.
+    pub fn encode_plain(&self, text: &str) -> Result<Vec<u32>> {
+        let encoding =
+            self.inner.encode_fast(text, false).map_err(|cause| Error::Tokenizer(cause.to_string()))?;
+        Ok(encoding.get_ids().to_vec())
+    }
+
+    /// The text of `ids`, without special tokens.
+    pub fn decode(&self, ids: &[u32]) -> String {
+        let mut bytes = Vec::new();
+        let shown = ids.iter().filter(|&&id| !self.is_special(id));
+        shown.enumerate().for_each(|(at, &id)| bytes.extend(self.bytes(id, at == 0)));
+        String::from_utf8_lossy(&bytes).into_owned()
+    }
+
+    pub(crate) fn id(&self, token: &str) -> Option<u32> {
+        self.inner.token_to_id(token)
+    }
+
+    pub(crate) fn is_special(&self, id: u32) -> bool {
+        self.inner
+            .get_added_vocabulary()
+            .get_added_tokens_decoder()
+            .get(&id)
+            .is_some_and(|token| token.special)
+    }
+
+    pub(crate) fn has_byte_fallback(&self) -> bool {
+        self.byte_fallback
+    }
+
+    /// The bytes that `id` adds to a text; none if the tokenizer lacks it. Some tokenizers drop the space
+    /// before the `first` token.
+    pub(crate) fn bytes(&self, id: u32, first: bool) -> Vec<u8> {
+        let Some(token) = self.inner.id_to_token(id) else { return Vec::new() };
+        let hex =
+            token.strip_prefix("<0x").and_then(|rest| rest.strip_suffix('>')).filter(|hex| hex.len() == 2);
+        if let Some(byte) =
+            hex.and_then(|hex| u8::from_str_radix(hex, 16).ok()).filter(|_| self.byte_fallback)
+        {
+            return vec![byte];
+        }
+        if self.byte_level {
+            return token.chars().map(byte_of).collect::<Option<_>>().unwrap_or_else(|| token.into_bytes());
+        }
+        // Decoders treat the start of a text apart, so any later token is decoded behind a stand-in.
+        let before = if first { "" } else { "a" };
+        let tokens: Vec<_> = [before.into(), token].into_iter().skip(usize::from(first)).collect();
+        let text = match self.inner.get_decoder() {
+            Some(decoder) => decoder.decode(tokens).unwrap_or_default(),
+            None => tokens.join(" "),
+        };
+        text.strip_prefix(before).unwrap_or(&text).into()
+    }
+}
+
+/// Undoes GPT-2's mapping, in which visible Latin-1 characters stand for themselves and the other 68
+/// bytes follow from U+0100 on.
+fn byte_of(character: char) -> Option<u8> {
+    let is_visible = |byte: &u8| matches!(byte, b'!'..=b'~' | 0xA1..=0xAC | 0xAE..);
+    match u8::try_from(character) {
+        Ok(byte) => Some(byte).filter(is_visible),
+        Err(_) => (0..=255).filter(|byte| !is_visible(byte)).nth(character as usize - 256),
+    }
+}

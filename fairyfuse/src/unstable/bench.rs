@@ -1,0 +1,81 @@
+//! Times a model, and the plain read of its weights that bounds it.
+
+use std::hint::black_box;
+use std::time::{Duration, Instant};
+
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use crate::kernel::vector;
+use crate::os::Grain;
+use crate::{Context, KernelSet, Model, Result};
+
+/// A context that is fed random tokens.
+pub struct Bench<'m, K> {
+    context: Context<'m, K>,
+    rng: ChaCha8Rng,
+}
+
+impl<'m, K: KernelSet> Bench<'m, K> {
+    /// Runs one token, so that the weights are mapped and the threads started.
+    pub fn new(model: &'m Model<K>) -> Result<Self> {
+        let mut bench = Self { context: model.context(), rng: ChaCha8Rng::seed_from_u64(0) };
+        bench.prefill(1)?;
+        bench.rewind(0);
+        Ok(bench)
+    }
+
+    /// Keeps the first `depth` tokens.
+    pub fn rewind(&mut self, depth: usize) {
+        self.context.rewind(depth);
+    }
+
+    /// Adds a prompt of `count` tokens.
+    pub fn prefill(&mut self, count: usize) -> Result<Duration> {
+        let vocabulary = self.context.model.vocabulary_size() as u32;
+        let tokens: Vec<_> = (0..count).map(|_| self.rng.random_range(0..vocabulary)).collect();
+        let start = Instant::now();
+        self.context.feed(&tokens)?;
+        Ok(start.elapsed())
+    }
+
+    /// Adds `count` tokens, one at a time.
+    pub fn decode(&mut self, count: usize) -> Result<Duration> {
+        (0..count).map(|_| self.prefill(1)).sum()
+    }
+
+    /// The time of `count` decoded tokens, by [`Operation`](super::Operation).
+    pub fn decode_by_operation(&mut self, count: usize) -> Result<[Duration; 8]> {
+        self.context.state.stopwatch.totals = Some(Default::default());
+        self.decode(count)?;
+        Ok(self.context.state.stopwatch.totals.take().unwrap_or_default())
+    }
+
+    /// The bytes of weights that a token reads.
+    pub fn bytes_per_token(&self) -> usize {
+        self.context.model.layers().map(|layer| layer.bytes().len()).sum()
+    }
+
+    /// Reads those bytes with the same threads, and computes next to nothing.
+    pub fn read_weights(&mut self) -> Duration {
+        const CHUNK: usize = 1 << 16;
+        let (executor, start) = (&mut self.context.state.executor, Instant::now());
+        for bytes in self.context.model.layers().map(|layer| layer.bytes()) {
+            let cpu = executor.cpu;
+            executor.team.for_ranges(bytes.len().div_ceil(CHUNK), Grain { least: 1, most: 64 }, |chunks| {
+                black_box(vector::read(
+                    cpu,
+                    &bytes[chunks.start * CHUNK..bytes.len().min(chunks.end * CHUNK)],
+                ));
+            });
+        }
+        start.elapsed()
+    }
+}
+
+/// The most memory that this process has had resident, where the system says.
+pub fn peak_resident_bytes() -> Option<u64> {
+    let status = std::fs::read_to_string("/proc/self/status").ok()?;
+    let kilobytes = status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?.split_whitespace().next()?;
+    Some(kilobytes.parse::<u64>().ok()? * 1024)
+}

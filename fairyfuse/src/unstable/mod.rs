@@ -1,0 +1,18 @@
+//! What the `fairyfuse` binary, the benchmarks and the tests need beyond the public API.
+//! Nothing here is covered by the promise of compatibility.
+
+#![forbid(unsafe_code)]
+
+mod bench;
+
+pub use bench::{Bench, peak_resident_bytes};
+
+pub use crate::convert::{RandomModel, cache_folder, example_file};
+pub use crate::model::{LayerInfo, ModelInfo, Operation};
+pub use crate::text::{Decoding, decode_text, read_text};
+use crate::{LoadOptions, Model};
+
+/// A tiny model for the examples in the documentation. Panics if it cannot be written.
+pub fn example_model() -> Model {
+    Model::load(example_file(), &LoadOptions::default()).expect("the example is a sound model")
+}
