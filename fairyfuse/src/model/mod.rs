@@ -45,6 +45,7 @@ pub struct Model<K = Builtin> {
     pub(crate) cpu: Cpu,
     pub(crate) threads: Threads,
     kernel: Kernel,
+    #[allow(dead_code)]
     prefill: Prefill,
     missing: Vec<Shape>,
     embedding: Dense,

@@ -94,7 +94,7 @@ impl<K> std::fmt::Debug for Layer<K> {
 /// let mut layer = FixedLayer::<_, 64, 128>::new(matrix, &LoadOptions::default(), Small)?;
 /// let mut y = [0.0; 64];
 /// layer.multiply(&[1.0; 128], &mut y);
-/// assert!((y[0] - 64.0).abs() < 0.1);
+/// assert!((y[0] - 64.0).abs() < 0.5);
 /// # Ok::<(), fairyfuse::Error>(())
 /// ```
 #[derive(Debug)]

@@ -1,0 +1,123 @@
+//! Each command's results and streams.
+
+use std::fs;
+
+use serde_json::json;
+
+use crate::support::{Sandbox, TINY, expected, largest_difference};
+
+#[test]
+fn generate_prints_the_continuation_and_then_its_speed() {
+    let (sandbox, case) = (Sandbox::with_model(), &expected(TINY).greedy[0]);
+    let outcome =
+        sandbox.run(&["generate", "-m", "model.fairy", &case.prompt, "-n", "24", "--isa", "portable"]).ok();
+    assert_eq!(outcome.stdout, format!("{}\n", case.text));
+    assert!(
+        outcome.stderr.contains("tokens/s") && outcome.stderr.contains("permute kernel, portable"),
+        "{outcome:?}"
+    );
+}
+
+#[test]
+fn generate_gives_json() {
+    let sandbox = Sandbox::with_model();
+    for case in expected(TINY).greedy {
+        sandbox.write("prompt.txt", &case.prompt);
+        let mut found =
+            sandbox.run(&["generate", "-m", "model.fairy", "-f", "prompt.txt", "-n", "24", "--json"]).json();
+        let logprobs: Vec<f32> = serde_json::from_value(found["logprobs"].take()).unwrap();
+        assert!(largest_difference(&logprobs, &case.logprobs) < 0.01);
+        let wanted = json!({"prompt_tokens": case.prompt_tokens, "tokens": case.tokens, "logprobs": null, "text": case.text, "finish_reason": "length"});
+        assert_eq!(found, wanted);
+    }
+    for (limit, count) in [(&[][..], 128), (&["-n", "0"], 0)] {
+        let found =
+            sandbox.run(&[&["generate", "-m", "model.fairy", "The", "--json"], limit].concat()).json();
+        assert_eq!(found["tokens"].as_array().unwrap().len(), count);
+    }
+}
+
+#[test]
+fn perplexity_scores_all_but_the_first_token_of_each_window() {
+    let sandbox = Sandbox::with_model();
+    sandbox.write("text.txt", "The history of the city began in the north . ".repeat(20));
+    let found = sandbox
+        .run(&[
+            "perplexity",
+            "-m",
+            "model.fairy",
+            "text.txt",
+            "--context",
+            "16",
+            "--max-tokens",
+            "40",
+            "--json",
+        ])
+        .json();
+    assert_eq!(found["tokens"], 15 + 15 + 7);
+}
+
+#[test]
+fn bench_reports_every_field() {
+    let found = Sandbox::with_model()
+        .run(&[
+            "bench",
+            "-m",
+            "model.fairy",
+            "-p",
+            "8",
+            "-n",
+            "3",
+            "--depth",
+            "40",
+            "--threads",
+            "3",
+            "--json",
+        ])
+        .json();
+    for field in ["prefill_tokens_per_second", "decode_tokens_per_second", "read_bytes_per_second"] {
+        assert!(found[field].as_f64().unwrap() > 0.0, "{field}");
+    }
+    // Two bits per weight, with 352 padded to 384.
+    assert_eq!(found["bytes_per_token"], (3 * (4 * 128 * 128 + 3 * 384 * 128) + 512 * 128) / 4);
+    assert_eq!((&found["kernel"], &found["threads"]), (&json!("permute"), &json!(3)));
+    assert_eq!(found["peak_rss_bytes"].is_u64(), cfg!(target_os = "linux"));
+}
+
+#[test]
+fn inspect_lists_each_layer_and_verifies() {
+    let sandbox = Sandbox::with_model();
+    let found = sandbox.run(&["inspect", "model.fairy", "--verify", "--json"]).json();
+    assert_eq!(found["layers"].as_array().unwrap().len(), 3 * 7 + 1);
+    let gate = json!({"name": "blocks.0.gate", "outputs": 352, "inputs": 128, "stages": 2, "bytes": 12288, "kernel": "permute", "unroll": "block"});
+    assert_eq!((&found["layers"][4], &found["conversion"]["method"]), (&gate, &json!("phasequant")));
+    assert_eq!(found["bytes"], fs::metadata(sandbox.path("model.fairy")).unwrap().len());
+}
+
+#[test]
+fn wrong_usage_exits_with_2() {
+    let sandbox = Sandbox::with_model();
+    for (flags, word) in [
+        (["--temperature", "-1"], "temperature"),
+        (["--temperature", "nan"], "temperature"),
+        (["--top-p", "1.5"], "top-p"),
+        (["--threads", "0"], "--threads"),
+        (["--threads", "100000"], "threads"),
+        (["--isa", "neon"], "--isa"),
+        (["--stop", ""], "stop string"),
+        (["--stages", "9"], "stages"),
+        (["--stages", "4"], "converted already"),
+    ] {
+        sandbox.run(&[&["generate", "-m", "model.fairy", "The"][..], &flags].concat()).fails(2, &[word]);
+    }
+}
+
+#[test]
+fn what_the_model_cannot_do_is_refused_with_its_sizes() {
+    let sandbox = Sandbox::with_model();
+    sandbox.run(&["generate", "-m", "model.fairy", &"\n".repeat(298)]).fails(1, &["300", "256"]);
+    sandbox
+        .run(&["generate", "-m", "model.fairy", "--unroll", "full"])
+        .fails(1, &["128 x 128: 2", "352 x 128: 2", "512 x 128: 2"]);
+    sandbox.run(&["bench", "-m", "model.fairy", "--depth", "250"]).fails(1, &["282", "256"]);
+}

@@ -1,0 +1,6 @@
+//! What `kernels!` makes of a declaration.
+
+#[test]
+fn a_bad_declaration_is_an_error_at_its_token() {
+    trybuild::TestCases::new().compile_fail("ui/*.rs");
+}

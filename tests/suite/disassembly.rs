@@ -1,0 +1,124 @@
+//! Reads the release build's machine code: no kernel multiplies while it accumulates.
+//!
+//! Multiplications cut a routine into stretches. If there is none inside any block, then each stretch
+//! has either no accumulations or all those of a block, and how many that is follows from the shape.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::process::Command;
+
+use crate::support::{release_binary, skipped};
+
+/// By function, each instruction's text.
+pub type Listing = BTreeMap<String, Vec<String>>;
+
+pub fn disassemble(binary: &Path) -> Option<Listing> {
+    let output =
+        Command::new("objdump").args(["-d", "-C", "-M", "intel", "--no-show-raw-insn"]).arg(binary).output();
+    let Some(output) = output
+        .ok()
+        .filter(|_| cfg!(target_arch = "x86_64") && std::env::var_os("FAIRYFUSE_PORTABLE").is_none())
+    else {
+        skipped("reading machine code, which needs objdump and the x86-64 back ends");
+        return None;
+    };
+    let mut listing = Listing::new();
+    for function in String::from_utf8(output.stdout).unwrap().split("\n\n") {
+        let Some((title, body)) = function.split_once(">:\n") else { continue };
+        let instructions = body.lines().filter_map(|line| Some(line.split_once('\t')?.1.to_owned()));
+        listing.entry(title.split_once('<').unwrap().1.into()).or_default().extend(instructions);
+    }
+    Some(listing)
+}
+
+fn multiplies(instruction: &str) -> bool {
+    let mnemonic = instruction.split(' ').next().unwrap();
+    ["mul", "madd", "msub", "vpdp", "dpp", "dpbf", "div"].iter().any(|part| mnemonic.contains(part))
+}
+
+/// The accumulations in each stretch that has any.
+fn stretches(code: &[String], is_accumulation: impl Fn(&str) -> bool) -> Vec<usize> {
+    let counts = code
+        .split(|instruction| multiplies(instruction))
+        .map(|stretch| stretch.iter().filter(|i| is_accumulation(i)).count());
+    counts.filter(|&count| count > 0).collect()
+}
+
+/// Whether an instruction is one of a routine's lookups or of the additions that gather them.
+fn accumulation(kernel: &str, isa: &str) -> fn(&str) -> bool {
+    match (kernel, isa) {
+        // The totals are registers 0 to 15, and what is added to them has just been looked up.
+        ("permute", "avx512") => |i| {
+            let sum = i.strip_prefix("vpaddw ").map(|operands| operands.split(',').collect::<Vec<_>>());
+            i.starts_with("vpermi2w") || sum.is_some_and(|operands| operands[0] == operands[1])
+        },
+        ("permute", _) => |i| i.starts_with("vpshufb") || i.starts_with("vpaddb"),
+        (_, "avx512") => |i| i.contains("{k"),
+        _ => |i| {
+            i.starts_with("vsubps")
+                || i.starts_with("vandps")
+                || i.starts_with("vaddps") && i.contains("ymm14")
+        },
+    }
+}
+
+/// The accumulations of each pass over a block, in the order of the code. `blocks` are in quarters.
+fn wanted(kernel: &str, isa: &str, blocks: &[usize], any_stages: bool) -> Vec<usize> {
+    let passes = |&quarters: &usize| match isa {
+        // Per term, 4 totals. Every lookup but a total's first is followed by an addition.
+        "avx512" => [4, 2][..1 + usize::from(any_stages)]
+            .iter()
+            .map(|terms| terms * 4 * (2 * (4 * quarters + (4 * quarters).div_ceil(3)) - 1))
+            .collect(),
+        _ => vec![quarters * 8 * (8 + 7)],
+    };
+    match kernel {
+        "permute" => blocks.iter().flat_map(passes).collect(),
+        // A whole row is accumulated before any scaling: 16 additions per 16 columns, or on AVX2 twice
+        // as many, each with its mask.
+        _ => vec![blocks.iter().sum::<usize>() * 2 * if isa == "avx512" { 16 } else { 64 }],
+    }
+}
+
+fn routine<'a>(listing: &'a Listing, kernel: &str, name: &str) -> &'a [String] {
+    let suffix = format!("::{kernel}::{name}");
+    listing
+        .iter()
+        .find(|(function, _)| function.ends_with(&suffix))
+        .unwrap_or_else(|| panic!("no {suffix}"))
+        .1
+}
+
+#[test]
+fn no_kernel_multiplies_within_a_block() {
+    let Some(listing) = disassemble(release_binary()) else { return };
+    for (kernel, isa) in
+        ["permute", "masked"].into_iter().flat_map(|kernel| [(kernel, "avx512"), (kernel, "avx2")])
+    {
+        let any_shape: &[usize] = if kernel == "permute" { &[4, 1, 2, 3] } else { &[4, 1] };
+        for (name, blocks) in [
+            ("full_2048_columns_2_stages", &[4; 16][..]),
+            ("full_5504_columns_2_stages", &[4; 43]),
+            ("block_any", any_shape),
+        ] {
+            let code = routine(&listing, kernel, &format!("{isa}_{name}"));
+            let (is_accumulation, wanted) =
+                (accumulation(kernel, isa), wanted(kernel, isa, blocks, name == "block_any"));
+            assert_eq!(stretches(code, is_accumulation), wanted, "{kernel} {isa} {name}");
+            assert!(!code.iter().any(|instruction| instruction.starts_with("call")), "a call could hide one");
+
+            // The check can fail: a multiplication anywhere inside the first block shows.
+            let inside: Vec<_> =
+                (0..code.len()).filter(|&at| is_accumulation(&code[at])).take(wanted[0]).collect();
+            for (at, planted) in [
+                (1, "vmulps zmm0,zmm0,zmm1"),
+                (wanted[0] / 2, "imul   eax,ebx"),
+                (wanted[0] - 1, "vpmaddwd ymm0,ymm0,ymm1"),
+            ] {
+                let mut tainted = code.to_vec();
+                tainted.insert(inside[at], planted.into());
+                assert_ne!(stretches(&tainted, is_accumulation), wanted, "{planted} went unseen");
+            }
+        }
+    }
+}

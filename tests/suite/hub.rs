@@ -1,0 +1,135 @@
+//! Downloads, against a mock of the hub.
+
+use std::fs;
+use std::process::Command;
+
+use serde_json::json;
+
+use crate::support::mock_hub::{Fault, ID, MockHub};
+use crate::support::{Outcome, Sandbox, TINY, expected, fixture};
+
+struct Setup {
+    hub: MockHub,
+    sandbox: Sandbox,
+}
+
+impl Setup {
+    fn new() -> Self {
+        Self { hub: MockHub::serve(&fixture(TINY)), sandbox: Sandbox::new() }
+    }
+
+    fn command(&self) -> Command {
+        let mut command =
+            self.sandbox.command(&["generate", "-m", ID, "The history of the", "-n", "24", "--json"]);
+        command
+            .env_remove("HF_HUB_OFFLINE")
+            .env("HF_ENDPOINT", &self.hub.endpoint)
+            .env("HF_HOME", self.sandbox.path("hf"));
+        command
+    }
+
+    fn run(&self) -> Outcome {
+        Outcome::of(&mut self.command())
+    }
+
+    /// The ranges that were asked for, of each download of the weights.
+    fn downloads(&self) -> Vec<Option<String>> {
+        self.hub
+            .state()
+            .log
+            .iter()
+            .filter(|request| request.at_store)
+            .map(|request| request.headers.get("range").cloned())
+            .collect()
+    }
+}
+
+#[track_caller]
+fn assert_right(outcome: Outcome) {
+    assert_eq!(outcome.json()["tokens"], json!(expected(TINY).greedy[0].tokens));
+}
+
+#[test]
+fn a_download_lands_in_the_usual_cache_and_a_second_run_needs_no_network() {
+    let setup = Setup::new();
+    Outcome::of(setup.command().env("HF_HUB_OFFLINE", "1")).fails(1, &[ID, "HF_HUB_OFFLINE"]);
+    assert_right(setup.run());
+    let repository = setup.sandbox.path("hf/hub/models--owner--tiny-fairy2i");
+    let snapshot =
+        repository.join("snapshots").join(fs::read_to_string(repository.join("refs/main")).unwrap());
+    assert_eq!(
+        fs::read(snapshot.join("config.json")).unwrap(),
+        fs::read(fixture(TINY).join("config.json")).unwrap()
+    );
+
+    setup.hub.state().log.clear();
+    assert_right(Outcome::of(setup.command().env("HF_HUB_OFFLINE", "1")));
+    assert_eq!(setup.hub.state().log.len(), 0);
+    assert_right(setup.run());
+    assert_eq!(setup.hub.state().log.iter().map(|request| &*request.method).collect::<Vec<_>>(), ["HEAD"]);
+    setup.hub.state().down = true;
+    assert_right(setup.run());
+
+    // The snapshot, whose files are links, is a checkpoint too, and keeps the repository's name.
+    for path in [snapshot.join("model.safetensors"), snapshot, repository] {
+        assert_right(setup.sandbox.run(&[
+            "generate",
+            "-m",
+            path.to_str().unwrap(),
+            "The history of the",
+            "-n",
+            "24",
+            "--json",
+        ]));
+    }
+}
+
+#[test]
+fn a_new_commit_is_converted_again_without_fetching_the_same_weights() {
+    let setup = Setup::new();
+    assert_right(setup.run());
+    let third = expected(TINY).greedy[0].tokens[2];
+    setup
+        .hub
+        .state()
+        .files
+        .insert("generation_config.json".into(), json!({"eos_token_id": third}).to_string().into());
+    setup.hub.state().commit += 1;
+    assert_eq!(setup.run().json()["tokens"].as_array().unwrap().len(), 2);
+    assert_eq!(setup.downloads().len(), 1);
+}
+
+#[test]
+fn the_token_goes_to_the_hub_and_not_across_a_redirect() {
+    let setup = Setup::new();
+    assert_right(Outcome::of(setup.command().env("HF_TOKEN", "hf_made_up")));
+    assert_eq!(setup.downloads().len(), 1);
+    for request in &setup.hub.state().log {
+        let wanted = (!request.at_store).then_some("Bearer hf_made_up");
+        assert_eq!(request.headers.get("authorization").map(String::as_str), wanted, "{request:?}");
+    }
+}
+
+#[test]
+fn a_download_backs_off_resumes_and_checks_its_hash() {
+    let setup = Setup::new();
+    setup.hub.state().faults =
+        [Fault::Status(429), Fault::BreaksAfter(1000), Fault::Status(503), Fault::FlipsAByte].into();
+    assert_right(setup.run());
+    let resumed = Some("bytes=1000-".to_owned());
+    assert_eq!(setup.downloads(), [None, None, resumed.clone(), resumed, None]);
+}
+
+#[test]
+fn refusals_are_explained_and_not_retried() {
+    for (status, words) in [
+        (401, ["401", "private", "HF_TOKEN"]),
+        (403, ["403", "accept its terms", "HF_TOKEN"]),
+        (404, ["404", "not found", ID]),
+    ] {
+        let setup = Setup::new();
+        setup.hub.state().refusal = Some(status);
+        setup.run().fails(1, &words);
+        assert_eq!(setup.hub.state().log.len(), 1);
+    }
+}

@@ -1,0 +1,190 @@
+//! The kernels against complex arithmetic on codes that are read as `docs/file-format.md` says.
+
+use fairyfuse::{AnyShape, Builtin, Isa, Kernel, KernelSet, Layer, LoadOptions, PackedMatrix, Shape, Unroll};
+use proptest::prelude::*;
+use rand::{Rng, RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use crate::support::{every_kernel, seeded};
+
+fairyfuse::kernels! {
+    /// Short last blocks of every length, alone and behind whole blocks, in odd and even stage counts.
+    struct Ragged;
+    shapes = [1 x 1: 1, 70 x 129: 3, 1100 x 300: 5, 64 x 383: 4, 66 x 700: 8, 130 x 512: 6];
+}
+
+fairyfuse::kernels! {
+    struct RaggedBlocks;
+    unroll = block;
+    stages = 3;
+    shapes = [70 x 129, 1100 x 300: 5, 66 x 700: 2];
+}
+
+pub fn random_matrix(shape: Shape, rng: &mut ChaCha8Rng) -> PackedMatrix {
+    let mut codes =
+        vec![0; shape.outputs.next_multiple_of(64) * shape.inputs.next_multiple_of(64) * shape.stages / 8];
+    rng.fill_bytes(&mut codes);
+    let scales: Vec<_> = (0..shape.stages)
+        .map(|stage| [(); 4].map(|()| rng.random_range(0.5..1.0) / (1 << stage) as f32))
+        .collect();
+    PackedMatrix::from_parts(shape, &codes, &scales, None).unwrap()
+}
+
+/// `U x + W conj(x)`, by walking the codes in the order of the file.
+pub fn reference(matrix: &PackedMatrix, x: &[f32]) -> Vec<f64> {
+    let Shape { outputs, inputs, stages, .. } = matrix.shape();
+    let (rows, columns) = (outputs.div_ceil(2), inputs.div_ceil(2));
+    let (tiles, lines) = (rows.div_ceil(32), columns.next_multiple_of(32) / 8);
+    let part = |half: usize, column: usize| {
+        x.get(half * columns + column).filter(|_| column < columns).map_or(0.0, |&x| f64::from(x))
+    };
+    let (mut y, mut codes) = (vec![[0.0; 2]; 32 * tiles], matrix.codes().chunks(64));
+    for (group, block) in
+        (0..tiles).step_by(16).flat_map(|group| (0..lines).step_by(16).map(move |block| (group, block)))
+    {
+        for (tile, term) in
+            (group..tiles.min(group + 16)).flat_map(|tile| (0..2 * stages).map(move |term| (tile, term)))
+        {
+            let [s_re, s_im] = [0, 1].map(|axis| f64::from(matrix.scales()[term / 2][term % 2 * 2 + axis]));
+            // By `p` and `q`: 1, -i, i and -1.
+            let weights = [(s_re, 0.0), (0.0, -s_im), (0.0, s_im), (-s_re, 0.0)];
+            for (line, bytes) in (block..lines.min(block + 16)).zip(&mut codes) {
+                for bit in 0..8 {
+                    let (re, im) = (part(0, 8 * line + bit), part(1, 8 * line + bit) * [1.0, -1.0][term % 2]);
+                    let products = weights.map(|(w_re, w_im)| [w_re * re - w_im * im, w_re * im + w_im * re]);
+                    for byte in 0..32 {
+                        let product = products
+                            [usize::from(bytes[byte] >> bit & 1 | (bytes[32 + byte] >> bit & 1) << 1)];
+                        let y = &mut y[32 * tile + byte % 4 * 8 + byte / 4];
+                        *y = [y[0] + product[0], y[1] + product[1]];
+                    }
+                }
+            }
+        }
+    }
+    let gain = |at: usize| matrix.row_gains().map_or(1.0, |gains| f64::from(gains[at]));
+    (0..outputs).map(|at| y[at % rows][at / rows] * gain(at)).collect()
+}
+
+fn product<K: KernelSet>(matrix: &PackedMatrix, options: &LoadOptions, kernels: K, x: &[f32]) -> Vec<f32> {
+    let (mut layer, shape) = (Layer::with_kernels(matrix.clone(), options, kernels).unwrap(), matrix.shape());
+    assert_eq!(layer.is_specialised(), K::SHAPES.contains(&shape) && options.isa != Some(Isa::Portable));
+    let mut y = vec![f32::NAN; x.len() / shape.inputs * shape.outputs];
+    layer.multiply_batch(x, &mut y).unwrap();
+    y
+}
+
+/// Each output is a sum of terms of about the size of the inputs, so errors count against their norm.
+#[track_caller]
+fn assert_close(found: &[f32], wanted: &[f64], x: &[f32], options: &LoadOptions) {
+    let norm = x.iter().map(|&x| f64::from(x).powi(2)).sum::<f64>().sqrt();
+    let tolerance = norm * if options.kernel == Kernel::Masked { 2e-5 } else { 8e-3 };
+    for (at, (&found, wanted)) in found.iter().zip(wanted).enumerate() {
+        assert!(
+            (f64::from(found) - wanted).abs() <= tolerance,
+            "output {at} is {found}, not {wanted}, with {options:?}"
+        );
+    }
+}
+
+fn check_set<K: KernelSet + Copy>(kernels: K, only: impl Fn(&LoadOptions) -> bool) {
+    let mut rng = ChaCha8Rng::seed_from_u64(1);
+    assert!(!K::SHAPES.is_empty());
+    for &shape in K::SHAPES {
+        let matrix = random_matrix(shape, &mut rng);
+        let x: Vec<f32> = (0..shape.inputs).map(|_| rng.random_range(-1.0..1.0)).collect();
+        let wanted = reference(&matrix, &x);
+        for mut options in every_kernel().into_iter().filter(&only) {
+            options.unroll = Unroll::Full;
+            let found = product(&matrix, &options, kernels, &x);
+            assert_close(&found, &wanted, &x, &options);
+            options.unroll = Unroll::Auto;
+            assert_eq!(
+                found,
+                product(&matrix, &options, AnyShape, &x),
+                "{shape} differs from the any-shape kernel"
+            );
+        }
+    }
+}
+
+#[test]
+fn the_builtin_kernels_match_at_their_real_size() {
+    check_set(Builtin, |options| options.isa != Some(Isa::Portable));
+}
+
+#[test]
+fn declared_kernels_match_on_ragged_shapes() {
+    check_set(Ragged, |_| true);
+    check_set(RaggedBlocks, |_| true);
+}
+
+/// The worst case for the narrow totals: every sign agrees with its activation, which rounds up.
+#[test]
+fn totals_do_not_overflow() {
+    for (byte, value) in [(0x00, 1.0), (0xFF, -1.0), (0x00, -1.0)] {
+        let matrix =
+            PackedMatrix::from_parts(Shape::new(64, 256, 1), &[byte; 2048], &[[1.0; 4]], None).unwrap();
+        for x in [[value; 256], std::array::from_fn(|at| value * if at % 32 == 0 { 8159.5 } else { 0.501 })] {
+            for options in every_kernel() {
+                let (found, wanted) = (product(&matrix, &options, AnyShape, &x), reference(&matrix, &x));
+                assert!(
+                    (f64::from(found[0]) / wanted[0] - 1.0).abs() < 0.003,
+                    "{} is not {}",
+                    found[0],
+                    wanted[0]
+                );
+            }
+        }
+    }
+}
+
+#[test]
+fn an_input_that_is_not_finite_shows_in_the_output() {
+    let matrix = random_matrix(Shape::new(64, 300, 2), &mut ChaCha8Rng::seed_from_u64(2));
+    for (options, bad) in
+        every_kernel().iter().flat_map(|options| [(options, f32::NAN), (options, f32::INFINITY)])
+    {
+        let mut x = [1.0; 300];
+        x[140] = bad;
+        let y = product(&matrix, options, AnyShape, &x);
+        assert!((0..32).all(|row| !(y[row] + y[32 + row]).is_finite()), "{options:?}");
+    }
+}
+
+proptest! {
+    #![proptest_config(seeded(48))]
+
+    #[test]
+    fn any_shape_matches(
+        (outputs, inputs, stages) in (prop_oneof![4 => 1..150usize, 1 => 1000..1200usize], 1..800usize, 1..=8usize),
+        (batch, threads) in (1..4usize, 1..5usize),
+        zeros in prop::sample::select(vec![0.0, 0.5, 0.99, 1.0]),
+        outliers in prop::sample::select(vec![0.0, 0.01]),
+        size in prop::sample::select(vec![1e-12_f32, 1.0, 1e12]),
+        seed: u64,
+    ) {
+        let mut rng = ChaCha8Rng::seed_from_u64(seed);
+        let matrix = random_matrix(Shape::new(outputs, inputs, stages), &mut rng);
+        let mut value = || {
+            let factor = if rng.random_bool(zeros) { 0.0 } else if rng.random_bool(outliers) { 10_000.0 } else { 1.0 };
+            rng.random_range(-1.0..1.0) * factor * size
+        };
+        let x: Vec<f32> = (0..batch * inputs).map(|_| value()).collect();
+        let wanted: Vec<_> = x.chunks(inputs).map(|x| reference(&matrix, x)).collect();
+        let mut vectorised = Vec::new();
+        for mut options in every_kernel() {
+            options.threads = Some(threads);
+            let found = product(&matrix, &options, AnyShape, &x);
+            for ((x, found), wanted) in x.chunks(inputs).zip(found.chunks(outputs)).zip(&wanted) {
+                assert_close(found, wanted, x, &options);
+            }
+            options.threads = Some(1);
+            prop_assert_eq!(&product(&matrix, &options, AnyShape, &x[..inputs])[..], &found[..outputs]);
+            if options.kernel == Kernel::Permute && options.isa != Some(Isa::Portable) {
+                vectorised.push(found);
+            }
+        }
+        prop_assert!(vectorised.windows(2).all(|pair| pair[0] == pair[1]), "AVX-512 and AVX2 differ");
+    }
+}

@@ -1,0 +1,14 @@
+//! End-to-end tests, through the public API and the binary.
+
+mod support;
+
+mod bad_input;
+mod commands;
+mod conversion;
+mod declarations;
+mod disassembly;
+mod engine;
+mod hub;
+mod kernels;
+mod older_cpus;
+mod pytorch;

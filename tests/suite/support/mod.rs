@@ -1,0 +1,106 @@
+//! What the tests share.
+
+mod checkpoint;
+pub mod mock_hub;
+mod sandbox;
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::sync::Once;
+
+pub use checkpoint::{edit_json, edit_tensors};
+use fairyfuse::{ConvertOptions, Isa, Kernel, LoadOptions, Method, Model};
+use proptest::test_runner::{Config, RngSeed};
+pub use sandbox::{Outcome, Sandbox, release_binary};
+use serde::Deserialize;
+
+pub const TINY: &str = "tiny-fairy2i";
+
+pub fn fixture(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures").join(name)
+}
+
+/// Says that something was not tested, past the harness's capture of output.
+pub fn skipped(what: &str) {
+    let _ = writeln!(std::io::stderr(), "SKIPPED: {what}");
+}
+
+/// Property tests run the same cases every time.
+pub fn seeded(cases: u32) -> Config {
+    Config { cases, rng_seed: RngSeed::Fixed(2026), failure_persistence: None, ..Config::default() }
+}
+
+/// Every kernel on every instruction set that this CPU has.
+pub fn every_kernel() -> Vec<LoadOptions> {
+    static SAID: Once = Once::new();
+    let (present, absent): (Vec<Isa>, Vec<Isa>) = Isa::ALL.iter().partition(|isa| isa.is_available());
+    SAID.call_once(|| absent.iter().for_each(|isa| skipped(&format!("the {isa} kernels cannot run here"))));
+    let mut pairs: Vec<_> =
+        present.into_iter().flat_map(|isa| [(isa, Kernel::Permute), (isa, Kernel::Masked)]).collect();
+    if let Ok(only) = std::env::var("FAIRYFUSE_TEST_ISA") {
+        assert!(pairs.iter().any(|(isa, _)| isa.to_string() == only), "this CPU lacks {only}");
+        // `permute` on AVX2 stays, for the tests that compare it with AVX-512 bit by bit.
+        pairs.retain(|&(isa, kernel)| {
+            isa.to_string() == only || (isa, kernel) == (Isa::Avx2, Kernel::Permute)
+        });
+    }
+    let pairs = pairs.into_iter();
+    pairs
+        .map(|(isa, kernel)| {
+            options(|options: &mut LoadOptions| (options.isa, options.kernel) = (Some(isa), kernel))
+        })
+        .collect()
+}
+
+/// The default options of some kind, with a change.
+pub fn options<T: Default>(change: impl FnOnce(&mut T)) -> T {
+    let mut options = T::default();
+    change(&mut options);
+    options
+}
+
+/// Converts a checkpoint as its `expected.json` assumes.
+pub fn phasequant(checkpoint: &Path, sandbox: &Sandbox) -> PathBuf {
+    let (output, options) =
+        (sandbox.path("model.fairy"), options(|o: &mut ConvertOptions| o.method = Some(Method::PhaseQuant)));
+    fairyfuse::convert(checkpoint, &output, &options, |_| ()).unwrap();
+    output
+}
+
+pub fn load(name: &str, options: &LoadOptions) -> Model {
+    Model::load(phasequant(&fixture(name), &Sandbox::new()), options).unwrap()
+}
+
+/// PyTorch's results for a fixture.
+#[derive(Deserialize)]
+pub struct Expected {
+    pub greedy: Vec<Greedy>,
+    pub perplexity: Perplexity,
+}
+
+#[derive(Deserialize)]
+pub struct Greedy {
+    pub prompt: String,
+    pub prompt_tokens: Vec<u32>,
+    pub tokens: Vec<u32>,
+    pub logprobs: Vec<f32>,
+    pub margins: Vec<f32>,
+    pub text: String,
+    pub prompt_logits: Vec<f32>,
+}
+
+#[derive(Deserialize)]
+pub struct Perplexity {
+    pub context: usize,
+    pub max_tokens: usize,
+    pub value: f64,
+}
+
+pub fn expected(name: &str) -> Expected {
+    serde_json::from_slice(&std::fs::read(fixture(name).join("expected.json")).unwrap()).unwrap()
+}
+
+pub fn largest_difference(a: &[f32], b: &[f32]) -> f32 {
+    assert_eq!(a.len(), b.len());
+    a.iter().zip(b).map(|(a, b)| (a - b).abs()).max_by(f32::total_cmp).unwrap()
+}

@@ -1,0 +1,122 @@
+//! Runs the binary in a folder of its own, with caches of its own and no way to the network.
+
+use std::ffi::OsStr;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Output};
+use std::sync::LazyLock;
+
+use escargot::CargoBuild;
+use serde_json::Value;
+use tempfile::TempDir;
+
+fn build(build: CargoBuild) -> PathBuf {
+    let workspace = Path::new(env!("CARGO_MANIFEST_DIR")).join("../Cargo.toml");
+    build.manifest_path(workspace).bin("fairyfuse").run().unwrap().path().into()
+}
+
+/// The binary, in the profile of the tests.
+pub fn binary() -> &'static Path {
+    static PATH: LazyLock<PathBuf> = LazyLock::new(|| build(CargoBuild::new().current_release()));
+    &PATH
+}
+
+pub fn release_binary() -> &'static Path {
+    static PATH: LazyLock<PathBuf> = LazyLock::new(|| build(CargoBuild::new().release()));
+    &PATH
+}
+
+pub struct Sandbox(TempDir);
+
+impl Sandbox {
+    pub fn new() -> Self {
+        Self(TempDir::new().unwrap())
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) -> PathBuf {
+        fs::write(self.path(name), contents).unwrap();
+        self.path(name)
+    }
+
+    /// Copies a fixture into the folder `name`.
+    pub fn copy(&self, fixture: &str, name: &str) -> PathBuf {
+        fs::create_dir_all(self.path(name)).unwrap();
+        for file in fs::read_dir(super::fixture(fixture)).unwrap().map(Result::unwrap) {
+            fs::write(self.path(name).join(file.file_name()), fs::read(file.path()).unwrap()).unwrap();
+        }
+        self.path(name)
+    }
+
+    /// A sandbox with the tiny checkpoint converted into `model.fairy`.
+    pub fn with_model() -> Self {
+        let sandbox = Self::new();
+        super::phasequant(&super::fixture(super::TINY), &sandbox);
+        sandbox
+    }
+
+    pub fn program(&self, program: impl AsRef<OsStr>) -> Command {
+        let mut command = Command::new(program);
+        command
+            .current_dir(self.path(""))
+            .env_clear()
+            .env("PATH", std::env::var_os("PATH").unwrap_or_default());
+        command.env("HOME", self.path("home")).env("HF_HUB_OFFLINE", "1");
+        command
+    }
+
+    pub fn command(&self, arguments: &[&str]) -> Command {
+        let mut command = self.program(binary());
+        command.args(arguments);
+        command
+    }
+
+    pub fn run(&self, arguments: &[&str]) -> Outcome {
+        Outcome::of(&mut self.command(arguments))
+    }
+}
+
+#[derive(Debug)]
+pub struct Outcome {
+    pub code: Option<i32>,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+impl From<Output> for Outcome {
+    fn from(Output { status, stdout, stderr }: Output) -> Self {
+        Self {
+            code: status.code(),
+            stdout: String::from_utf8(stdout).unwrap(),
+            stderr: String::from_utf8(stderr).unwrap(),
+        }
+    }
+}
+
+impl Outcome {
+    pub fn of(command: &mut Command) -> Self {
+        command.output().unwrap().into()
+    }
+
+    #[track_caller]
+    pub fn ok(self) -> Self {
+        assert_eq!(self.code, Some(0), "{self:?}");
+        self
+    }
+
+    #[track_caller]
+    pub fn json(self) -> Value {
+        serde_json::from_str(&self.ok().stdout).unwrap()
+    }
+
+    /// Asserts an exit with `code`, no results, and one error that has all of `words`.
+    #[track_caller]
+    pub fn fails(self, code: i32, words: &[&str]) {
+        let errors: Vec<_> = self.stderr.lines().filter(|line| line.starts_with("error:")).collect();
+        assert!(self.code == Some(code) && self.stdout.is_empty() && errors.len() == 1, "{self:?}");
+        assert!(words.iter().all(|word| errors[0].contains(word)), "{words:?} not in {:?}", errors[0]);
+    }
+}
