@@ -121,3 +121,27 @@ fn what_the_model_cannot_do_is_refused_with_its_sizes() {
         .fails(1, &["128 x 128: 2", "352 x 128: 2", "512 x 128: 2"]);
     sandbox.run(&["bench", "-m", "model.fairy", "--depth", "250"]).fails(1, &["282", "256"]);
 }
+
+#[test]
+#[cfg(target_os = "linux")]
+fn threads_follow_affinity_and_pinning_changes_no_result() {
+    let (sandbox, case) = (Sandbox::with_model(), &expected(TINY).greedy[0]);
+    let arguments = ["generate", "-m", "model.fairy", &case.prompt, "-n", "24", "--pin"];
+    assert_eq!(
+        sandbox.run(&[&arguments[..], &["--threads", "3"]].concat()).ok().stdout.trim_end(),
+        case.text
+    );
+
+    let status = fs::read_to_string("/proc/self/status").unwrap();
+    let first_cpu = status
+        .split_once("Cpus_allowed_list:")
+        .unwrap()
+        .1
+        .trim_start()
+        .split([',', '-', '\n'])
+        .next()
+        .unwrap();
+    let mut confined = sandbox.program("taskset");
+    confined.args(["-c", first_cpu]).arg(crate::support::binary()).args(arguments);
+    assert!(crate::support::Outcome::of(&mut confined).ok().stderr.ends_with("1 thread\n"));
+}

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use fairyfuse::{Error, FinishReason, GenerateOptions, LoadOptions, Model, Piece};
+use fairyfuse::{Error, FinishReason, GenerateOptions, LoadOptions, Model, Piece, Prefill};
 use serde_json::json;
 
 use crate::support::{Sandbox, TINY, edit_json, every_kernel, expected, load, options, phasequant};
@@ -46,7 +46,7 @@ fn a_batch_gives_the_logits_of_one_token_at_a_time() {
         .into_iter()
         .flat_map(|name| every_kernel().into_iter().map(move |o| (name, o)))
     {
-        options.prefill = fairyfuse::Prefill::Exact;
+        options.prefill = Prefill::Exact;
         let model = load(name, &options);
         let mut single = model.context();
         let wanted: Vec<_> = tokens.iter().map(|&token| single.feed(&[token]).unwrap().to_vec()).collect();
@@ -56,6 +56,24 @@ fn a_batch_gives_the_logits_of_one_token_at_a_time() {
             .unwrap();
         assert_eq!(model.context().feed(&tokens).unwrap(), wanted[74]);
     }
+}
+
+#[test]
+fn auto_prefill_takes_int8_for_long_prompts_only_and_never_for_scoring() {
+    if !fairyfuse::Isa::Avx2.is_available() {
+        return crate::support::skipped("int8 prefill, which needs AVX2");
+    }
+    let tokens: Vec<u32> = (300..364).collect();
+    let [auto, exact, int8] = [Prefill::Auto, Prefill::Exact, Prefill::Int8].map(|prefill| {
+        let model = load(TINY, &options(|options: &mut LoadOptions| options.prefill = prefill));
+        let logits = |count: usize| model.context().feed(&tokens[..count]).unwrap().to_vec();
+        [logits(1), logits(63), logits(64), model.context().score(&tokens).unwrap()]
+    });
+    let same = |a: &[Vec<f32>; 4], b: &[Vec<f32>; 4]| [0, 1, 2, 3].map(|at| a[at] == b[at]);
+    assert_eq!(
+        [same(&auto, &exact), same(&auto, &int8)],
+        [[true, true, false, true], [true, false, true, false]]
+    );
 }
 
 #[test]

@@ -1,6 +1,8 @@
 //! The kernels against complex arithmetic on codes that are read as `docs/file-format.md` says.
 
-use fairyfuse::{AnyShape, Builtin, Isa, Kernel, KernelSet, Layer, LoadOptions, PackedMatrix, Shape, Unroll};
+use fairyfuse::{
+    AnyShape, Builtin, Isa, Kernel, KernelSet, Layer, LoadOptions, PackedMatrix, Prefill, Shape, Unroll,
+};
 use proptest::prelude::*;
 use rand::{Rng, RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
@@ -134,6 +136,54 @@ fn totals_do_not_overflow() {
                     found[0],
                     wanted[0]
                 );
+            }
+        }
+    }
+}
+
+/// The `int8` path, on scales that suit each of its modes, and on inputs that fill its lanes to the brim.
+#[test]
+fn int8_is_close_to_the_reference() {
+    let mut rng = ChaCha8Rng::seed_from_u64(3);
+    let fit = |stages: usize| (0..stages).map(|stage| [1.0 / (1 << stage) as f32; 4]).collect::<Vec<_>>();
+    for (shape, scales) in [
+        (Shape::new(70, 300, 2), vec![[0.80, 0.82, 0.79, 0.81], [0.36, 0.35, 0.37, 0.34]]),
+        (Shape::new(1100, 129, 5), fit(5)),
+        (Shape::new(64, 700, 6), fit(6)),
+    ] {
+        let random = random_matrix(shape, &mut rng);
+        let x: Vec<f32> = (0..7 * shape.inputs)
+            .map(|at| match at / shape.inputs {
+                0 => 1.0,
+                1 => -1.0,
+                2 => 0.0,
+                3 if at % 50 == 0 => 1e4,
+                _ => rng.random_range(-1.0..1.0),
+            })
+            .collect();
+        for codes in [random.codes(), &vec![0; random.codes().len()]] {
+            let matrix = PackedMatrix::from_parts(shape, codes, &scales, None).unwrap();
+            for mut options in every_kernel()
+                .into_iter()
+                .filter(|o| o.kernel == Kernel::Permute && o.isa != Some(Isa::Portable))
+            {
+                let exact = product(&matrix, &options, AnyShape, &x);
+                options.prefill = Prefill::Int8;
+                let found = product(&matrix, &options, AnyShape, &x);
+                assert_ne!(found, exact, "{shape} did not take the int8 path");
+                for (x, found) in x.chunks(shape.inputs).zip(found.chunks(shape.outputs)) {
+                    let (wanted, norm) = (reference(&matrix, x), |x: &mut dyn Iterator<Item = f64>| {
+                        x.map(|x| x * x).sum::<f64>().sqrt()
+                    });
+                    let error =
+                        norm(&mut wanted.iter().zip(found).map(|(wanted, &found)| wanted - f64::from(found)));
+                    let typical = norm(&mut x.iter().map(|&x| x.into())) * (shape.outputs as f64).sqrt();
+                    assert!(
+                        error <= 0.02 * norm(&mut wanted.into_iter()).max(2.0 * typical),
+                        "{shape} on {:?}",
+                        options.isa
+                    );
+                }
             }
         }
     }

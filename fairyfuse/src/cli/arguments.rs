@@ -36,6 +36,9 @@ pub struct Running {
     /// Threads [default: as many as affinity and container quotas allow]
     #[arg(long, short, value_name = "N", value_parser = at_least(1))]
     threads: Option<usize>,
+    /// Pin each thread to a CPU, and keep its rows on its own NUMA node
+    #[arg(long)]
+    pin: bool,
     /// The kernel for packed layers; masked is the paper's
     #[arg(long, default_value = "auto", value_parser = one_of(&[("auto", Kernel::Permute), ("permute", Kernel::Permute), ("masked", Kernel::Masked)]))]
     kernel: Kernel,
@@ -45,8 +48,8 @@ pub struct Running {
     /// Where to use fully unrolled kernels: wherever one was compiled, everywhere, or nowhere
     #[arg(long, default_value = "auto", value_parser = one_of(&[("auto", Unroll::Auto), ("full", Unroll::Full), ("block", Unroll::Block)]))]
     unroll: Unroll,
-    /// The arithmetic for prompts
-    #[arg(long, default_value = "auto", value_parser = one_of(&[("auto", Prefill::Auto), ("exact", Prefill::Exact)]))]
+    /// The arithmetic for prompts; auto takes int8 from 64 tokens on, except for scoring
+    #[arg(long, default_value = "auto", value_parser = one_of(&[("auto", Prefill::Auto), ("exact", Prefill::Exact), ("int8", Prefill::Int8)]))]
     prefill: Prefill,
 }
 
@@ -54,6 +57,7 @@ impl Running {
     pub fn options(&self) -> LoadOptions {
         let mut options = LoadOptions::default();
         options.threads = self.threads;
+        options.pin = self.pin;
         options.kernel = self.kernel;
         options.isa = self.isa;
         options.unroll = self.unroll;

@@ -166,10 +166,15 @@ fn contents(entry: &Entry, inputs: usize, rng: &mut ChaCha8Rng) -> Vec<u8> {
         Dtype::F16 => {
             bytes.as_chunks_mut().0.fill_with(|| f16::from_f32(rng.random_range(-1.0..1.0)).to_le_bytes())
         }
-        Dtype::F32 => bytes
-            .as_chunks_mut()
-            .0
-            .fill_with(|| (rng.random_range(0.5..1.0) / (inputs as f32).sqrt()).to_le_bytes()),
+        Dtype::F32 => {
+            // PhaseQuant's two scales for Gaussian weights, in standard deviations of the real matrix.
+            let stages: &[f32] = if entry.shape.len() == 2 { &[0.80, 0.36] } else { &[1.0] };
+            for (at, value) in bytes.as_chunks_mut().0.iter_mut().enumerate() {
+                *value = (stages[at / 4 % stages.len()] * rng.random_range(0.95..1.05)
+                    / (inputs as f32).sqrt())
+                .to_le_bytes();
+            }
+        }
         _ => rng.fill_bytes(&mut bytes),
     }
     bytes

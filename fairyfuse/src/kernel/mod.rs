@@ -11,6 +11,7 @@ mod simd;
 pub(crate) mod attention;
 mod cpu;
 pub(crate) mod dense;
+pub(crate) mod int8;
 pub(crate) mod layout;
 pub(crate) mod masked;
 pub(crate) mod permute;

@@ -1,5 +1,7 @@
 //! Operations on one vector: norms, rotations, activations and softmax.
 
+use std::hint::black_box;
+
 use half::f16;
 
 use super::Cpu;
@@ -102,6 +104,26 @@ pub(crate) fn read(cpu: Cpu, bytes: &[u8]) -> f32 {
             most = simd.max(simd.load(&bytemuck::cast(*line)), most);
         }
         simd.largest(most)
+    })
+}
+
+/// Keeps the multiply-add units as busy as they can be, and returns the number of operations.
+pub(crate) fn multiply_adds(cpu: Cpu, turns: usize) -> usize {
+    #[inline(always)]
+    fn chains<S: Simd, const N: usize>(simd: S, turns: usize) -> usize {
+        let (mut totals, half) = (black_box([simd.splat(1.0); N]), black_box(simd.splat(0.5)));
+        for _ in 0..turns {
+            for total in &mut totals {
+                *total = simd.mul_add(*total, half, half);
+            }
+        }
+        black_box(totals);
+        2 * LANES * N * turns
+    }
+    dispatch!(cpu, |simd| if cpu.isa() == super::Isa::Avx512 {
+        chains::<_, 12>(simd, turns)
+    } else {
+        chains::<_, 6>(simd, turns)
     })
 }
 

@@ -19,7 +19,7 @@ pub(crate) use projection::{Linear, Projection, Weights};
 pub(crate) use rope::Rope;
 
 use crate::kernel::Cpu;
-use crate::os::{Aligned, Team, Threads};
+use crate::os::{Aligned, Team};
 
 /// The two ways to multiply by a packed matrix without a multiplication.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -41,6 +41,14 @@ impl std::fmt::Display for Kernel {
     }
 }
 
+/// How a batch goes through packed layers.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Arithmetic {
+    Exact,
+    /// In every layer whose scales allow it.
+    Int8,
+}
+
 /// What layers run on: an instruction set, threads and scratch memory.
 pub(crate) struct Executor {
     pub cpu: Cpu,
@@ -50,7 +58,7 @@ pub(crate) struct Executor {
 }
 
 impl Executor {
-    pub fn new(cpu: Cpu, threads: Threads) -> Self {
-        Self { cpu, team: Team::new(threads), input: Aligned::default() }
+    pub fn new(cpu: Cpu, team: Team) -> Self {
+        Self { cpu, team, input: Aligned::default() }
     }
 }

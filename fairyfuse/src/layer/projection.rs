@@ -1,12 +1,16 @@
 //! Linear layers that share an input, such as Q, K and V: one set of tables and one parallel loop.
 
-use super::{Dense, Executor, Packed};
-use crate::KernelSet;
-use crate::kernel::layout::GROUP;
-use crate::os::{Grain, SharedRows};
+use std::ops::Range;
 
-/// The most bytes of prepared input at a time, so that they stay in cache while the tiles go by.
-const INPUT_BYTES: usize = 2 << 20;
+use super::{Arithmetic, Dense, Executor, Packed};
+use crate::kernel::Cpu;
+use crate::kernel::int8::Mode;
+use crate::kernel::layout::GROUP;
+use crate::os::{Grain, SharedRows, Stripe, Team};
+use crate::{KernelSet, Result};
+
+/// The most bytes of tables at a time, so that they stay in cache while the tiles go by.
+const TABLE_BYTES: usize = 2 << 20;
 
 pub(crate) enum Weights {
     Packed(Packed),
@@ -19,11 +23,10 @@ pub(crate) struct Linear {
 }
 
 impl Linear {
-    /// Outputs and inputs.
-    fn size(&self) -> (usize, usize) {
+    fn outputs(&self) -> usize {
         match &self.weights {
-            Weights::Packed(packed) => (packed.shape.outputs, packed.shape.inputs),
-            Weights::Dense(dense) => (dense.outputs, dense.inputs),
+            Weights::Packed(packed) => packed.shape.outputs,
+            Weights::Dense(dense) => dense.outputs,
         }
     }
 
@@ -34,23 +37,49 @@ impl Linear {
             Weights::Dense(dense) => &dense.bytes,
         }
     }
+
+    fn packed_mut(&mut self) -> Option<&mut Packed> {
+        match &mut self.weights {
+            Weights::Packed(packed) => Some(packed),
+            Weights::Dense(_) => None,
+        }
+    }
 }
 
 pub(crate) struct Projection {
     pub layers: Vec<Linear>,
+    /// The tiles of all packed layers together.
+    tiles: usize,
+    /// The fastest `int8` mode that suits them all, if one does.
+    int8: Option<Mode>,
 }
 
 impl Projection {
+    pub fn new(mut layers: Vec<Linear>, cpu: Cpu, team: &Team) -> Result<Self> {
+        let mut packed: Vec<_> = layers.iter_mut().filter_map(Linear::packed_mut).collect();
+        let int8 = Mode::available(cpu)
+            .iter()
+            .copied()
+            .find(|&mode| packed.iter_mut().all(|packed| packed.suit_int8(mode)));
+        let (mut first, tiles) = (0, packed.iter().map(|packed| packed.layout.tiles).sum());
+        for packed in packed {
+            let items = first..first + packed.layout.tiles;
+            first = items.end;
+            packed.bytes = team.place(&packed.bytes, &Stripe { items, of: tiles, group: GROUP })?;
+        }
+        Ok(Self { layers, tiles, int8 })
+    }
+
     /// The outputs of all layers together.
     pub fn outputs(&self) -> usize {
-        self.layers.iter().map(|layer| layer.size().0).sum()
+        self.layers.iter().map(Linear::outputs).sum()
     }
 
     /// Each layer, with the column at which its outputs start.
     fn placed(&self) -> impl Iterator<Item = (usize, &Linear)> {
         self.layers
             .iter()
-            .scan(0, |next, layer| Some((std::mem::replace(next, *next + layer.size().0), layer)))
+            .scan(0, |next, layer| Some((std::mem::replace(next, *next + layer.outputs()), layer)))
     }
 
     fn packed(&self) -> impl Iterator<Item = (usize, &Packed, Option<&[f32]>)> {
@@ -61,40 +90,52 @@ impl Projection {
     }
 
     /// For each row of `x`, fills a row of `out` with every layer's outputs, side by side.
-    pub fn apply<K: KernelSet>(&self, executor: &mut Executor, x: &[f32], out: &mut [f32]) {
-        let out = SharedRows::new(out, self.outputs());
+    pub fn apply<K: KernelSet>(
+        &self,
+        executor: &mut Executor,
+        arithmetic: Arithmetic,
+        x: &[f32],
+        out: &mut [f32],
+    ) {
+        let (cpu, out) = (executor.cpu, SharedRows::new(out, self.outputs()));
         for (column, layer) in self.placed() {
             if let Weights::Dense(dense) = &layer.weights {
                 dense.multiply(executor, x, layer.bias.as_deref(), out.from(0, column));
             }
         }
-        if let Some((_, first, _)) = self.packed().next() {
-            let batch = (INPUT_BYTES / first.input_bytes(executor.cpu)).max(1);
-            for (index, x) in x.chunks(batch * first.shape.inputs).enumerate() {
-                first.prepare(executor, x);
-                let grain = if x.len() == first.shape.inputs {
-                    Grain { least: 4, most: GROUP }
-                } else {
-                    Grain { least: 1, most: 4 }
-                };
-                self.multiply_packed::<K>(executor, grain, out.from(index * batch, 0));
-            }
+        let Some((_, first, _)) = self.packed().next() else { return };
+        if let (Arithmetic::Int8, Some(mode)) = (arithmetic, self.int8) {
+            first.prepare_int8(executor, mode, x);
+            return self.for_tiles(&executor.team, Grain::ONE, out, |packed, tiles, bias, out| {
+                packed.multiply_int8(cpu, tiles, &executor.input, bias, out);
+            });
+        }
+        let batch = (TABLE_BYTES / first.input_bytes(cpu)).max(1);
+        for (index, x) in x.chunks(batch * first.shape.inputs).enumerate() {
+            first.prepare(executor, x);
+            self.for_tiles(
+                &executor.team,
+                Grain { least: 2, most: GROUP },
+                out.from(index * batch, 0),
+                |packed, tiles, bias, out| {
+                    packed.multiply::<K>(cpu, tiles, &executor.input, bias, out);
+                },
+            );
         }
     }
 
-    fn multiply_packed<K: KernelSet>(&self, executor: &mut Executor, grain: Grain, out: SharedRows<'_>) {
-        let (cpu, input) = (executor.cpu, &*executor.input);
-        let tiles = self.packed().map(|(_, packed, _)| packed.layout.tiles).sum();
-        executor.team.for_ranges(tiles, grain, |mut taken| {
+    /// One loop over the tiles of every packed layer.
+    fn for_tiles(
+        &self,
+        team: &Team,
+        grain: Grain,
+        out: SharedRows<'_>,
+        task: impl Fn(&Packed, Range<usize>, Option<&[f32]>, SharedRows<'_>) + Sync,
+    ) {
+        team.for_ranges(self.tiles, grain, |mut taken| {
             for (column, packed, bias) in self.packed() {
                 let tiles = packed.layout.tiles;
-                packed.multiply::<K>(
-                    cpu,
-                    taken.start..taken.end.min(tiles),
-                    input,
-                    bias,
-                    out.from(0, column),
-                );
+                task(packed, taken.start..taken.end.min(tiles), bias, out.from(0, column));
                 taken = taken.start.saturating_sub(tiles)..taken.end.saturating_sub(tiles);
             }
         });

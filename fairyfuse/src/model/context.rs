@@ -13,6 +13,8 @@ const BATCH: usize = 256;
 /// Logits in a pass that scores every token.
 const SCORED_LOGITS: usize = 1 << 23;
 
+type Visit<'a> = &'a mut dyn FnMut(usize, &[f32]);
+
 /// A sequence of tokens, with its KV cache and the scratch memory to extend it.
 ///
 /// ```
@@ -52,7 +54,7 @@ impl<'m, K: KernelSet> Context<'m, K> {
     /// Appends `tokens`, and returns the logits of the token that follows them. After an error the
     /// context holds the tokens that it held before.
     pub fn feed(&mut self, tokens: &[u32]) -> Result<&[f32]> {
-        self.extend(tokens, BATCH, |_, last| usize::from(last), |_, _| ())?;
+        self.extend(tokens, None)?;
         Ok(&self.state.logits)
     }
 
@@ -76,9 +78,8 @@ impl<'m, K: KernelSet> Context<'m, K> {
     }
 
     /// Appends `tokens`, and calls `visit` with the index of each and the logits that follow it.
-    pub fn feed_each(&mut self, tokens: &[u32], visit: impl FnMut(usize, &[f32])) -> Result<()> {
-        let batch = (SCORED_LOGITS / self.model.vocabulary_size()).clamp(1, BATCH);
-        self.extend(tokens, batch, |count, _| count, visit)
+    pub fn feed_each(&mut self, tokens: &[u32], mut visit: impl FnMut(usize, &[f32])) -> Result<()> {
+        self.extend(tokens, Some(&mut visit))
     }
 
     /// The logits that follow the last token, unless the context was rewound since it was fed.
@@ -98,30 +99,32 @@ impl<'m, K: KernelSet> Context<'m, K> {
         self.state.cancel.clone()
     }
 
-    /// Runs `tokens` in passes of `batch`. `scored` says, from a pass's size and whether it is the last,
-    /// how many of its tokens `visit` gets to see.
-    fn extend(
-        &mut self,
-        tokens: &[u32],
-        batch: usize,
-        scored: fn(usize, bool) -> usize,
-        mut visit: impl FnMut(usize, &[f32]),
-    ) -> Result<()> {
+    /// Without a `visit`, only the last token gets logits.
+    fn extend(&mut self, tokens: &[u32], mut visit: Option<Visit<'_>>) -> Result<()> {
         if tokens.is_empty() {
             return Err(Error::InvalidArgument("there are no tokens to run; give at least one".into()));
         }
         let held = self.tokens.len();
         self.model.check_tokens(held, tokens)?;
         self.has_logits = false;
+        let (vocabulary, arithmetic) =
+            (self.model.vocabulary_size(), self.model.arithmetic(tokens.len(), visit.is_some()));
+        let batch = if visit.is_some() { (SCORED_LOGITS / vocabulary).clamp(1, BATCH) } else { BATCH };
         let mut done = 0;
         // Passes of equal size, since a short last one would read all the weights for little.
         for pass in tokens.chunks(tokens.len().div_ceil(tokens.len().div_ceil(batch))) {
-            done += pass.len();
-            let scored = scored(pass.len(), done == tokens.len());
+            let scored =
+                if visit.is_some() { pass.len() } else { usize::from(done + pass.len() == tokens.len()) };
             let segment = Segment { cache: &mut self.cache, tokens: pass, scored };
-            self.model.forward(&mut self.state, &mut [segment]).inspect_err(|_| self.cache.truncate(held))?;
-            let logits = self.state.logits.chunks(self.model.vocabulary_size());
-            (done - scored..).zip(logits).for_each(|(index, logits)| visit(index, logits));
+            self.model
+                .forward(&mut self.state, &mut [segment], arithmetic)
+                .inspect_err(|_| self.cache.truncate(held))?;
+            if let Some(visit) = &mut visit {
+                (done..)
+                    .zip(self.state.logits.chunks(vocabulary))
+                    .for_each(|(index, logits)| visit(index, logits));
+            }
+            done += pass.len();
         }
         self.tokens.extend_from_slice(tokens);
         self.has_logits = true;

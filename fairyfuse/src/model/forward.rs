@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use super::{Block, Cancel, Model, Positions};
 use crate::format::Activation;
 use crate::kernel::vector;
-use crate::layer::{Executor, KvCache};
+use crate::layer::{Arithmetic, Executor, KvCache};
 use crate::os::{Aligned, Grain};
 use crate::{Error, KernelSet, Result};
 
@@ -39,7 +39,10 @@ pub(crate) struct RunState {
 impl<K: KernelSet> Model<K> {
     pub(crate) fn run_state(&self) -> RunState {
         let [x, branch, wide, mixed, angles, logits] = Default::default();
-        let executor = Executor::new(self.cpu, self.threads.clone());
+        // The team's other threads were pinned the same way, so this is not expected to fail, and a failure
+        // would cost only speed.
+        let _ = self.team.seat_caller();
+        let executor = Executor::new(self.cpu, self.team.clone());
         RunState {
             executor,
             cancel: Cancel::default(),
@@ -55,15 +58,20 @@ impl<K: KernelSet> Model<K> {
 
     /// Appends each segment to its cache, and leaves the logits in `state`. After an error the caches
     /// hold unfinished positions, which the caller must truncate.
-    pub(crate) fn forward(&self, state: &mut RunState, segments: &mut [Segment<'_>]) -> Result<()> {
+    pub(crate) fn forward(
+        &self,
+        state: &mut RunState,
+        segments: &mut [Segment<'_>],
+        arithmetic: Arithmetic,
+    ) -> Result<()> {
         state.stopwatch.start();
         let tokens = self.embed(state, segments)?;
         for block in &self.blocks {
             if state.cancel.is_cancelled() {
                 return Err(Error::Cancelled);
             }
-            self.attention(block, state, segments, tokens);
-            self.mlp(block, state, tokens);
+            self.attention(block, state, segments, tokens, arithmetic);
+            self.mlp(block, state, tokens, arithmetic);
         }
         self.score(state, segments);
         Ok(())
@@ -108,14 +116,21 @@ impl<K: KernelSet> Model<K> {
         Ok(count)
     }
 
-    fn attention(&self, block: &Block, state: &mut RunState, segments: &mut [Segment<'_>], tokens: usize) {
+    fn attention(
+        &self,
+        block: &Block,
+        state: &mut RunState,
+        segments: &mut [Segment<'_>],
+        tokens: usize,
+        arithmetic: Arithmetic,
+    ) {
         let RunState { executor, stopwatch, x, branch, wide, mixed, angles, .. } = state;
         let (qkv_width, q_width) = (block.attention.row_width(), self.config().attention_widths().0);
         let (qkv, mixed) = (wide.resize(tokens * qkv_width), mixed.resize(tokens * q_width));
 
         block.attention_norm.apply(executor, x, branch);
         stopwatch.lap(Operation::Norms);
-        block.qkv.apply::<K>(executor, branch, qkv);
+        block.qkv.apply::<K>(executor, arithmetic, branch, qkv);
         stopwatch.lap(Operation::Qkv);
         block.attention.position(
             executor,
@@ -130,23 +145,23 @@ impl<K: KernelSet> Model<K> {
             first += tokens.len();
         }
         stopwatch.lap(Operation::Attention);
-        block.output.apply::<K>(executor, mixed, branch);
+        block.output.apply::<K>(executor, arithmetic, mixed, branch);
         stopwatch.lap(Operation::Output);
         add(executor, x, branch);
     }
 
-    fn mlp(&self, block: &Block, state: &mut RunState, tokens: usize) {
+    fn mlp(&self, block: &Block, state: &mut RunState, tokens: usize, arithmetic: Arithmetic) {
         let RunState { executor, stopwatch, x, branch, wide, mixed, .. } = state;
         let (config, up_width) = (self.config(), block.up.outputs());
         let (up, mixed) = (wide.resize(tokens * up_width), mixed.resize(tokens * config.intermediate));
 
         block.mlp_norm.apply(executor, x, branch);
         stopwatch.lap(Operation::Norms);
-        block.up.apply::<K>(executor, branch, up);
+        block.up.apply::<K>(executor, arithmetic, branch, up);
         stopwatch.lap(Operation::Up);
         activate(executor, config.activation, (up, up_width), (mixed, config.intermediate));
         stopwatch.lap(Operation::Activation);
-        block.down.apply::<K>(executor, mixed, branch);
+        block.down.apply::<K>(executor, arithmetic, mixed, branch);
         stopwatch.lap(Operation::Down);
         add(executor, x, branch);
     }
@@ -162,7 +177,7 @@ impl<K: KernelSet> Model<K> {
             (state.branch.resize(scored * hidden), state.logits.resize(scored * self.config().vocabulary));
         if scored > 0 {
             self.norm.apply(&mut state.executor, &state.x, normed);
-            self.head.apply::<K>(&mut state.executor, normed, logits);
+            self.head.apply::<K>(&mut state.executor, Arithmetic::Exact, normed, logits);
         }
         state.stopwatch.lap(Operation::Head);
     }

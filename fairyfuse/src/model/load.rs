@@ -37,14 +37,13 @@ impl<K: KernelSet> Model<K> {
     }
 
     pub(crate) fn from_file(file: &ModelFile, options: &LoadOptions) -> Result<Self> {
-        let (cpu, threads, config) = (options.cpu()?, options.start_threads()?, &file.manifest.config);
+        let (cpu, team, config) = (options.cpu()?, options.team()?, &file.manifest.config);
         let shapes = config.matrices().filter_map(|spec| match file.matrix(&spec) {
             Ok(Storage::Packed { shape, .. }) => Some(shape),
             _ => None,
         });
         let missing = options.missing::<K>(shapes)?;
-        let mut loader =
-            Loader::<K> { file, options, cpu, team: Team::new(threads.clone()), kernels: PhantomData };
+        let loader = Loader::<K> { file, options, cpu, team: team.clone(), kernels: PhantomData };
         let positions = match config.positions {
             format::Positions::Rotary { theta, scaling } => {
                 Positions::Rotary(Rope::new(config.head_dim, theta, scaling))
@@ -60,7 +59,7 @@ impl<K: KernelSet> Model<K> {
             head: loader.projection(&config.head())?,
             manifest: file.manifest.clone(),
             cpu,
-            threads,
+            team,
             kernel: options.kernel,
             prefill: options.prefill,
             missing,
@@ -78,7 +77,7 @@ struct Loader<'a, K> {
 }
 
 impl<K: KernelSet> Loader<'_, K> {
-    fn block(&mut self, index: usize) -> Result<Block> {
+    fn block(&self, index: usize) -> Result<Block> {
         let config = &self.file.manifest.config;
         let BlockSpec { attention_norm, qkv, qk_norms, output, mlp_norm, up, down } = config.block(index);
         let attention = Attention {
@@ -118,11 +117,15 @@ impl<K: KernelSet> Loader<'_, K> {
         })
     }
 
-    fn projection(&mut self, spec: &ProjectionSpec) -> Result<Projection> {
-        Ok(Projection { layers: spec.matrices.iter().map(|spec| self.linear(spec)).collect::<Result<_>>()? })
+    fn projection(&self, spec: &ProjectionSpec) -> Result<Projection> {
+        Projection::new(
+            spec.matrices.iter().map(|spec| self.linear(spec)).collect::<Result<_>>()?,
+            self.cpu,
+            &self.team,
+        )
     }
 
-    fn linear(&mut self, spec: &MatrixSpec) -> Result<Linear> {
+    fn linear(&self, spec: &MatrixSpec) -> Result<Linear> {
         let weights = match self.file.matrix(spec)? {
             Storage::Dense { dtype, values } => {
                 Weights::Dense(Dense { dtype, bytes: values, outputs: spec.outputs, inputs: spec.inputs })
@@ -130,7 +133,7 @@ impl<K: KernelSet> Loader<'_, K> {
             Storage::Packed { shape, codes, scales, row_gains } => {
                 let mut packed = Packed::new(shape, codes, &scales, row_gains);
                 packed.specialised = self.options.specialises::<K>(self.cpu, shape);
-                Weights::Packed(packed.for_kernel(self.options.kernel, &mut self.team)?)
+                Weights::Packed(packed.for_kernel(self.options.kernel, &self.team)?)
             }
         };
         let bias = spec.bias.then(|| self.file.floats(&spec.tensor("bias"), &[spec.outputs])).transpose()?;

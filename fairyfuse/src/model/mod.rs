@@ -18,8 +18,8 @@ pub use options::{LoadOptions, Prefill, Unroll};
 
 use crate::format::{Config, Manifest};
 use crate::kernel::Cpu;
-use crate::layer::{Attention, Dense, Linear, Norm, Projection, Rope};
-use crate::os::Threads;
+use crate::layer::{Arithmetic, Attention, Dense, Linear, Norm, Projection, Rope};
+use crate::os::Team;
 use crate::{Builtin, Isa, Kernel, KernelSet, Shape, Tokenizer};
 
 /// A model's weights and tokenizer. It never changes, so threads can share it, each with a [`Context`].
@@ -43,9 +43,8 @@ pub struct Model<K = Builtin> {
     pub(crate) manifest: Manifest,
     tokenizer: Tokenizer,
     pub(crate) cpu: Cpu,
-    pub(crate) threads: Threads,
+    team: Team,
     kernel: Kernel,
-    #[allow(dead_code)]
     prefill: Prefill,
     missing: Vec<Shape>,
     embedding: Dense,
@@ -105,7 +104,7 @@ impl<K: KernelSet> Model<K> {
 
     /// The threads that work on each context, the caller's included.
     pub fn threads(&self) -> usize {
-        self.threads.count()
+        self.team.size()
     }
 
     /// The model's shapes for which `K` has no kernel, and which run on the any-shape ones.
@@ -115,6 +114,15 @@ impl<K: KernelSet> Model<K> {
 
     pub(crate) fn config(&self) -> &Config {
         &self.manifest.config
+    }
+
+    /// The arithmetic for a prompt of `tokens`, or for as many that are each to be `scored`.
+    pub(crate) fn arithmetic(&self, tokens: usize, scored: bool) -> Arithmetic {
+        match self.prefill {
+            Prefill::Auto if tokens >= 64 && !scored => Arithmetic::Int8,
+            Prefill::Int8 if tokens > 1 => Arithmetic::Int8,
+            _ => Arithmetic::Exact,
+        }
     }
 
     /// Every linear layer, in the order of a pass.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::kernel::Cpu;
-use crate::os::Threads;
+use crate::os::Team;
 use crate::{Error, Isa, Kernel, KernelSet, Result, Shape};
 
 /// How to run a model or a layer. The default is the fastest that the CPU allows.
@@ -20,6 +20,9 @@ pub struct LoadOptions {
     pub threads: Option<usize>,
     /// A pool to draw threads from, in place of a new one. The calling thread stands in for one of them.
     pub pool: Option<Arc<rayon::ThreadPool>>,
+    /// Pins each thread to a CPU, and on a machine with several NUMA nodes keeps its rows on its own node.
+    /// A thread that makes a context or a layer is pinned too, and stays so. Linux only.
+    pub pin: bool,
     /// The kernel for packed layers.
     pub kernel: Kernel,
     /// An instruction set to force. One that the CPU lacks is an error.
@@ -47,25 +50,37 @@ pub enum Unroll {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Prefill {
-    /// The fastest for the prompt's length.
+    /// `Int8` for a prompt of 64 tokens or more, where the CPU allows it. Scoring is exact.
     #[default]
     Auto,
     /// The multiplication-free kernel, with exactly the results of one token at a time.
     Exact,
+    /// Multiplies 8-bit weights by 8-bit activations, which is faster and a little less precise. It needs
+    /// AVX2 and the `permute` kernel. The head, and layers of more than 6 stages, stay exact.
+    Int8,
 }
 
 impl LoadOptions {
     pub(crate) fn cpu(&self) -> Result<Cpu> {
-        Cpu::new(self.isa)
+        let cpu = Cpu::new(self.isa)?;
+        if self.prefill == Prefill::Int8 && (cpu.isa() == Isa::Portable || self.kernel != Kernel::Permute) {
+            let problem = format!(
+                "int8 prefill is not implemented for {} on {}; leave prefill on auto",
+                self.kernel,
+                cpu.isa()
+            );
+            return Err(Error::InvalidArgument(problem));
+        }
+        Ok(cpu)
     }
 
-    pub(crate) fn start_threads(&self) -> Result<Threads> {
-        match (&self.pool, self.threads) {
-            (Some(_), Some(_)) => {
-                Err(Error::InvalidArgument("give a number of threads or a pool, not both".into()))
-            }
-            (Some(pool), None) => Ok(Threads::from_pool(Arc::clone(pool))),
-            (None, count) => Threads::new(count),
+    pub(crate) fn team(&self) -> Result<Team> {
+        match &self.pool {
+            None => Team::new(self.threads, self.pin),
+            Some(pool) if self.threads.is_none() && !self.pin => Team::from_pool(pool),
+            Some(_) => Err(Error::InvalidArgument(
+                "a pool brings its own threads; leave out `threads` and `pin`".into(),
+            )),
         }
     }
 

@@ -32,6 +32,9 @@ impl Bytes {
         // SAFETY: the mapping is only read, and the file must not be rewritten in place meanwhile.
         // FairyFuse replaces files by renaming, which leaves a mapping as it was.
         let map = unsafe { Mmap::map(&file) }.map_err(Error::io("map", path))?;
+        // Where the file system can, this makes it read and map the file in huge pages.
+        #[cfg(target_os = "linux")]
+        let _ = map.advise(memmap2::Advice::HugePage);
         Ok(Self::whole(map, true))
     }
 
@@ -80,6 +83,14 @@ impl Pages {
         #[cfg(target_os = "linux")]
         let _ = map.advise(memmap2::Advice::HugePage);
         Ok(Self(map))
+    }
+
+    /// In ordinary pages, for memory whose parts belong on different nodes.
+    pub fn small(bytes: usize) -> Result<Self> {
+        let pages = Self::zeroed(bytes)?;
+        #[cfg(target_os = "linux")]
+        let _ = pages.0.advise(memmap2::Advice::NoHugePage);
+        Ok(pages)
     }
 
     pub fn freeze(self) -> Result<Bytes> {

@@ -3,13 +3,17 @@
 #![allow(unsafe_code)]
 
 mod atomic_file;
+mod board;
 mod files;
 mod memory;
+mod placement;
+mod shared_rows;
 mod team;
-mod threads;
+mod topology;
 
 pub(crate) use atomic_file::AtomicFile;
 pub(crate) use files::{cache_home, lock, variable};
 pub(crate) use memory::{Aligned, Bytes, Pages};
-pub(crate) use team::{Grain, SharedRows, Team};
-pub(crate) use threads::Threads;
+pub(crate) use placement::Stripe;
+pub(crate) use shared_rows::SharedRows;
+pub(crate) use team::{Grain, Team};

@@ -1,25 +1,18 @@
-//! Fork and join in well under a microsecond.
-//!
-//! A token takes hundreds of short parallel loops, and waking a sleeping thread for each would cost
-//! more than many of them. So helpers from the `rayon` pool keep watching a board on which the calling
-//! thread posts each loop, and go back to the pool when it stays empty. The caller works too, and never
-//! waits for a helper that holds no work, so a busy pool or a crowded machine only slows it down.
+//! The threads that share a loop, and how they divide it.
 
-use std::any::Any;
-use std::marker::PhantomData;
+use std::num::NonZero;
 use std::ops::Range;
-use std::panic::{self, AssertUnwindSafe};
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicPtr, AtomicU32, AtomicU64, AtomicUsize};
-use std::sync::{Arc, Mutex, PoisonError};
-use std::time::{Duration, Instant};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicPtr, AtomicU64};
+use std::sync::{Arc, LazyLock, Mutex, PoisonError, Weak};
 
-use super::Threads;
+use rayon::{ThreadPool, ThreadPoolBuilder};
 
-/// How long an idle helper watches the board. It spans the sampling between two tokens.
-const LINGER: Duration = Duration::from_millis(1);
-/// Spins before a waiting thread starts to offer its core to others.
-const SPINS: u32 = 200;
+use super::board::{Padded, Poster};
+use super::topology::{Place, Topology};
+use crate::{Error, Result};
+
+const MOST_THREADS: usize = 1024;
 
 /// How many items a thread takes at once. Takes shrink as work runs out, so that all end together.
 #[derive(Clone, Copy)]
@@ -38,39 +31,87 @@ impl Grain {
     }
 }
 
-/// The calling thread and its helpers.
-pub(crate) struct Team {
-    threads: Threads,
-    board: Arc<Board>,
+/// The calling thread, and helpers from a `rayon` pool. Callers on several threads take turns, a loop at
+/// a time. Teams that are asked for alike are one, so that a hundred layers start no more threads than one.
+#[derive(Clone)]
+pub(crate) struct Team(Arc<Crew>);
+
+struct Crew {
+    pool: Option<Arc<ThreadPool>>,
+    /// Whether the pool is the caller's.
+    borrowed: bool,
+    /// Where each seat is pinned. Empty if none is.
+    places: Vec<Place>,
     shares: Box<[Share]>,
+    poster: Mutex<Poster>,
 }
-
-type Job<'a> = &'a (dyn Fn(usize) + Sync);
-
-#[derive(Default)]
-struct Board {
-    /// Counts postings and withdrawals, so it is odd while a job is posted.
-    round: Padded<AtomicU64>,
-    job: AtomicPtr<Job<'static>>,
-    /// Helpers that may be using `job`.
-    inside: Padded<AtomicUsize>,
-    /// Helpers that are watching, or queued in the pool.
-    hired: AtomicUsize,
-    panic: Mutex<Option<Box<dyn Any + Send>>>,
-}
-
-#[derive(Default)]
-#[repr(align(128))]
-struct Padded<T>(T);
 
 /// The items that one thread has yet to take: the first in the low half, the end in the high half.
 #[derive(Default)]
 struct Share(Padded<AtomicU64>);
 
 impl Team {
-    pub fn new(threads: Threads) -> Self {
-        let shares = (0..threads.count()).map(|_| Share::default()).collect();
-        Self { threads, board: Arc::default(), shares }
+    /// Without a `size`, takes as many threads as affinity and container quotas allow.
+    pub fn new(size: Option<usize>, pin: bool) -> Result<Self> {
+        // Asked once, since pinning a thread narrows what it sees.
+        static AVAILABLE: LazyLock<usize> =
+            LazyLock::new(|| std::thread::available_parallelism().map_or(1, NonZero::get));
+        let size = size.unwrap_or(AVAILABLE.min(MOST_THREADS));
+        if !(1..=MOST_THREADS).contains(&size) {
+            return Err(Error::InvalidArgument(format!(
+                "threads must be from 1 to {MOST_THREADS}, not {size}"
+            )));
+        }
+        let places = if pin { Topology::detect()?.plan(size) } else { Vec::new() };
+        let is_alike = |crew: &Crew| !crew.borrowed && crew.shares.len() == size && crew.places == places;
+        Self::find_or(is_alike, || {
+            let builder = ThreadPoolBuilder::new()
+                .num_threads(size - 1)
+                .thread_name(|index| format!("fairyfuse-{}", index + 1));
+            let pool = (size > 1).then(|| builder.build().map(Arc::new)).transpose();
+            let pool = pool.map_err(|cause| {
+                Error::Exhausted(format!("cannot start {size} threads: {cause}; ask for fewer"))
+            })?;
+            if let Some(pool) = pool.as_ref().filter(|_| pin) {
+                pool.broadcast(|thread| places[thread.index() + 1].pin())
+                    .into_iter()
+                    .collect::<Result<()>>()?;
+            }
+            Ok(Crew::new(pool, false, places.clone(), size))
+        })
+    }
+
+    /// The caller stands in for one of the pool's threads, so that the size stays the pool's.
+    pub fn from_pool(pool: &Arc<ThreadPool>) -> Result<Self> {
+        let is_alike = |crew: &Crew| crew.pool.as_ref().is_some_and(|own| Arc::ptr_eq(own, pool));
+        Self::find_or(is_alike, || {
+            Ok(Crew::new(Some(Arc::clone(pool)), true, Vec::new(), pool.current_num_threads()))
+        })
+    }
+
+    fn find_or(is_alike: impl Fn(&Crew) -> bool, make: impl FnOnce() -> Result<Crew>) -> Result<Self> {
+        static CREWS: Mutex<Vec<Weak<Crew>>> = Mutex::new(Vec::new());
+        let crews = || CREWS.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(crew) = crews().iter().filter_map(Weak::upgrade).find(|crew| is_alike(crew)) {
+            return Ok(Self(crew));
+        }
+        let (crew, mut crews) = (Arc::new(make()?), crews());
+        crews.retain(|crew| crew.strong_count() > 0);
+        crews.push(Arc::downgrade(&crew));
+        Ok(Self(crew))
+    }
+
+    pub fn size(&self) -> usize {
+        self.0.shares.len()
+    }
+
+    pub fn places(&self) -> &[Place] {
+        &self.0.places
+    }
+
+    /// Pins the calling thread to seat 0, if the team is pinned.
+    pub fn seat_caller(&self) -> Result<()> {
+        self.places().first().map_or(Ok(()), |place| place.pin())
     }
 
     /// The items that thread `seat` of `seats` starts on. Others take from them only when out of work.
@@ -78,18 +119,18 @@ impl Team {
         count * seat / seats..count * (seat + 1) / seats
     }
 
-    /// Calls `task` on disjoint ranges that together cover `0..count`.
-    pub fn for_ranges(&mut self, count: usize, grain: Grain, task: impl Fn(Range<usize>) + Sync) {
-        let seats = self.shares.len();
-        if seats == 1 || count <= grain.least {
+    /// Calls `task` on disjoint ranges that together cover `0..count`. It must not use the team itself.
+    pub fn for_ranges(&self, count: usize, grain: Grain, task: impl Fn(Range<usize>) + Sync) {
+        let (Crew { pool, shares, poster, .. }, seats) = (&*self.0, self.size());
+        let Some(pool) = pool.as_ref().filter(|_| seats > 1 && count > grain.least) else {
             return (0..count).step_by(grain.most).for_each(|at| task(at..count.min(at + grain.most)));
-        }
+        };
+        let mut poster = poster.lock().unwrap_or_else(PoisonError::into_inner);
         assert!(u32::try_from(count).is_ok(), "a share holds 32-bit bounds");
-        for (seat, share) in self.shares.iter().enumerate() {
+        for (seat, share) in shares.iter().enumerate() {
             share.0.0.store(Share::pack(Self::share(count, seat, seats)), Relaxed);
         }
-        let shares = &self.shares;
-        self.run(&|seat| {
+        poster.run(pool, seats, &|seat| {
             // Seats with near numbers are near in the machine, so try those first.
             for other in (0..seats.next_power_of_two()).map(|distance| seat ^ distance) {
                 while let Some(range) = shares.get(other).and_then(|share| share.take(grain, other == seat)) {
@@ -101,7 +142,7 @@ impl Team {
 
     /// Calls `task` with the index and the contents of each chunk of `size` items.
     pub fn for_chunks<T: Send>(
-        &mut self,
+        &self,
         items: &mut [T],
         size: usize,
         grain: Grain,
@@ -120,81 +161,17 @@ impl Team {
             }
         });
     }
-
-    /// Runs `job` here, and on every helper that comes by before it ends.
-    fn run(&self, mut job: Job<'_>) {
-        let board = &self.board;
-        board.job.store((&raw mut job).cast(), SeqCst);
-        board.round.0.fetch_add(1, SeqCst);
-        let posted = Posted(board, PhantomData);
-        self.hire();
-        job(0);
-        drop(posted);
-        if let Some(payload) = board.panic.lock().unwrap_or_else(PoisonError::into_inner).take() {
-            panic::resume_unwind(payload);
-        }
-    }
-
-    fn hire(&self) {
-        let (Some(pool), seats) = (&self.threads.pool, self.shares.len()) else { return };
-        for _ in self.board.hired.load(Relaxed) + 1..seats {
-            self.board.hired.fetch_add(1, Relaxed);
-            let board = Arc::clone(&self.board);
-            pool.spawn(move || board.watch((rayon::current_thread_index().unwrap_or(0) + 1) % seats));
-        }
-    }
 }
 
-/// Withdraws the job and waits for its helpers, also when the caller's part panics.
-struct Posted<'a>(&'a Board, PhantomData<Job<'a>>);
-
-impl Drop for Posted<'_> {
-    fn drop(&mut self) {
-        self.0.round.0.fetch_add(1, SeqCst);
-        let mut spins = 0;
-        while self.0.inside.0.load(SeqCst) != 0 {
-            pause(&mut spins);
+impl Crew {
+    fn new(pool: Option<Arc<ThreadPool>>, borrowed: bool, places: Vec<Place>, size: usize) -> Self {
+        Self {
+            pool,
+            borrowed,
+            places,
+            shares: (0..size).map(|_| Share::default()).collect(),
+            poster: Mutex::default(),
         }
-    }
-}
-
-impl Board {
-    fn watch(&self, seat: usize) {
-        let (mut done, mut spins, mut idle_since) = (0, 0, None);
-        loop {
-            let round = self.round.0.load(SeqCst);
-            if round % 2 == 1 && round != done {
-                self.help(round, seat);
-                (done, spins, idle_since) = (round, 0, None);
-            } else if spins >= SPINS && idle_since.get_or_insert_with(Instant::now).elapsed() > LINGER {
-                self.hired.fetch_sub(1, Relaxed);
-                return;
-            } else {
-                pause(&mut spins);
-            }
-        }
-    }
-
-    fn help(&self, round: u64, seat: usize) {
-        self.inside.0.fetch_add(1, SeqCst);
-        if self.round.0.load(SeqCst) == round {
-            // SAFETY: the job was still posted after `inside` went up, and `Posted` keeps `Team::run`,
-            // which owns the job, from returning until `inside` is zero again.
-            let job = unsafe { *self.job.load(SeqCst) };
-            if let Err(payload) = panic::catch_unwind(AssertUnwindSafe(|| job(seat))) {
-                *self.panic.lock().unwrap_or_else(PoisonError::into_inner) = Some(payload);
-            }
-        }
-        self.inside.0.fetch_sub(1, SeqCst);
-    }
-}
-
-fn pause(spins: &mut u32) {
-    if *spins < SPINS {
-        *spins += 1;
-        std::hint::spin_loop();
-    } else {
-        std::thread::yield_now();
     }
 }
 
@@ -221,46 +198,20 @@ impl Share {
     }
 }
 
-/// A matrix whose rows several threads fill at once, each its own columns.
-#[derive(Clone, Copy)]
-pub(crate) struct SharedRows<'a> {
-    cells: &'a [AtomicU32],
-    width: usize,
-}
-
-impl<'a> SharedRows<'a> {
-    pub fn new(values: &'a mut [f32], width: usize) -> Self {
-        // SAFETY: `AtomicU32` has the size and alignment of `f32`, any bits suit both, and the exclusive
-        // borrow rules out every other access for `'a`.
-        let cells = unsafe { std::slice::from_raw_parts(values.as_mut_ptr().cast(), values.len()) };
-        Self { cells, width }
-    }
-
-    /// The same rows, less the first `rows` of them and the first `columns` of each.
-    pub fn from(self, rows: usize, columns: usize) -> Self {
-        Self { cells: &self.cells[rows * self.width + columns..], ..self }
-    }
-
-    #[inline]
-    pub fn write(&self, row: usize, column: usize, values: &[f32]) {
-        for (cell, value) in self.cells[row * self.width + column..][..values.len()].iter().zip(values) {
-            cell.store(value.to_bits(), Relaxed);
-        }
-    }
-}
-
 #[cfg(test)]
 mod tests {
+    use std::panic::{self, AssertUnwindSafe};
+
     use super::*;
 
     fn team(threads: usize) -> Team {
-        Team::new(Threads::new(Some(threads)).unwrap())
+        Team::new(Some(threads), false).unwrap()
     }
 
     #[test]
     fn every_item_is_visited_once() {
         for threads in [1, 2, 3, 8] {
-            let mut team = team(threads);
+            let team = team(threads);
             for count in (0..300).chain([10_000]) {
                 let mut items = vec![0; count];
                 team.for_chunks(&mut items, 3, Grain { least: 2, most: 7 }, |index, chunk| {
@@ -273,7 +224,7 @@ mod tests {
 
     #[test]
     fn a_helpers_panic_reaches_the_caller_and_the_team_goes_on() {
-        let (mut team, caller) = (team(2), std::thread::current().id());
+        let (team, caller) = (team(2), std::thread::current().id());
         let both_started = std::sync::Barrier::new(2);
         let outcome = panic::catch_unwind(AssertUnwindSafe(|| {
             team.for_ranges(2, Grain::ONE, |_| {

@@ -15,9 +15,7 @@ const LEAST_SCALE: f32 = 1e-6;
 pub(crate) fn phasequant(matrix: &dyn Matrix, stages: usize) -> Quantized {
     match matrix.precision() {
         Precision::F32 => quantize(matrix, stages, |x| x, |mean| mean as f32),
-        Precision::F16 => {
-            quantize(matrix, stages, |x| f16::from_f32(x).to_f32(), |mean| f16::from_f64(mean).to_f32())
-        }
+        Precision::F16 => quantize(matrix, stages, round_to_f16, |mean| f16::from_f64_const(mean).to_f32()),
         Precision::Bf16 => quantize(matrix, stages, round_to_bf16, |mean| bf16::from_f64(mean).to_f32()),
     }
 }
@@ -26,6 +24,13 @@ pub(crate) fn phasequant(matrix: &dyn Matrix, stages: usize) -> Quantized {
 fn round_to_bf16(x: f32) -> f32 {
     let bits = x.to_bits();
     f32::from_bits(bits.wrapping_add(0x7FFF + (bits >> 16 & 1)) & 0xFFFF_0000)
+}
+
+/// To nearest, ties to even, by adding a number so large that its last bit is F16's last bit for `x`.
+fn round_to_f16(x: f32) -> f32 {
+    let power = f32::from_bits(x.to_bits() & 0x7F80_0000).max(f16::MIN_POSITIVE.to_f32_const());
+    let large = power * (3 << 12) as f32;
+    (x + large) - large
 }
 
 /// Of the weights on one axis: their count, and the sum of their magnitudes along it.
@@ -130,4 +135,26 @@ fn sum(values: &[f32], term: impl Fn(f64) -> f64) -> f64 {
         lanes.iter_mut().zip(eight).for_each(|(lane, &x)| *lane += term(x.into()));
     }
     lanes.into_iter().chain(rest.iter().map(|&x| term(x.into()))).sum()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn rounding_agrees_with_the_half_crate() {
+        // Steps of 2^12 hit every tie of both types, and the values beside them.
+        for bits in (0..65504_f32.to_bits())
+            .step_by(1 << 12)
+            .flat_map(|bits| [bits.saturating_sub(1), bits, bits + 1])
+        {
+            for x in [f32::from_bits(bits), -f32::from_bits(bits)] {
+                assert_eq!(
+                    (round_to_f16(x), round_to_bf16(x)),
+                    (f16::from_f32_const(x).to_f32(), bf16::from_f32(x).to_f32()),
+                    "{x:e}"
+                );
+            }
+        }
+    }
 }

@@ -3,8 +3,8 @@
 use std::marker::PhantomData;
 
 use super::PackedMatrix;
-use crate::layer::{Executor, Linear, Projection, Weights};
-use crate::{Builtin, Covers, Error, KernelSet, LoadOptions, Result, Shape};
+use crate::layer::{Arithmetic, Executor, Linear, Projection, Weights};
+use crate::{Builtin, Covers, Error, KernelSet, LoadOptions, Prefill, Result, Shape};
 
 /// A packed matrix with a kernel, threads and scratch memory. Lengths are checked at run time.
 ///
@@ -21,6 +21,7 @@ use crate::{Builtin, Covers, Error, KernelSet, LoadOptions, Result, Shape};
 pub struct Layer<K = Builtin> {
     shape: Shape,
     specialised: bool,
+    batches: Arithmetic,
     projection: Projection,
     executor: Executor,
     kernels: PhantomData<K>,
@@ -38,12 +39,14 @@ impl<K: KernelSet> Layer<K> {
     pub fn with_kernels(matrix: PackedMatrix, options: &LoadOptions, _kernels: K) -> Result<Self> {
         let (shape, mut packed) = (matrix.shape(), matrix.into_packed());
         options.missing::<K>([shape])?;
-        let mut executor = Executor::new(options.cpu()?, options.start_threads()?);
+        let executor = Executor::new(options.cpu()?, options.team()?);
+        executor.team.seat_caller()?;
         let specialised = options.specialises::<K>(executor.cpu, shape);
         packed.specialised = specialised;
-        let weights = Weights::Packed(packed.for_kernel(options.kernel, &mut executor.team)?);
-        let projection = Projection { layers: vec![Linear { weights, bias: None }] };
-        Ok(Self { shape, specialised, projection, executor, kernels: PhantomData })
+        let weights = Weights::Packed(packed.for_kernel(options.kernel, &executor.team)?);
+        let projection = Projection::new(vec![Linear { weights, bias: None }], executor.cpu, &executor.team)?;
+        let batches = if options.prefill == Prefill::Int8 { Arithmetic::Int8 } else { Arithmetic::Exact };
+        Ok(Self { shape, specialised, batches, projection, executor, kernels: PhantomData })
     }
 
     /// The shape of its matrix.
@@ -62,7 +65,7 @@ impl<K: KernelSet> Layer<K> {
         self.multiply_batch(x, y)
     }
 
-    /// The same for vectors that lie one after the other.
+    /// The same for vectors that lie one after the other. They are exact unless [`Prefill::Int8`] was asked for.
     pub fn multiply_batch(&mut self, x: &[f32], y: &mut [f32]) -> Result<()> {
         let count = x.len().div_ceil(self.shape.inputs);
         Error::check_length("the input", x.len(), count * self.shape.inputs)?;
@@ -72,7 +75,8 @@ impl<K: KernelSet> Layer<K> {
     }
 
     fn apply(&mut self, x: &[f32], y: &mut [f32]) {
-        self.projection.apply::<K>(&mut self.executor, x, y);
+        let arithmetic = if x.len() > self.shape.inputs { self.batches } else { Arithmetic::Exact };
+        self.projection.apply::<K>(&mut self.executor, arithmetic, x, y);
     }
 }
 

@@ -3,8 +3,10 @@
 
 #![forbid(unsafe_code)]
 
+mod baseline;
 mod bench;
 
+pub use baseline::{DenseLayer, multiply_adds};
 pub use bench::{Bench, peak_resident_bytes};
 
 pub use crate::convert::{RandomModel, cache_folder, example_file};

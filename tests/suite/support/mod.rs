@@ -11,7 +11,7 @@ use std::sync::Once;
 pub use checkpoint::{edit_json, edit_tensors};
 use fairyfuse::{ConvertOptions, Isa, Kernel, LoadOptions, Method, Model};
 use proptest::test_runner::{Config, RngSeed};
-pub use sandbox::{Outcome, Sandbox, release_binary};
+pub use sandbox::{Outcome, Sandbox, binary, release_binary};
 use serde::Deserialize;
 
 pub const TINY: &str = "tiny-fairy2i";

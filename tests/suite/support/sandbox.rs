@@ -15,9 +15,10 @@ fn build(build: CargoBuild) -> PathBuf {
     build.manifest_path(workspace).bin("fairyfuse").run().unwrap().path().into()
 }
 
-/// The binary, in the profile of the tests.
+/// The binary, in the profile of the tests. Naming a test too lets it share their build of each dependency.
 pub fn binary() -> &'static Path {
-    static PATH: LazyLock<PathBuf> = LazyLock::new(|| build(CargoBuild::new().current_release()));
+    static PATH: LazyLock<PathBuf> =
+        LazyLock::new(|| build(CargoBuild::new().current_release().arg("--test=suite")));
     &PATH
 }
 

@@ -28,14 +28,12 @@ fn pass(text: &mut String, pass: Pass) {
         emit!(
             text,
             "prefetcht1 [rdi + r11 + {p}]",
-            "vmovdqu ymm10, [rdi + {p}]",
-            "vmovdqu ymm11, [rdi + {q}]",
-            "vpand ymm8, ymm10, ymm15",
-            "vpand ymm9, ymm11, ymm15",
+            "vpand ymm8, ymm15, [rdi + {p}]",
+            "vpand ymm9, ymm15, [rdi + {q}]",
+            "vpandn ymm10, ymm15, [rdi + {p}]",
+            "vpandn ymm11, ymm15, [rdi + {q}]",
             "vpsrlw ymm10, ymm10, 4",
             "vpsrlw ymm11, ymm11, 4",
-            "vpand ymm10, ymm10, ymm15",
-            "vpand ymm11, ymm11, ymm15",
         );
         look_up(text, pass, 2 * line, 8, line % LINES == 0);
         look_up(text, pass, 2 * line + 1, 10, false);
@@ -59,17 +57,17 @@ fn look_up(text: &mut String, pass: Pass, lookup: usize, indices: usize, first: 
     for table in 0..4 {
         let at = pass.header + HEADER + lookup * LOOKUP + 16 * table;
         emit!(text, "vbroadcasti128 ymm12, [rsi + {at}]");
-        for plane in 0..2 {
-            let (total, index, picked) = (2 * table + plane, indices + plane, 13 + plane);
-            if first {
-                emit!(text, "vpshufb ymm{total}, ymm12, ymm{index}");
-            } else {
-                emit!(
-                    text,
-                    "vpshufb ymm{picked}, ymm12, ymm{index}",
-                    "vpaddb ymm{total}, ymm{total}, ymm{picked}"
-                );
-            }
+        let (p, q, q_indices) = (2 * table, 2 * table + 1, indices + 1);
+        if first {
+            emit!(text, "vpshufb ymm{p}, ymm12, ymm{indices}", "vpshufb ymm{q}, ymm12, ymm{q_indices}");
+        } else {
+            emit!(
+                text,
+                "vpshufb ymm13, ymm12, ymm{indices}",
+                "vpshufb ymm14, ymm12, ymm{q_indices}",
+                "vpaddb ymm{p}, ymm{p}, ymm13",
+                "vpaddb ymm{q}, ymm{q}, ymm14",
+            );
         }
     }
 }

@@ -9,7 +9,7 @@
 //! ```
 //!
 //! Beside the operands: `rax` is the tile's sums, `rbx` the term's factors, `r15` counts terms, and
-//! `r14` counts blocks.
+//! `r14` counts blocks or points at the next one's code.
 
 mod avx2;
 mod avx512;
@@ -27,6 +27,8 @@ const FACTORS: usize = 16;
 /// Bytes before a block's first table. They start with the unit of each part, then its total.
 const HEADER: usize = 64;
 const TOTALS: usize = 8;
+/// Bytes of the next block's code that are prefetched per tile.
+const CODE_PER_TILE: usize = 1024;
 
 /// What one instruction set contributes.
 struct Backend {
@@ -83,9 +85,13 @@ impl Loops<'_> {
         let (blocks, tail) = size.blocks();
         let mut header = 0;
         if unroll == Unroll::Full {
-            for _ in 0..blocks {
-                self.block(QUARTERS, header);
-                emit!(self.text, "add rdi, r9");
+            emit!(self.text, "9:");
+            for block in 1..=blocks {
+                // After the last block, the next run starts over.
+                let next = if block < blocks || tail > 0 { "8f" } else { "9b" };
+                emit!(self.text, "lea r14, [rip + {next}]");
+                self.block(QUARTERS, header, true);
+                emit!(self.text, "add rdi, r9", "8:");
                 header += self.backend.tables;
             }
         } else if blocks > 0 {
@@ -94,7 +100,7 @@ impl Loops<'_> {
         }
         if tail > 0 {
             emit!(self.text, "mov rdi, r10");
-            self.block(tail, header);
+            self.block(tail, header, false);
         }
     }
 
@@ -105,7 +111,7 @@ impl Loops<'_> {
         for tail in 1..QUARTERS {
             let columns = tail * QUARTER;
             emit!(self.text, "cmp r12, {columns}", "jne 7f");
-            self.block(tail, 0);
+            self.block(tail, 0, false);
             emit!(self.text, "7:");
         }
     }
@@ -113,15 +119,24 @@ impl Loops<'_> {
     fn block_loop(&mut self) {
         let tables = self.backend.tables;
         emit!(self.text, "2:");
-        self.block(QUARTERS, 0);
+        self.block(QUARTERS, 0, false);
         emit!(self.text, "add rdi, r9", "add rsi, {tables}", "dec r14", "jnz 2b");
     }
 
     /// One block for every tile of the run, so that its code and its tables stay hot.
-    fn block(&mut self, quarters: usize, header: usize) {
+    ///
+    /// The weights stream through L2 and evict all else, so fully unrolled code would come from memory
+    /// each time. With `fetch_code`, each tile asks for a part of the code at `r14`.
+    fn block(&mut self, quarters: usize, header: usize, fetch_code: bool) {
         let widest = Pass { terms: self.backend.terms, quarters, header };
         let most = widest.terms;
         emit!(self.text, "mov rax, rdx", "3:", "mov rbx, r8");
+        if fetch_code {
+            for line in (0..CODE_PER_TILE).step_by(LINE) {
+                emit!(self.text, "prefetcht1 [r14 + {line}]");
+            }
+            emit!(self.text, "add r14, {CODE_PER_TILE}");
+        }
         match self.stages.map(|stages| (2 * stages / most, 2 * stages % most)) {
             Some((passes, rest)) => {
                 if passes > 1 {

@@ -70,14 +70,11 @@ pub(crate) fn build_tables(cpu: Cpu, parts: [&[f32]; 2], out: &mut [u8]) {
 /// Rounds one part of a block, and returns its unit.
 #[inline(always)]
 fn round<S: Simd>(simd: S, values: &[f32], rounded: &mut [i16; BLOCK]) -> f32 {
-    // Adding this leaves the nearest integer, in two's complement, in a float's low bits.
-    const ROUND: f32 = 12_582_912.0;
     let (mut largest, mut all) = (0.0_f32, 0.0);
     for quarter in values.chunks(QUARTER) {
         let mut total = simd.splat(0.0);
         for chunk in quarter.chunks(LANES) {
-            let x = simd.load_some(chunk, 0.0);
-            total = simd.add(total, simd.max(x, simd.sub(simd.splat(0.0), x)));
+            total = simd.add(total, simd.abs(simd.load_some(chunk, 0.0)));
         }
         let total = simd.sum(total);
         (largest, all) = (largest.max(total), all + total);
@@ -88,11 +85,8 @@ fn round<S: Simd>(simd: S, values: &[f32], rounded: &mut [i16; BLOCK]) -> f32 {
     let scale = QUARTER_TOTAL / largest;
     if scale.is_finite() {
         for (chunk, out) in values.chunks(LANES).zip(rounded.as_chunks_mut::<LANES>().0) {
-            let shifted =
-                simd.add(simd.mul(simd.load_some(chunk, 0.0), simd.splat(scale)), simd.splat(ROUND));
-            for (out, x) in out.iter_mut().zip(simd.to_array(shifted)) {
-                *out = x.to_bits() as i16;
-            }
+            let integers = simd.round_to_i32(simd.mul(simd.load_some(chunk, 0.0), simd.splat(scale)));
+            out.iter_mut().zip(integers).for_each(|(out, x)| *out = x as i16);
         }
     }
     largest / QUARTER_TOTAL

@@ -10,6 +10,15 @@ use super::{LANES, Simd};
 
 token!(Avx512: "avx", "avx2", "fma", "f16c", "bmi2", "avx512f", "avx512bw", "avx512dq", "avx512vl");
 
+/// The one further feature that the `int8` path takes on AVX-512.
+pub(crate) struct Vnni;
+
+impl Vnni {
+    pub fn is_present() -> bool {
+        is_x86_feature_detected!("avx512vnni")
+    }
+}
+
 impl Simd for Avx512 {
     type Vector = __m512;
 

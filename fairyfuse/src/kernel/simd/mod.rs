@@ -74,7 +74,7 @@ mod portable;
 #[cfg(x86)]
 pub(super) use avx2::Avx2;
 #[cfg(x86)]
-pub(super) use avx512::Avx512;
+pub(super) use avx512::{Avx512, Vnni};
 use half::{bf16, f16};
 pub(super) use portable::Portable;
 
@@ -107,6 +107,21 @@ pub(super) trait Simd: Copy {
     /// Adds lanes 8 apart, then 4, 2 and 1.
     fn sum(self, a: Self::Vector) -> f32;
     fn largest(self, a: Self::Vector) -> f32;
+
+    #[inline(always)]
+    fn abs(self, a: Self::Vector) -> Self::Vector {
+        self.max(a, self.sub(self.splat(0.0), a))
+    }
+
+    /// The nearest integers, for lanes within ±2^22.
+    #[inline(always)]
+    fn round_to_i32(self, a: Self::Vector) -> [i32; LANES] {
+        // Adding this leaves the integer in a float's low bits.
+        const ROUND: f32 = 12_582_912.0;
+        let mut integers: [i32; LANES] = bytemuck::cast(self.to_array(self.add(a, self.splat(ROUND))));
+        integers.iter_mut().for_each(|bits| *bits = bits.wrapping_sub(ROUND.to_bits() as i32));
+        integers
+    }
 
     /// Loads up to 16 values, and fills the other lanes with `rest`.
     #[inline(always)]

@@ -1,0 +1,82 @@
+//! FairyFuse against llama.cpp and against itself, on LLaMA-2's shapes with random weights.
+//!
+//! ```sh
+//! cargo bench --bench peers -- [PART]... [--write]
+//! ```
+
+mod against_llama_cpp;
+mod footprint;
+mod llama_cpp;
+mod settings;
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::{Parser, ValueEnum};
+use fairyfuse::Builtin;
+use fairyfuse::unstable::Bench;
+use fairyfuse_benches::{Report, cores, root};
+
+/// Tokens per timing of decoding.
+const DECODED: usize = 16;
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Part {
+    Decode,
+    Prefill,
+    Depth,
+    Settings,
+    Sizes,
+    Footprint,
+    Gpt2,
+}
+
+#[derive(Parser)]
+struct Arguments {
+    /// What to measure [default: all]
+    parts: Vec<Part>,
+    /// Rounds of the slow parts; the quick ones take three times as many
+    #[arg(long, default_value_t = 5, value_parser = clap::builder::RangedU64ValueParser::<usize>::new().range(5..))]
+    rounds: usize,
+    /// Threads for every engine
+    #[arg(long, default_value_t = cores())]
+    threads: usize,
+    /// Where llama.cpp and its models are, or are to be set up
+    #[arg(long, default_value_os_t = root().join("target/llama-cpp"))]
+    llama_cpp: PathBuf,
+    /// Write the results into docs/performance.md
+    #[arg(long)]
+    write: bool,
+    /// Passed by `cargo bench`
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+fn main() -> Result<()> {
+    let arguments = Arguments::parse();
+    let report = Report { write: arguments.write };
+    for part in if arguments.parts.is_empty() { Part::value_variants() } else { &arguments.parts } {
+        match part {
+            Part::Decode => against_llama_cpp::decode(&arguments, &report),
+            Part::Prefill => against_llama_cpp::prefill(&arguments, &report),
+            Part::Depth => against_llama_cpp::depth(&arguments, &report),
+            Part::Settings => settings::settings(&arguments, &report),
+            Part::Sizes => settings::sizes(&arguments, &report),
+            Part::Footprint => footprint::footprint(&arguments, &report),
+            Part::Gpt2 => settings::gpt2(&arguments, &report),
+        }?;
+    }
+    Ok(())
+}
+
+/// Tokens per second of decoding after `depth` tokens.
+fn decoding(bench: &mut Bench<'_, Builtin>, depth: usize, count: usize) -> Result<f64> {
+    bench.rewind(depth);
+    Ok(count as f64 / bench.decode(count)?.as_secs_f64())
+}
+
+/// Tokens per second of a prompt.
+fn prefilling(bench: &mut Bench<'_, Builtin>, count: usize) -> Result<f64> {
+    bench.rewind(0);
+    Ok(count as f64 / bench.prefill(count)?.as_secs_f64())
+}

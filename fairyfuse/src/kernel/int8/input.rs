@@ -1,0 +1,70 @@
+//! Rounds activations to 8 bits, with a scale per 32 columns.
+
+use bytemuck::{Pod, Zeroable};
+
+use super::Mode;
+use crate::kernel::Cpu;
+use crate::kernel::layout::{BLOCK, QUARTER};
+use crate::kernel::simd::{LANES, Simd};
+
+/// Quarters of `x_re` and of `x_im` in a block.
+pub(super) const SLICES: usize = 2 * BLOCK / QUARTER;
+
+/// One block of one token. Slice `2 q` is quarter `q` of `x_re`, and slice `2 q + 1` that of `x_im`.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub(crate) struct InputBlock {
+    /// Four values at a time, as the instructions take them.
+    pub(super) values: [[i32; QUARTER / 4]; SLICES],
+    pub(super) scales: [f32; SLICES],
+    /// What a total starts from, to cancel the offset of the weights: one `i32`, or two `i16`.
+    pub(super) starts: [i32; SLICES],
+}
+
+/// Fills `out` from `x_re` and `x_im` of one block. Missing columns count as zero.
+pub(crate) fn round_block(cpu: Cpu, mode: Mode, parts: [&[f32]; 2], out: &mut InputBlock) {
+    dispatch!(cpu, |simd| {
+        for slice in 0..SLICES {
+            let rest = parts[slice % 2].get(slice / 2 * QUARTER..).unwrap_or_default();
+            let x = [simd.load_some(rest, 0.0), simd.load_some(rest.get(LANES..).unwrap_or_default(), 0.0)];
+            round_slice(simd, mode, x, slice, out);
+        }
+    });
+}
+
+#[inline(always)]
+fn round_slice<S: Simd>(simd: S, mode: Mode, x: [S::Vector; 2], slice: usize, out: &mut InputBlock) {
+    let sizes = [simd.abs(x[0]), simd.abs(x[1])];
+    let (largest, sums) =
+        (simd.largest(simd.max(sizes[0], sizes[1])), by_place(simd.to_array(simd.add(sizes[0], sizes[1]))));
+    // Each bound leaves half a unit per value for rounding.
+    let scale = match mode {
+        Mode::Vnni => largest / 127.0,
+        // 63 times the 16 values that share a lane must fit in it.
+        Mode::Narrow => (largest / 127.0).max((sums[0] + sums[1]).max(sums[2] + sums[3]) / 512.0),
+        // 255 times the 2 values that share a lane must fit in it.
+        Mode::Wide => {
+            let sizes: [[f32; 2]; LANES] = bytemuck::cast([simd.to_array(sizes[0]), simd.to_array(sizes[1])]);
+            simd.largest(simd.load(&sizes.map(|[a, b]| a + b))) / 127.0
+        }
+    };
+    out.scales[slice] = if sums.iter().sum::<f32>().is_finite() { scale } else { f32::NAN };
+
+    let inverse = simd.splat(if scale.recip().is_finite() { scale.recip() } else { 0.0 });
+    let rounded = [simd.round_to_i32(simd.mul(x[0], inverse)), simd.round_to_i32(simd.mul(x[1], inverse))];
+    let mut bytes = [0_i8; QUARTER];
+    bytes.iter_mut().zip(rounded.as_flattened()).for_each(|(byte, &x)| *byte = x as i8);
+    out.values[slice] = bytemuck::cast(bytes);
+    let sums = by_place(std::array::from_fn(|lane| {
+        i32::from(rounded[0][lane] as i8) + i32::from(rounded[1][lane] as i8)
+    }));
+    let [low, high] = [sums[0] + sums[1], sums[2] + sums[3]].map(|sum| -mode.offset() * sum);
+    out.starts[slice] =
+        if mode == Mode::Narrow { bytemuck::cast([low as i16, high as i16]) } else { low + high };
+}
+
+/// Adds the lanes that have the same place among their four.
+#[inline(always)]
+fn by_place<T: Copy + std::ops::Add<Output = T>>(x: [T; LANES]) -> [T; 4] {
+    std::array::from_fn(|place| (x[place] + x[place + 8]) + (x[place + 4] + x[place + 12]))
+}

@@ -1,0 +1,198 @@
+//! Expands panels and multiplies by them, on AVX2 and on AVX-512 VNNI.
+
+use std::arch::x86_64::*;
+
+use bytemuck::{cast, cast_mut, cast_ref};
+
+use super::input::{InputBlock, SLICES};
+use super::{IntegerScales, Mode};
+use crate::kernel::layout::{Codes, LINE, Sums, TILE};
+use crate::kernel::simd::prefetch;
+
+/// Four columns of a tile's 64 real rows, four bytes a row.
+type Step = [__m256i; 8];
+
+/// One block of a tile as real weights plus their offset, by the slices of an [`InputBlock`]. It fills
+/// half of L1.
+#[repr(align(64))]
+struct Panel([[Step; 8]; SLICES]);
+
+/// # Safety
+/// The CPU must have AVX2 and FMA, and for [`Mode::Vnni`] AVX-512 F and VNNI.
+#[target_feature(enable = "avx2,fma")]
+pub(super) unsafe fn multiply(
+    codes: Codes<'_>,
+    scales: &IntegerScales,
+    tile: usize,
+    input: &[InputBlock],
+    sums: &mut [Sums],
+) {
+    let (layout, mut panel) = (codes.layout, Panel([[[_mm256_setzero_si256(); 8]; 8]; SLICES]));
+    for (block, input) in input.chunks_exact(sums.len()).enumerate() {
+        let next = &codes.bytes[layout.piece(tile, (block + 1).min(layout.blocks() - 1))];
+        (0..next.len()).step_by(LINE).for_each(|at| prefetch(next, at));
+        expand(codes.bytes[layout.piece(tile, block)].as_chunks().0, scales, &mut panel);
+        let panel = &panel.0[..layout.lines(block) / 2];
+        match scales.mode {
+            // SAFETY: the caller vouches for the features of this mode.
+            Mode::Vnni => unsafe { vnni(panel, input, sums) },
+            Mode::Narrow => avx2::<true>(panel, input, sums),
+            Mode::Wide => avx2::<false>(panel, input, sums),
+        }
+    }
+}
+
+#[target_feature(enable = "avx2")]
+fn expand(lines: &[[u8; LINE]], scales: &IntegerScales, panel: &mut Panel) {
+    let (count, offset) = (lines.len() / scales.terms.len(), _mm256_set1_epi8(scales.mode.offset() as i8));
+    let first_bytes =
+        _mm256_setr_epi32(0, 0x0404_0404, 0x0808_0808, 0x0C0C_0C0C, 0, 0x0404_0404, 0x0808_0808, 0x0C0C_0C0C);
+    for (line, eight) in (0..count).flat_map(|line| (0..4).map(move |eight| (line, eight))) {
+        // Repeats, four times each, the bytes of eight rows in a row.
+        let spread = _mm256_add_epi8(first_bytes, _mm256_set1_epi8(eight as i8));
+        // By nibble, `U` or `W`, and axis.
+        let mut parts = [[[_mm256_setzero_si256(); 2]; 2]; 2];
+        for (stage, pair) in scales.terms.as_chunks::<2>().0.iter().enumerate() {
+            for (matrix, scales) in pair.iter().enumerate() {
+                let [p, q]: [__m256i; 2] = cast(lines[(2 * stage + matrix) * count + line]);
+                let (p, q) = (_mm256_shuffle_epi8(p, spread), _mm256_shuffle_epi8(q, spread));
+                for (parts, bits) in parts.iter_mut().zip([0x0804_0201_u32, 0x8040_2010]) {
+                    // -1 where a sign is negative, and 0 elsewhere.
+                    let bits = _mm256_set1_epi32(bits as i32);
+                    let (p, q) = (
+                        _mm256_cmpeq_epi8(_mm256_and_si256(p, bits), bits),
+                        _mm256_cmpeq_epi8(_mm256_and_si256(q, bits), bits),
+                    );
+                    let signs =
+                        [_mm256_add_epi8(_mm256_add_epi8(p, q), _mm256_set1_epi8(1)), _mm256_sub_epi8(p, q)];
+                    for axis in 0..2 {
+                        parts[matrix][axis] = _mm256_add_epi8(
+                            parts[matrix][axis],
+                            _mm256_sign_epi8(_mm256_set1_epi8(scales[axis]), signs[axis]),
+                        );
+                    }
+                }
+            }
+        }
+        for (nibble, [[u_re, u_im], [w_re, w_im]]) in parts.into_iter().enumerate() {
+            let (slice, step) = (line / 4 * 2, line % 4 * 2 + nibble);
+            let (u_re, w_im) = (_mm256_add_epi8(u_re, offset), _mm256_add_epi8(w_im, offset));
+            panel.0[slice][step][eight] = _mm256_add_epi8(u_re, w_re);
+            panel.0[slice][step][4 + eight] = _mm256_add_epi8(w_im, u_im);
+            panel.0[slice + 1][step][eight] = _mm256_sub_epi8(w_im, u_im);
+            panel.0[slice + 1][step][4 + eight] = _mm256_sub_epi8(u_re, w_re);
+        }
+    }
+}
+
+/// Calls `$kernel` on as many whole groups of `$tokens` as there are, and then on single tokens.
+macro_rules! in_groups {
+    ($tokens:literal, $kernel:expr, $panel:ident, $input:ident, $sums:ident) => {
+        let ((inputs, last_inputs), (sums, last_sums)) =
+            ($input.as_chunks::<$tokens>(), $sums.as_chunks_mut::<$tokens>());
+        for (input, sums) in inputs.iter().zip(sums) {
+            (0..size_of_val(input)).step_by(64).for_each(|at| prefetch(input, 4096 + at));
+            $kernel($panel, input, sums);
+        }
+        for (input, sums) in last_inputs.as_chunks::<1>().0.iter().zip(last_sums.as_chunks_mut::<1>().0) {
+            $kernel($panel, input, sums);
+        }
+    };
+}
+
+#[target_feature(enable = "avx2,fma")]
+fn avx2<const NARROW: bool>(panel: &[[Step; 8]], input: &[InputBlock], sums: &mut [Sums]) {
+    in_groups!(2, avx2_tokens::<NARROW, _>, panel, input, sums);
+}
+
+/// Repeats `$body` for each step of a slice, which the compiler would leave as a loop.
+macro_rules! each_step {
+    (|$at:ident| $body:expr) => { each_step!(|$at| $body, 0 1 2 3 4 5 6 7) };
+    (|$at:ident| $body:expr, $($step:literal)+) => { $({ let $at = $step; $body })+ };
+}
+
+#[inline]
+#[target_feature(enable = "avx2")]
+fn add_products<const NARROW: bool>(total: __m256i, weights: __m256i, x: __m256i) -> __m256i {
+    let pairs = _mm256_maddubs_epi16(weights, x);
+    let mut total = if NARROW {
+        _mm256_add_epi16(total, pairs)
+    } else {
+        _mm256_add_epi32(total, _mm256_madd_epi16(pairs, _mm256_set1_epi16(1)))
+    };
+    // SAFETY: an empty block does nothing. It keeps the compiler from reordering the additions into a
+    // tree, which needs more registers than there are.
+    unsafe { std::arch::asm!("/* {} */", inout(ymm_reg) total, options(nostack, preserves_flags)) };
+    total
+}
+
+/// 32 rows of `N` tokens at a time, which is what 16 registers hold.
+#[inline]
+#[target_feature(enable = "avx2,fma")]
+fn avx2_tokens<const NARROW: bool, const N: usize>(
+    panel: &[[Step; 8]],
+    input: &[InputBlock; N],
+    sums: &mut [Sums; N],
+) {
+    let ones = _mm256_set1_epi16(1);
+    for (slice, steps) in panel.iter().enumerate().take(SLICES) {
+        for half in 0..2 {
+            let mut totals = [[ones; 4]; N];
+            for token in 0..N {
+                totals[token] = [_mm256_set1_epi32(input[token].starts[slice]); 4];
+            }
+            each_step!(|at| for eight in 0..4 {
+                for token in 0..N {
+                    let x = _mm256_set1_epi32(input[token].values[slice][at]);
+                    totals[token][eight] =
+                        add_products::<NARROW>(totals[token][eight], steps[at][4 * half + eight], x);
+                }
+            });
+            for token in 0..N {
+                let scale = _mm256_set1_ps(input[token].scales[slice]);
+                for (sum, total) in cast_mut::<[f32; TILE], [[f32; 8]; 4]>(&mut sums[token][half])
+                    .iter_mut()
+                    .zip(totals[token])
+                {
+                    let total = if NARROW { _mm256_madd_epi16(total, ones) } else { total };
+                    *sum = cast(_mm256_fmadd_ps(_mm256_cvtepi32_ps(total), scale, cast(*sum)));
+                }
+            }
+        }
+    }
+}
+
+#[target_feature(enable = "avx512f,avx512vnni")]
+fn vnni(panel: &[[Step; 8]], input: &[InputBlock], sums: &mut [Sums]) {
+    in_groups!(3, vnni_tokens, panel, input, sums);
+}
+
+/// All 64 rows of `N` tokens at a time, with both their totals and their sums in registers.
+#[inline]
+#[target_feature(enable = "avx512f,avx512vnni")]
+fn vnni_tokens<const N: usize>(panel: &[[Step; 8]], input: &[InputBlock; N], out: &mut [Sums; N]) {
+    let mut sums: [[__m512; 4]; N] = out.map(cast);
+    for (slice, steps) in panel.iter().enumerate().take(SLICES) {
+        let mut totals = [[_mm512_setzero_si512(); 4]; N];
+        for token in 0..N {
+            totals[token] = [_mm512_set1_epi32(input[token].starts[slice]); 4];
+        }
+        for (at, step) in steps.iter().enumerate() {
+            for token in 0..N {
+                let x = _mm512_set1_epi32(input[token].values[slice][at]);
+                for (total, &weights) in
+                    totals[token].iter_mut().zip(cast_ref::<Step, [[__m256i; 2]; 4]>(step))
+                {
+                    *total = _mm512_dpbusd_epi32(*total, cast(weights), x);
+                }
+            }
+        }
+        for token in 0..N {
+            let scale = _mm512_set1_ps(input[token].scales[slice]);
+            for (sum, total) in sums[token].iter_mut().zip(totals[token]) {
+                *sum = _mm512_fmadd_ps(_mm512_cvtepi32_ps(total), scale, *sum);
+            }
+        }
+    }
+    *out = sums.map(cast);
+}
