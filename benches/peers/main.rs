@@ -35,7 +35,7 @@ enum Part {
 struct Arguments {
     /// What to measure [default: all]
     parts: Vec<Part>,
-    /// Rounds of the slow parts; the quick ones take three times as many
+    /// Rounds of the slow parts; the quick ones take a multiple
     #[arg(long, default_value_t = 5, value_parser = clap::builder::RangedU64ValueParser::<usize>::new().range(5..))]
     rounds: usize,
     /// Threads for every engine

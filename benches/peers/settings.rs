@@ -15,9 +15,9 @@ pub fn settings(arguments: &Arguments, report: &Report) -> Result<()> {
     let (mut block, mut full, mut crowded) = (Bench::new(&block)?, Bench::new(&full)?, Bench::new(&crowded)?);
     let [block, full, crowded] = alternate(
         "settings",
-        6 * arguments.rounds,
-        [&mut || decoding(&mut block, 0, 4), &mut || decoding(&mut full, 0, 4), &mut || {
-            decoding(&mut crowded, 0, 4)
+        30 * arguments.rounds,
+        [&mut || decoding(&mut block, 0, 2), &mut || decoding(&mut full, 0, 2), &mut || {
+            decoding(&mut crowded, 0, 2)
         }],
     )?;
     let table = comparison(&[

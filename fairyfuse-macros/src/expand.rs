@@ -14,6 +14,7 @@ pub fn kernel_set(set: &KernelSet) -> TokenStream {
     let (attributes, visibility, name) =
         (&declaration.attributes, &declaration.visibility, &declaration.name);
     let root = declaration.root.to_token_stream();
+    let config = set.config.iter();
     let fully_unrolled = set.unroll == Unroll::Full;
     let shapes = set
         .shapes
@@ -42,6 +43,9 @@ pub fn kernel_set(set: &KernelSet) -> TokenStream {
         }
 
         #(#covers)*
+
+        // Makes cargo rebuild the crate when the file changes.
+        #(const _: &[::core::primitive::u8] = ::core::include_bytes!(#config);)*
     }
 }
 

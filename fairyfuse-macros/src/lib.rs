@@ -6,6 +6,7 @@
 #![forbid(unsafe_code)]
 
 mod assembly;
+mod config;
 mod expand;
 mod parse;
 mod validate;

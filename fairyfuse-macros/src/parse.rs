@@ -3,7 +3,7 @@
 use proc_macro2::TokenTree;
 use syn::parse::{Parse, ParseStream};
 use syn::punctuated::Punctuated;
-use syn::{Attribute, Error, Ident, LitInt, Result, Token, Visibility, bracketed};
+use syn::{Attribute, Error, Ident, LitInt, LitStr, Result, Token, Visibility, bracketed};
 
 /// A declaration as written.
 pub struct Declaration {
@@ -15,6 +15,8 @@ pub struct Declaration {
     pub stages: Option<LitInt>,
     pub unroll: Option<Ident>,
     pub shapes: Option<Vec<ShapeTokens>>,
+    pub config: Option<LitStr>,
+    pub method: Option<Ident>,
 }
 
 /// `4096 x 11008`, or with a stage count of its own, `4096 x 11008: 6`.
@@ -34,7 +36,17 @@ impl Parse for Declaration {
         let name = input.parse()?;
         input.parse::<Token![;]>()?;
 
-        let mut this = Self { root, attributes, visibility, name, stages: None, unroll: None, shapes: None };
+        let mut this = Self {
+            root,
+            attributes,
+            visibility,
+            name,
+            stages: None,
+            unroll: None,
+            shapes: None,
+            config: None,
+            method: None,
+        };
         while !input.is_empty() {
             this.parse_setting(input)?;
         }
@@ -50,8 +62,12 @@ impl Declaration {
             "stages" => self.stages.replace(input.parse()?).is_some(),
             "unroll" => self.unroll.replace(input.parse()?).is_some(),
             "shapes" => self.shapes.replace(shape_list(input)?).is_some(),
+            "config" => self.config.replace(input.parse()?).is_some(),
+            "method" => self.method.replace(input.parse()?).is_some(),
             _ => {
-                let message = format!("unknown key `{key}`; expected `shapes`, `stages` or `unroll`");
+                let message = format!(
+                    "unknown key `{key}`; expected `shapes`, `config`, `method`, `stages` or `unroll`"
+                );
                 return Err(Error::new(key.span(), message));
             }
         };

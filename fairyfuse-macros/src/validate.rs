@@ -1,17 +1,18 @@
 //! Checks a declaration and settles its defaults.
 
 use std::ops::RangeInclusive;
+use std::path::Path;
 
-use syn::{Error, Ident, LitInt, Result};
+use syn::{Error, Ident, LitInt, LitStr, Result};
 
 use crate::assembly::Unroll;
+use crate::config::{self, Method};
 use crate::parse::{Declaration, ShapeTokens};
 
 // The engine's own limits. Its tests compile a kernel at each and see the next size refused.
 const OUTPUTS: RangeInclusive<usize> = 1..=1 << 20;
 const INPUTS: RangeInclusive<usize> = 1..=1 << 17;
 const STAGES: RangeInclusive<usize> = 1..=8;
-const DEFAULT_STAGES: usize = 2;
 
 /// A layer's real outputs and inputs, and its stages.
 #[derive(Clone, Copy, PartialEq)]
@@ -26,17 +27,21 @@ pub struct KernelSet {
     pub declaration: Declaration,
     pub unroll: Unroll,
     pub shapes: Vec<Shape>,
+    /// The file that some of the shapes came from.
+    pub config: Option<String>,
 }
 
 pub fn validate(declaration: Declaration) -> Result<KernelSet> {
     let unroll = declaration.unroll.as_ref().map_or(Ok(Unroll::Full), unroll)?;
-    let stages = stage_count(declaration.stages.as_ref(), DEFAULT_STAGES)?;
-    let Some(listed) = &declaration.shapes else {
-        let message = "no shapes are declared; add `shapes = [outputs x inputs, ...];`";
+    let method = method(&declaration)?;
+    let stages = stage_count(declaration.stages.as_ref(), if method == Method::Fit { 6 } else { 2 })?;
+    if declaration.shapes.is_none() && declaration.config.is_none() {
+        let message =
+            "no shapes are declared; add `shapes = [outputs x inputs, ...];` or `config = \"config.json\";`";
         return Err(Error::new(declaration.name.span(), message));
-    };
+    }
     let mut shapes = Vec::new();
-    for tokens in listed {
+    for tokens in declaration.shapes.iter().flatten() {
         let shape = shape(tokens, stages)?;
         if shapes.contains(&shape) {
             let message = format!("`{} x {}` is listed twice; keep one", shape.outputs, shape.inputs);
@@ -44,7 +49,42 @@ pub fn validate(declaration: Declaration) -> Result<KernelSet> {
         }
         shapes.push(shape);
     }
-    Ok(KernelSet { declaration, unroll, shapes })
+    let config =
+        declaration.config.as_ref().map(|path| add_config(path, method, stages, &mut shapes)).transpose()?;
+    Ok(KernelSet { declaration, unroll, shapes, config })
+}
+
+fn method(declaration: &Declaration) -> Result<Method> {
+    let Some(word) = &declaration.method else { return Ok(Method::PhaseQuant) };
+    let problem = match word.to_string().as_str() {
+        _ if declaration.config.is_none() => {
+            "`method` says how a `config` is converted, and there is none".into()
+        }
+        "phasequant" => return Ok(Method::PhaseQuant),
+        "fit" => return Ok(Method::Fit),
+        _ => format!("unknown method `{word}`; expected `phasequant` or `fit`"),
+    };
+    Err(Error::new(word.span(), problem))
+}
+
+/// Adds the shapes of a `config.json` that are not there yet, and returns its whole path.
+fn add_config(literal: &LitStr, method: Method, stages: usize, shapes: &mut Vec<Shape>) -> Result<String> {
+    let path = Path::new(&std::env::var_os("CARGO_MANIFEST_DIR").unwrap_or_default()).join(literal.value());
+    let refuse = |problem| Error::new(literal.span(), format!("{}: {problem}", literal.value()));
+    for shape in config::shapes(&path, method, stages).map_err(refuse)? {
+        if !OUTPUTS.contains(&shape.outputs) || !INPUTS.contains(&shape.inputs) {
+            let Shape { outputs, inputs, .. } = shape;
+            return Err(refuse(format!(
+                "it implies a layer of {outputs} x {inputs}, and the limit is {} x {}",
+                OUTPUTS.end(),
+                INPUTS.end()
+            )));
+        }
+        if !shapes.contains(&shape) {
+            shapes.push(shape);
+        }
+    }
+    Ok(path.to_string_lossy().into_owned())
 }
 
 fn unroll(word: &Ident) -> Result<Unroll> {

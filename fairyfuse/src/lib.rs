@@ -50,7 +50,7 @@ mod standalone;
 #[doc(hidden)]
 pub mod unstable;
 
-pub use convert::{ConvertOptions, Head, Summary, convert, prepare};
+pub use convert::{ConvertOptions, Head, Level, Summary, convert, prepare};
 pub use error::{Error, Result};
 pub use generate::{FinishReason, GenerateOptions, Generation, Piece, Token};
 pub use kernel::{AnyShape, Builtin, Covers, Isa, KernelSet, Shape};

@@ -11,7 +11,7 @@ use crate::support::{
 };
 
 const TOLERANCE: f32 = 0.01;
-const FIXTURES: &[&str] = &[TINY, "llama3", "llama-odd", "gpt2"];
+const FIXTURES: &[&str] = &[TINY, "llama3", "llama-odd", "gpt2", "mistral", "qwen2", "qwen3"];
 
 #[track_caller]
 pub fn assert_matches(model: &Model, name: &str) {

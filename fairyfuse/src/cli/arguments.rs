@@ -5,13 +5,15 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use clap::builder::{PossibleValuesParser, RangedU64ValueParser, TypedValueParser};
 use clap::{Args, ValueHint};
-use fairyfuse::unstable::{Decoding, read_text};
-use fairyfuse::{ConvertOptions, Head, Isa, Kernel, LoadOptions, Method, Model, Prefill, Unroll};
+use fairyfuse::unstable::{Decoding, SPECIALIZED, read_text};
+use fairyfuse::{
+    ConvertOptions, Head, Isa, Kernel, Level, LoadOptions, Method, Model, Prefill, Shape, Unroll,
+};
 
-use crate::terminal::Meter;
+use crate::terminal::{self, Meter};
 
 pub const MODEL_HELP: &str =
-    "A .fairy file, or a checkpoint folder or hub id, which is converted once and cached";
+    "A .fairy file, or a checkpoint folder, hub id or GGUF file, which is converted once and cached";
 
 /// Parses one of the names in `choices` into the value beside it.
 pub fn one_of<T: Copy + Send + Sync + 'static>(
@@ -66,7 +68,14 @@ impl Running {
     }
 
     pub fn load(&self, path: &Path) -> Result<Model> {
-        Ok(Model::load(path, &self.options())?)
+        let model = Model::load(path, &self.options())?;
+        if SPECIALIZED && self.unroll == Unroll::Auto && !model.missing_shapes().is_empty() {
+            let missing = shape_list(model.missing_shapes());
+            terminal::notice(&format!(
+                "this binary is specialised for other shapes; these run on the any-shape kernels: {missing}"
+            ));
+        }
+        Ok(model)
     }
 }
 
@@ -79,9 +88,24 @@ pub struct Converting {
     /// Stages, each one bit per weight [default: 2 for phasequant, 6 for fit]
     #[arg(long, value_name = "N")]
     stages: Option<usize>,
-    /// The form of the output head [default: quantized for phasequant, dense for fit]
+    /// The form of the output head [default: quantized]
     #[arg(long, value_parser = one_of(&[("quantized", Head::Quantized), ("dense", Head::Dense)]))]
     head: Option<Head>,
+    /// The stages of a quantized head [default: --stages for phasequant, 7 for fit]
+    #[arg(long, value_name = "N")]
+    head_stages: Option<usize>,
+    /// The level of fit [default: rotated, or calibrated with --calibration]
+    #[arg(long, value_parser = one_of(&[("grid", Level::Grid), ("rotated", Level::Rotated), ("calibrated", Level::Calibrated)]))]
+    level: Option<Level>,
+    /// Sample text, with which fit gives a better model at few stages
+    #[arg(long, value_name = "TEXT_FILE")]
+    pub calibration: Option<PathBuf>,
+    /// The encoding of a text file without a byte-order mark, such as windows-1252 [default: UTF-8 or UTF-16]
+    #[arg(long, value_name = "NAME", help_heading = "Text files")]
+    encoding: Option<String>,
+    /// Take a text file's exact bytes, with its byte-order mark and carriage returns
+    #[arg(long, conflicts_with = "encoding", help_heading = "Text files")]
+    raw: bool,
 }
 
 impl Converting {
@@ -90,7 +114,20 @@ impl Converting {
         options.method = self.method;
         options.stages = self.stages;
         options.head = self.head;
+        options.head_stages = self.head_stages;
+        options.level = self.level;
+        options.calibration = self.calibration.as_deref().map(|path| self.read(path)).transpose()?;
         Ok(options)
+    }
+
+    /// Reads any of the command's text files.
+    pub fn read(&self, path: &Path) -> Result<String> {
+        let decoding = if self.raw {
+            Decoding::Exact
+        } else {
+            self.encoding.clone().map_or(Decoding::Detect, Decoding::Named)
+        };
+        Ok(read_text(path, &decoding)?)
     }
 
     /// The model file for `model`, converted if need be.
@@ -117,28 +154,6 @@ impl ModelArguments {
     }
 }
 
-#[derive(Args)]
-#[command(next_help_heading = "Text files")]
-pub struct Reading {
-    /// The encoding of a file without a byte-order mark, such as windows-1252 [default: UTF-8 or UTF-16]
-    #[arg(long, value_name = "NAME")]
-    encoding: Option<String>,
-    /// Take a file's exact bytes, with its byte-order mark and carriage returns
-    #[arg(long, conflicts_with = "encoding")]
-    raw: bool,
-}
-
-impl Reading {
-    pub fn read(&self, path: &Path) -> Result<String> {
-        let decoding = if self.raw {
-            Decoding::Exact
-        } else {
-            self.encoding.clone().map_or(Decoding::Detect, Decoding::Named)
-        };
-        Ok(read_text(path, &decoding)?)
-    }
-}
-
 /// How a model runs, as in `permute kernel, avx512, 8 threads`.
 pub fn describe(model: &Model) -> String {
     let threads = model.threads();
@@ -148,4 +163,9 @@ pub fn describe(model: &Model) -> String {
         model.isa(),
         if threads == 1 { "" } else { "s" }
     )
+}
+
+/// Shapes as `kernels!` takes them.
+pub fn shape_list(shapes: &[Shape]) -> String {
+    shapes.iter().map(Shape::to_string).collect::<Vec<_>>().join(", ")
 }

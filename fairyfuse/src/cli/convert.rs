@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use clap::Args;
 
 use crate::arguments::Converting;
@@ -10,7 +10,7 @@ use crate::terminal::{self, Meter};
 
 #[derive(Args)]
 pub struct Arguments {
-    /// A checkpoint folder or a hub id
+    /// A checkpoint folder, a hub id or a GGUF file
     source: PathBuf,
     /// The .fairy file to write
     #[arg(long, short, value_name = "FILE")]
@@ -21,6 +21,13 @@ pub struct Arguments {
 
 pub fn run(arguments: &Arguments) -> Result<()> {
     let (mut meter, output) = (Meter::default(), &arguments.output);
+    let real = |path: &PathBuf| path.canonicalize().ok();
+    if real(output).is_some() && real(output) == arguments.converting.calibration.as_ref().and_then(real) {
+        bail!(
+            "{}: the output would replace an input of this conversion; name another file",
+            output.display()
+        );
+    }
     let summary =
         fairyfuse::convert(&arguments.source, output, &arguments.converting.options()?, |progress| {
             meter.report(progress)

@@ -9,7 +9,7 @@ use clap::Args;
 use fairyfuse::{GenerateOptions, Piece};
 use serde::Serialize;
 
-use crate::arguments::{ModelArguments, Reading, describe};
+use crate::arguments::{ModelArguments, describe};
 use crate::terminal;
 
 #[derive(Args)]
@@ -29,8 +29,6 @@ pub struct Arguments {
     model: ModelArguments,
     #[command(flatten)]
     sampling: Sampling,
-    #[command(flatten)]
-    reading: Reading,
 }
 
 #[derive(Args)]
@@ -96,7 +94,7 @@ impl Outcome {
 pub fn run(arguments: &Arguments) -> Result<()> {
     let options = arguments.sampling.options(arguments.max_tokens)?;
     let prompt = match &arguments.file {
-        Some(path) => arguments.reading.read(path)?,
+        Some(path) => arguments.model.converting.read(path)?,
         None => arguments.prompt.clone().unwrap_or_default(),
     };
     let model = arguments.model.load()?;

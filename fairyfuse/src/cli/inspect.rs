@@ -9,7 +9,7 @@ use fairyfuse::unstable::ModelInfo;
 use fairyfuse::{Builtin, ConvertOptions};
 use serde_json::{Value, json};
 
-use crate::arguments::{MODEL_HELP, Running};
+use crate::arguments::{MODEL_HELP, Running, shape_list};
 use crate::terminal::{self, Meter, line};
 
 #[derive(Args)]
@@ -40,9 +40,14 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             }
         })?;
     }
+    let declaration = format!(
+        "fairyfuse::kernels! {{\n    pub struct Kernels;\n    shapes = [{}];\n}}",
+        shape_list(&info.shapes)
+    );
     if arguments.json {
         let mut object = json!(info);
         object["verified"] = json!(arguments.verify);
+        object["declaration"] = json!(declaration);
         return line(object);
     }
 
@@ -74,7 +79,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         let kernel: Vec<_> = [&*layer.kernel, &info.isa].into_iter().chain(layer.unroll).collect();
         line(format_args!("{:<18} {shape:>15} {stages:>7} {size:>11}  {}", layer.name, kernel.join(", ")))?;
     }
-    Ok(())
+    line(format_args!("\n{declaration}"))
 }
 
 /// Some fields of an object, as in `blocks 32, hidden 4096`.

@@ -14,11 +14,11 @@ use std::io::ErrorKind;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
-use fairyfuse::Error;
+use fairyfuse::{Builtin, Error, KernelSet};
 
 /// Runs language models on a CPU, with multiplication-free kernels
 #[derive(Parser)]
-#[command(name = "fairyfuse", version, max_term_width = 110)]
+#[command(name = "fairyfuse", version = version(), max_term_width = 110)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -36,6 +36,13 @@ enum Command {
     Bench(bench::Arguments),
     /// Describe a .fairy file, and the kernel that each layer gets
     Inspect(inspect::Arguments),
+}
+
+fn version() -> &'static str {
+    let shapes =
+        if Builtin::SHAPES.is_empty() { "none".into() } else { arguments::shape_list(Builtin::SHAPES) };
+    format!("{}\nfully unrolled kernels (outputs x inputs: stages): {shapes}", env!("CARGO_PKG_VERSION"))
+        .leak()
 }
 
 fn main() -> ExitCode {

@@ -42,11 +42,11 @@ pub fn prepare(
         return Ok(path);
     }
     with_source(&location, &mut progress, |source, report| {
-        let settings = Settings::choose(source, options, report);
+        let settings = Settings::choose(source, options, report)?;
         let conversion = settings.record(source);
         let name: String =
             source.name.chars().take(40).map(|c| if c.is_alphanumeric() { c } else { '-' }).collect();
-        let key = xxh3_64(format!("{} {settings:?}", location.identity()).as_bytes());
+        let key = xxh3_64(format!("{} {}", location.identity(), settings.key()).as_bytes());
         let path = cache_folder()?.join(format!("{name}-{key:016x}.fairy"));
         if !is_current(&path, &conversion) {
             let _lock = lock(&path.with_extension("lock"), || {

@@ -1,8 +1,7 @@
 //! Turns a checkpoint into a `.fairy` file.
 
-#![forbid(unsafe_code)]
-
 mod cache;
+mod calibration;
 mod options;
 mod plan;
 mod random;
@@ -11,7 +10,7 @@ mod write;
 use std::path::Path;
 
 pub use cache::{cache_folder, prepare};
-pub use options::{ConvertOptions, Head};
+pub use options::{ConvertOptions, Head, Level};
 pub use random::{RandomModel, example_file};
 
 use self::options::Settings;
@@ -35,7 +34,7 @@ pub struct Summary {
     pub relative_error: f64,
 }
 
-/// Converts a checkpoint folder or a hub id into the model file `output`, which appears whole or not at all.
+/// Converts a checkpoint folder, a hub id or a GGUF file into the model file `output`, which appears whole or not at all.
 ///
 /// ```no_run
 /// use fairyfuse::{ConvertOptions, convert};
@@ -52,7 +51,7 @@ pub fn convert(
 ) -> Result<Summary> {
     options.check()?;
     with_source(&Location::parse(source.as_ref())?, &mut progress, |source, report| {
-        let settings = Settings::choose(source, options, report);
+        let settings = Settings::choose(source, options, report)?;
         refuse_input_as_output(source, output.as_ref())?;
         write::convert(source, &settings, output.as_ref(), report)
     })

@@ -13,27 +13,40 @@ pub(super) enum Step {
     /// Copies a tensor, in the entry's type.
     Copy(Entry, Tensor),
     /// Quantises matrices that share an input.
-    Pack { matrices: Vec<(MatrixSpec, Tensor)>, stages: usize },
+    Pack { projection: ProjectionSpec, tensors: Vec<Tensor>, stages: usize },
 }
 
 impl Step {
     /// The tensors that it writes, in order.
-    pub fn entries(&self, method: Method) -> Vec<Entry> {
+    pub fn entries(&self, settings: &Settings<'_>) -> Vec<Entry> {
         match self {
             Self::Copy(entry, _) => vec![entry.clone()],
-            Self::Pack { matrices, stages } => matrices
-                .iter()
-                .flat_map(|(spec, _)| packed_entries(spec, *stages, method == Method::Fit))
-                .collect(),
+            Self::Pack { projection, stages, .. } => {
+                let gains = settings.rotates().then(|| {
+                    Entry::new(projection.input_gains(), Dtype::F32, &[projection.matrices[0].inputs])
+                });
+                let packed = projection
+                    .matrices
+                    .iter()
+                    .flat_map(|spec| packed_entries(spec, *stages, settings.method() == Method::Fit));
+                gains.into_iter().chain(packed).collect()
+            }
         }
     }
 
-    /// The weights that it reads.
-    pub fn weights(&self) -> usize {
+    /// The outputs, inputs and stages of what it packs.
+    pub fn shapes(&self) -> Vec<[usize; 3]> {
         match self {
-            Self::Copy(entry, _) => entry.shape.iter().product(),
-            Self::Pack { matrices, .. } => matrices.iter().map(|(spec, _)| spec.outputs * spec.inputs).sum(),
+            Self::Copy(..) => Vec::new(),
+            Self::Pack { projection, stages, .. } => {
+                projection.matrices.iter().map(|spec| [spec.outputs, spec.inputs, *stages]).collect()
+            }
         }
+    }
+
+    /// The weights that it packs.
+    pub fn weights(&self) -> usize {
+        self.shapes().into_iter().map(|[outputs, inputs, _]| outputs * inputs).sum()
     }
 }
 
@@ -50,8 +63,8 @@ pub(super) fn packed_entries(spec: &MatrixSpec, stages: usize, row_gains: bool) 
     entries
 }
 
-pub(super) fn plan(checkpoint: &Checkpoint, settings: &Settings) -> Result<Vec<Step>> {
-    let mut planner = Planner { checkpoint, method: settings.method, steps: Vec::new() };
+pub(super) fn plan(checkpoint: &Checkpoint, settings: &Settings<'_>) -> Result<Vec<Step>> {
+    let mut planner = Planner { checkpoint, method: settings.method(), steps: Vec::new() };
     for part in checkpoint.config.parts() {
         match part {
             Part::Table(spec) => planner.dense(&spec, planner.weight(&spec)?),
@@ -111,9 +124,14 @@ impl Planner<'_> {
                 self.dense(&spec, tensor);
             }
         }
-        self.steps.extend(
-            stages.filter(|_| !packed.is_empty()).map(|stages| Step::Pack { matrices: packed, stages }),
-        );
+        if let Some(stages) = stages.filter(|_| !packed.is_empty()) {
+            let (matrices, tensors) = packed.into_iter().unzip();
+            self.steps.push(Step::Pack {
+                projection: ProjectionSpec { name: projection.name, matrices },
+                tensors,
+                stages,
+            });
+        }
         Ok(())
     }
 }

@@ -129,8 +129,10 @@ impl RandomModel {
             stages: 2,
             fingerprint: self.seed.to_string(),
         };
+        let shapes = config.matrices().map(|spec| [spec.outputs, spec.inputs, 2]).collect();
         Manifest {
             config,
+            shapes,
             tokens: Tokens::default(),
             sampling: Sampling::default(),
             conversion,

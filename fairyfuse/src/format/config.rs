@@ -40,18 +40,27 @@ pub(crate) struct Config {
     pub windows: Vec<Option<usize>>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case", deny_unknown_fields)]
 pub(crate) enum Positions {
     Learned,
     Rotary { theta: f64, scaling: Option<RopeScaling> },
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case", deny_unknown_fields)]
 pub(crate) enum RopeScaling {
-    Linear { factor: f64 },
-    Llama3 { factor: f64, low: f64, high: f64, original_context: usize },
+    Linear {
+        factor: f64,
+    },
+    Llama3 {
+        factor: f64,
+        low: f64,
+        high: f64,
+        original_context: usize,
+    },
+    /// What each frequency is divided by.
+    Divisors(Vec<f64>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -80,6 +89,7 @@ pub(crate) struct MatrixSpec {
 /// Matrices that share an input. Their outputs lie side by side.
 #[derive(Clone)]
 pub(crate) struct ProjectionSpec {
+    pub name: String,
     pub matrices: Vec<MatrixSpec>,
 }
 
@@ -144,20 +154,24 @@ impl Config {
                 self.norm_epsilon
             ));
         }
-        match self.positions {
+        match &self.positions {
             Positions::Learned => Ok(()),
-            Positions::Rotary { theta, scaling } => self.check_rope(theta, scaling),
+            Positions::Rotary { theta, scaling } => self.check_rope(*theta, scaling.as_ref()),
         }
     }
 
-    fn check_rope(&self, theta: f64, scaling: Option<RopeScaling>) -> Result<(), String> {
+    fn check_rope(&self, theta: f64, scaling: Option<&RopeScaling>) -> Result<(), String> {
         if !self.head_dim.is_multiple_of(2) {
             return Err(format!("the head size is {}; rotary positions need an even one", self.head_dim));
         }
         let sound = match scaling {
             None => true,
-            Some(RopeScaling::Linear { factor }) => factor > 0.0,
-            Some(RopeScaling::Llama3 { factor, low, high, .. }) => factor > 0.0 && low > 0.0 && high >= low,
+            Some(RopeScaling::Divisors(divisors)) => {
+                divisors.len() == self.head_dim / 2
+                    && divisors.iter().all(|&divisor| divisor > 0.0 && divisor.is_finite())
+            }
+            Some(&RopeScaling::Linear { factor }) => factor > 0.0,
+            Some(&RopeScaling::Llama3 { factor, low, high, .. }) => factor > 0.0 && low > 0.0 && high >= low,
         };
         if sound && theta > 0.0 {
             return Ok(());
@@ -183,14 +197,17 @@ impl Config {
     pub fn block(&self, index: usize) -> BlockSpec {
         let norm =
             |name: &str, width| NormSpec { name: format!("blocks.{index}.{name}"), width, kind: self.norm };
-        let projection = |matrices: &[(&str, usize)], inputs, bias| {
+        let projection = |name: &str, matrices: &[(&str, usize)], inputs, bias| {
             let matrix = |&(name, outputs): &(&str, usize)| MatrixSpec {
                 name: format!("blocks.{index}.{name}"),
                 outputs,
                 inputs,
                 bias,
             };
-            ProjectionSpec { matrices: matrices.iter().map(matrix).collect() }
+            ProjectionSpec {
+                name: format!("blocks.{index}.{name}"),
+                matrices: matrices.iter().map(matrix).collect(),
+            }
         };
         let (q, kv) = self.attention_widths();
         let qkv: &[_] =
@@ -198,12 +215,12 @@ impl Config {
         let up = [("gate", self.intermediate), ("up", self.intermediate)];
         BlockSpec {
             attention_norm: norm("attention_norm", self.hidden),
-            qkv: projection(qkv, self.hidden, self.qkv_bias),
+            qkv: projection("qkv", qkv, self.hidden, self.qkv_bias),
             qk_norms: self.qk_norm.then(|| ["q_norm", "k_norm"].map(|name| norm(name, self.head_dim))),
-            output: projection(&[("output", self.hidden)], q, self.output_bias),
+            output: projection("output", &[("output", self.hidden)], q, self.output_bias),
             mlp_norm: norm("mlp_norm", self.hidden),
-            up: projection(&up[usize::from(!self.gated)..], self.hidden, self.mlp_bias),
-            down: projection(&[("down", self.hidden)], self.intermediate, self.mlp_bias),
+            up: projection("up", &up[usize::from(!self.gated)..], self.hidden, self.mlp_bias),
+            down: projection("down", &[("down", self.hidden)], self.intermediate, self.mlp_bias),
         }
     }
 
@@ -212,7 +229,10 @@ impl Config {
     }
 
     pub fn head(&self) -> ProjectionSpec {
-        ProjectionSpec { matrices: vec![MatrixSpec { name: "head".into(), ..self.embedding() }] }
+        ProjectionSpec {
+            name: "head".into(),
+            matrices: vec![MatrixSpec { name: "head".into(), ..self.embedding() }],
+        }
     }
 
     /// Every part, in the order in which a token meets them.
@@ -242,6 +262,13 @@ impl MatrixSpec {
     /// The name of one of its tensors.
     pub fn tensor(&self, suffix: &str) -> String {
         format!("{}.{suffix}", self.name)
+    }
+}
+
+impl ProjectionSpec {
+    /// The tensor that a projection has if its input is rotated.
+    pub fn input_gains(&self) -> String {
+        format!("{}.input_gains", self.name)
     }
 }
 

@@ -1,6 +1,6 @@
 //! All that a model file says besides its tensors.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
@@ -12,6 +12,8 @@ pub(crate) struct Manifest {
     pub tokens: Tokens,
     pub sampling: Sampling,
     pub conversion: Conversion,
+    /// The outputs, inputs and stages of its packed layers, for a specialised build to read.
+    pub shapes: BTreeSet<[usize; 3]>,
     /// Tiles in a group of a packed layer.
     pub group: usize,
 }

@@ -9,8 +9,7 @@ mod reader;
 mod writer;
 
 pub(crate) use config::{
-    Activation, BlockSpec, Config, MatrixSpec, NormKind, NormSpec, Part, Positions, ProjectionSpec,
-    RopeScaling,
+    Activation, Config, MatrixSpec, NormKind, NormSpec, Part, Positions, ProjectionSpec, RopeScaling,
 };
 pub(crate) use manifest::{Conversion, Manifest, Sampling, Tokens};
 pub(crate) use reader::{ModelFile, Storage};

@@ -23,6 +23,9 @@ pub use cpu::Isa;
 pub use set::{AnyShape, Builtin, Call, Covers, KernelSet, Shape};
 pub(crate) use set::{MOST_INPUTS, MOST_OUTPUTS};
 
+/// Inputs that one Hadamard transform mixes.
+pub(crate) const HADAMARD: usize = 64;
+
 /// The routines that read their shape at run time.
 mod any_shape {
     fairyfuse_macros::any_shape_kernels!();

@@ -137,7 +137,9 @@ macro_rules! __on_x86 {
 /// | Key | Value | Default |
 /// | --- | --- | --- |
 /// | `shapes` | `outputs x inputs`, as in the checkpoint, each with an optional `: stages` | |
-/// | `stages` | the stages of a shape that gives none | 2 |
+/// | `config` | the path of a model's `config.json`, relative to `Cargo.toml`, whose shapes are added | |
+/// | `method` | how that model is converted: `phasequant` or `fit` | `phasequant` |
+/// | `stages` | the stages of a shape that gives none | 2, or 6 for `fit` |
 /// | `unroll` | `full` leaves no loop over columns; `block` loops over unrolled blocks | `full` |
 #[macro_export]
 macro_rules! kernels {
@@ -153,8 +155,4 @@ kernels! {
     shapes = [];
 }
 
-kernels! {
-    /// The fully unrolled kernels that are compiled into this crate.
-    pub struct Builtin;
-    shapes = [4096 x 4096, 11008 x 4096, 4096 x 11008, 32000 x 4096];
-}
+include!(concat!(env!("OUT_DIR"), "/builtin.rs"));

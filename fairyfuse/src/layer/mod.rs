@@ -3,20 +3,25 @@
 #![forbid(unsafe_code)]
 
 mod attention;
+mod block;
 mod cache;
 mod dense;
 mod norm;
 mod packed;
 mod projection;
 mod rope;
+mod stopwatch;
 
-pub(crate) use attention::Attention;
+use attention::Attention;
+pub(crate) use block::{Activations, Block, Segment};
 pub(crate) use cache::KvCache;
 pub(crate) use dense::Dense;
 pub(crate) use norm::Norm;
 pub(crate) use packed::Packed;
 pub(crate) use projection::{Linear, Projection, Weights};
 pub(crate) use rope::Rope;
+pub use stopwatch::Operation;
+use stopwatch::Stopwatch;
 
 use crate::kernel::Cpu;
 use crate::os::{Aligned, Team};
@@ -55,10 +60,12 @@ pub(crate) struct Executor {
     pub team: Team,
     /// A packed layer's input, in the form that its kernel reads.
     input: Aligned<u8>,
+    /// That input after its rotation, if it has one.
+    rotated: Aligned<f32>,
 }
 
 impl Executor {
     pub fn new(cpu: Cpu, team: Team) -> Self {
-        Self { cpu, team, input: Aligned::default() }
+        Self { cpu, team, input: Aligned::default(), rotated: Aligned::default() }
     }
 }

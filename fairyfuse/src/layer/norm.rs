@@ -1,17 +1,25 @@
 //! RMS norm and layer norm.
 
 use super::Executor;
+use crate::Result;
+use crate::format::NormSpec;
 use crate::kernel::{Cpu, vector};
 use crate::os::Grain;
 
 pub(crate) struct Norm {
-    pub weight: Vec<f32>,
+    weight: Vec<f32>,
     /// A layer norm has one, and takes out the mean. An RMS norm does neither.
-    pub bias: Option<Vec<f32>>,
-    pub epsilon: f32,
+    bias: Option<Vec<f32>>,
+    epsilon: f32,
 }
 
 impl Norm {
+    /// `floats` reads a tensor by its name.
+    pub fn load(spec: &NormSpec, epsilon: f32, floats: impl Fn(&str) -> Result<Vec<f32>>) -> Result<Self> {
+        let (weight, bias) = spec.tensors();
+        Ok(Self { weight: floats(&weight)?, bias: bias.as_deref().map(floats).transpose()?, epsilon })
+    }
+
     pub fn apply(&self, executor: &mut Executor, x: &[f32], out: &mut [f32]) {
         let (cpu, width) = (executor.cpu, self.weight.len());
         executor.team.for_chunks(out, width, Grain::for_cost(width), |token, out| {

@@ -12,6 +12,8 @@ use crate::{KernelSet, Result, Shape};
 
 pub(crate) struct Packed {
     pub shape: Shape,
+    /// The length of an input: the shape's, or with the padding of a rotation.
+    pub inputs: usize,
     pub layout: Layout,
     kernel: Kernel,
     /// The file's codes for `permute`, or words made from them for `masked`.
@@ -29,6 +31,7 @@ impl Packed {
             (Layout::of(shape), scales.iter().copied().flat_map(layout::factors).collect());
         Self {
             shape,
+            inputs: shape.inputs,
             layout,
             kernel: Kernel::Permute,
             bytes: codes,
@@ -63,7 +66,7 @@ impl Packed {
 
     /// `x_re` and `x_im` of one token of `x`.
     fn parts<'a>(&self, x: &'a [f32], token: usize) -> [&'a [f32]; 2] {
-        let inputs = self.shape.inputs;
+        let inputs = self.inputs;
         x[token * inputs..][..inputs].split_at(inputs.div_ceil(2)).into()
     }
 
@@ -74,8 +77,8 @@ impl Packed {
 
     /// Puts the rows of `x` into that form. It suits every matrix with as many inputs.
     pub fn prepare(&self, executor: &mut Executor, x: &[f32]) {
-        let (Executor { cpu, team, input }, blocks) = (executor, self.layout.blocks());
-        let input = input.resize(x.len() / self.shape.inputs * self.input_bytes(*cpu));
+        let (Executor { cpu, team, input, .. }, blocks) = (executor, self.layout.blocks());
+        let input = input.resize(x.len() / self.inputs * self.input_bytes(*cpu));
         match self.kernel {
             Kernel::Permute => {
                 team.for_chunks(input, permute::block_bytes(*cpu), Grain::for_cost(1000), |at, out| {
@@ -106,7 +109,7 @@ impl Packed {
 
     /// Rounds the rows of `x` for the `int8` path.
     pub fn prepare_int8(&self, executor: &mut Executor, mode: Mode, x: &[f32]) {
-        let (Executor { cpu, team, input }, tokens) = (executor, x.len() / self.shape.inputs);
+        let (Executor { cpu, team, input, .. }, tokens) = (executor, x.len() / self.inputs);
         let input =
             bytemuck::cast_slice_mut(input.resize(tokens * self.layout.blocks() * size_of::<InputBlock>()));
         team.for_chunks(input, 1, Grain::for_cost(300), |at, out| {

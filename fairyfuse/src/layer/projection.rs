@@ -3,10 +3,10 @@
 use std::ops::Range;
 
 use super::{Arithmetic, Dense, Executor, Packed};
-use crate::kernel::Cpu;
 use crate::kernel::int8::Mode;
 use crate::kernel::layout::GROUP;
-use crate::os::{Grain, SharedRows, Stripe, Team};
+use crate::kernel::{Cpu, HADAMARD, vector};
+use crate::os::{Aligned, Grain, SharedRows, Stripe, Team};
 use crate::{KernelSet, Result};
 
 /// The most bytes of tables at a time, so that they stay in cache while the tiles go by.
@@ -48,6 +48,8 @@ impl Linear {
 
 pub(crate) struct Projection {
     pub layers: Vec<Linear>,
+    /// If there are any, the packed layers take the input times these, and then Hadamard-transformed.
+    input_gains: Option<Vec<f32>>,
     /// The tiles of all packed layers together.
     tiles: usize,
     /// The fastest `int8` mode that suits them all, if one does.
@@ -55,7 +57,12 @@ pub(crate) struct Projection {
 }
 
 impl Projection {
-    pub fn new(mut layers: Vec<Linear>, cpu: Cpu, team: &Team) -> Result<Self> {
+    pub fn new(
+        mut layers: Vec<Linear>,
+        input_gains: Option<Vec<f32>>,
+        cpu: Cpu,
+        team: &Team,
+    ) -> Result<Self> {
         let mut packed: Vec<_> = layers.iter_mut().filter_map(Linear::packed_mut).collect();
         let int8 = Mode::available(cpu)
             .iter()
@@ -65,9 +72,12 @@ impl Projection {
         for packed in packed {
             let items = first..first + packed.layout.tiles;
             first = items.end;
+            if input_gains.is_some() {
+                packed.inputs = packed.inputs.next_multiple_of(HADAMARD);
+            }
             packed.bytes = team.place(&packed.bytes, &Stripe { items, of: tiles, group: GROUP })?;
         }
-        Ok(Self { layers, tiles, int8 })
+        Ok(Self { layers, input_gains, tiles, int8 })
     }
 
     /// The outputs of all layers together.
@@ -97,13 +107,29 @@ impl Projection {
         x: &[f32],
         out: &mut [f32],
     ) {
-        let (cpu, out) = (executor.cpu, SharedRows::new(out, self.outputs()));
+        let out = SharedRows::new(out, self.outputs());
         for (column, layer) in self.placed() {
             if let Weights::Dense(dense) = &layer.weights {
                 dense.multiply(executor, x, layer.bias.as_deref(), out.from(0, column));
             }
         }
-        let Some((_, first, _)) = self.packed().next() else { return };
+        let Some(gains) = &self.input_gains else {
+            return self.apply_packed::<K>(executor, arithmetic, x, out);
+        };
+        let mut rotated = std::mem::take(&mut executor.rotated);
+        rotate(executor, gains, x, &mut rotated);
+        self.apply_packed::<K>(executor, arithmetic, &rotated, out);
+        executor.rotated = rotated;
+    }
+
+    fn apply_packed<K: KernelSet>(
+        &self,
+        executor: &mut Executor,
+        arithmetic: Arithmetic,
+        x: &[f32],
+        out: SharedRows<'_>,
+    ) {
+        let (cpu, Some((_, first, _))) = (executor.cpu, self.packed().next()) else { return };
         if let (Arithmetic::Int8, Some(mode)) = (arithmetic, self.int8) {
             first.prepare_int8(executor, mode, x);
             return self.for_tiles(&executor.team, Grain::ONE, out, |packed, tiles, bias, out| {
@@ -111,7 +137,7 @@ impl Projection {
             });
         }
         let batch = (TABLE_BYTES / first.input_bytes(cpu)).max(1);
-        for (index, x) in x.chunks(batch * first.shape.inputs).enumerate() {
+        for (index, x) in x.chunks(batch * first.inputs).enumerate() {
             first.prepare(executor, x);
             self.for_tiles(
                 &executor.team,
@@ -140,4 +166,18 @@ impl Projection {
             }
         });
     }
+}
+
+fn rotate(executor: &Executor, gains: &[f32], x: &[f32], out: &mut Aligned<f32>) {
+    let (inputs, padded) = (gains.len(), gains.len().next_multiple_of(HADAMARD));
+    executor.team.for_chunks(
+        out.resize(x.len() / inputs * padded),
+        padded,
+        Grain::for_cost(2 * padded),
+        |token, out| {
+            out.iter_mut().zip(&x[token * inputs..]).zip(gains).for_each(|((out, x), gain)| *out = x * gain);
+            out[inputs..].fill(0.0);
+            vector::hadamard(executor.cpu, out);
+        },
+    );
 }

@@ -10,15 +10,16 @@ pub(crate) struct Rope {
 }
 
 impl Rope {
-    pub fn new(head_dim: usize, theta: f64, scaling: Option<RopeScaling>) -> Self {
+    pub fn new(head_dim: usize, theta: f64, scaling: Option<&RopeScaling>) -> Self {
         let frequency = |pair: usize| {
             let plain = theta.powf(-2.0 * pair as f64 / head_dim as f64);
             match scaling {
                 None => plain,
+                Some(RopeScaling::Divisors(divisors)) => plain / divisors[pair],
                 Some(RopeScaling::Linear { factor }) => plain / factor,
                 // Pairs that turn often within the original context stay, slow ones are stretched, and
                 // those in between are blended.
-                Some(RopeScaling::Llama3 { factor, low, high, original_context }) => {
+                Some(&RopeScaling::Llama3 { factor, low, high, original_context }) => {
                     let turns = original_context as f64 * plain / TAU;
                     let kept = if turns >= high { 1.0 } else { ((turns - low) / (high - low)).max(0.0) };
                     plain * (kept + (1.0 - kept) / factor)

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use super::{Model, RunState, Segment};
+use super::{Model, RunState};
 use crate::kernel::vector;
-use crate::layer::KvCache;
+use crate::layer::{KvCache, Segment};
 use crate::{Builtin, Error, KernelSet, Result};
 
 /// Tokens in a pass. More would not be faster, and their activations take memory.

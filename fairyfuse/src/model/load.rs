@@ -3,10 +3,10 @@
 use std::marker::PhantomData;
 use std::path::Path;
 
-use super::{Block, Model, Positions};
-use crate::format::{self, BlockSpec, MatrixSpec, ModelFile, NormSpec, ProjectionSpec, Storage, TOKENIZER};
+use super::{Model, Positions};
+use crate::format::{self, MatrixSpec, ModelFile, NormSpec, ProjectionSpec, Storage, TOKENIZER};
 use crate::kernel::Cpu;
-use crate::layer::{Attention, Dense, Linear, Norm, Packed, Projection, Rope, Weights};
+use crate::layer::{Block, Dense, Linear, Norm, Packed, Projection, Rope, Weights};
 use crate::os::Team;
 use crate::{Builtin, KernelSet, LoadOptions, Result, Tokenizer};
 
@@ -44,9 +44,9 @@ impl<K: KernelSet> Model<K> {
         });
         let missing = options.missing::<K>(shapes)?;
         let loader = Loader::<K> { file, options, cpu, team: team.clone(), kernels: PhantomData };
-        let positions = match config.positions {
+        let positions = match &config.positions {
             format::Positions::Rotary { theta, scaling } => {
-                Positions::Rotary(Rope::new(config.head_dim, theta, scaling))
+                Positions::Rotary(Rope::new(config.head_dim, *theta, scaling.as_ref()))
             }
             format::Positions::Learned => Positions::Learned(loader.table(&config.position_table())?),
         };
@@ -54,7 +54,16 @@ impl<K: KernelSet> Model<K> {
             tokenizer: Tokenizer::parse(file.path(), &file.blob(TOKENIZER)?)?,
             embedding: loader.table(&config.embedding())?,
             positions,
-            blocks: (0..config.blocks).map(|index| loader.block(index)).collect::<Result<_>>()?,
+            blocks: (0..config.blocks)
+                .map(|index| {
+                    Block::load(
+                        config,
+                        (index, index),
+                        |spec| loader.norm(spec),
+                        |spec| loader.projection(spec),
+                    )
+                })
+                .collect::<Result<_>>()?,
             norm: loader.norm(&config.final_norm())?,
             head: loader.projection(&config.head())?,
             manifest: file.manifest.clone(),
@@ -77,49 +86,21 @@ struct Loader<'a, K> {
 }
 
 impl<K: KernelSet> Loader<'_, K> {
-    fn block(&self, index: usize) -> Result<Block> {
-        let config = &self.file.manifest.config;
-        let BlockSpec { attention_norm, qkv, qk_norms, output, mlp_norm, up, down } = config.block(index);
-        let attention = Attention {
-            block: index,
-            heads: config.heads,
-            kv_heads: config.kv_heads,
-            head_dim: config.head_dim,
-            window: config.windows.get(index).copied().flatten(),
-            qk_norms: match qk_norms {
-                Some([q, k]) => Some([self.norm(&q)?, self.norm(&k)?]),
-                None => None,
-            },
-        };
-        Ok(Block {
-            attention_norm: self.norm(&attention_norm)?,
-            qkv: self.projection(&qkv)?,
-            attention,
-            output: self.projection(&output)?,
-            mlp_norm: self.norm(&mlp_norm)?,
-            up: self.projection(&up)?,
-            down: self.projection(&down)?,
-        })
-    }
-
     fn table(&self, spec: &MatrixSpec) -> Result<Dense> {
         let (dtype, bytes) = self.file.dense(spec)?;
         Ok(Dense { dtype, bytes, outputs: spec.outputs, inputs: spec.inputs })
     }
 
     fn norm(&self, spec: &NormSpec) -> Result<Norm> {
-        let ((weight, bias), floats) =
-            (spec.tensors(), |name: String| self.file.floats(&name, &[spec.width]));
-        Ok(Norm {
-            weight: floats(weight)?,
-            bias: bias.map(floats).transpose()?,
-            epsilon: self.file.manifest.config.norm_epsilon,
-        })
+        Norm::load(spec, self.file.manifest.config.norm_epsilon, |name| self.file.floats(name, &[spec.width]))
     }
 
     fn projection(&self, spec: &ProjectionSpec) -> Result<Projection> {
+        let gains = Some(spec.input_gains()).filter(|name| self.file.has(name));
+        let gains = gains.map(|name| self.file.floats(&name, &[spec.matrices[0].inputs])).transpose()?;
         Projection::new(
             spec.matrices.iter().map(|spec| self.linear(spec)).collect::<Result<_>>()?,
+            gains,
             self.cpu,
             &self.team,
         )

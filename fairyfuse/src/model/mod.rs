@@ -11,14 +11,13 @@ mod options;
 use std::marker::PhantomData;
 
 pub use context::{Cancel, Context};
-pub use forward::Operation;
-pub(crate) use forward::{RunState, Segment};
+pub(crate) use forward::RunState;
 pub use info::{LayerInfo, ModelInfo};
 pub use options::{LoadOptions, Prefill, Unroll};
 
 use crate::format::{Config, Manifest};
 use crate::kernel::Cpu;
-use crate::layer::{Arithmetic, Attention, Dense, Linear, Norm, Projection, Rope};
+use crate::layer::{Arithmetic, Block, Dense, Linear, Norm, Projection, Rope};
 use crate::os::Team;
 use crate::{Builtin, Isa, Kernel, KernelSet, Shape, Tokenizer};
 
@@ -49,7 +48,7 @@ pub struct Model<K = Builtin> {
     missing: Vec<Shape>,
     embedding: Dense,
     positions: Positions,
-    blocks: Vec<Block>,
+    blocks: Vec<Block<Projection>>,
     norm: Norm,
     head: Projection,
     kernels: PhantomData<K>,
@@ -58,17 +57,6 @@ pub struct Model<K = Builtin> {
 enum Positions {
     Learned(Dense),
     Rotary(Rope),
-}
-
-struct Block {
-    attention_norm: Norm,
-    qkv: Projection,
-    attention: Attention,
-    output: Projection,
-    mlp_norm: Norm,
-    /// The gate, if there is one, and the up projection.
-    up: Projection,
-    down: Projection,
 }
 
 impl<K: KernelSet> Model<K> {
@@ -127,8 +115,7 @@ impl<K: KernelSet> Model<K> {
 
     /// Every linear layer, in the order of a pass.
     pub(crate) fn layers(&self) -> impl Iterator<Item = &Linear> {
-        let projections =
-            self.blocks.iter().flat_map(|block| [&block.qkv, &block.output, &block.up, &block.down]);
+        let projections = self.blocks.iter().flat_map(|block| &block.projections);
         projections.chain([&self.head]).flat_map(|projection| &projection.layers)
     }
 }

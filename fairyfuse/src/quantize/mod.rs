@@ -1,14 +1,14 @@
 //! Turns a real matrix into stages of weights in {±1, ±i}.
 
-#![forbid(unsafe_code)]
-
 mod fit;
+mod linear_algebra;
 mod phasequant;
 
 use std::fmt;
 use std::ops::Add;
 
-pub(crate) use fit::fit;
+pub(crate) use fit::{Feedback, Rotation, fit};
+pub(crate) use linear_algebra::add_gram;
 pub(crate) use phasequant::phasequant;
 
 /// The largest weight: F16's. No trained model comes near it, and sums of squares stay finite.
@@ -110,6 +110,16 @@ fn read_quarters(matrix: &dyn Matrix, row: usize, quarters: &mut [f32]) {
         if real_row < outputs {
             matrix.read_row(real_row, &mut out[..inputs]);
         }
+    }
+}
+
+/// Replaces the four values that each complex column has in `quarters`.
+#[inline]
+fn map_quarters(quarters: &mut [f32], map: impl Fn([f32; 4]) -> [f32; 4]) {
+    let (top, bottom) = quarters.split_at_mut(quarters.len() / 2);
+    let ((a11, a12), (a21, a22)) = (top.split_at_mut(top.len() / 2), bottom.split_at_mut(bottom.len() / 2));
+    for (((a11, a12), a21), a22) in a11.iter_mut().zip(a12).zip(a21).zip(a22) {
+        [*a11, *a12, *a21, *a22] = map([*a11, *a12, *a21, *a22]);
     }
 }
 

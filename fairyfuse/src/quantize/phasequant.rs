@@ -6,7 +6,7 @@
 use half::{bf16, f16};
 use rayon::prelude::*;
 
-use super::{Loss, Matrix, Precision, Quantized, read_quarters, write_plane};
+use super::{Loss, Matrix, Precision, Quantized, map_quarters, read_quarters, write_plane};
 use crate::Shape;
 use crate::kernel::layout::Layout;
 
@@ -88,13 +88,9 @@ fn quantize(
 
 /// Turns the quarters of `A` into `U_re`, `U_im`, `W_re` and `W_im`.
 fn split(values: &mut [f32], round: impl Fn(f32) -> f32) {
-    let (top, bottom) = values.split_at_mut(values.len() / 2);
-    let ((a11, a12), (a21, a22)) = (top.split_at_mut(top.len() / 2), bottom.split_at_mut(bottom.len() / 2));
-    for (((a11, a12), a21), a22) in a11.iter_mut().zip(a12).zip(a21).zip(a22) {
-        let halve = |x: f32| round(round(x) / 2.0);
-        (*a11, *a12, *a21, *a22) =
-            (halve(*a11 + *a22), halve(*a21 - *a12), halve(*a11 - *a22), halve(*a12 + *a21));
-    }
+    map_quarters(values, |[a11, a12, a21, a22]| {
+        [a11 + a22, a21 - a12, a11 - a22, a12 + a21].map(|x| round(round(x) / 2.0))
+    });
 }
 
 fn is_real(re: f32, im: f32) -> bool {

@@ -3,8 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Component, Path, PathBuf};
 
+use super::encoding::Encoding;
 use super::family::Family;
-use super::tensor::{Encoding, Order};
+use super::tensor::Order;
+use super::vocabulary::model_file;
 use super::{Checkpoint, Tensor, Tensors, settings};
 use crate::format::container::Container;
 use crate::os::Bytes;
@@ -14,6 +16,8 @@ use crate::{Error, Result, Tokenizer};
 
 const CONFIG: &str = "config.json";
 const TOKENIZER: &str = "tokenizer.json";
+const SENTENCEPIECE: &str = "tokenizer.model";
+const ADDED_TOKENS: &str = "added_tokens.json";
 const WEIGHTS: &str = "model.safetensors";
 const INDEX: &str = "model.safetensors.index.json";
 /// Scripts that Fairy2i's authors ship beside their weights. They are never read.
@@ -80,10 +84,16 @@ impl Files {
             present.extend(store.fetch(name, report)?.then_some(name));
         }
         if !present.contains(&TOKENIZER) {
-            return Err(Error::invalid_file(
-                &folder,
-                format!("there is no {TOKENIZER}; copy it from the model's repository"),
-            ));
+            if !store.fetch(SENTENCEPIECE, report)? {
+                return Err(Error::invalid_file(
+                    &folder,
+                    format!(
+                        "there is no {TOKENIZER} and no {SENTENCEPIECE}; copy one from the model's repository"
+                    ),
+                ));
+            }
+            present.push(SENTENCEPIECE);
+            present.extend(store.fetch(ADDED_TOKENS, report)?.then_some(ADDED_TOKENS));
         }
 
         let listed = if store.fetch(INDEX, report)? {
@@ -126,12 +136,18 @@ impl Files {
         let (config_json, generation) = (json(CONFIG)?, json(generation)?);
         let (family, config) = Family::read(&config_json)?;
 
-        let tokenizer_path = self.folder.join(TOKENIZER);
-        let tokenizer = Json::read_text(&tokenizer_path, MOST_TOKENIZER_BYTES)?;
+        let (tokenizer_path, tokenizer_config) =
+            (path(SENTENCEPIECE).unwrap_or(self.folder.join(TOKENIZER)), json(tokenizer_config)?);
+        let tokenizer = match path(SENTENCEPIECE) {
+            Some(path) => {
+                model_file::json(&path, &Bytes::map(&path)?, &tokenizer_config, &json(ADDED_TOKENS)?)?
+            }
+            None => Json::read_text(&tokenizer_path, MOST_TOKENIZER_BYTES)?,
+        };
         let mut tokens = settings::tokens(
             &Tokenizer::parse(&tokenizer_path, tokenizer.as_bytes())?,
             [&generation, &config_json],
-            [&json(tokenizer_config)?, &json(special_tokens)?, &json(template_json)?],
+            [&tokenizer_config, &json(special_tokens)?, &json(template_json)?],
         )?;
         if let Some(path) = path(template) {
             tokens.chat_template = Some(Json::read_text(&path, MOST_TEMPLATE_BYTES)?);

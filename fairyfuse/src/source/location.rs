@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use super::Source;
 use super::folder::{Files, Folder};
+use super::gguf::Gguf;
 use crate::format::ModelFile;
 use crate::format::container::Container;
 use crate::os::Bytes;
@@ -15,6 +16,7 @@ use crate::{Error, Result};
 pub(crate) enum Location {
     /// A `.fairy` file, or a file that is nothing else either.
     Model(PathBuf),
+    Gguf(PathBuf),
     /// A checkpoint's folder, and the file of weights in it if the user named one.
     Folder(PathBuf, Option<String>),
     Hub {
@@ -40,8 +42,11 @@ impl Location {
         // The link itself tells the folder: in a hub cache, its target lies among the blobs.
         let folder = given.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
         let name = given.file_name().unwrap_or_default().to_string_lossy();
-        Ok(if ModelFile::recognises(&Bytes::map(given)?) {
+        let bytes = Bytes::map(given)?;
+        Ok(if ModelFile::recognises(&bytes) {
             Self::Model(given.into())
+        } else if Gguf::recognises(&bytes) {
+            Self::Gguf(given.into())
         } else if name.ends_with(".safetensors") {
             Self::Folder(folder.into(), Some(name.into()))
         } else if name == "config.json" || name.ends_with(".index.json") || name.starts_with("pytorch_model")
@@ -55,7 +60,9 @@ impl Location {
     /// What stays the same about a source while its files change.
     pub fn identity(&self) -> String {
         match self {
-            Self::Model(path) | Self::Folder(path, None) => absolute(path).display().to_string(),
+            Self::Model(path) | Self::Gguf(path) | Self::Folder(path, None) => {
+                absolute(path).display().to_string()
+            }
             Self::Folder(path, Some(weights)) => absolute(path).join(weights).display().to_string(),
             Self::Hub { id, revision } => format!("hub:{id}@{revision}"),
         }
@@ -77,7 +84,7 @@ impl Location {
             Self::Model(path) => {
                 let bytes = Bytes::map(path)?;
                 let is_model = ModelFile::recognises(&bytes);
-                Container::parse(path, bytes, "checkpoint")?;
+                Container::parse(path, bytes, "safetensors or GGUF")?;
                 let problem = if is_model {
                     "this is a converted model already"
                 } else {
@@ -87,6 +94,14 @@ impl Location {
                     path,
                     format!("{problem}; give the folder of its checkpoint"),
                 ));
+            }
+            Self::Gguf(path) => {
+                let name = path.file_stem().unwrap_or_default().to_string_lossy().into_owned();
+                return Ok(Source {
+                    fairy2i_sign: sign_in(&name),
+                    name,
+                    files: super::Files::Gguf(path.clone()),
+                });
             }
             Self::Folder(path, weights) => {
                 (folder_name(path), Files::find(&mut Folder(path), weights.as_deref(), report)?)
@@ -100,13 +115,14 @@ impl Location {
                 )));
             }
         };
-        let by_name = name.to_lowercase().contains("fairy2i").then(|| "its name has Fairy2i in it".into());
-        Ok(Source {
-            fairy2i_sign: files.fairy2i_script().map(|script| format!("it comes with {script}")).or(by_name),
-            name,
-            files,
-        })
+        let fairy2i_sign =
+            files.fairy2i_script().map(|script| format!("it comes with {script}")).or(sign_in(&name));
+        Ok(Source { name, fairy2i_sign, files: super::Files::Folder(files) })
     }
+}
+
+fn sign_in(name: &str) -> Option<String> {
+    name.to_lowercase().contains("fairy2i").then(|| "its name has Fairy2i in it".into())
 }
 
 fn absolute(path: &Path) -> PathBuf {

@@ -2,13 +2,16 @@
 
 #![forbid(unsafe_code)]
 
+mod encoding;
 mod family;
 mod folder;
+mod gguf;
 #[cfg(feature = "hub")]
 mod hub;
 mod location;
 mod settings;
 mod tensor;
+mod vocabulary;
 
 use std::path::PathBuf;
 
@@ -40,16 +43,27 @@ pub(crate) struct Source {
     pub name: String,
     /// Why it looks like the work of Fairy2i, if it does.
     pub fairy2i_sign: Option<String>,
-    files: folder::Files,
+    files: Files,
+}
+
+enum Files {
+    Folder(folder::Files),
+    Gguf(PathBuf),
 }
 
 impl Source {
     /// Every file that a conversion reads.
     pub fn paths(&self) -> Vec<PathBuf> {
-        self.files.paths()
+        match &self.files {
+            Files::Folder(files) => files.paths(),
+            Files::Gguf(path) => vec![path.clone()],
+        }
     }
 
     pub fn read(&self) -> Result<Checkpoint> {
-        self.files.read()
+        match &self.files {
+            Files::Folder(files) => files.read(),
+            Files::Gguf(path) => gguf::read(path),
+        }
     }
 }

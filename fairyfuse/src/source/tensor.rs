@@ -2,53 +2,12 @@
 
 use std::path::{Path, PathBuf};
 
-use half::slice::HalfFloatSliceExt;
-use half::{bf16, f16};
 use rayon::prelude::*;
-use safetensors::Dtype;
 
+use super::encoding::Encoding;
 use crate::os::Bytes;
 use crate::quantize::{Matrix, Precision};
 use crate::{Error, Result};
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Encoding {
-    F32,
-    F16,
-    Bf16,
-}
-
-impl Encoding {
-    pub fn of_dtype(dtype: Dtype) -> Option<Self> {
-        match dtype {
-            Dtype::F32 => Some(Self::F32),
-            Dtype::F16 => Some(Self::F16),
-            Dtype::BF16 => Some(Self::Bf16),
-            _ => None,
-        }
-    }
-
-    /// Bytes that `count` values take.
-    fn bytes(self, count: usize) -> usize {
-        count * if self == Self::F32 { 4 } else { 2 }
-    }
-
-    fn decode(self, bytes: &[u8], out: &mut [f32]) {
-        fn each<const N: usize>(bytes: &[u8], out: &mut [f32], read: impl Fn([u8; N]) -> f32) {
-            out.iter_mut().zip(bytes.as_chunks().0).for_each(|(out, &bytes)| *out = read(bytes));
-        }
-        match self {
-            Self::F32 => each(bytes, out, f32::from_le_bytes),
-            Self::Bf16 => each(bytes, out, |bytes| {
-                f32::from_bits(u32::from(bf16::from_le_bytes(bytes).to_bits()) << 16)
-            }),
-            Self::F16 => match bytemuck::try_cast_slice::<_, f16>(bytes) {
-                Ok(values) => values.convert_to_f32_slice(out),
-                Err(_) => each(bytes, out, |bytes| f16::from_le_bytes(bytes).to_f32()),
-            },
-        }
-    }
-}
 
 /// How the rows of a matrix are stored.
 #[derive(Clone, Copy, PartialEq)]
@@ -56,6 +15,10 @@ pub(super) enum Order {
     Plain,
     /// As columns, as in GPT-2's `Conv1D`.
     Transposed,
+    /// With rows `i` and `i + head_dim / 2` of each head side by side, or in a vector, those values.
+    Paired {
+        head_dim: usize,
+    },
 }
 
 /// A matrix, or a vector as a matrix of one row.
@@ -127,9 +90,9 @@ impl Matrix for Tensor {
 
     fn precision(&self) -> Precision {
         match self.encoding {
-            Encoding::F32 => Precision::F32,
             Encoding::F16 => Precision::F16,
             Encoding::Bf16 => Precision::Bf16,
+            _ => Precision::F32,
         }
     }
 
@@ -140,6 +103,17 @@ impl Matrix for Tensor {
         };
         match self.order {
             Order::Plain => read(row * self.columns, out),
+            Order::Paired { head_dim } => {
+                let stored = |at: usize| {
+                    at / head_dim * head_dim + at % (head_dim / 2) * 2 + at % head_dim / (head_dim / 2)
+                };
+                if self.rows > 1 {
+                    return read(stored(row) * self.columns, out);
+                }
+                read(0, out);
+                let paired = out.to_vec();
+                out.iter_mut().enumerate().for_each(|(at, out)| *out = paired[stored(at)]);
+            }
             Order::Transposed => {
                 out.chunks_mut(1).enumerate().for_each(|(column, out)| read(column * self.rows + row, out))
             }

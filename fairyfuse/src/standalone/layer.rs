@@ -44,7 +44,8 @@ impl<K: KernelSet> Layer<K> {
         let specialised = options.specialises::<K>(executor.cpu, shape);
         packed.specialised = specialised;
         let weights = Weights::Packed(packed.for_kernel(options.kernel, &executor.team)?);
-        let projection = Projection::new(vec![Linear { weights, bias: None }], executor.cpu, &executor.team)?;
+        let projection =
+            Projection::new(vec![Linear { weights, bias: None }], None, executor.cpu, &executor.team)?;
         let batches = if options.prefill == Prefill::Int8 { Arithmetic::Int8 } else { Arithmetic::Exact };
         Ok(Self { shape, specialised, batches, projection, executor, kernels: PhantomData })
     }

@@ -43,7 +43,7 @@ impl PackedMatrix {
                 return Err(Error::InvalidArgument(problem));
             }
             Method::PhaseQuant => quantize::phasequant(&rows, shape.stages),
-            Method::Fit => quantize::fit(&rows, shape.stages),
+            Method::Fit => quantize::fit(&rows, shape.stages, None, None),
         };
         Ok(Self { shape, codes: Bytes::copy_of(&codes)?, scales, row_gains })
     }

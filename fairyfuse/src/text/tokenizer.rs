@@ -72,6 +72,10 @@ impl Tokenizer {
         self.inner.token_to_id(token)
     }
 
+    pub(crate) fn name(&self, id: u32) -> Option<String> {
+        self.inner.id_to_token(id)
+    }
+
     pub(crate) fn is_special(&self, id: u32) -> bool {
         self.inner
             .get_added_vocabulary()

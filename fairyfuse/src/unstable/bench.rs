@@ -46,9 +46,9 @@ impl<'m, K: KernelSet> Bench<'m, K> {
 
     /// The time of `count` decoded tokens, by [`Operation`](super::Operation).
     pub fn decode_by_operation(&mut self, count: usize) -> Result<[Duration; 8]> {
-        self.context.state.stopwatch.totals = Some(Default::default());
+        self.context.state.activations.stopwatch.totals = Some(Default::default());
         self.decode(count)?;
-        Ok(self.context.state.stopwatch.totals.take().unwrap_or_default())
+        Ok(self.context.state.activations.stopwatch.totals.take().unwrap_or_default())
     }
 
     /// The bytes of weights that a token reads.

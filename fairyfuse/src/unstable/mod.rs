@@ -10,9 +10,13 @@ pub use baseline::{DenseLayer, multiply_adds};
 pub use bench::{Bench, peak_resident_bytes};
 
 pub use crate::convert::{RandomModel, cache_folder, example_file};
-pub use crate::model::{LayerInfo, ModelInfo, Operation};
+pub use crate::layer::Operation;
+pub use crate::model::{LayerInfo, ModelInfo};
 pub use crate::text::{Decoding, decode_text, read_text};
 use crate::{LoadOptions, Model};
+
+/// Whether this build was specialised for more than the default shapes.
+pub const SPECIALIZED: bool = cfg!(specialized);
 
 /// A tiny model for the examples in the documentation. Panics if it cannot be written.
 pub fn example_model() -> Model {

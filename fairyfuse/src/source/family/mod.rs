@@ -8,7 +8,7 @@ use crate::Result;
 use crate::format::{Activation, Config};
 use crate::text::Json;
 
-const FAMILIES: [&Family; 2] = [&llama::LLAMA, &gpt2::GPT2];
+const FAMILIES: [&Family; 5] = [&llama::LLAMA, &llama::MISTRAL, &llama::QWEN2, &llama::QWEN3, &gpt2::GPT2];
 
 pub(super) struct Family {
     model_type: &'static str,

@@ -1,0 +1,240 @@
+//! The GGUF container, versions 2 and 3: a table of metadata, a table of tensors, and their data.
+
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+
+use crate::format::container::truncated;
+use crate::os::Bytes;
+use crate::source::encoding::Encoding;
+use crate::{Error, Result};
+
+const MOST_ENTRIES: u64 = 1 << 16;
+const MOST_ELEMENTS: u64 = 1 << 21;
+const MOST_HEADER_BYTES: usize = 64 << 20;
+const STRING: u32 = 8;
+const ARRAY: u32 = 9;
+
+pub(in crate::source) struct Gguf {
+    pub path: PathBuf,
+    bytes: Bytes,
+    /// By key, where a value's type starts. Values are decoded when they are asked for.
+    metadata: HashMap<String, usize>,
+    tensors: HashMap<String, TensorEntry>,
+    /// Where the tensors' data start.
+    data: usize,
+}
+
+struct TensorEntry {
+    /// Outermost first, as in safetensors; GGUF lists them the other way round.
+    shape: Vec<usize>,
+    kind: u32,
+    offset: u64,
+}
+
+/// A number of any type, or a flag, or a string.
+#[derive(Clone, Copy)]
+enum Value<'a> {
+    Number(f64),
+    Text(&'a [u8]),
+}
+
+struct Cursor<'a> {
+    bytes: &'a [u8],
+    at: usize,
+}
+
+impl<'a> Cursor<'a> {
+    fn take(&mut self, count: u64) -> Result<&'a [u8], String> {
+        let end = (self.at as u64).saturating_add(count);
+        let taken = self.bytes.get(self.at..end as usize).ok_or_else(|| truncated(self.bytes.len(), end))?;
+        self.at = end as usize;
+        if self.at > MOST_HEADER_BYTES {
+            Err(format!("the header is over the limit of {MOST_HEADER_BYTES} bytes"))
+        } else {
+            Ok(taken)
+        }
+    }
+
+    fn array<const N: usize>(&mut self) -> Result<[u8; N], String> {
+        self.take(N as u64).map(|bytes| std::array::from_fn(|at| bytes[at]))
+    }
+
+    fn u32(&mut self) -> Result<u32, String> {
+        self.array().map(u32::from_le_bytes)
+    }
+
+    fn u64(&mut self) -> Result<u64, String> {
+        self.array().map(u64::from_le_bytes)
+    }
+
+    fn count(&mut self, what: &str, limit: u64) -> Result<u64, String> {
+        let count = self.u64()?;
+        if count > limit {
+            Err(format!("the header claims {count} {what}, and the limit is {limit}; the file is damaged"))
+        } else {
+            Ok(count)
+        }
+    }
+
+    fn name(&mut self) -> Result<String, String> {
+        let length = self.count("bytes for a name", 1 << 16)?;
+        Ok(String::from_utf8_lossy(self.take(length)?).into_owned())
+    }
+
+    /// Reads a typed value, and shows `visit` each of its elements.
+    fn value(&mut self, mut visit: impl FnMut(Value<'a>)) -> Result<(), String> {
+        let (kind, count) = match self.u32()? {
+            ARRAY => (self.u32()?, self.count("elements for a list", MOST_ELEMENTS)?),
+            kind => (kind, 1),
+        };
+        for _ in 0..count {
+            visit(match kind {
+                STRING => Value::Text(self.u64().and_then(|length| self.take(length))?),
+                0 | 7 => Value::Number(u8::from_le_bytes(self.array()?).into()),
+                1 => Value::Number(i8::from_le_bytes(self.array()?).into()),
+                2 => Value::Number(u16::from_le_bytes(self.array()?).into()),
+                3 => Value::Number(i16::from_le_bytes(self.array()?).into()),
+                4 => Value::Number(self.u32()?.into()),
+                5 => Value::Number(i32::from_le_bytes(self.array()?).into()),
+                6 => Value::Number(f32::from_le_bytes(self.array()?).into()),
+                10 => Value::Number(self.u64()? as f64),
+                11 => Value::Number(i64::from_le_bytes(self.array()?) as f64),
+                12 => Value::Number(f64::from_le_bytes(self.array()?)),
+                ARRAY => return Err("the metadata have nested lists, which are not implemented".into()),
+                _ => return Err(format!("the header is damaged: it has a value of the unknown type {kind}")),
+            });
+        }
+        Ok(())
+    }
+}
+
+impl Gguf {
+    pub fn recognises(bytes: &[u8]) -> bool {
+        bytes.starts_with(b"GGUF")
+    }
+
+    pub fn parse(path: &Path, bytes: Bytes) -> Result<Self> {
+        let mut file =
+            Self { path: path.into(), bytes, metadata: HashMap::new(), tensors: HashMap::new(), data: 0 };
+        let end = file.read_tables().map_err(|problem| Error::invalid_file(path, problem))?;
+        let alignment = file.number("general.alignment").unwrap_or(32.0) as u32;
+        if !alignment.is_power_of_two() {
+            return Err(
+                file.invalid(format!("`general.alignment` is {alignment}, and must be a power of two"))
+            );
+        }
+        file.data = end.next_multiple_of(alignment as usize);
+        // So that a truncated file is reported with its whole size, and not with its first missing tensor's.
+        let ends =
+            file.tensors.values().filter_map(|entry| file.range(entry, Encoding::of_ggml(entry.kind).ok()?));
+        match ends.map(|range| range.end).max().filter(|&end| end > file.bytes.len()) {
+            Some(end) => Err(file.invalid(truncated(file.bytes.len(), end as u64))),
+            None => Ok(file),
+        }
+    }
+
+    /// Returns where the tables end.
+    fn read_tables(&mut self) -> Result<usize, String> {
+        let mut cursor = Cursor { bytes: &self.bytes, at: 4 };
+        match cursor.u32()? {
+            2 | 3 => {}
+            version if matches!(version.swap_bytes(), 2 | 3) => {
+                return Err("it is big-endian, which is not implemented".into());
+            }
+            version => {
+                return Err(format!("its GGUF version is {version}, and only 2 and 3 are implemented"));
+            }
+        }
+        let (tensors, keys) = (cursor.count("tensors", MOST_ENTRIES)?, cursor.count("keys", MOST_ENTRIES)?);
+        for _ in 0..keys {
+            let key = cursor.name()?;
+            if self.metadata.insert(key.clone(), cursor.at).is_some() {
+                return Err(format!("the header lists `{key}` twice"));
+            }
+            cursor.value(|_| ())?;
+        }
+        for _ in 0..tensors {
+            let (name, dimensions) = (cursor.name()?, cursor.u32()?);
+            if dimensions > 4 {
+                return Err(format!("tensor {name} has {dimensions} dimensions, and the limit is 4"));
+            }
+            let mut shape = (0..dimensions)
+                .map(|_| cursor.u64().map(|size| size as usize))
+                .collect::<Result<Vec<_>, _>>()?;
+            shape.reverse();
+            if self
+                .tensors
+                .insert(name.clone(), TensorEntry { shape, kind: cursor.u32()?, offset: cursor.u64()? })
+                .is_some()
+            {
+                return Err(format!("the header lists tensor {name} twice"));
+            }
+        }
+        Ok(cursor.at)
+    }
+
+    fn values<'a, T>(&'a self, key: &str, pick: impl Fn(Value<'a>) -> Option<T>) -> Option<Vec<T>> {
+        let (mut cursor, mut values) =
+            (Cursor { bytes: &self.bytes, at: *self.metadata.get(key)? }, Vec::new());
+        cursor.value(|value| values.push(pick(value))).ok()?;
+        values.into_iter().collect()
+    }
+
+    pub fn numbers(&self, key: &str) -> Option<Vec<f64>> {
+        self.values(key, |value| if let Value::Number(number) = value { Some(number) } else { None })
+    }
+
+    pub fn texts(&self, key: &str) -> Option<Vec<String>> {
+        self.values(key, |value| {
+            if let Value::Text(text) = value {
+                Some(String::from_utf8_lossy(text).into_owned())
+            } else {
+                None
+            }
+        })
+    }
+
+    pub fn number(&self, key: &str) -> Option<f64> {
+        self.numbers(key)?.first().copied()
+    }
+
+    pub fn text(&self, key: &str) -> Option<String> {
+        self.texts(key)?.into_iter().next()
+    }
+
+    pub fn shape(&self, name: &str) -> Option<&[usize]> {
+        self.tensors.get(name).map(|entry| &entry.shape[..])
+    }
+
+    pub fn tensor(&self, name: &str) -> Result<(Bytes, Encoding, &[usize])> {
+        let entry = self
+            .tensors
+            .get(name)
+            .ok_or_else(|| self.invalid(format!("tensor {name} is missing; get the file again")))?;
+        let encoding = Encoding::of_ggml(entry.kind).map_err(|kind| {
+            self.unsupported(format!("tensor {name} has the type {kind}, which is not implemented; use a file in F16, Q8_0, Q4, Q5 or a K-quant"))
+        })?;
+        let range = self.range(entry, encoding).ok_or_else(|| {
+            self.invalid(format!("the header is damaged: tensor {name} has an impossible size"))
+        })?;
+        Ok((self.bytes.slice(range), encoding, &entry.shape))
+    }
+
+    fn range(&self, entry: &TensorEntry, encoding: Encoding) -> Option<std::ops::Range<usize>> {
+        let ((values, bytes), (&columns, rows)) = (encoding.block(), entry.shape.split_last()?);
+        let blocks = rows
+            .iter()
+            .try_fold(columns / values, |count, &size| count.checked_mul(size))
+            .filter(|_| columns % values == 0)?;
+        let start = self.data.checked_add(entry.offset as usize)?;
+        Some(start..start.checked_add(blocks.checked_mul(bytes)?)?)
+    }
+
+    pub fn invalid(&self, problem: impl Into<String>) -> Error {
+        Error::invalid_file(&self.path, problem)
+    }
+
+    pub fn unsupported(&self, problem: impl Into<String>) -> Error {
+        Error::unsupported(&self.path, problem)
+    }
+}

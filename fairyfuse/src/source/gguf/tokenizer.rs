@@ -1,0 +1,70 @@
+//! The tokenizer and the chat template inside a GGUF file.
+
+use super::Gguf;
+use crate::format::Tokens;
+use crate::source::vocabulary::{Piece, PieceKind, SentencePiece, Vocabulary, byte_level};
+use crate::{Result, Tokenizer};
+
+/// Tokens that end a turn, which a file may leave out of its EOS ids.
+const TURN_ENDS: [&str; 5] = ["<|eot_id|>", "<|eom_id|>", "<|end_of_text|>", "<|im_end|>", "<|endoftext|>"];
+
+fn number(file: &Gguf, key: &str) -> Option<f64> {
+    file.number(&format!("tokenizer.ggml.{key}"))
+}
+
+fn id(file: &Gguf, name: &str) -> Option<u32> {
+    number(file, &format!("{name}_token_id")).filter(|&id| id >= 0.0).map(|id| id as u32)
+}
+
+/// The text of a `tokenizer.json` that does the same.
+pub(super) fn json(file: &Gguf, architecture: &str) -> Result<String> {
+    let texts = file
+        .texts("tokenizer.ggml.tokens")
+        .ok_or_else(|| file.invalid("it has no tokenizer; convert a whole model's file"))?;
+    let [scores, kinds] = ["scores", "token_type"]
+        .map(|key| file.numbers(&format!("tokenizer.ggml.{key}")).unwrap_or_default());
+    let piece = |(at, text): (usize, String)| Piece {
+        text,
+        score: scores.get(at).map_or(0.0, |&score| score as f32),
+        kind: kinds.get(at).map_or(PieceKind::Normal, |&kind| PieceKind::of(kind as i32)),
+    };
+    let flag = |key: &str, default: bool| number(file, key).map_or(default, |flag| flag != 0.0);
+    let (model, pre) =
+        (file.text("tokenizer.ggml.model").unwrap_or_default(), file.text("tokenizer.ggml.pre"));
+    let pre = pre
+        .filter(|pre| pre != "default")
+        .unwrap_or_else(|| if architecture == "gpt2" { "gpt-2" } else { "default" }.into());
+    let adds_bos = flag("add_bos_token", model == "llama" || byte_level::adds_bos(&pre));
+    let vocabulary = Vocabulary {
+        pieces: texts.into_iter().enumerate().map(piece).collect(),
+        bos: id(file, "bos").or((model == "llama").then_some(1)).filter(|_| adds_bos),
+        eos: id(file, "eos").filter(|_| flag("add_eos_token", false)),
+    };
+    let json = match &*model {
+        "llama" => SentencePiece { prefix_space: flag("add_space_prefix", true), ..SentencePiece::default() }
+            .json(&vocabulary),
+        "gpt2" => {
+            byte_level::json(&vocabulary, &file.texts("tokenizer.ggml.merges").unwrap_or_default(), &pre)
+        }
+        _ => Err(format!(
+            "its tokenizer is of the kind `{model}`, and only `llama` and `gpt2` are implemented"
+        )),
+    };
+    json.map_err(|problem| file.unsupported(problem))
+}
+
+pub(super) fn tokens(file: &Gguf, tokenizer: &Tokenizer) -> Tokens {
+    let stated = ["eos", "eot", "eom"].into_iter().filter_map(|name| id(file, name));
+    let mut eos: Vec<_> = stated
+        .chain(TURN_ENDS.iter().filter_map(|text| tokenizer.id(text)).filter(|&id| tokenizer.is_special(id)))
+        .collect();
+    eos.sort_unstable();
+    eos.dedup();
+    let names =
+        [("bos_token", "bos"), ("eos_token", "eos"), ("unk_token", "unknown"), ("pad_token", "padding")];
+    let special = names
+        .into_iter()
+        .filter_map(|(key, name)| Some((key.into(), tokenizer.name(id(file, name)?)?)))
+        .collect();
+    Tokens { bos: id(file, "bos"), eos, chat_template: file.text("tokenizer.chat_template"), special }
+}

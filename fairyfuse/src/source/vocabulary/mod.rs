@@ -1,0 +1,81 @@
+//! Writes a `tokenizer.json` for the vocabularies that come in other forms.
+
+pub(super) mod byte_level;
+pub(crate) mod model_file;
+mod sentencepiece;
+
+pub(super) use sentencepiece::SentencePiece;
+use serde_json::{Map, Value, json};
+
+pub(super) struct Vocabulary {
+    /// In the order of their ids.
+    pub pieces: Vec<Piece>,
+    /// The ids to put before and after every text.
+    pub bos: Option<u32>,
+    pub eos: Option<u32>,
+}
+
+pub(super) struct Piece {
+    pub text: String,
+    pub score: f32,
+    pub kind: PieceKind,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum PieceKind {
+    Normal,
+    Unknown,
+    Control,
+    UserDefined,
+    Unused,
+    Byte,
+}
+
+impl PieceKind {
+    /// SentencePiece and GGUF number them alike.
+    pub fn of(number: i32) -> Self {
+        match number {
+            2 => Self::Unknown,
+            3 => Self::Control,
+            4 => Self::UserDefined,
+            5 => Self::Unused,
+            6 => Self::Byte,
+            _ => Self::Normal,
+        }
+    }
+}
+
+impl Vocabulary {
+    /// Of two pieces with one text, the first wins.
+    fn ids(&self) -> Map<String, Value> {
+        self.pieces.iter().enumerate().rev().map(|(id, piece)| (piece.text.clone(), json!(id))).collect()
+    }
+
+    /// Completes `tokenizer` with the tokens that are matched whole, and with those around a text.
+    fn finish(&self, mut tokenizer: Value) -> Result<String, String> {
+        let whole = self.pieces.iter().enumerate().filter_map(|(id, Piece { text, kind, .. })| {
+            let special = matches!(kind, PieceKind::Unknown | PieceKind::Control);
+            let token = || json!({"id": id, "content": text, "special": special, "normalized": false, "single_word": false, "lstrip": false, "rstrip": false});
+            (special || *kind == PieceKind::UserDefined).then(token)
+        });
+        tokenizer["added_tokens"] = whole.collect();
+
+        let (mut template, mut special) = (vec![json!({"Sequence": {"id": "A", "type_id": 0}})], Map::new());
+        for (id, first) in
+            [(self.bos, true), (self.eos, false)].into_iter().filter_map(|(id, first)| Some((id?, first)))
+        {
+            let text = &self
+                .pieces
+                .get(id as usize)
+                .ok_or_else(|| format!("the special token {id} is not in the vocabulary"))?
+                .text;
+            special.insert(text.clone(), json!({"id": text, "ids": [id], "tokens": [text]}));
+            template.insert(
+                if first { 0 } else { template.len() },
+                json!({"SpecialToken": {"id": text, "type_id": 0}}),
+            );
+        }
+        tokenizer["post_processor"] = json!({"type": "TemplateProcessing", "single": template, "pair": template, "special_tokens": special});
+        Ok(tokenizer.to_string())
+    }
+}

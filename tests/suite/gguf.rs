@@ -1,0 +1,68 @@
+//! GGUF files and SentencePiece models, against the results in `fixtures/gguf`.
+
+use std::collections::BTreeMap;
+use std::fs;
+
+use fairyfuse::{LoadOptions, Model};
+use safetensors::SafeTensors;
+
+use crate::pytorch::assert_converts_like;
+use crate::support::{Sandbox, TINY, fixture, phasequant};
+
+#[test]
+fn every_block_type_decodes_as_the_gguf_package_does() {
+    for kind in ["Q8_0", "Q4_0", "Q4_1", "Q5_0", "Q5_1", "Q2_K", "Q3_K", "Q4_K", "Q5_K", "Q6_K"] {
+        let model = fs::read(phasequant(&fixture(&format!("gguf/{kind}.gguf")), &Sandbox::new())).unwrap();
+        let floats = |bytes: &[u8]| {
+            bytes.as_chunks().0.iter().map(|&bytes| f32::from_le_bytes(bytes)).collect::<Vec<_>>()
+        };
+        let found =
+            floats(SafeTensors::deserialize(&model).unwrap().tensor("embedding.weight").unwrap().data());
+        assert!(found == floats(&fs::read(fixture(&format!("gguf/{kind}.f32"))).unwrap()), "{kind}");
+    }
+}
+
+#[test]
+fn another_type_is_refused_by_name() {
+    let source = fixture("gguf/IQ4_NL.gguf");
+    Sandbox::new()
+        .run(&["convert", source.to_str().unwrap(), "-o", "out"])
+        .fails(1, &["token_embd.weight", "IQ4_NL"]);
+}
+
+#[test]
+fn a_model_from_gguf_matches_pytorch() {
+    for name in ["llama3", "llama-odd", "qwen3"] {
+        assert_converts_like(&fixture(&format!("gguf/{name}.gguf")), name);
+    }
+}
+
+#[test]
+fn tokenizers_give_the_ids_of_llama_cpp_and_sentencepiece() {
+    let expected: BTreeMap<String, BTreeMap<String, Vec<u32>>> =
+        serde_json::from_slice(&fs::read(fixture("gguf/ids.json")).unwrap()).unwrap();
+    assert_eq!(expected.len(), 7);
+    for (file, cases) in expected {
+        let (sandbox, mut source) = (Sandbox::new(), fixture("gguf").join(&file));
+        if file == "tokenizer.model" {
+            let checkpoint = sandbox.copy(TINY, "checkpoint");
+            fs::remove_file(checkpoint.join("tokenizer.json")).unwrap();
+            fs::copy(std::mem::replace(&mut source, checkpoint.clone()), checkpoint.join(&file)).unwrap();
+        }
+        let model = Model::load(phasequant(&source, &sandbox), &LoadOptions::default()).unwrap();
+        for (text, ids) in cases {
+            assert_eq!(model.tokenizer().encode(&text).unwrap(), ids, "{file}: {text:?}");
+            assert!(text.contains('<') || model.tokenizer().decode(&ids) == text, "{file}: {text:?}");
+        }
+    }
+}
+
+#[test]
+fn pickled_weights_are_never_opened() {
+    let sandbox = Sandbox::new();
+    let checkpoint = sandbox.copy(TINY, "checkpoint");
+    fs::rename(checkpoint.join("model.safetensors"), checkpoint.join("pytorch_model.bin")).unwrap();
+    for source in ["checkpoint", "checkpoint/pytorch_model.bin"] {
+        sandbox.run(&["convert", source, "-o", "out"]).fails(1, &["pytorch_model.bin", "save_pretrained"]);
+    }
+}
