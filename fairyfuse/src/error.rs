@@ -100,6 +100,9 @@ pub enum Error {
     /// The tokenizer failed on a text.
     #[error("cannot tokenize the text: {0}")]
     Tokenizer(String),
+    /// A chat template refused a conversation, or failed on it.
+    #[error("the chat template fails: {0}")]
+    Template(String),
     /// A download failed.
     #[error("{0}")]
     Hub(String),

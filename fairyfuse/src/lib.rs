@@ -43,9 +43,17 @@ mod text;
 mod model;
 mod source;
 
+#[cfg(feature = "cli")]
+mod chat;
 mod convert;
 mod generate;
 mod standalone;
+
+#[cfg(feature = "server")]
+mod batch;
+
+#[cfg(feature = "server")]
+mod server;
 
 #[doc(hidden)]
 pub mod unstable;

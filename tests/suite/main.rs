@@ -2,7 +2,9 @@
 
 mod support;
 
+mod api;
 mod bad_input;
+mod chat;
 mod commands;
 mod conversion;
 mod declarations;
@@ -14,3 +16,4 @@ mod kernels;
 mod older_cpus;
 mod pytorch;
 mod quality;
+mod serving;

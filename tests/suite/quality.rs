@@ -1,10 +1,13 @@
 //! The levels of `fit`, by how far their models are from the checkpoint.
 
 use std::fs;
+use std::path::Path;
 
 use fairyfuse::{LoadOptions, Model};
+use half::bf16;
+use safetensors::Dtype;
 
-use crate::support::{Sandbox, TINY, fixture, largest_difference};
+use crate::support::{Sandbox, TINY, edit_tensors, fixture, largest_difference};
 
 /// A text in the tiny checkpoint's own words, so that calibration and scoring see the same kind of input.
 fn sampled_text(sandbox: &Sandbox, seeds: std::ops::Range<u32>) -> String {
@@ -33,32 +36,50 @@ fn convert(sandbox: &Sandbox, name: &str, output: &str, flags: &[&str]) -> Strin
         .stderr
 }
 
+/// Makes a few inputs of each layer 16 times smaller and their weights 16 times larger, as they are in
+/// real models. What the model computes stays the same.
+fn plant_outliers(checkpoint: &Path) {
+    edit_tensors(checkpoint, |tensors| {
+        for (name, (dtype, shape, bytes)) in tensors {
+            let reads_a_norm =
+                ["q_proj", "k_proj", "v_proj", "gate_proj", "up_proj"].iter().any(|part| name.contains(part));
+            let factor = if name.contains("layernorm") {
+                1.0 / 16.0
+            } else if reads_a_norm {
+                16.0
+            } else {
+                continue;
+            };
+            assert_eq!(*dtype, Dtype::BF16);
+            for row in bytes.as_chunks_mut().0.chunks_mut(*shape.last().unwrap()) {
+                for value in row.iter_mut().step_by(50) {
+                    *value = (bf16::from_le_bytes(*value) * bf16::from_f32(factor)).to_le_bytes();
+                }
+            }
+        }
+    });
+}
+
 #[test]
 fn each_level_comes_closer() {
     let sandbox = Sandbox::with_model();
     sandbox.write("calibration.txt", sampled_text(&sandbox, 0..12));
     sandbox.write("text.txt", sampled_text(&sandbox, 12..15));
-    for name in [TINY, "gpt2", "llama-odd"] {
-        convert(&sandbox, name, "near.fairy", &["--level", "grid", "--stages", "8", "--head", "dense"]);
-        let [grid, rotated, calibrated] =
-            [["--level", "grid"], ["--level", "rotated"], ["--calibration", "calibration.txt"]].map(
-                |flags| {
-                    convert(&sandbox, name, "far.fairy", &[&flags[..], &["--stages", "3"]].concat());
-                    let found = sandbox
-                        .run(&[
-                            "perplexity",
-                            "-m",
-                            "far.fairy",
-                            "text.txt",
-                            "--compare",
-                            "near.fairy",
-                            "--json",
-                        ])
-                        .json();
-                    found["kl_divergence"].as_f64().unwrap()
-                },
-            );
-        assert!(rotated < 1.1 * grid && calibrated < 0.7 * rotated, "{name}: {grid} {rotated} {calibrated}");
+    let divergence = |name: &str, flags: [&str; 2]| {
+        convert(&sandbox, name, "far.fairy", &[&flags[..], &["--stages", "3"]].concat());
+        let found =
+            sandbox.run(&["perplexity", "-m", "far.fairy", "text.txt", "--compare", "near.fairy", "--json"]);
+        found.json()["kl_divergence"].as_f64().unwrap()
+    };
+    let outliers = sandbox.copy(TINY, "outliers");
+    plant_outliers(&outliers);
+    for name in ["gpt2", "llama-odd", outliers.to_str().unwrap()] {
+        convert(&sandbox, name, "near.fairy", &["--stages", "8", "--head", "dense"]);
+        let rotated = divergence(name, ["--level", "rotated"]);
+        let calibrated = divergence(name, ["--calibration", "calibration.txt"]);
+        assert!(calibrated < 0.7 * rotated, "{name}: {calibrated} against {rotated}");
+        // Without outliers a rotation has nothing to spread.
+        assert!(name != outliers.as_os_str() || rotated < 0.5 * divergence(name, ["--level", "grid"]));
     }
 }
 

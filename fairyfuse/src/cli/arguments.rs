@@ -120,14 +120,17 @@ impl Converting {
         Ok(options)
     }
 
-    /// Reads any of the command's text files.
-    pub fn read(&self, path: &Path) -> Result<String> {
-        let decoding = if self.raw {
+    pub fn decoding(&self) -> Decoding {
+        if self.raw {
             Decoding::Exact
         } else {
             self.encoding.clone().map_or(Decoding::Detect, Decoding::Named)
-        };
-        Ok(read_text(path, &decoding)?)
+        }
+    }
+
+    /// Reads any of the command's text files.
+    pub fn read(&self, path: &Path) -> Result<String> {
+        Ok(read_text(path, &self.decoding())?)
     }
 
     /// The model file for `model`, converted if need be.

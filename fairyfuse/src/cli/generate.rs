@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use anyhow::Result;
 use clap::Args;
-use fairyfuse::{GenerateOptions, Piece};
+use fairyfuse::{FinishReason, GenerateOptions, Generation, Piece};
 use serde::Serialize;
 
 use crate::arguments::{ModelArguments, describe};
@@ -105,27 +105,55 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         terminal::text(&prompt)?;
     }
 
-    let (start, mut times) = (Instant::now(), Vec::new());
+    let mut stopwatch = Stopwatch::start(&generation);
     for piece in generation {
         let piece = piece?;
-        times.push(start.elapsed().as_secs_f64());
+        stopwatch.lap(&piece);
         outcome.add(&piece);
         if !arguments.json {
             terminal::text(&piece.text)?;
         }
     }
     terminal::line(if arguments.json { serde_json::to_string(&outcome)? } else { String::new() })?;
-
-    // The first step runs the prompt, and each later one a token.
-    let speed = |tokens: usize, seconds: f64| if tokens == 0 { 0.0 } else { tokens as f64 / seconds };
-    let (first, last) = (times[0], times[times.len() - 1]);
-    terminal::notice(&format!(
-        "prompt: {} tokens, {:.1} tokens/s; reply: {} tokens, {:.1} tokens/s; {}",
-        outcome.prompt_tokens.len(),
-        speed(if options.max_tokens == 0 { 0 } else { outcome.prompt_tokens.len() }, first),
-        outcome.tokens.len(),
-        speed(times.len() - 1, last - first),
-        describe(&model),
-    ));
+    terminal::notice(&format!("{stopwatch}; {}", describe(&model)));
     Ok(())
+}
+
+/// Times a reply. Its first step runs the prompt, and each later one a token.
+pub struct Stopwatch {
+    start: Instant,
+    /// The tokens of the prompt that run.
+    prompt: usize,
+    reply: usize,
+    /// When each step that chose a token ended.
+    seconds: Vec<f64>,
+}
+
+impl Stopwatch {
+    pub fn start(generation: &Generation<'_, '_>) -> Self {
+        let prompt = generation.prompt().len() - generation.reused();
+        Self { start: Instant::now(), prompt, reply: 0, seconds: Vec::new() }
+    }
+
+    pub fn lap(&mut self, piece: &Piece) {
+        self.reply += usize::from(piece.token.is_some());
+        if piece.token.is_some() || piece.finish == Some(FinishReason::Stop) {
+            self.seconds.push(self.start.elapsed().as_secs_f64());
+        }
+    }
+}
+
+impl std::fmt::Display for Stopwatch {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let Self { prompt, reply, seconds, .. } = self;
+        let (prefill, decode) = match seconds[..] {
+            [] => (0.0, 0.0),
+            [first] => (*prompt as f64 / first, 0.0),
+            [first, .., last] => (*prompt as f64 / first, (seconds.len() - 1) as f64 / (last - first)),
+        };
+        write!(
+            f,
+            "prompt: {prompt} tokens, {prefill:.1} tokens/s; reply: {reply} tokens, {decode:.1} tokens/s"
+        )
+    }
 }

@@ -4,10 +4,14 @@
 
 mod arguments;
 mod bench;
+mod chat;
 mod convert;
 mod generate;
 mod inspect;
+mod lines;
 mod perplexity;
+#[cfg(feature = "server")]
+mod serve;
 mod terminal;
 
 use std::io::ErrorKind;
@@ -30,6 +34,11 @@ enum Command {
     Convert(convert::Arguments),
     /// Continue a prompt
     Generate(generate::Arguments),
+    /// Talk with a chat model
+    Chat(chat::Arguments),
+    /// Answer requests in the form of OpenAI's API
+    #[cfg(feature = "server")]
+    Serve(serve::Arguments),
     /// Measure how well a model predicts a text
     Perplexity(perplexity::Arguments),
     /// Measure the speed of prefill and decoding
@@ -49,6 +58,9 @@ fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Convert(arguments) => convert::run(&arguments),
         Command::Generate(arguments) => generate::run(&arguments),
+        Command::Chat(arguments) => chat::run(&arguments),
+        #[cfg(feature = "server")]
+        Command::Serve(arguments) => serve::run(&arguments),
         Command::Perplexity(arguments) => perplexity::run(&arguments),
         Command::Bench(arguments) => bench::run(&arguments),
         Command::Inspect(arguments) => inspect::run(&arguments),

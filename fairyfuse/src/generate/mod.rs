@@ -39,7 +39,7 @@ impl<'m, K: KernelSet> Context<'m, K> {
             .take_while(|(held, wanted)| held == wanted)
             .count();
         self.rewind(shared);
-        Ok(Generation { pending: prompt[shared..].to_vec(), context: self, reply })
+        Ok(Generation { pending: prompt[shared..].to_vec(), reused: shared, context: self, reply })
     }
 }
 
@@ -51,12 +51,18 @@ pub struct Generation<'c, 'm, K = Builtin> {
     reply: Reply,
     /// The tokens to run next. There are none once the reply has ended.
     pending: Vec<u32>,
+    reused: usize,
 }
 
 impl<K> Generation<'_, '_, K> {
     /// The tokens that the reply follows.
     pub fn prompt(&self) -> &[u32] {
         self.reply.prompt()
+    }
+
+    /// How many of those the context held already, and does not compute again.
+    pub fn reused(&self) -> usize {
+        self.reused
     }
 }
 

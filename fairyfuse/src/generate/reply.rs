@@ -20,6 +20,8 @@ pub struct Piece {
     pub alternatives: Vec<Token>,
     /// Why the reply ends here, if it does.
     pub finish: Option<FinishReason>,
+    /// The EOS that `token` leaves out.
+    pub(crate) eos: Option<Token>,
 }
 
 /// A token and how likely the model found it.
@@ -68,17 +70,7 @@ pub(crate) struct Reply {
 impl Reply {
     pub fn new<K: KernelSet>(model: &Model<K>, prompt: &[u32], options: &GenerateOptions) -> Result<Self> {
         let (manifest, tokenizer, context) = (&model.manifest, model.tokenizer(), model.context_length());
-        let no_start = || {
-            Error::InvalidArgument(
-                "the prompt is empty, and the model has no BOS token to start from; give some text".into(),
-            )
-        };
-        let prompt =
-            if prompt.is_empty() { vec![manifest.tokens.bos.ok_or_else(no_start)?] } else { prompt.to_vec() };
-        if prompt.len() >= context {
-            return Err(Error::ContextFull { tokens: prompt.len(), context });
-        }
-        model.check_tokens(0, &prompt)?;
+        let prompt = Self::checked_prompt(model, prompt)?;
         options.logit_bias.iter().try_for_each(|&(id, _)| model.check_tokens(0, &[id]))?;
         Ok(Self {
             cpu: model.cpu,
@@ -93,6 +85,21 @@ impl Reply {
         })
     }
 
+    /// The tokens that a reply to `prompt` follows, if the model knows them and has room for one more.
+    pub fn checked_prompt<K: KernelSet>(model: &Model<K>, prompt: &[u32]) -> Result<Vec<u32>> {
+        let (bos, context) = (model.manifest.tokens.bos, model.context_length());
+        let no_start = || {
+            Error::InvalidArgument(
+                "the prompt is empty, and the model has no BOS token to start from; give some text".into(),
+            )
+        };
+        let prompt = if prompt.is_empty() { vec![bos.ok_or_else(no_start)?] } else { prompt.to_vec() };
+        if prompt.len() >= context {
+            return Err(Error::ContextFull { tokens: prompt.len(), context });
+        }
+        model.check_tokens(0, &prompt).map(|()| prompt)
+    }
+
     /// Never empty.
     pub fn prompt(&self) -> &[u32] {
         &self.prompt
@@ -105,6 +112,7 @@ impl Reply {
             token: None,
             alternatives: Vec::new(),
             finish: Some(FinishReason::Length),
+            eos: None,
         })
     }
 
@@ -115,8 +123,8 @@ impl Reply {
             return Err(Error::NotFinite);
         }
         self.room -= 1;
-        let token =
-            (!self.eos.contains(&id)).then(|| Token { id, logprob: logits[id as usize] - normaliser });
+        let chosen = Some(Token { id, logprob: logits[id as usize] - normaliser });
+        let (token, eos) = if self.eos.contains(&id) { (None, chosen) } else { (chosen, None) };
         let mut finish =
             token.map_or(Some(FinishReason::Stop), |_| (self.room == 0).then_some(FinishReason::Length));
 
@@ -136,6 +144,7 @@ impl Reply {
             token,
             alternatives: Token::likeliest(logits, normaliser, self.alternatives),
             finish,
+            eos,
         })
     }
 }

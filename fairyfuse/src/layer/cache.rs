@@ -34,6 +34,12 @@ impl KvCache {
         positions.div_ceil(PAGE) * self.blocks * self.kv_heads * self.head_lines * size_of::<Line>()
     }
 
+    /// The positions that fit in `bytes`.
+    #[cfg(feature = "server")]
+    pub fn positions_in(&self, bytes: usize) -> usize {
+        bytes / self.bytes_for(PAGE) * PAGE
+    }
+
     /// Adds `count` positions, which every block must then write.
     pub fn grow(&mut self, count: usize) -> Result<()> {
         let page_bytes = self.bytes_for(1);

@@ -14,7 +14,9 @@ pub(super) fn tokens(
 ) -> Result<Tokens> {
     let mut tokens = Tokens::default();
     for file in tokenizer_files.into_iter().rev() {
-        for key in ["bos_token", "eos_token", "unk_token", "pad_token"] {
+        for key in
+            ["bos_token", "eos_token", "unk_token", "pad_token", "sep_token", "cls_token", "mask_token"]
+        {
             // A token is its text, or an object that has it as `content`.
             if let Some(text) = file.get(key).and_then(|token| token.get("content").unwrap_or(token).as_str())
             {

@@ -8,7 +8,8 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 use crate::{Error, Result};
 
-const MOST_TEXT_BYTES: u64 = 128 << 20;
+/// The size of a text file.
+pub const MOST_TEXT_BYTES: u64 = 128 << 20;
 
 /// How to read a text file.
 #[derive(Clone, Debug, Default)]

@@ -6,6 +6,6 @@ mod file;
 mod json;
 mod tokenizer;
 
-pub use file::{Decoding, decode_text, read_text};
+pub use file::{Decoding, MOST_TEXT_BYTES, decode_text, read_text};
 pub(crate) use json::Json;
 pub use tokenizer::Tokenizer;

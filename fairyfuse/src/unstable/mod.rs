@@ -9,14 +9,23 @@ mod bench;
 pub use baseline::{DenseLayer, multiply_adds};
 pub use bench::{Bench, peak_resident_bytes};
 
+#[cfg(feature = "cli")]
+pub use crate::chat::{ChatTemplate, Message, Variables};
 pub use crate::convert::{RandomModel, cache_folder, example_file};
 pub use crate::layer::Operation;
 pub use crate::model::{LayerInfo, ModelInfo};
-pub use crate::text::{Decoding, decode_text, read_text};
+#[cfg(feature = "server")]
+pub use crate::server::{ServerOptions, serve};
+pub use crate::text::{Decoding, MOST_TEXT_BYTES, decode_text, read_text};
 use crate::{LoadOptions, Model};
 
 /// Whether this build was specialised for more than the default shapes.
 pub const SPECIALIZED: bool = cfg!(specialized);
+
+/// The name of the checkpoint that a model was made from.
+pub fn source_name(model: &Model) -> &str {
+    &model.manifest.conversion.source
+}
 
 /// A tiny model for the examples in the documentation. Panics if it cannot be written.
 pub fn example_model() -> Model {

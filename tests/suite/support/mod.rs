@@ -3,6 +3,7 @@
 mod checkpoint;
 pub mod mock_hub;
 mod sandbox;
+pub mod server;
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -11,8 +12,9 @@ use std::sync::Once;
 pub use checkpoint::{edit_json, edit_tensors};
 use fairyfuse::{ConvertOptions, Isa, Kernel, LoadOptions, Method, Model};
 use proptest::test_runner::{Config, RngSeed};
-pub use sandbox::{Outcome, Sandbox, binary, release_binary};
+pub use sandbox::{Outcome, Sandbox, binary, release_binary, signal};
 use serde::Deserialize;
+pub use server::Server;
 
 pub const TINY: &str = "tiny-fairy2i";
 

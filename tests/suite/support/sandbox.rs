@@ -3,7 +3,7 @@
 use std::ffi::OsStr;
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Output};
+use std::process::{Child, Command, Output};
 use std::sync::LazyLock;
 
 use escargot::CargoBuild;
@@ -25,6 +25,11 @@ pub fn binary() -> &'static Path {
 pub fn release_binary() -> &'static Path {
     static PATH: LazyLock<PathBuf> = LazyLock::new(|| build(CargoBuild::new().release()));
     &PATH
+}
+
+pub fn signal(process: &Child, name: &str) {
+    let kill = Command::new("sh").args(["-c", &format!("kill -{name} {}", process.id())]).status();
+    assert!(kill.unwrap().success());
 }
 
 pub struct Sandbox(TempDir);
@@ -59,6 +64,16 @@ impl Sandbox {
         sandbox
     }
 
+    /// The same with a chat template, and with a change to its `config.json`.
+    pub fn with_chat_model(change: impl FnOnce(&mut Value)) -> Self {
+        let sandbox = Self::new();
+        let checkpoint = sandbox.copy(super::TINY, super::TINY);
+        fs::copy(super::fixture("chat/template.jinja"), checkpoint.join("chat_template.jinja")).unwrap();
+        super::edit_json(&checkpoint.join("config.json"), change);
+        super::phasequant(&checkpoint, &sandbox);
+        sandbox
+    }
+
     pub fn program(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new(program);
         command
@@ -77,6 +92,10 @@ impl Sandbox {
 
     pub fn run(&self, arguments: &[&str]) -> Outcome {
         Outcome::of(&mut self.command(arguments))
+    }
+
+    pub fn run_with_input(&self, arguments: &[&str], input: impl AsRef<[u8]>) -> Outcome {
+        Outcome::of(self.command(arguments).stdin(fs::File::open(self.write("input", input)).unwrap()))
     }
 }
 

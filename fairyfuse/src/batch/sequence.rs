@@ -1,0 +1,154 @@
+//! One prompt and its reply, as they go through a batch.
+
+use super::prefix::{Prefix, Scored, Start};
+use crate::generate::Reply;
+use crate::kernel::vector;
+use crate::layer::{KvCache, Segment};
+use crate::{Error, KernelSet, Model, Piece, Result, Token};
+
+/// The likeliest tokens that are kept beside each scored token of a prompt.
+const ALTERNATIVES: usize = 5;
+
+/// A sequence's events come in this order. A failure, or a piece that finishes, is the last.
+#[derive(Debug)]
+pub(crate) enum Event {
+    /// The prompt has run.
+    Started {
+        /// How many of its tokens were taken from other sequences.
+        reused: usize,
+        /// Of each token but the first, if they were asked for.
+        scores: Vec<Scored>,
+    },
+    Piece(Piece),
+    Failed(String),
+}
+
+/// Whoever waits for a sequence.
+pub(crate) trait Listener {
+    fn tell(&mut self, event: Event);
+    fn has_left(&self) -> bool;
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Phase {
+    Prompt { scored: bool },
+    Reply,
+    Ended,
+}
+
+pub(crate) struct Sequence<L> {
+    pub(super) prefix: Prefix,
+    phase: Phase,
+    reused: usize,
+    reply: Reply,
+    listener: L,
+}
+
+impl<L: Listener> Sequence<L> {
+    /// If `scored`, the listener is told the log-probabilities of the prompt.
+    pub fn new<K: KernelSet>(model: &Model<K>, reply: Reply, scored: bool, listener: L) -> Self {
+        let (tokens, cache) = (reply.prompt().to_vec(), KvCache::new(model.config()));
+        let prefix = Prefix { tokens, cache, scores: Vec::new() };
+        Self { prefix, phase: Phase::Prompt { scored }, reused: 0, reply, listener }
+    }
+
+    pub(super) fn is_over(&self) -> bool {
+        self.phase == Phase::Ended || self.listener.has_left()
+    }
+
+    pub(super) fn is_scoring(&self) -> bool {
+        self.phase == Phase::Prompt { scored: true }
+    }
+
+    /// The tokens to run before the next one can be chosen.
+    pub(super) fn pending(&self) -> usize {
+        self.prefix.tokens.len() - self.prefix.computed()
+    }
+
+    /// The same, with the chunks of the prompt that have run already.
+    pub(super) fn run_length(&self) -> usize {
+        if self.phase == Phase::Reply { self.pending() } else { self.prefix.tokens.len() - self.reused }
+    }
+
+    /// How many tokens need not run here once `other` has run them. The last token always runs, for its
+    /// logits, and so does any token whose successor's score `other` lacks.
+    pub(super) fn could_take(&self, other: &Prefix) -> usize {
+        let common = self.prefix.common(other);
+        if self.is_scoring() {
+            common.saturating_sub(1).min(other.scores.len())
+        } else {
+            common.min(self.prefix.tokens.len() - 1)
+        }
+    }
+
+    /// Whether the prompt of `other` is about to compute what this sequence needs next.
+    pub(super) fn follows(&self, other: &Self) -> bool {
+        let coming = if self.is_scoring() && other.is_scoring() {
+            self.prefix.common(&other.prefix).saturating_sub(1)
+        } else {
+            self.could_take(&other.prefix)
+        };
+        other.pending() > 1 && coming > self.prefix.computed()
+    }
+
+    pub(super) fn take(&mut self, Start { cache, scores }: Start) {
+        // A sequence that went back to the queue starts over, and may take the same tokens again.
+        self.reused = (self.reused + cache.len() - self.prefix.computed()).min(cache.len());
+        self.prefix.cache = cache;
+        if self.is_scoring() {
+            self.prefix.scores = scores;
+        }
+    }
+
+    /// The next `count` tokens, for a pass.
+    pub(super) fn segment(&mut self, count: usize) -> Segment<'_> {
+        let scored = if self.is_scoring() { count } else { usize::from(count == self.pending()) };
+        let Prefix { tokens, cache, .. } = &mut self.prefix;
+        Segment { tokens: &tokens[cache.len()..][..count], cache, scored }
+    }
+
+    /// Takes the logits that the segment asked for.
+    pub(super) fn advance<K: KernelSet>(&mut self, model: &Model<K>, rows: &[&[f32]]) {
+        let scoring = if self.is_scoring() { self.score(model, rows) } else { Ok(()) };
+        let outcome = scoring.and_then(|()| match rows.last() {
+            Some(logits) if self.pending() == 0 => self.choose(model, logits),
+            _ => Ok(()),
+        });
+        if let Err(error) = outcome {
+            self.fail(&error);
+        }
+    }
+
+    pub(super) fn fail(&mut self, error: &Error) {
+        self.prefix.forget();
+        self.phase = Phase::Ended;
+        self.listener.tell(Event::Failed(error.to_string()));
+    }
+
+    fn score<K: KernelSet>(&mut self, model: &Model<K>, rows: &[&[f32]]) -> Result<()> {
+        let Prefix { tokens, scores, .. } = &mut self.prefix;
+        for (logits, &id) in rows.iter().zip(&tokens[scores.len() + 1..]) {
+            let normaliser = vector::log_sum_exp(model.cpu, logits);
+            if !normaliser.is_finite() {
+                return Err(Error::NotFinite);
+            }
+            let token = Token { id, logprob: logits[id as usize] - normaliser };
+            scores.push(Scored { token, alternatives: Token::likeliest(logits, normaliser, ALTERNATIVES) });
+        }
+        Ok(())
+    }
+
+    fn choose<K: KernelSet>(&mut self, model: &Model<K>, logits: &[f32]) -> Result<()> {
+        if self.phase != Phase::Reply {
+            self.listener.tell(Event::Started { reused: self.reused, scores: self.prefix.scores.clone() });
+        }
+        let piece = match self.reply.without_room() {
+            Some(piece) => piece,
+            None => self.reply.advance(model.tokenizer(), logits)?,
+        };
+        self.phase = if piece.finish.is_some() { Phase::Ended } else { Phase::Reply };
+        self.prefix.tokens.extend(piece.token.map(|token| token.id));
+        self.listener.tell(Event::Piece(piece));
+        Ok(())
+    }
+}

@@ -1,0 +1,116 @@
+//! A batch must give what a context gives alone, whatever else is in it, and do no work twice.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::sync::LazyLock;
+
+use proptest::prelude::*;
+
+use super::*;
+use crate::convert::example_file;
+use crate::generate::Reply;
+use crate::{Builtin, GenerateOptions, LoadOptions, Piece, Prefill};
+
+static MODEL: LazyLock<Model> = LazyLock::new(|| {
+    Model::load(example_file(), &LoadOptions { prefill: Prefill::Exact, ..LoadOptions::default() }).unwrap()
+});
+
+/// The test holds one end and the batch the other.
+type Client = Rc<RefCell<Vec<Event>>>;
+
+impl Listener for Client {
+    fn tell(&mut self, event: Event) {
+        self.borrow_mut().push(event);
+    }
+
+    fn has_left(&self) -> bool {
+        Rc::strong_count(self) == 1
+    }
+}
+
+fn options(max_tokens: usize) -> GenerateOptions {
+    GenerateOptions { max_tokens, temperature: Some(1.0), seed: Some(1), ..GenerateOptions::default() }
+}
+
+fn batch(sequences: usize, positions: usize) -> Batch<'static, Builtin, Client> {
+    let cache_bytes = KvCache::new(MODEL.config()).bytes_for(positions);
+    Batch::new(&MODEL, Capacity { sequences, cache_bytes })
+}
+
+fn add(batch: &mut Batch<'_, Builtin, Client>, prompt: &[u32], max_tokens: usize, scored: bool) -> Client {
+    let (client, reply) = (Client::default(), Reply::new(&MODEL, prompt, &options(max_tokens)).unwrap());
+    batch.add(Sequence::new(&MODEL, reply, scored, client.clone()));
+    client
+}
+
+/// The tokens of each step, until nothing is left.
+fn drain(batch: &mut Batch<'_, Builtin, Client>) -> Vec<usize> {
+    std::iter::from_fn(|| (batch.active() + batch.waiting() > 0).then(|| batch.step())).collect()
+}
+
+proptest! {
+    #![proptest_config(crate::tests::seeded(48))]
+
+    #[test]
+    fn any_mix_gives_each_its_own_reply_and_scores(
+        requests in prop::collection::vec((1..90usize, 0..3u32, 0..20usize, 0..40usize, any::<bool>(), 0..6usize), 1..8),
+        sequences in 1..6usize,
+        positions in 160..400usize,
+    ) {
+        let (mut batch, mut clients) = (batch(sequences, positions), Vec::new());
+        for (shared, branch, own, max_tokens, scored, pause) in requests {
+            let prompt: Vec<_> = (1..=shared as u32).chain((0..own as u32).map(|at| 100 + branch * at)).collect();
+            clients.push((add(&mut batch, &prompt, max_tokens, scored), prompt, max_tokens, scored));
+            for _ in 0..pause {
+                batch.step();
+                let held: usize = batch.active.iter().map(|it| &it.prefix).chain(&batch.kept).map(|it| it.cache.bytes_for(it.computed())).sum();
+                prop_assert!(held <= batch.capacity.cache_bytes && batch.active() <= sequences);
+            }
+        }
+        drain(&mut batch);
+        for (client, prompt, max_tokens, scored) in clients {
+            let mut events = client.take().into_iter();
+            let Some(Event::Started { scores, .. }) = events.next() else { panic!("no start") };
+            let logprobs: Vec<_> = scores.iter().map(|scored| scored.token.logprob).collect();
+            prop_assert_eq!(logprobs, if scored { MODEL.context().score(&prompt)? } else { Vec::new() });
+            let pieces: Vec<_> = events.map(|event| if let Event::Piece(piece) = event { piece } else { panic!("{event:?}") }).collect();
+            let alone: Vec<Piece> = MODEL.context().generate(&prompt, &options(max_tokens))?.collect::<crate::Result<_>>()?;
+            prop_assert_eq!(pieces, alone);
+        }
+    }
+}
+
+#[test]
+fn a_long_prompt_holds_up_neither_a_reply_nor_a_short_prompt() {
+    let mut batch = batch(4, 1000);
+    let reply = add(&mut batch, &[1], 50, false);
+    batch.step();
+    let (long, short) = (add(&mut batch, &[2; 200], 1, false), add(&mut batch, &[3; 10], 1, false));
+    assert_eq!([batch.step(), batch.step()], [1 + SHARED_CHUNK; 2]);
+    assert_eq!([&reply, &long, &short].map(|client| client.borrow().len()), [1 + 3, 0, 1 + 1]);
+}
+
+#[test]
+fn a_prefix_is_computed_once() {
+    let prompt: Vec<_> = (1..=100).collect();
+    for scored in [false, true] {
+        let mut batch = batch(4, 1000);
+        let _together = [(); 3].map(|()| add(&mut batch, &prompt, 1, scored));
+        assert_eq!(drain(&mut batch).iter().sum::<usize>(), 100 + 1 + 1);
+        let later = add(&mut batch, &[&prompt[..80], &[7; 5]].concat(), 1, scored);
+        assert_eq!(drain(&mut batch), [5 + usize::from(scored)]);
+        assert!(
+            matches!(later.borrow()[0], Event::Started { reused, .. } if reused == 80 - usize::from(scored))
+        );
+    }
+}
+
+#[test]
+fn a_client_that_leaves_costs_nothing_in_the_next_step() {
+    let mut batch = batch(2, 1000);
+    let [stays, active, waiting] = [1, 2, 3].map(|id| add(&mut batch, &[id], 5, false));
+    assert_eq!(batch.step(), 2);
+    drop((active, waiting));
+    assert_eq!(drain(&mut batch), [1; 4]);
+    assert_eq!(stays.borrow().len(), 1 + 5);
+}

@@ -1,0 +1,132 @@
+//! Jinja, with the settings and additions of `transformers`, and with bounds on what a template may cost.
+
+use minijinja::syntax::SyntaxConfig;
+use minijinja::value::Kwargs;
+use minijinja::{AutoEscape, Environment, Error, ErrorKind, State, Value};
+
+const NAME: &str = "template";
+const MOST_BYTES: usize = 256 << 10;
+/// A unit pays for one instruction or for 64 bytes. A real template takes about 100 for a message.
+const FUEL: u64 = 2_000_000;
+
+pub(super) fn compile(source: &str) -> Result<Environment<'static>, String> {
+    if source.len() > MOST_BYTES {
+        return Err(format!("it has {} bytes, and the limit is {MOST_BYTES}", source.len()));
+    }
+    let mut environment = Environment::new();
+    let syntax = SyntaxConfig::builder().trim_blocks(true).lstrip_blocks(true).build();
+    environment.set_syntax(syntax.map_err(describe)?);
+    environment.set_auto_escape_callback(|_| AutoEscape::None);
+    environment.set_fuel(Some(FUEL));
+    environment.set_recursion_limit(100);
+    environment.set_unknown_method_callback(minijinja_contrib::pycompat::unknown_method_callback);
+    environment.add_function("raise_exception", raise_exception);
+    environment.add_function("strftime_now", strftime_now);
+    environment.add_filter("tojson", to_json);
+    let source = without_generation_tags(&source.replace("\r\n", "\n"));
+    environment.add_template_owned(NAME, source).map_err(describe)?;
+    Ok(environment)
+}
+
+pub(super) fn render(environment: &Environment<'_>, variables: Value) -> Result<String, String> {
+    environment.get_template(NAME).and_then(|template| template.render(variables)).map_err(describe)
+}
+
+fn describe(error: Error) -> String {
+    let problem = match (error.kind(), error.detail()) {
+        (ErrorKind::OutOfFuel, _) => "it runs or grows past the limit".into(),
+        (ErrorKind::InvalidOperation, Some(detail)) => detail.into(),
+        (kind, Some(detail)) => format!("{kind}: {detail}"),
+        (kind, None) => kind.to_string(),
+    };
+    format!("{problem:.500}{}", error.line().map(|line| format!(" (line {line})")).unwrap_or_default())
+}
+
+/// `{% generation %}` marks the assistant's text for training, and otherwise acts as any block does.
+fn without_generation_tags(source: &str) -> String {
+    let tags = source.split("{%").map(|rest| {
+        match rest.split_once("%}").map(|(tag, _)| tag.trim_matches(['-', '+']).trim()) {
+            Some("generation") => rest.replacen("generation", "if true", 1),
+            Some("endgeneration") => rest.replacen("endgeneration", "endif", 1),
+            _ => rest.into(),
+        }
+    });
+    tags.collect::<Vec<_>>().join("{%")
+}
+
+fn raise_exception(message: String) -> Result<Value, Error> {
+    Err(Error::new(ErrorKind::InvalidOperation, message))
+}
+
+fn strftime_now(format: &str) -> Result<String, Error> {
+    if format.len() > 256 {
+        return Err(Error::new(ErrorKind::InvalidOperation, "the format of a date is over 256 bytes"));
+    }
+    jiff::fmt::strtime::format(format, &jiff::ZonedDateTime::now())
+        .map_err(|cause| Error::new(ErrorKind::InvalidOperation, cause.to_string()))
+}
+
+/// Jinja's own filter escapes the characters of HTML, and that of `transformers` does not.
+fn to_json(state: &State<'_, '_>, value: &Value, options: Kwargs) -> Result<String, Error> {
+    if options.get::<Option<bool>>("ensure_ascii")? == Some(true) {
+        return Err(Error::new(ErrorKind::InvalidOperation, "tojson's `ensure_ascii` is not implemented"));
+    }
+    let indent = options.get::<Option<u8>>("indent")?.map(Value::from);
+    let json = minijinja::filters::tojson(value, indent, options)?.to_string();
+    // Writing JSON is slower than copying it, which is all that the result is charged for.
+    state.consume_fuel(json.len() as u64 / 4)?;
+    let escapes = [(r"\u003c", "<"), (r"\u003e", ">"), (r"\u0026", "&"), (r"\u0027", "'")];
+    let unescape = |part: &str| {
+        escapes.iter().fold(part.to_owned(), |part, (escape, plain)| part.replace(escape, plain))
+    };
+    Ok(json.split(r"\\").map(unescape).collect::<Vec<_>>().join(r"\\"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn run(source: &str) -> Result<String, String> {
+        render(&compile(source)?, Value::from(()))
+    }
+
+    /// The expected texts are those of `transformers`.
+    #[test]
+    fn templates_render_as_in_transformers() {
+        for (source, wanted) in [
+            ("  {% if true %}\r\na\r\n  {% endif %}\nb\n", "a\nb"),
+            (
+                "{{ ' a</t>b '.strip().split('</t>')[-1].upper() }} {{ 'ab'.startswith(('x', 'a')) }}",
+                "B True",
+            ),
+            ("{{ none }} {{ absent }}{{ [1, 'a'][::-1] }} {{ {'k': 1}.get('j', 2) }}", "None ['a', 1] 2"),
+            (r#"{{ {'b': "<é'>", 'a': '\\u003c'} | tojson }}"#, r#"{"b": "<é'>", "a": "\\u003c"}"#),
+            ("{{ [1] | tojson(indent=2, ensure_ascii=false) }}", "[\n  1\n]"),
+            ("{% for i in range(5) %}{% if i == 2 %}{% break %}{% endif %}{{ i }}{% endfor %}", "01"),
+            ("a {%- generation %}\n<b>{% endgeneration -%} c", "a<b>c"),
+            ("{{ strftime_now('%d %b %Y') | length }}", "11"),
+        ] {
+            assert_eq!(run(source).as_deref(), Ok(wanted), "{source}");
+        }
+        assert_eq!(run("\n{{ raise_exception('no') }}"), Err("no (line 2)".into()));
+    }
+
+    #[test]
+    fn a_template_cannot_run_or_grow_without_end() {
+        for source in [
+            "{% for a in range(99999) %}{% for b in range(99999) %}{% endfor %}{% endfor %}",
+            "{% set n = namespace(s='ab') %}{% for i in range(64) %}{% set n.s = n.s + n.s %}{% endfor %}",
+            "{% set n = namespace(s='ab') %}{% for i in range(64) %}{% set n.s = [n.s, n.s] %}{% endfor %}{{ n.s | tojson }}",
+            "{% set n = namespace(s=1) %}{% for i in range(99999) %}{% set n.s = [n.s] %}{% endfor %}{{ n.s | tojson }}",
+            "{{ ('a' * 99999).replace('a', 'b' * 99999) }}",
+            "{% macro again() %}{{ again() }}{% endmacro %}{{ again() }}",
+            "{% include 'config.json' %}",
+            &format!("{{{{ {}1 }}}}", "(".repeat(50_000)),
+            &format!("{{{{ a{} }}}}", "+a".repeat(50_000)),
+            &format!("{{% if a %}}{}{{% endif %}}{{{{ a.b }}}}", "{% elif a %}".repeat(20_000)),
+            &" ".repeat(MOST_BYTES + 1),
+        ] {
+            assert!(run(source).is_err(), "{source:.80}");
+        }
+    }
+}

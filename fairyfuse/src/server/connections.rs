@@ -1,0 +1,96 @@
+//! Accepts connections until a signal comes, and then lets them end.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use axum::serve::Listener;
+use hyper::server::conn::http1;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::server::graceful::GracefulShutdown;
+use hyper_util::service::TowerToHyperService;
+use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
+
+/// How long a client may take to send its headers, and again to send its body.
+pub(super) const PATIENCE: Duration = Duration::from_secs(30);
+/// Further connections wait in the system's backlog. This fits the usual limit of 1024 open files.
+const MOST_CONNECTIONS: usize = 1000;
+const MOST_HEADER_BYTES: usize = 64 << 10;
+/// Threads that parse and tokenise requests.
+const PARSERS: usize = 4;
+
+pub(super) fn run(listener: std::net::TcpListener, router: Router, log: fn(&str)) -> io::Result<()> {
+    let runtime =
+        tokio::runtime::Builder::new_current_thread().max_blocking_threads(PARSERS).enable_all().build()?;
+    runtime.block_on(async {
+        listener.set_nonblocking(true)?;
+        let (mut listener, mut signals) = (TcpListener::from_std(listener)?, Signals::new()?);
+        log(&format!("listening on http://{}", listener.local_addr()?));
+        let connections = GracefulShutdown::new();
+        tokio::select! {
+            () = accept(&mut listener, &router, &connections) => {}
+            () = signals.next() => drop(listener),
+        }
+        log("stopping when the running requests have ended; a second signal stops at once");
+        tokio::select! {
+            () = connections.shutdown() => {}
+            () = signals.next() => {}
+        }
+        Ok(())
+    })
+}
+
+async fn accept(listener: &mut TcpListener, router: &Router, connections: &GracefulShutdown) {
+    let (places, mut http) = (Arc::new(Semaphore::new(MOST_CONNECTIONS)), http1::Builder::new());
+    http.timer(TokioTimer::new()).header_read_timeout(PATIENCE).max_buf_size(MOST_HEADER_BYTES);
+    while let Ok(place) = Arc::clone(&places).acquire_owned().await {
+        // Axum's way to accept waits out errors, such as too many open files.
+        let (stream, _) = Listener::accept(listener).await;
+        // A failure would only delay streamed tokens.
+        let _ = stream.set_nodelay(true);
+        let service = TowerToHyperService::new(router.clone());
+        let connection = connections.watch(http.serve_connection(TokioIo::new(stream), service));
+        tokio::spawn(async move {
+            // A connection that breaks concerns its client alone.
+            let _ = connection.await;
+            drop(place);
+        });
+    }
+}
+
+/// SIGTERM and Ctrl-C.
+struct Signals {
+    #[cfg(unix)]
+    streams: [tokio::signal::unix::Signal; 2],
+}
+
+#[cfg(unix)]
+impl Signals {
+    fn new() -> io::Result<Self> {
+        use tokio::signal::unix::{SignalKind, signal};
+        Ok(Self { streams: [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?] })
+    }
+
+    async fn next(&mut self) {
+        let [terminate, interrupt] = &mut self.streams;
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    }
+}
+
+#[cfg(not(unix))]
+impl Signals {
+    fn new() -> io::Result<Self> {
+        Ok(Self {})
+    }
+
+    async fn next(&mut self) {
+        if tokio::signal::ctrl_c().await.is_err() {
+            std::future::pending().await
+        }
+    }
+}

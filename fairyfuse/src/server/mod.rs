@@ -1,0 +1,107 @@
+//! An HTTP server with OpenAI's API.
+//!
+//! One thread speaks HTTP. It checks and tokenises each request, and sends its sequences to the calling
+//! thread, which runs the [`Batch`] and sends their events back.
+
+#![forbid(unsafe_code)]
+
+mod connections;
+mod failure;
+mod fields;
+mod guard;
+mod metrics;
+mod queue;
+mod request;
+mod response;
+mod routes;
+mod transcript;
+
+use std::net::TcpListener;
+use std::sync::{Arc, mpsc};
+
+use tokio::sync::Semaphore;
+
+use self::metrics::Metrics;
+use self::queue::Client;
+use crate::batch::{Batch, Capacity, Sequence};
+use crate::chat::ChatTemplate;
+use crate::{Error, Model, Result};
+
+/// How to serve a model.
+pub struct ServerOptions {
+    /// The model's name in answers.
+    pub name: String,
+    /// Whether a request for another name is refused.
+    pub only_this_name: bool,
+    /// The template of chat requests, or why there is none.
+    pub template: Result<ChatTemplate, String>,
+    /// The bearer token that every route but `/health` asks for.
+    pub api_key: Option<String>,
+    /// The origins whose pages may call the server; `*` stands for all.
+    pub origins: Vec<String>,
+    /// Sequences that run together.
+    pub parallel: usize,
+    /// Sequences that may wait for their turn.
+    pub queue: usize,
+    /// The memory of all keys and values.
+    pub cache_bytes: usize,
+    /// The size of a request.
+    pub body_bytes: usize,
+    /// Is told a line for each request, which has none of its text.
+    pub log: fn(&str),
+}
+
+/// What every request's handler sees.
+struct Server {
+    model: Arc<Model>,
+    options: ServerOptions,
+    /// The most tokens that the memory and the model allow a sequence.
+    most_tokens: usize,
+    /// A permit for each sequence that may be running or waiting.
+    places: Arc<Semaphore>,
+    batch: mpsc::Sender<Vec<Sequence<Client>>>,
+    metrics: Arc<Metrics>,
+    /// When it started, in Unix time.
+    started: i64,
+}
+
+/// Answers requests until SIGTERM or Ctrl-C, and then until the running ones have ended.
+pub fn serve(model: Model, listener: TcpListener, options: ServerOptions) -> Result<()> {
+    let capacity = Capacity { sequences: options.parallel, cache_bytes: options.cache_bytes };
+    let (model, metrics) = (Arc::new(model), Arc::new(Metrics::new()));
+    let most_tokens = capacity.tokens(&model);
+    if most_tokens == 0 {
+        return Err(Error::InvalidArgument(
+            "the cache's memory holds no token of this model; raise it".into(),
+        ));
+    }
+    if most_tokens < model.context_length() {
+        let context = model.context_length();
+        (options.log)(&format!("the cache's memory holds {most_tokens} tokens of the context of {context}"));
+    }
+    let ((sender, arrivals), log) = (mpsc::channel(), options.log);
+    let router = routes::router(Arc::new(Server {
+        model: Arc::clone(&model),
+        most_tokens,
+        places: Arc::new(Semaphore::new(options.parallel + options.queue)),
+        batch: sender,
+        metrics: Arc::clone(&metrics),
+        started: jiff::Timestamp::now().as_second(),
+        options,
+    }));
+    let cannot_serve = |cause| Error::Exhausted(format!("cannot serve: {cause}"));
+    let http = std::thread::Builder::new().spawn(move || connections::run(listener, router, log));
+    let http = http.map_err(cannot_serve)?;
+
+    // The channel closes when the last connection has let go of the router.
+    let mut batch = Batch::new(&model, capacity);
+    while let Ok(sequences) = arrivals.recv() {
+        sequences.into_iter().for_each(|sequence| batch.add(sequence));
+        while batch.active() + batch.waiting() > 0 {
+            let tokens = batch.step();
+            arrivals.try_iter().flatten().for_each(|sequence| batch.add(sequence));
+            metrics.record_step(tokens, &batch);
+        }
+    }
+    http.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)).map_err(cannot_serve)
+}

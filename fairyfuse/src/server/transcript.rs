@@ -1,0 +1,126 @@
+//! Turns the events of one choice into its text, and into its tokens with their places in that text.
+
+use std::sync::Arc;
+
+use super::failure::Failure;
+use super::request::Form;
+use crate::batch::{Event, Scored};
+use crate::{FinishReason, Piece, Token, Tokenizer};
+
+/// What a choice gains from one event, or from all of them.
+#[derive(Default)]
+pub(super) struct Delta {
+    pub text: String,
+    /// Empty unless log-probabilities are wanted.
+    pub entries: Vec<Entry>,
+    pub finish: Option<FinishReason>,
+}
+
+pub(super) struct Entry {
+    pub bytes: Vec<u8>,
+    /// The characters of the prompt and the reply that come before it.
+    pub offset: usize,
+    /// The first token of a prompt has none.
+    pub logprob: Option<f32>,
+    pub alternatives: Vec<(Vec<u8>, f32)>,
+}
+
+/// Counts of tokens.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Usage {
+    pub prompt: usize,
+    pub cached: usize,
+    pub completion: usize,
+}
+
+pub(super) struct Transcript {
+    form: Form,
+    prompt: Vec<u32>,
+    prompt_text: Arc<str>,
+    /// A prompt counts once, however many choices it has.
+    counts_prompt: bool,
+    /// Whether no token so far has shown in the text.
+    at_start: bool,
+    offset: usize,
+    pub usage: Usage,
+}
+
+impl Delta {
+    pub fn append(&mut self, later: Self) {
+        self.text += &later.text;
+        self.entries.extend(later.entries);
+        self.finish = later.finish;
+    }
+}
+
+impl Transcript {
+    pub fn new(form: Form, prompt: Vec<u32>, prompt_text: Arc<str>, counts_prompt: bool) -> Self {
+        Self { form, prompt, prompt_text, counts_prompt, at_start: true, offset: 0, usage: Usage::default() }
+    }
+
+    pub fn read(&mut self, tokenizer: &Tokenizer, event: Event) -> Result<Delta, Failure> {
+        match event {
+            Event::Started { reused, scores } => Ok(self.start(tokenizer, reused, &scores)),
+            Event::Piece(piece) => Ok(self.extend(tokenizer, piece)),
+            Event::Failed(problem) => Err(Failure::internal(problem)),
+        }
+    }
+
+    fn start(&mut self, tokenizer: &Tokenizer, reused: usize, scores: &[Scored]) -> Delta {
+        let (prompt, text) = (std::mem::take(&mut self.prompt), Arc::clone(&self.prompt_text));
+        if self.counts_prompt {
+            (self.usage.prompt, self.usage.cached) = (prompt.len(), reused);
+        }
+        let mut delta = Delta::default();
+        if self.form.echo {
+            delta.text = text.to_string();
+        }
+        if self.form.echo && self.form.logprobs.is_some() {
+            let mut rest = text.as_bytes();
+            for (&id, scored) in prompt.iter().zip([None].into_iter().chain(scores.iter().map(Some))) {
+                let alternatives = scored.map_or(&[][..], |scored| &scored.alternatives);
+                let entry =
+                    self.entry(tokenizer, id, scored.map(|scored| scored.token.logprob), alternatives);
+                let spelling = spelling(rest, &entry.bytes, tokenizer.is_special(id));
+                self.offset += characters(spelling);
+                rest = &rest[spelling.len()..];
+                delta.entries.push(entry);
+            }
+        }
+        self.at_start = prompt.iter().all(|&id| tokenizer.is_special(id));
+        self.offset = text.chars().count();
+        delta
+    }
+
+    fn extend(&mut self, tokenizer: &Tokenizer, piece: Piece) -> Delta {
+        // To score a text, lm-eval asks for an echo and one more token, and drops the last entry unseen.
+        // If an EOS had no entry, it would drop the text's last token.
+        let token = piece.token.or(piece.eos.filter(|_| self.form.echo));
+        self.usage.completion += usize::from(token.is_some());
+        let entries = token.filter(|_| self.form.logprobs.is_some()).map(|token| {
+            let entry = self.entry(tokenizer, token.id, Some(token.logprob), &piece.alternatives);
+            self.offset += if tokenizer.is_special(token.id) { 0 } else { characters(&entry.bytes) };
+            entry
+        });
+        Delta { text: piece.text, entries: entries.into_iter().collect(), finish: piece.finish }
+    }
+
+    fn entry(&mut self, tokenizer: &Tokenizer, id: u32, logprob: Option<f32>, likeliest: &[Token]) -> Entry {
+        let (first, likeliest) = (self.at_start, likeliest.iter().take(self.form.logprobs.unwrap_or(0)));
+        self.at_start &= tokenizer.is_special(id);
+        let alternatives = likeliest.map(|token| (tokenizer.bytes(token.id, first), token.logprob)).collect();
+        Entry { bytes: tokenizer.bytes(id, first), offset: self.offset, logprob, alternatives }
+    }
+}
+
+/// The start of `text` that a token stands for. A tokenizer may have added the token, or a space before it.
+fn spelling<'a>(text: &'a [u8], token: &[u8], special: bool) -> &'a [u8] {
+    let found =
+        [token, token.strip_prefix(b" ").unwrap_or(token)].into_iter().find(|it| text.starts_with(it));
+    &text[..found.map_or(if special { 0 } else { token.len().min(text.len()) }, <[u8]>::len)]
+}
+
+/// How many characters start in these bytes.
+fn characters(bytes: &[u8]) -> usize {
+    bytes.iter().filter(|&byte| byte & 0xC0 != 0x80).count()
+}

@@ -1,0 +1,247 @@
+//! What the server answers, by OpenAI's schema and PyTorch's results.
+
+use serde_json::{Value, json};
+
+use crate::support::{Sandbox, Server, TINY, expected, largest_difference};
+
+fn server() -> Server {
+    Server::start(Sandbox::with_chat_model(|_| ()), &["--prefill", "exact"])
+}
+
+fn with(mut body: Value, more: Value) -> Value {
+    body.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
+    body
+}
+
+fn column(list: &Value, pointer: &str) -> Vec<Value> {
+    list.as_array().unwrap().iter().map(|item| item.pointer(pointer).cloned().unwrap_or_default()).collect()
+}
+
+fn floats(list: &[Value]) -> Vec<f32> {
+    list.iter().map(|number| number.as_f64().unwrap() as f32).collect()
+}
+
+#[test]
+fn prompts_of_every_form_give_pytorchs_text() {
+    let (server, cases) = (server(), expected(TINY).greedy);
+    let ask =
+        |prompt: Value| server.complete(json!({"prompt": prompt, "max_tokens": 24, "temperature": 0})).json();
+    let texts: Vec<_> = cases.iter().map(|case| &*case.text).collect();
+    for prompt in [json!(cases[0].prompt), json!(cases[0].prompt_tokens)] {
+        let found = ask(prompt);
+        assert_eq!(
+            found["choices"],
+            json!([{"index": 0, "text": texts[0], "logprobs": null, "finish_reason": "length"}])
+        );
+        assert_eq!(
+            (&found["object"], &found["usage"]["total_tokens"]),
+            (&json!("text_completion"), &json!(8 + 24))
+        );
+    }
+    for prompts in [
+        cases.iter().map(|case| json!(case.prompt)).collect(),
+        cases.iter().map(|case| json!(case.prompt_tokens)).collect(),
+    ] {
+        assert_eq!(column(&ask(prompts)["choices"], "/text"), texts);
+    }
+    assert_eq!(ask(json!(cases[0].prompt))["usage"]["prompt_tokens_details"]["cached_tokens"], 7);
+    assert_eq!(server.complete(json!({"prompt": "", "seed": 1})).json()["usage"]["total_tokens"], 1 + 16);
+}
+
+#[test]
+fn an_echo_scores_the_prompt_as_pytorch_does() {
+    let server = server();
+    for case in expected(TINY).greedy {
+        let tokens = [&case.prompt_tokens[..], &case.tokens].concat();
+        for max_tokens in [0, 1] {
+            let found = server
+                .complete(json!({"prompt": tokens, "echo": true, "logprobs": 1, "max_tokens": max_tokens}));
+            let found = &found.json()["choices"][0]["logprobs"];
+            let logprobs = found["token_logprobs"].as_array().unwrap();
+            assert!(logprobs.len() == tokens.len() + max_tokens && logprobs[0].is_null());
+            let greedy = case.prompt_tokens.len()..tokens.len();
+            assert!(largest_difference(&floats(&logprobs[greedy.clone()]), &case.logprobs) < 0.01);
+            for at in greedy {
+                assert_eq!(
+                    found["top_logprobs"][at],
+                    json!({found["tokens"][at].as_str().unwrap(): logprobs[at]})
+                );
+            }
+        }
+    }
+}
+
+#[test]
+fn echoed_tokens_lie_at_their_offsets_and_an_eos_has_an_entry() {
+    let (server, body) =
+        (server(), json!({"prompt": "café 東京 is", "echo": true, "logprobs": 0, "temperature": 0}));
+    let found = &server.complete(body.clone()).json()["choices"][0];
+    let (text, logprobs) = (found["text"].as_str().unwrap(), &found["logprobs"]);
+    assert!(
+        text.starts_with("café 東京 is")
+            && logprobs["tokens"].as_array().unwrap().contains(&json!(r"bytes:\xe6"))
+    );
+    for (token, offset) in
+        column(&logprobs["tokens"], "").iter().zip(column(&logprobs["text_offset"], "")).skip(1)
+    {
+        let rest: String = text.chars().skip(offset.as_u64().unwrap() as usize).collect();
+        assert!(
+            token.as_str().is_some_and(|token| token.starts_with("bytes:") || rest.starts_with(token)),
+            "{token}"
+        );
+    }
+    let found = server.complete(with(body, json!({"prompt": [1, 405], "logit_bias": {"2": 100}}))).json();
+    assert_eq!(found["choices"][0]["logprobs"]["tokens"][2], "</s>");
+    assert_eq!(found["choices"][0]["finish_reason"], "stop");
+}
+
+#[test]
+fn sampling_follows_the_request() {
+    let (server, case) = (server(), &expected(TINY).greedy[0]);
+    let texts = |more: Value| {
+        let body = with(json!({"prompt": case.prompt, "max_tokens": 24}), more);
+        column(&server.complete(body).json()["choices"], "/text")
+    };
+    let three = texts(json!({"n": 3, "seed": 7}));
+    assert!(three == texts(json!({"n": 3, "seed": 7})) && three[0] != three[1] && three[1] != three[2]);
+    let alone =
+        ["generate", "-m", "model.fairy", &case.prompt, "-n", "24", "--temperature=1", "--seed=7", "--json"];
+    assert_eq!(three[0], server.sandbox.run(&alone).json()["text"]);
+    assert_eq!(
+        texts(json!({"top_p": 0, "seed": -1, "best_of": 1, "user": "u", "suffix": null})),
+        [&*case.text]
+    );
+    for stop in [json!("000 )"), json!(["absent", "000 )"])] {
+        assert_eq!(
+            texts(json!({"temperature": 0, "stop": stop})),
+            [case.text.split("000 )").next().unwrap()]
+        );
+    }
+    for penalty in ["presence_penalty", "frequency_penalty"] {
+        assert_ne!(texts(json!({"temperature": 0, penalty: 2})), [&*case.text]);
+    }
+}
+
+#[test]
+fn a_chat_answers_as_generate_continues_its_template() {
+    let server = server();
+    let prompt = "<s>= System = \n Be brief . \n = User = \n Who was he ? \n = Assistant = The";
+    let wanted = server.sandbox.run(&["generate", "-m", "model.fairy", prompt, "-n", "12", "--json"]).json();
+    let parts = json!([{"type": "text", "text": "Who was"}, {"type": "text", "text": " he ?"}]);
+    for (role, content, limit) in
+        [("system", json!("Who was he ?"), "max_tokens"), ("developer", parts, "max_completion_tokens")]
+    {
+        let messages = json!([{"role": role, "content": "Be brief ."}, {"role": "user", "content": content}]);
+        let body =
+            json!({"messages": messages, limit: 12, "temperature": 0, "logprobs": true, "top_logprobs": 3});
+        let found = server.chat(with(body, json!({"tools": [], "response_format": {"type": "text"}}))).json();
+        let (choice, entries) = (&found["choices"][0], &found["choices"][0]["logprobs"]["content"]);
+        assert_eq!(
+            choice["message"],
+            json!({"role": "assistant", "content": wanted["text"], "refusal": null})
+        );
+        assert_eq!(found["usage"]["prompt_tokens"], wanted["prompt_tokens"].as_array().unwrap().len());
+        assert_eq!(floats(&column(entries, "/logprob")), floats(&column(&wanted["logprobs"], "")));
+        assert_eq!(column(entries, "/top_logprobs/0/token"), column(entries, "/token"));
+        assert_eq!(entries[0]["top_logprobs"].as_array().unwrap().len(), 3);
+    }
+}
+
+#[test]
+fn a_stream_adds_up_to_the_whole_and_has_usage_only_when_asked() {
+    let server = server();
+    for (route, input, whole_text, text) in [
+        ("POST /v1/completions", json!({"prompt": "The", "echo": true}), "/text", "/text"),
+        (
+            "POST /v1/chat/completions",
+            json!({"messages": [{"role": "user", "content": "Hi"}]}),
+            "/message/content",
+            "/delta/content",
+        ),
+    ] {
+        let body = with(input, json!({"n": 2, "seed": 3, "max_tokens": 20}));
+        let ask = |more: Value| server.call(route, &[], with(body.clone(), more).to_string());
+        let (whole, plain) = (ask(json!({})).json(), ask(json!({"stream": true})).chunks());
+        assert!(plain.iter().all(|chunk| chunk.get("usage").is_none() && chunk["id"] == plain[0]["id"]));
+        for wanted in whole["choices"].as_array().unwrap() {
+            let own: Value = plain
+                .iter()
+                .map(|chunk| chunk["choices"][0].clone())
+                .filter(|it| it["index"] == wanted["index"])
+                .collect();
+            let streamed: String = column(&own, text).iter().filter_map(Value::as_str).collect();
+            assert_eq!(Some(&json!(streamed)), wanted.pointer(whole_text));
+            let mut reasons = column(&own, "/finish_reason");
+            assert!(reasons.pop().unwrap() == wanted["finish_reason"] && reasons.iter().all(Value::is_null));
+            assert_eq!(own[0]["delta"]["role"], wanted["message"]["role"]);
+        }
+        let mut counted = ask(json!({"stream": true, "stream_options": {"include_usage": true}})).chunks();
+        let last = counted.pop().unwrap();
+        assert_eq!(
+            (&last["choices"], &last["usage"]["total_tokens"]),
+            (&json!([]), &whole["usage"]["total_tokens"])
+        );
+        assert!(counted.iter().all(|chunk| chunk.get("usage") == Some(&Value::Null)));
+    }
+}
+
+#[test]
+fn a_bad_or_unimplemented_field_is_refused_by_name() {
+    let server = server();
+    for (key, value) in [
+        ("temperature", json!(3)),
+        ("max_tokens", json!(-1)),
+        ("max_tokens", json!("7")),
+        ("n", json!(0)),
+        ("logprobs", json!(6)),
+        ("seed", json!(0.5)),
+        ("stop", json!([""])),
+        ("best_of", json!(2)),
+        ("suffix", json!("end")),
+        ("prompt", json!([1, "a"])),
+        ("prompt", json!([])),
+        ("prompt", Value::Null),
+        ("stream_options", json!({"include_usage": true})),
+        ("mirostat", json!(1)),
+    ] {
+        server.complete(with(json!({"prompt": "a"}), json!({key: value}))).fails(400, &[key]);
+    }
+    server.complete(json!({"prompt": [1, 512]})).fails(400, &["token id 512"]);
+    server.complete(json!({"prompt": "a", "logit_bias": {"600": 1}})).fails(400, &["token id 600"]);
+    server.complete(json!({"prompt": vec![5; 300]})).fails(400, &["300", "256"]);
+
+    let user = json!({"role": "user", "content": "Hi"});
+    for (more, word) in [
+        (json!({"tools": [{"type": "function", "function": {"name": "f"}}]}), "tools"),
+        (json!({"response_format": {"type": "json_object"}}), "response_format"),
+        (json!({"top_logprobs": 2}), "top_logprobs"),
+        (json!({"messages": []}), "messages"),
+        (json!({"messages": [{"role": "tool", "content": "1"}]}), "tool"),
+        (json!({"messages": [{"role": "assistant", "tool_calls": [{}]}]}), "messages[0].tool_calls"),
+        (json!({"messages": [{"role": "user", "content": [{"type": "image_url"}]}]}), "image_url"),
+        (
+            json!({"messages": [user, {"role": "system", "content": "late"}]}),
+            "a system message must come first",
+        ),
+    ] {
+        server.chat(with(json!({"messages": [user]}), more)).fails(400, &[word]);
+    }
+    for body in ["", "{", "[]", &"[".repeat(10_000)] {
+        server.call("POST /v1/completions", &[], body).fails(400, &["JSON"]);
+    }
+    server.call("POST /v1/completions", &[], "\u{feff}{\r\n\"prompt\": \"a\", \"max_tokens\": 2.0}").json();
+    server.call("GET /v1/completions", &[], ()).fails(405, &["POST"]);
+    server.call("GET /v1/embeddings", &[], ()).fails(404, &["/v1/completions"]);
+}
+
+#[test]
+fn a_model_is_listed_and_a_given_name_is_the_only_one() {
+    let open = Server::start(Sandbox::with_model(), &[]);
+    assert_eq!(open.call("GET /v1/models", &[], ()).json()["data"][0]["id"], TINY);
+    assert_eq!(open.complete(json!({"model": "any", "prompt": "a"})).json()["model"], TINY);
+    open.chat(json!({"messages": [{"role": "user", "content": "Hi"}]})).fails(400, &["no chat template"]);
+
+    let named = Server::start(Sandbox::with_model(), &["--name", "team/tiny"]);
+    assert_eq!(named.call("GET /v1/models/team/tiny", &[], ()).json()["object"], "model");
+    named.complete(json!({"model": "any", "prompt": "a"})).fails(404, &["any", "team/tiny"]);
+}
