@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 use fairyfuse::unstable::RandomModel;
-use fairyfuse_benches::{Report, Table, alternate, random_file, root};
+use fairyfuse_benches::{Report, Table, alternate, random_file};
 
 use crate::Arguments;
 
@@ -12,11 +12,7 @@ pub fn footprint(arguments: &Arguments, report: &Report) -> Result<()> {
     const PROMPT: usize = 512;
     /// Blocks, times K and V, times their width, times the size of an F16.
     const KV_BYTES: usize = 32 * 2 * 4096 * 2;
-    let binary = escargot::CargoBuild::new()
-        .manifest_path(root().join("Cargo.toml"))
-        .bin("fairyfuse")
-        .release()
-        .run()?;
+    let binary = crate::binary()?;
     let file = random_file(RandomModel::LLAMA2_7B)?;
     let run = |words: &[&str]| {
         let output = binary

@@ -7,6 +7,8 @@
 mod against_llama_cpp;
 mod footprint;
 mod llama_cpp;
+mod server;
+mod serving;
 mod settings;
 
 use std::path::PathBuf;
@@ -29,6 +31,8 @@ enum Part {
     Sizes,
     Footprint,
     Gpt2,
+    Clients,
+    Soak,
 }
 
 #[derive(Parser)]
@@ -64,9 +68,20 @@ fn main() -> Result<()> {
             Part::Sizes => settings::sizes(&arguments, &report),
             Part::Footprint => footprint::footprint(&arguments, &report),
             Part::Gpt2 => settings::gpt2(&arguments, &report),
+            Part::Clients => serving::clients(&arguments, &report),
+            Part::Soak => serving::soak(&arguments, &report),
         }?;
     }
     Ok(())
+}
+
+/// The release binary, which is built if need be.
+fn binary() -> Result<escargot::CargoRun> {
+    Ok(escargot::CargoBuild::new()
+        .manifest_path(root().join("Cargo.toml"))
+        .bin("fairyfuse")
+        .release()
+        .run()?)
 }
 
 /// Tokens per second of decoding after `depth` tokens.

@@ -83,6 +83,19 @@ pub enum Error {
         /// How many the model can attend to.
         context: usize,
     },
+    /// A prompt is so far beyond the context that its tokens were not all counted.
+    #[error(
+        "the prompt's {bytes} bytes make over {counted} tokens, and the model's context is {context}; shorten the input"
+    )]
+    #[non_exhaustive]
+    PromptTooLong {
+        /// The length of its text.
+        bytes: usize,
+        /// How many tokens were counted.
+        counted: usize,
+        /// How many the model can attend to.
+        context: usize,
+    },
     /// A token id has no row in the model's embedding.
     #[error("token id {id} is outside the model's vocabulary of {vocabulary}; use the model's own tokenizer")]
     #[non_exhaustive]

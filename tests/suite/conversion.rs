@@ -101,6 +101,8 @@ proptest! {
         let weights: Vec<f32> = (0..outputs * inputs).map(|_| (0..12).map(|_| rng.random_range(-0.5..0.5)).sum()).collect();
         let matrix = PackedMatrix::quantize(&weights, Shape::new(outputs, inputs, stages), Method::Fit).unwrap();
         let least = [0.603, 0.345, 0.193, 0.107, 0.059, 0.032, 0.0174, 0.0094][stages - 1];
-        prop_assert!(error(&matrix, &weights) < 1.1 * least);
+        // With 4 and 5 stages the grid is uneven, and beats them.
+        let room = if matches!(stages, 4 | 5) { 1.0 } else { 1.1 };
+        prop_assert!(error(&matrix, &weights) < room * least);
     }
 }

@@ -133,3 +133,44 @@ fn refusals_are_explained_and_not_retried() {
         assert_eq!(setup.hub.state().log.len(), 1);
     }
 }
+
+#[test]
+fn processes_that_want_one_model_at_once_fetch_and_convert_it_once() {
+    let setup = Setup::new();
+    let outcomes = std::thread::scope(|scope| {
+        [(); 4].map(|()| scope.spawn(|| setup.run())).map(|run| run.join().unwrap())
+    });
+    assert_eq!(outcomes.iter().filter(|outcome| outcome.stderr.contains("converted into")).count(), 1);
+    outcomes.into_iter().for_each(assert_right);
+    assert_eq!(setup.downloads().len(), 1);
+}
+
+#[test]
+#[cfg(unix)]
+fn a_download_that_has_gone_bad_is_fetched_again() {
+    let setup = Setup::new();
+    assert_right(setup.run());
+    let snapshot = setup.sandbox.path(&format!("hf/hub/models--owner--tiny-fairy2i/snapshots/{:040x}", 0));
+    let damage = |name: &str, change: fn(&mut Vec<u8>)| {
+        let mut bytes = fs::read(snapshot.join(name)).unwrap();
+        change(&mut bytes);
+        fs::write(snapshot.join(name), bytes).unwrap();
+    };
+    damage("model.safetensors", |bytes| bytes[100_000] ^= 1);
+    Outcome::of(setup.command().env("HF_HUB_OFFLINE", "1")).fails(1, &["model.safetensors", "hash"]);
+    assert_right(setup.run());
+    damage("model.safetensors", |bytes| bytes.truncate(100_000));
+    assert_right(setup.run());
+    damage("config.json", Vec::clear);
+    assert_right(setup.run());
+    assert_eq!(setup.downloads().len(), 3);
+}
+
+#[test]
+fn the_url_of_a_page_serves_as_its_id() {
+    let (setup, url) = (Setup::new(), format!("https://huggingface.co/{ID}/tree/main"));
+    assert_right(setup.run());
+    let mut command =
+        setup.sandbox.command(&["generate", "-m", &url, "The history of the", "-n", "24", "--json"]);
+    assert_right(Outcome::of(command.env("HF_HOME", setup.sandbox.path("hf"))));
+}

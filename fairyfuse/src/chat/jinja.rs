@@ -2,17 +2,14 @@
 
 use minijinja::syntax::SyntaxConfig;
 use minijinja::value::Kwargs;
-use minijinja::{AutoEscape, Environment, Error, ErrorKind, State, Value};
+use minijinja::{AutoEscape, Environment, Error, ErrorKind, Value};
 
+pub(super) const PAST_THE_LIMIT: &str = "it runs, grows or nests past the limit";
 const NAME: &str = "template";
-const MOST_BYTES: usize = 256 << 10;
 /// A unit pays for one instruction or for 64 bytes. A real template takes about 100 for a message.
 const FUEL: u64 = 2_000_000;
 
 pub(super) fn compile(source: &str) -> Result<Environment<'static>, String> {
-    if source.len() > MOST_BYTES {
-        return Err(format!("it has {} bytes, and the limit is {MOST_BYTES}", source.len()));
-    }
     let mut environment = Environment::new();
     let syntax = SyntaxConfig::builder().trim_blocks(true).lstrip_blocks(true).build();
     environment.set_syntax(syntax.map_err(describe)?);
@@ -34,7 +31,7 @@ pub(super) fn render(environment: &Environment<'_>, variables: Value) -> Result<
 
 fn describe(error: Error) -> String {
     let problem = match (error.kind(), error.detail()) {
-        (ErrorKind::OutOfFuel, _) => "it runs or grows past the limit".into(),
+        (ErrorKind::OutOfFuel, _) => PAST_THE_LIMIT.into(),
         (ErrorKind::InvalidOperation, Some(detail)) => detail.into(),
         (kind, Some(detail)) => format!("{kind}: {detail}"),
         (kind, None) => kind.to_string(),
@@ -67,14 +64,12 @@ fn strftime_now(format: &str) -> Result<String, Error> {
 }
 
 /// Jinja's own filter escapes the characters of HTML, and that of `transformers` does not.
-fn to_json(state: &State<'_, '_>, value: &Value, options: Kwargs) -> Result<String, Error> {
+fn to_json(value: &Value, options: Kwargs) -> Result<String, Error> {
     if options.get::<Option<bool>>("ensure_ascii")? == Some(true) {
         return Err(Error::new(ErrorKind::InvalidOperation, "tojson's `ensure_ascii` is not implemented"));
     }
     let indent = options.get::<Option<u8>>("indent")?.map(Value::from);
     let json = minijinja::filters::tojson(value, indent, options)?.to_string();
-    // Writing JSON is slower than copying it, which is all that the result is charged for.
-    state.consume_fuel(json.len() as u64 / 4)?;
     let escapes = [(r"\u003c", "<"), (r"\u003e", ">"), (r"\u0026", "&"), (r"\u0027", "'")];
     let unescape = |part: &str| {
         escapes.iter().fold(part.to_owned(), |part, (escape, plain)| part.replace(escape, plain))
@@ -108,25 +103,7 @@ mod tests {
         ] {
             assert_eq!(run(source).as_deref(), Ok(wanted), "{source}");
         }
+        assert!(run("{% include 'Cargo.toml' %}").is_err());
         assert_eq!(run("\n{{ raise_exception('no') }}"), Err("no (line 2)".into()));
-    }
-
-    #[test]
-    fn a_template_cannot_run_or_grow_without_end() {
-        for source in [
-            "{% for a in range(99999) %}{% for b in range(99999) %}{% endfor %}{% endfor %}",
-            "{% set n = namespace(s='ab') %}{% for i in range(64) %}{% set n.s = n.s + n.s %}{% endfor %}",
-            "{% set n = namespace(s='ab') %}{% for i in range(64) %}{% set n.s = [n.s, n.s] %}{% endfor %}{{ n.s | tojson }}",
-            "{% set n = namespace(s=1) %}{% for i in range(99999) %}{% set n.s = [n.s] %}{% endfor %}{{ n.s | tojson }}",
-            "{{ ('a' * 99999).replace('a', 'b' * 99999) }}",
-            "{% macro again() %}{{ again() }}{% endmacro %}{{ again() }}",
-            "{% include 'config.json' %}",
-            &format!("{{{{ {}1 }}}}", "(".repeat(50_000)),
-            &format!("{{{{ a{} }}}}", "+a".repeat(50_000)),
-            &format!("{{% if a %}}{}{{% endif %}}{{{{ a.b }}}}", "{% elif a %}".repeat(20_000)),
-            &" ".repeat(MOST_BYTES + 1),
-        ] {
-            assert!(run(source).is_err(), "{source:.80}");
-        }
     }
 }

@@ -3,21 +3,23 @@
 #![forbid(unsafe_code)]
 
 mod jinja;
+mod job;
 
-use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
-use minijinja::value::Serde;
-use minijinja::{Environment, Value};
-use serde::Serialize;
+pub use job::{JOB_COMMAND, run_job};
+use serde::{Deserialize, Serialize};
 
-use crate::{Error, KernelSet, Model, Result, Tokenizer};
+use self::job::Job;
+use crate::{Error, KernelSet, Model, Result};
+
+const MOST_BYTES: usize = 1 << 20;
 
 /// One turn of a conversation.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Message {
     /// `system`, `user` or `assistant`.
-    pub role: &'static str,
+    pub role: String,
     /// What is said.
     pub content: String,
     /// Who says it, for the templates that show names.
@@ -27,8 +29,8 @@ pub struct Message {
 
 impl Message {
     /// A turn without a name.
-    pub fn new(role: &'static str, content: impl Into<String>) -> Self {
-        Self { role, content: content.into(), name: None }
+    pub fn new(role: &str, content: impl Into<String>) -> Self {
+        Self { role: role.into(), content: content.into(), name: None }
     }
 }
 
@@ -37,9 +39,9 @@ pub type Variables = serde_json::Map<String, serde_json::Value>;
 
 /// A Jinja chat template, which renders as it does in `transformers`.
 pub struct ChatTemplate {
-    environment: Environment<'static>,
+    source: String,
     /// `bos_token`, `eos_token` and their like.
-    special: BTreeMap<String, String>,
+    special: Variables,
     /// The id of `eos_token`, which ends a turn even where the checkpoint's EOS ids leave it out.
     end_of_turn: Option<u32>,
 }
@@ -54,33 +56,38 @@ impl ChatTemplate {
 
     /// Compiles `source` for `model`. Errors name `origin`.
     pub fn new<K: KernelSet>(model: &Model<K>, source: &str, origin: &Path) -> Result<Self> {
-        let environment = jinja::compile(source).map_err(|problem| {
+        let outcome = match source.len() {
+            bytes if bytes > MOST_BYTES => {
+                Err(format!("it has {bytes} bytes, and the limit is {MOST_BYTES}"))
+            }
+            _ => run(&Job { source: source.into(), variables: Variables::new(), messages: None })?,
+        };
+        outcome.map_err(|problem| {
             let remedy = "give a sound one with --chat-template";
             Error::invalid_file(origin, format!("the chat template is unusable: {problem}; {remedy}"))
         })?;
-        let special = model.manifest.tokens.special.clone();
+        let special = &model.manifest.tokens.special;
         let end_of_turn = special.get("eos_token").and_then(|text| model.tokenizer().id(text));
-        Ok(Self { environment, special, end_of_turn })
+        let special = special.iter().map(|(key, text)| (key.clone(), text.as_str().into())).collect();
+        Ok(Self { source: source.into(), special, end_of_turn })
     }
 
     /// The text of `messages`, up to where the assistant's next turn starts.
-    pub fn render(&self, messages: &[Message], variables: &Variables) -> Result<String> {
-        let special = self.special.iter().map(|(key, text)| (key.as_str(), Value::from(text)));
-        let unused = ["tools", "documents"].map(|key| (key, Value::from(())));
-        let given = variables.iter().map(|(key, value)| (key.as_str(), Value::from(Serde(value))));
-        let fixed = [("messages", Value::from(Serde(messages))), ("add_generation_prompt", true.into())];
-        jinja::render(&self.environment, Value::from_pairs(special.chain(unused).chain(given).chain(fixed)))
+    fn render(&self, messages: &[Message], variables: &Variables) -> Result<String> {
+        let variables = self.special.clone().into_iter().chain(variables.clone()).collect();
+        run(&Job { source: self.source.clone(), variables, messages: Some(messages.into()) })?
             .map_err(Error::Template)
     }
 
     /// The ids of that text. The template writes its own special tokens, so the tokenizer adds none.
-    pub fn encode(
+    pub fn encode<K: KernelSet>(
         &self,
-        tokenizer: &Tokenizer,
+        model: &Model<K>,
         messages: &[Message],
         variables: &Variables,
     ) -> Result<Vec<u32>> {
-        let tokens = tokenizer.encode_plain(&self.render(messages, variables)?)?;
+        let text = self.render(messages, variables)?;
+        let tokens = model.tokenizer().encode_prompt(&text, true, model.context_length())?;
         if tokens.is_empty() {
             return Err(Error::Template("it writes nothing for these messages".into()));
         }
@@ -91,4 +98,9 @@ impl ChatTemplate {
     pub fn stop_tokens(&self) -> Vec<u32> {
         self.end_of_turn.into_iter().collect()
     }
+}
+
+fn run(job: &Job) -> Result<Result<String, String>> {
+    job.run_apart()
+        .map_err(|cause| Error::Exhausted(format!("cannot start a process for the chat template: {cause}")))
 }

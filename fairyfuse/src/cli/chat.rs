@@ -106,7 +106,7 @@ impl Chat<'_> {
         let encode = |dropped: usize| {
             let messages: Vec<_> =
                 self.system.iter().chain(&self.turns[dropped..]).chain([&message]).cloned().collect();
-            self.template.encode(self.model.tokenizer(), &messages, &Variables::new())
+            self.template.encode(self.model, &messages, &Variables::new())
         };
         let (mut dropped, mut prompt) = (0, encode(0)?);
         if prompt.len() + self.options.max_tokens.min(context / 4) > context {

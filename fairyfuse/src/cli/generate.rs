@@ -99,7 +99,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     };
     let model = arguments.model.load()?;
     let mut context = model.context();
-    let generation = context.generate(&model.tokenizer().encode(&prompt)?, &options)?;
+    let generation = context.generate(&model.encode_prompt(&prompt)?, &options)?;
     let mut outcome = Outcome { prompt_tokens: generation.prompt().to_vec(), ..Outcome::default() };
     if !arguments.json && stdout().is_terminal() {
         terminal::text(&prompt)?;

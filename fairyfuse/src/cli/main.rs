@@ -12,6 +12,7 @@ mod lines;
 mod perplexity;
 #[cfg(feature = "server")]
 mod serve;
+mod template;
 mod terminal;
 
 use std::io::ErrorKind;
@@ -45,6 +46,8 @@ enum Command {
     Bench(bench::Arguments),
     /// Describe a .fairy file, and the kernel that each layer gets
     Inspect(inspect::Arguments),
+    #[command(name = fairyfuse::unstable::JOB_COMMAND, hide = true)]
+    Template,
 }
 
 fn version() -> &'static str {
@@ -55,6 +58,7 @@ fn version() -> &'static str {
 }
 
 fn main() -> ExitCode {
+    fairyfuse::unstable::hide_contained_panics();
     let outcome = match Cli::parse().command {
         Command::Convert(arguments) => convert::run(&arguments),
         Command::Generate(arguments) => generate::run(&arguments),
@@ -64,6 +68,7 @@ fn main() -> ExitCode {
         Command::Perplexity(arguments) => perplexity::run(&arguments),
         Command::Bench(arguments) => bench::run(&arguments),
         Command::Inspect(arguments) => inspect::run(&arguments),
+        Command::Template => template::run(),
     };
     let Err(error) = outcome else { return ExitCode::SUCCESS };
     // A reader such as `head` has had all that it wants.

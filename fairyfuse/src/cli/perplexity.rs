@@ -47,13 +47,14 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     if window > longest {
         bail!("--context is {window}, but the model's context is {longest}; ask for no more");
     }
-    let mut tokens = model.tokenizer().encode(&text)?;
+    let encode =
+        |model: &Model| model.tokenizer().encode_start(&text, arguments.max_tokens.unwrap_or(usize::MAX));
+    let tokens = encode(&model)?;
     if let Some(other) = &other
-        && (other.vocabulary_size() != model.vocabulary_size() || other.tokenizer().encode(&text)? != tokens)
+        && (other.vocabulary_size() != model.vocabulary_size() || encode(other)? != tokens)
     {
         bail!("the two models have different vocabularies; compare conversions of one checkpoint");
     }
-    tokens.truncate(arguments.max_tokens.unwrap_or(usize::MAX));
     if tokens.len().min(window) < 2 {
         bail!(
             "{} has too few tokens to score ({}); give a longer text",

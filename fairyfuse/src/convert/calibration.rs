@@ -26,6 +26,14 @@ const BATCH: usize = 4;
 /// Rows of weights that are decoded at a time.
 const STRIP: usize = 192;
 
+/// A text that is short enough to tokenise whole: all of `text`, or parts from all over it.
+pub(super) fn excerpts(text: &str) -> String {
+    const PART: usize = 32 << 10;
+    let stride = (text.len() / MOST_WINDOWS).max(PART);
+    let boundary = |at: usize| (at..text.len()).find(|&at| text.is_char_boundary(at)).unwrap_or(text.len());
+    (0..text.len()).step_by(stride).map(|start| &text[boundary(start)..boundary(start + PART)]).collect()
+}
+
 /// What was seen of one projection's inputs.
 pub(super) struct Inputs {
     /// The sum of squares of each.

@@ -10,7 +10,7 @@ use crate::source::Source;
 use crate::{Error, Method, Progress, Result, Shape};
 
 /// Goes up whenever the same source and settings would give another file, which outdates the cache.
-const REVISION: u32 = 2;
+const REVISION: u32 = 3;
 /// The fewest stages for the head under `fit` that cost less than 0.5% in perplexity.
 const FIT_HEAD_STAGES: usize = 7;
 

@@ -7,7 +7,7 @@ use rayon::prelude::*;
 use safetensors::Dtype;
 
 use super::Summary;
-use super::calibration::{BUILT_IN_SAMPLE, Calibration, Inputs};
+use super::calibration::{BUILT_IN_SAMPLE, Calibration, Inputs, excerpts};
 use super::options::Settings;
 use super::plan::{Step, plan};
 use crate::format::{Entry, Manifest, MatrixSpec, ProjectionSpec, TOKENIZER, Writer};
@@ -23,6 +23,7 @@ pub(super) fn convert(
     output: &Path,
     report: Report<'_>,
 ) -> Result<Summary> {
+    source.check_downloads(report)?;
     let conversion = settings.record(source);
     let checkpoint = source.read()?;
     let steps = plan(&checkpoint, settings)?;
@@ -94,7 +95,7 @@ fn calibrate<'a>(
     report: Report<'_>,
 ) -> Result<Calibration<'a>> {
     let tokenizer = Tokenizer::parse(Path::new(TOKENIZER), checkpoint.tokenizer.as_bytes())?;
-    let tokens = tokenizer.encode(settings.calibration.unwrap_or(BUILT_IN_SAMPLE))?;
+    let tokens = tokenizer.encode(&excerpts(settings.calibration.unwrap_or(BUILT_IN_SAMPLE)))?;
     let calibration = Calibration::new(checkpoint, &tokens, settings.calibration.is_some())?;
     match calibration.tokens() {
         _ if settings.calibration.is_none() => {}

@@ -11,6 +11,8 @@ mod simd;
 pub(crate) mod attention;
 mod cpu;
 pub(crate) mod dense;
+#[cfg(all(test, target_os = "linux"))]
+mod guard_pages;
 pub(crate) mod int8;
 pub(crate) mod layout;
 pub(crate) mod masked;

@@ -19,7 +19,7 @@ use crate::format::{Config, Manifest};
 use crate::kernel::Cpu;
 use crate::layer::{Arithmetic, Block, Dense, Linear, Norm, Projection, Rope};
 use crate::os::Team;
-use crate::{Builtin, Isa, Kernel, KernelSet, Shape, Tokenizer};
+use crate::{Builtin, Isa, Kernel, KernelSet, Result, Shape, Tokenizer};
 
 /// A model's weights and tokenizer. It never changes, so threads can share it, each with a [`Context`].
 ///
@@ -68,6 +68,11 @@ impl<K: KernelSet> Model<K> {
     /// The model's tokenizer.
     pub fn tokenizer(&self) -> &Tokenizer {
         &self.tokenizer
+    }
+
+    /// The ids that [`Tokenizer::encode`] gives, but a text far beyond the context is refused at little cost.
+    pub fn encode_prompt(&self, text: &str) -> Result<Vec<u32>> {
+        self.tokenizer.encode_prompt(text, false, self.context_length())
     }
 
     /// The most tokens that a context can hold.

@@ -46,7 +46,7 @@ pub enum Unroll {
     Block,
 }
 
-/// The arithmetic for a prompt. Generated tokens always take the exact path.
+/// The arithmetic for a prompt. The tokens that a [`Context`](crate::Context) generates take the exact path.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Prefill {

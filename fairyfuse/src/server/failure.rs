@@ -37,7 +37,8 @@ impl Failure {
     /// What the library made of the field `param`.
     pub fn of(error: &Error, param: &str) -> Self {
         let code = match error {
-            Error::ContextFull { .. } => "context_length_exceeded",
+            Error::ContextFull { .. } | Error::PromptTooLong { .. } => "context_length_exceeded",
+            Error::Exhausted(problem) => return Self::internal(problem),
             _ => "invalid_value",
         };
         Self::bad_request(code, error.to_string()).about(param)

@@ -23,6 +23,7 @@ use tokio::sync::Semaphore;
 
 use self::metrics::Metrics;
 use self::queue::Client;
+pub(crate) use self::request::{Endpoint, Request};
 use crate::batch::{Batch, Capacity, Sequence};
 use crate::chat::ChatTemplate;
 use crate::{Error, Model, Result};

@@ -122,12 +122,12 @@ impl Server {
 
     /// The prompt's tokens, which leave room for one more.
     fn encode(&self, prompt: &Prompt, endpoint: Endpoint) -> Result<Vec<u32>, Failure> {
-        let (tokenizer, param) = (self.model.tokenizer(), endpoint.prompt_field());
+        let param = endpoint.prompt_field();
         let tokens = match (prompt, &self.options.template) {
-            (Prompt::Text(text), _) => tokenizer.encode(text),
+            (Prompt::Text(text), _) => self.model.encode_prompt(text),
             (Prompt::Tokens(tokens), _) => Ok(tokens.clone()),
             (Prompt::Chat(messages, variables), Ok(template)) => {
-                template.encode(tokenizer, messages, variables)
+                template.encode(&self.model, messages, variables)
             }
             (Prompt::Chat(..), Err(why)) => {
                 return Err(Failure::bad_request("no_chat_template", why).about(param));

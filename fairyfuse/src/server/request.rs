@@ -215,7 +215,7 @@ fn message(at: usize, value: Value) -> Result<Message, Failure> {
         }
         _ => return Err(Failure::invalid(&place, "must be a string or a list of text parts")),
     };
-    Ok(Message { role, content, name })
+    Ok(Message { role: role.into(), content, name })
 }
 
 fn text_part(name: &str, part: Value) -> Result<String, Failure> {

@@ -101,6 +101,7 @@ impl Location {
                     fairy2i_sign: sign_in(&name),
                     name,
                     files: super::Files::Gguf(path.clone()),
+                    downloaded: false,
                 });
             }
             Self::Folder(path, weights) => {
@@ -117,7 +118,12 @@ impl Location {
         };
         let fairy2i_sign =
             files.fairy2i_script().map(|script| format!("it comes with {script}")).or(sign_in(&name));
-        Ok(Source { name, fairy2i_sign, files: super::Files::Folder(files) })
+        Ok(Source {
+            name,
+            fairy2i_sign,
+            files: super::Files::Folder(files),
+            downloaded: matches!(self, Self::Hub { .. }),
+        })
     }
 }
 
@@ -145,7 +151,7 @@ fn newest_snapshot(path: &Path) -> Option<PathBuf> {
 }
 
 /// Reads `owner/name`, `owner/name@revision`, or the URL of a page on the hub.
-fn hub_id(text: &str) -> Option<Location> {
+pub(crate) fn hub_id(text: &str) -> Option<Location> {
     let text = text.trim();
     let bare = ["https://", "http://"].iter().find_map(|scheme| text.strip_prefix(scheme)).unwrap_or(text);
     let url = ["huggingface.co/", "www.huggingface.co/", "hf.co/", "hf://"]

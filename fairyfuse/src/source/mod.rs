@@ -15,11 +15,12 @@ mod vocabulary;
 
 use std::path::PathBuf;
 
-pub(crate) use location::Location;
+pub(crate) use location::{Location, hub_id};
 pub(crate) use tensor::Tensor;
 
 use crate::Result;
 use crate::format::{Config, Sampling, Tokens};
+use crate::progress::Report;
 
 /// A checkpoint, in FairyFuse's terms.
 pub(crate) struct Checkpoint {
@@ -44,6 +45,8 @@ pub(crate) struct Source {
     /// Why it looks like the work of Fairy2i, if it does.
     pub fairy2i_sign: Option<String>,
     files: Files,
+    /// Whether its files lie in the hub's cache.
+    downloaded: bool,
 }
 
 enum Files {
@@ -57,6 +60,18 @@ impl Source {
         match &self.files {
             Files::Folder(files) => files.paths(),
             Files::Gguf(path) => vec![path.clone()],
+        }
+    }
+
+    /// Checks that downloaded weights still have their hashes. Other damage shows when a file is read.
+    pub fn check_downloads(&self, report: Report<'_>) -> Result<()> {
+        match self.downloaded {
+            #[cfg(feature = "hub")]
+            true => hub::check_weights(&self.paths(), report),
+            _ => {
+                let _ = report;
+                Ok(())
+            }
         }
     }
 

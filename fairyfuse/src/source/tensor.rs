@@ -77,6 +77,13 @@ impl Tensor {
         ))
     }
 
+    /// The error for a tensor that should not be there.
+    pub fn unused(&self) -> Error {
+        let problem =
+            format!("the config has no place for tensor {}; check that they belong together", self.name);
+        Error::invalid_file(&self.path, problem)
+    }
+
     /// Lets go of the memory that reading it took.
     pub fn release(&self) {
         self.bytes.release();

@@ -4,6 +4,7 @@ use std::path::Path;
 
 use tokenizers::{Decoder, DecoderWrapper};
 
+use super::contained::contained;
 use crate::{Error, Result};
 
 /// A model's tokenizer.
@@ -26,12 +27,17 @@ pub struct Tokenizer {
 impl Tokenizer {
     /// Reads the text of a `tokenizer.json`. Errors name `path`.
     pub(crate) fn parse(path: &Path, json: &[u8]) -> Result<Self> {
-        let unsound = |cause| {
-            Error::invalid_file(path, format!("the tokenizer cannot be read ({cause}); get the file again"))
-        };
-        let mut inner = tokenizers::Tokenizer::from_bytes(json).map_err(unsound)?;
-        // These are left over from training, and would cut or pad a prompt in silence.
-        inner.with_padding(None).with_truncation(None).map_err(unsound)?;
+        let inner = contained(|| {
+            let mut inner = tokenizers::Tokenizer::from_bytes(json)?;
+            // These are left over from training, and would cut or pad a prompt in silence.
+            inner.with_padding(None).with_truncation(None)?;
+            // Faults in the tokens that go around a text show only in use.
+            inner.encode_fast("", true).map(|_| inner)
+        });
+        let inner = inner.map_err(|cause| {
+            let why = if cause.starts_with("EOF") { "is truncated" } else { "cannot be read" };
+            Error::invalid_file(path, format!("the tokenizer {why} ({cause}); get the file again"))
+        })?;
         let steps = match inner.get_decoder() {
             Some(DecoderWrapper::Sequence(sequence)) => sequence.get_decoders(),
             other => other.map_or(&[][..], std::slice::from_ref),
@@ -44,8 +50,7 @@ impl Tokenizer {
     /// The ids of `text`, with the special tokens that the tokenizer adds. A text that already starts
     /// with the BOS token does not get a second one.
     pub fn encode(&self, text: &str) -> Result<Vec<u32>> {
-        let encoding =
-            self.inner.encode_fast(text, true).map_err(|cause| Error::Tokenizer(cause.to_string()))?;
+        let encoding = contained(|| self.inner.encode_fast(text, true)).map_err(Error::Tokenizer)?;
         let doubled = match (encoding.get_ids(), encoding.get_special_tokens_mask()) {
             ([first, second, ..], [1, 0, ..]) => first == second,
             _ => false,
@@ -55,9 +60,33 @@ impl Tokenizer {
 
     /// The ids of `text` and nothing more, as for a text that continues another.
     pub fn encode_plain(&self, text: &str) -> Result<Vec<u32>> {
-        let encoding =
-            self.inner.encode_fast(text, false).map_err(|cause| Error::Tokenizer(cause.to_string()))?;
+        let encoding = contained(|| self.inner.encode_fast(text, false)).map_err(Error::Tokenizer)?;
         Ok(encoding.get_ids().to_vec())
+    }
+
+    /// The first `count` ids that [`encode`](Self::encode) gives, at a cost that follows `count` and not the
+    /// length of `text`.
+    ///
+    /// ```
+    /// # let model = fairyfuse::unstable::example_model();
+    /// let (tokenizer, text) = (model.tokenizer(), "A long text. ".repeat(1000));
+    /// assert_eq!(tokenizer.encode_start(&text, 10)?, tokenizer.encode(&text)?[..10]);
+    /// # Ok::<(), fairyfuse::Error>(())
+    /// ```
+    pub fn encode_start(&self, text: &str, count: usize) -> Result<Vec<u32>> {
+        first_ids(text, count, |start| self.encode(start))
+    }
+
+    /// The same for a prompt, or an error if it is too long to be worth counting against `context`.
+    pub(crate) fn encode_prompt(&self, text: &str, plain: bool, context: usize) -> Result<Vec<u32>> {
+        let counted = context + (1 << 16);
+        let encode = if plain { Self::encode_plain } else { Self::encode };
+        let ids = first_ids(text, counted + 1, |start| encode(self, start))?;
+        if ids.len() > counted {
+            Err(Error::PromptTooLong { bytes: text.len(), counted, context })
+        } else {
+            Ok(ids)
+        }
     }
 
     /// The text of `ids`, without special tokens.
@@ -106,10 +135,25 @@ impl Tokenizer {
         let before = if first { "" } else { "a" };
         let tokens: Vec<_> = [before.into(), token].into_iter().skip(usize::from(first)).collect();
         let text = match self.inner.get_decoder() {
-            Some(decoder) => decoder.decode(tokens).unwrap_or_default(),
+            Some(decoder) => contained(|| decoder.decode(tokens)).unwrap_or_default(),
             None => tokens.join(" "),
         };
         text.strip_prefix(before).unwrap_or(&text).into()
+    }
+}
+
+/// Encodes ever longer starts of `text`. A cut changes only the tokens next to it, which are left out.
+fn first_ids(text: &str, count: usize, encode: impl Fn(&str) -> Result<Vec<u32>>) -> Result<Vec<u32>> {
+    let wanted = count.saturating_add(1024);
+    let mut bytes = wanted.saturating_mul(5);
+    loop {
+        let end = (bytes..text.len()).find(|&end| text.is_char_boundary(end)).unwrap_or(text.len());
+        let mut ids = encode(&text[..end])?;
+        if ids.len() >= wanted || end == text.len() {
+            ids.truncate(count);
+            return Ok(ids);
+        }
+        bytes *= 2;
     }
 }
 

@@ -5,18 +5,19 @@
 
 mod baseline;
 mod bench;
+pub mod parsers;
 
 pub use baseline::{DenseLayer, multiply_adds};
 pub use bench::{Bench, peak_resident_bytes};
 
 #[cfg(feature = "cli")]
-pub use crate::chat::{ChatTemplate, Message, Variables};
+pub use crate::chat::{ChatTemplate, JOB_COMMAND, Message, Variables, run_job};
 pub use crate::convert::{RandomModel, cache_folder, example_file};
 pub use crate::layer::Operation;
 pub use crate::model::{LayerInfo, ModelInfo};
 #[cfg(feature = "server")]
 pub use crate::server::{ServerOptions, serve};
-pub use crate::text::{Decoding, MOST_TEXT_BYTES, decode_text, read_text};
+pub use crate::text::{Decoding, MOST_TEXT_BYTES, decode_text, hide_contained_panics, read_text};
 use crate::{LoadOptions, Model};
 
 /// Whether this build was specialised for more than the default shapes.

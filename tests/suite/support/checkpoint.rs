@@ -31,3 +31,19 @@ pub fn edit_tensors(checkpoint: &Path, edit: impl FnOnce(&mut Tensors)) {
         .map(|(name, (dtype, shape, data))| (name, TensorView::new(*dtype, shape.clone(), data).unwrap()));
     fs::write(path, safetensors::serialize(views, None).unwrap()).unwrap();
 }
+
+/// Changes the header of a safetensors file, and nothing else.
+pub fn edit_header(path: &Path, edit: impl FnOnce(&mut Value)) {
+    let bytes = fs::read(path).unwrap();
+    let (length, rest) = bytes.split_first_chunk().unwrap();
+    let (header, data) = rest.split_at(u64::from_le_bytes(*length) as usize);
+    let mut header = serde_json::from_slice(header).unwrap();
+    edit(&mut header);
+    let header = header.to_string();
+    fs::write(path, [&(header.len() as u64).to_le_bytes(), header.as_bytes(), data].concat()).unwrap();
+}
+
+/// Where `pattern` first ends.
+pub fn end_of(bytes: &[u8], pattern: &str) -> usize {
+    bytes.windows(pattern.len()).position(|window| window == pattern.as_bytes()).unwrap() + pattern.len()
+}

@@ -9,7 +9,7 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::sync::Once;
 
-pub use checkpoint::{edit_json, edit_tensors};
+pub use checkpoint::{edit_header, edit_json, edit_tensors, end_of};
 use fairyfuse::{ConvertOptions, Isa, Kernel, LoadOptions, Method, Model};
 use proptest::test_runner::{Config, RngSeed};
 pub use sandbox::{Outcome, Sandbox, binary, release_binary, signal};

@@ -90,6 +90,20 @@ impl Sandbox {
         command
     }
 
+    /// Runs the binary from a line of the shell, in which it is `"$@"`.
+    pub fn shell(&self, line: &str, arguments: &[&str]) -> Outcome {
+        Outcome::of(self.program("sh").args(["-c", line, "sh"]).arg(binary()).args(arguments))
+    }
+
+    /// The names in the folder `name`, in order.
+    pub fn list(&self, name: &str) -> Vec<String> {
+        let entries = fs::read_dir(self.path(name)).unwrap();
+        let mut names: Vec<_> =
+            entries.map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect();
+        names.sort();
+        names
+    }
+
     pub fn run(&self, arguments: &[&str]) -> Outcome {
         Outcome::of(&mut self.command(arguments))
     }
@@ -137,6 +151,7 @@ impl Outcome {
     pub fn fails(self, code: i32, words: &[&str]) {
         let errors: Vec<_> = self.stderr.lines().filter(|line| line.starts_with("error:")).collect();
         assert!(self.code == Some(code) && self.stdout.is_empty() && errors.len() == 1, "{self:?}");
+        assert!(!self.stderr.contains("panicked"), "{self:?}");
         assert!(words.iter().all(|word| errors[0].contains(word)), "{words:?} not in {:?}", errors[0]);
     }
 }

@@ -70,9 +70,10 @@ impl IntegerScales {
             |&unit: &f32| reach(&|scale| (scale / unit).round().abs()).iter().all(|&sum| sum <= largest);
 
         let finest = re.max(im) / largest;
-        // The scales of `fit` are all multiples of the last.
-        let last = factors.last().map(|term| term[0].abs()).filter(|&scale| scale >= finest);
-        let units = last.into_iter().chain((0..200).map(|step| finest * (0.98 + 0.002 * step as f32)));
+        // The scales of `fit` are all multiples of a whole part of the last.
+        let last = factors.last()?[0].abs();
+        let parts = (1..=6).map(|parts| last / parts as f32).filter(|&unit| unit >= finest);
+        let units = parts.chain((0..200).map(|step| finest * (0.98 + 0.002 * step as f32)));
         let (error, unit) =
             units.filter(fits).map(|unit| (error(unit), unit)).min_by(|a, b| a.0.total_cmp(&b.0))?;
         let terms = factors.iter().map(|term| [0, 1].map(|axis| (term[axis] / unit).round() as i8)).collect();

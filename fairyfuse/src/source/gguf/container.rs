@@ -10,6 +10,7 @@ use crate::{Error, Result};
 
 const MOST_ENTRIES: u64 = 1 << 16;
 const MOST_ELEMENTS: u64 = 1 << 21;
+const MOST_NESTING: usize = 8;
 const MOST_HEADER_BYTES: usize = 64 << 20;
 const STRING: u32 = 8;
 const ARRAY: u32 = 9;
@@ -83,12 +84,27 @@ impl<'a> Cursor<'a> {
 
     /// Reads a typed value, and shows `visit` each of its elements.
     fn value(&mut self, mut visit: impl FnMut(Value<'a>)) -> Result<(), String> {
-        let (kind, count) = match self.u32()? {
-            ARRAY => (self.u32()?, self.count("elements for a list", MOST_ELEMENTS)?),
-            kind => (kind, 1),
-        };
+        let kind = self.u32()?;
+        self.elements(kind, 1, 0, &mut visit)
+    }
+
+    fn elements(
+        &mut self,
+        kind: u32,
+        count: u64,
+        depth: usize,
+        visit: &mut impl FnMut(Value<'a>),
+    ) -> Result<(), String> {
         for _ in 0..count {
-            visit(match kind {
+            let value = match kind {
+                ARRAY if depth == MOST_NESTING => {
+                    return Err(format!("the header nests lists deeper than the limit of {MOST_NESTING}"));
+                }
+                ARRAY => {
+                    let (kind, count) = (self.u32()?, self.count("elements for a list", MOST_ELEMENTS)?);
+                    self.elements(kind, count, depth + 1, visit)?;
+                    continue;
+                }
                 STRING => Value::Text(self.u64().and_then(|length| self.take(length))?),
                 0 | 7 => Value::Number(u8::from_le_bytes(self.array()?).into()),
                 1 => Value::Number(i8::from_le_bytes(self.array()?).into()),
@@ -100,9 +116,9 @@ impl<'a> Cursor<'a> {
                 10 => Value::Number(self.u64()? as f64),
                 11 => Value::Number(i64::from_le_bytes(self.array()?) as f64),
                 12 => Value::Number(f64::from_le_bytes(self.array()?)),
-                ARRAY => return Err("the metadata have nested lists, which are not implemented".into()),
                 _ => return Err(format!("the header is damaged: it has a value of the unknown type {kind}")),
-            });
+            };
+            visit(value);
         }
         Ok(())
     }
@@ -117,20 +133,34 @@ impl Gguf {
         let mut file =
             Self { path: path.into(), bytes, metadata: HashMap::new(), tensors: HashMap::new(), data: 0 };
         let end = file.read_tables().map_err(|problem| Error::invalid_file(path, problem))?;
-        let alignment = file.number("general.alignment").unwrap_or(32.0) as u32;
-        if !alignment.is_power_of_two() {
+        let alignment = file.number("general.alignment").unwrap_or(32.0) as u32 as usize;
+        // The specification asks for the one, and llama.cpp for the other.
+        if !(alignment.is_power_of_two() || alignment > 0 && alignment.is_multiple_of(8)) {
             return Err(
-                file.invalid(format!("`general.alignment` is {alignment}, and must be a power of two"))
+                file.invalid(format!("`general.alignment` is {alignment}, and must be a multiple of 8"))
             );
         }
-        file.data = end.next_multiple_of(alignment as usize);
-        // So that a truncated file is reported with its whole size, and not with its first missing tensor's.
-        let ends =
-            file.tensors.values().filter_map(|entry| file.range(entry, Encoding::of_ggml(entry.kind).ok()?));
-        match ends.map(|range| range.end).max().filter(|&end| end > file.bytes.len()) {
-            Some(end) => Err(file.invalid(truncated(file.bytes.len(), end as u64))),
-            None => Ok(file),
+        file.data = end.next_multiple_of(alignment);
+        file.check_places(alignment).map_err(|problem| file.invalid(problem))?;
+        Ok(file)
+    }
+
+    /// Tensors that shared their bytes would let a small file stand for a model of any size.
+    fn check_places(&self, alignment: usize) -> Result<(), String> {
+        let place = |entry: &TensorEntry| self.range(entry, Encoding::of_ggml(entry.kind).ok()?);
+        let mut places: Vec<_> =
+            self.tensors.iter().filter_map(|(name, entry)| Some((place(entry)?, name))).collect();
+        places.sort_by_key(|(range, name)| (range.start, range.end, *name));
+        let mut end = 0;
+        for (range, name) in places {
+            if range.start < end || !range.start.is_multiple_of(alignment) {
+                return Err(format!(
+                    "the header is damaged: tensor {name} overlaps another, or is not aligned; get the file again"
+                ));
+            }
+            end = range.end;
         }
+        if end > self.bytes.len() { Err(truncated(self.bytes.len(), end as u64)) } else { Ok(()) }
     }
 
     /// Returns where the tables end.
@@ -176,7 +206,9 @@ impl Gguf {
     fn values<'a, T>(&'a self, key: &str, pick: impl Fn(Value<'a>) -> Option<T>) -> Option<Vec<T>> {
         let (mut cursor, mut values) =
             (Cursor { bytes: &self.bytes, at: *self.metadata.get(key)? }, Vec::new());
-        cursor.value(|value| values.push(pick(value))).ok()?;
+        // Nested lists can hold more than the limit of one.
+        let keep = |value| values.extend((values.len() as u64 <= MOST_ELEMENTS).then(|| pick(value)));
+        cursor.value(keep).ok()?;
         values.into_iter().collect()
     }
 

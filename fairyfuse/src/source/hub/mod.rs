@@ -34,6 +34,31 @@ pub(super) fn discard_damaged(id: &str, revision: &str, report: Report<'_>) -> b
     Snapshot::open(id, revision, &mut |_| ()).is_ok_and(|snapshot| snapshot.discard_damaged(report))
 }
 
+/// Checks the weights among `paths` against their hashes.
+pub(super) fn check_weights(paths: &[PathBuf], report: Report<'_>) -> Result<()> {
+    let weights: Vec<_> =
+        paths.iter().filter(|path| path.extension().is_some_and(|it| it == "safetensors")).collect();
+    for (done, path) in weights.iter().enumerate() {
+        report(Progress::Step {
+            task: "checking the download",
+            done: done as u64,
+            total: weights.len() as u64,
+        });
+        if damaged_blob(path).is_some() {
+            let problem =
+                "the download no longer has its hash; run again with the hub in reach, to fetch it anew";
+            return Err(Error::invalid_file(path, problem));
+        }
+    }
+    Ok(())
+}
+
+/// The blob behind `link`, if its contents are not those that its name promises.
+fn damaged_blob(link: &Path) -> Option<PathBuf> {
+    let blob = link.canonicalize().ok()?;
+    (!download::matches(&blob, blob.file_name()?.to_str()?).ok()?).then_some(blob)
+}
+
 /// One commit of a repository.
 struct Snapshot {
     id: String,
@@ -120,15 +145,11 @@ impl Snapshot {
         Ok(remote)
     }
 
-    /// Removes the files whose contents are not those that their blob's name promises.
+    /// Removes the damaged blobs, if they can be fetched again.
     fn discard_damaged(&self, report: Report<'_>) -> bool {
         let links =
             fs::read_dir(&self.folder).into_iter().flatten().flatten().filter(|_| self.client.is_some());
-        let damaged = links.filter_map(|link| link.path().canonicalize().ok()).filter(|blob| {
-            blob.file_name()
-                .and_then(|name| name.to_str())
-                .is_some_and(|etag| !download::matches(blob, etag).unwrap_or(true))
-        });
+        let damaged = links.filter_map(|link| damaged_blob(&link.path()));
         let removed = damaged.filter(|blob| fs::remove_file(blob).is_ok()).count();
         if removed > 0 {
             report(Progress::Notice(&format!(

@@ -1,0 +1,111 @@
+//! The server: what clients gain by sharing passes, and how it bears many of them for long.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use fairyfuse::unstable::RandomModel;
+use fairyfuse_benches::{Report, Table, alternate, random_file, root};
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+use serde_json::{Value, json};
+
+use crate::against_llama_cpp::comparison;
+use crate::server::Server;
+use crate::{Arguments, DECODED};
+
+/// Runs `client` on `count` threads at once.
+fn together<T: Send>(count: u64, client: impl Fn(u64) -> Result<T> + Sync) -> Result<Vec<T>> {
+    std::thread::scope(|scope| {
+        let client = &client;
+        let threads: Vec<_> = (0..count).map(|index| scope.spawn(move || client(index))).collect();
+        threads.into_iter().map(|thread| thread.join().ok().context("a client panicked")?).collect()
+    })
+}
+
+pub fn clients(arguments: &Arguments, report: &Report) -> Result<()> {
+    let file = random_file(RandomModel::LLAMA2_7B)?;
+    let auto = Server::start(&file, arguments.threads, &[])?;
+    let exact = Server::start(&file, arguments.threads, &["--prefill", "exact"])?;
+    let speed = |server: &Server, clients: u64| {
+        let start = Instant::now();
+        let tokens = together(clients, |index| {
+            let (_, answer) =
+                server.complete(&json!({"prompt": [index], "max_tokens": DECODED}).to_string())?;
+            answer["usage"]["completion_tokens"].as_f64().with_context(|| answer.to_string())
+        })?;
+        Ok(tokens.into_iter().sum::<f64>() / start.elapsed().as_secs_f64())
+    };
+    [&auto, &exact].into_iter().try_for_each(|server| speed(server, 1).map(drop))?;
+    let [eight, one, eight_exact] = alternate(
+        "clients",
+        arguments.rounds,
+        [&mut || speed(&auto, 8), &mut || speed(&auto, 1), &mut || speed(&exact, 8)],
+    )?;
+    let rows = [
+        ("eight clients against one", &eight, &one, 1.5),
+        ("the same with `--prefill exact`", &eight_exact, &one, 1.5),
+    ];
+    report.table("clients", &comparison(&rows))
+}
+
+pub fn soak(arguments: &Arguments, report: &Report) -> Result<()> {
+    const QUARTER: Duration = Duration::from_secs(30);
+    let checkpoint = root().join("tests/fixtures/tiny-fairy2i");
+    let expected: Value = serde_json::from_slice(&std::fs::read(checkpoint.join("expected.json"))?)?;
+    let server = Server::start(&checkpoint, arguments.threads, &["--prefill", "exact", "--queue", "44"])?;
+    let (start, mut counts) = (Instant::now(), BTreeMap::<_, usize>::new());
+    let (outcomes, memory) = std::thread::scope(|scope| {
+        let watch = |_| {
+            std::thread::sleep(QUARTER);
+            server.resident_megabytes().map(|megabytes| format!("{megabytes:.1}"))
+        };
+        let memory = scope.spawn(move || (0..4).map(watch).collect::<Result<Vec<_>>>());
+        let outcomes = together(64, |index| {
+            let mut rng = ChaCha8Rng::seed_from_u64(index);
+            let visits = std::iter::from_fn(|| {
+                (start.elapsed() < 4 * QUARTER).then(|| visit(&server, &expected, &mut rng))
+            });
+            visits.collect::<Result<Vec<_>>>()
+        });
+        (outcomes, memory.join())
+    });
+    outcomes?.into_iter().flatten().for_each(|outcome| *counts.entry(outcome).or_default() += 1);
+    let mut table = Table::new("Measure | Result");
+    counts.into_iter().for_each(|(outcome, count)| table.row(format_args!("requests {outcome} | {count}")));
+    let memory = memory.ok().context("the watch on memory panicked")??;
+    table.row(format_args!("resident MB after each 30 seconds | {}", memory.join(", ")));
+    report.table("soak", &table)
+}
+
+/// One request of a client that is not always well behaved. Any wrong answer is an error.
+fn visit(server: &Server, expected: &Value, rng: &mut ChaCha8Rng) -> Result<&'static str> {
+    let case = &expected["greedy"][rng.random_range(0..3)];
+    let (body, wanted) = match rng.random_range(0..10) {
+        0 | 1 => {
+            let prompt: Vec<u32> = (0..rng.random_range(1..60)).map(|_| rng.random_range(0..512)).collect();
+            let body = json!({"prompt": prompt, "max_tokens": 150, "stream": true});
+            return server
+                .hang_up(&body.to_string(), rng.random_range(0..20))
+                .map(|()| "abandoned by their client");
+        }
+        2 => (r#"{"prompt": [9999]}"#.into(), 400),
+        3 => (r#"{"prompt": "#.into(), 400),
+        _ => (json!({"prompt": case["prompt"], "max_tokens": 24, "temperature": 0}).to_string(), 200),
+    };
+    let (status, answer) = server.complete(&body)?;
+    let is_sound = if status == 200 {
+        answer["choices"][0]["text"] == case["text"]
+    } else {
+        answer["error"]["message"].is_string()
+    };
+    ensure!(is_sound && [wanted, 429].contains(&status), "{body} got {status}: {answer}");
+    Ok(match status {
+        200 => "answered with PyTorch's text",
+        400 => "bad, and refused with 400",
+        _ => {
+            std::thread::sleep(Duration::from_millis(100));
+            "refused with 429"
+        }
+    })
+}

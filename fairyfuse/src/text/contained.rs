@@ -1,0 +1,28 @@
+//! The `tokenizers` crate panics on some malformed files. Such a panic is caught, and becomes an error.
+
+use std::cell::Cell;
+use std::panic::{self, AssertUnwindSafe};
+
+thread_local! {
+    static INSIDE: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Runs `work`, which must change nothing that outlives it.
+pub(super) fn contained<T>(work: impl FnOnce() -> tokenizers::Result<T>) -> Result<T, String> {
+    INSIDE.set(true);
+    let outcome = panic::catch_unwind(AssertUnwindSafe(work));
+    INSIDE.set(false);
+    outcome
+        .unwrap_or_else(|_| Err("its parts contradict each other".into()))
+        .map_err(|cause| format!("{:.300}", cause.to_string()))
+}
+
+/// Keeps those panics from the process's panic hook, which would print them.
+pub fn hide_contained_panics() {
+    let hook = panic::take_hook();
+    panic::set_hook(Box::new(move |panic| {
+        if !INSIDE.get() {
+            hook(panic);
+        }
+    }));
+}

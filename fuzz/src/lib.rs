@@ -1,0 +1,43 @@
+//! What the targets share. An error is a right answer; a panic, a hang or a huge allocation is not.
+
+use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
+
+use fairyfuse::unstable::hide_contained_panics;
+use fairyfuse::{ConvertOptions, GenerateOptions, LoadOptions, Method, Model, Result};
+use tempfile::TempDir;
+
+/// A path in this process's own folder.
+pub fn scratch(name: &str) -> PathBuf {
+    static FOLDER: LazyLock<TempDir> = LazyLock::new(|| {
+        hide_contained_panics();
+        TempDir::new().unwrap()
+    });
+    FOLDER.path().join(name)
+}
+
+pub fn write(name: &str, bytes: &[u8]) -> PathBuf {
+    std::fs::write(scratch(name), bytes).unwrap();
+    scratch(name)
+}
+
+pub fn load(path: &Path) -> Result<Model> {
+    let mut options = LoadOptions::default();
+    options.threads = Some(1);
+    Model::load(path, &options)
+}
+
+pub fn generate(model: &Model, mut options: GenerateOptions) -> Result<()> {
+    options.max_tokens = 2;
+    options.seed.get_or_insert(0);
+    let prompt = model.encode_prompt("The é\n")?;
+    model.context().generate(&prompt, &options)?.try_for_each(|piece| piece.map(drop))
+}
+
+/// A conversion that succeeds must give a file that loads.
+pub fn convert_and_generate(source: &Path) -> Result<()> {
+    let (output, mut options) = (scratch("out.fairy"), ConvertOptions::default());
+    options.method = Some(Method::PhaseQuant);
+    fairyfuse::convert(source, &output, &options, |_| ())?;
+    generate(&load(&output).unwrap(), GenerateOptions::default())
+}

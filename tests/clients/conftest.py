@@ -1,0 +1,37 @@
+"""Starts servers on loopback, with the binary that FAIRYFUSE names and the tiny checkpoint."""
+
+import json
+import os
+import subprocess
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+TINY = ROOT / "tests/fixtures/tiny-fairy2i"
+
+
+@pytest.fixture
+def cases():
+    """PyTorch's results."""
+    return json.loads((TINY / "expected.json").read_text())["greedy"]
+
+
+@pytest.fixture
+def serve(tmp_path):
+    """Starts a server, and gives its process and its address."""
+    processes = []
+
+    def start():
+        template = ROOT / "tests/fixtures/chat/template.jinja"
+        command = [os.environ["FAIRYFUSE"], "serve", "-m", TINY, "--port", "0", "--chat-template", template]
+        variables = {"FAIRYFUSE_CACHE": str(tmp_path), "FAIRYFUSE_API_KEY": "key"}
+        process = subprocess.Popen([*command, "--prefill", "exact"], stderr=subprocess.PIPE, text=True, env=variables)
+        processes.append(process)
+        line = next(line for line in process.stderr if line.startswith("listening on"))
+        return process, line.strip().removeprefix("listening on http://")
+
+    yield start
+    for process in processes:
+        process.kill()
+        process.communicate()

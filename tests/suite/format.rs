@@ -1,0 +1,70 @@
+//! The `.fairy` file: those of every version open, and any damage is found.
+//!
+//! The files in `fixtures/format` stand for what users have. They are never written again.
+
+use std::fs;
+
+use fairyfuse::unstable::ModelInfo;
+use fairyfuse::{LoadOptions, Model};
+use xxhash_rust::xxh3::xxh3_64;
+
+use crate::pytorch::assert_matches;
+use crate::support::{Sandbox, end_of, expected, fixture, largest_difference, phasequant};
+
+#[test]
+fn version_1_opens_whole() {
+    let [plain, rotated] = ["phasequant", "fit"].map(|method| fixture(&format!("format/1-{method}.fairy")));
+    assert_matches(&Model::load(&plain, &LoadOptions::default()).unwrap(), "llama-odd");
+
+    // It is the `gpt2` checkpoint with the template in `fixtures/chat`, and these are its scores when it was new.
+    let wanted: Vec<f32> =
+        serde_json::from_slice(&fs::read(rotated.with_extension("json")).unwrap()).unwrap();
+    let model = Model::load(&rotated, &LoadOptions::default()).unwrap();
+    let prompt = &expected("gpt2").greedy[0].prompt_tokens;
+    assert!(largest_difference(&model.context().score(prompt).unwrap(), &wanted) < 0.01);
+    let found = Sandbox::new().run(&["inspect", rotated.to_str().unwrap(), "--verify", "--json"]).json();
+    assert!(
+        found["format_version"] == 1
+            && found["chat_template"] == true
+            && found["conversion"]["level"] == "rotated"
+    );
+}
+
+#[test]
+fn a_newer_version_asks_for_an_upgrade() {
+    let (sandbox, mut bytes) = (Sandbox::new(), fs::read(fixture("format/1-fit.fairy")).unwrap());
+    let at = end_of(&bytes, r#""version":""#);
+    bytes[at] = b'9';
+    // With the checksums as `docs/file-format.md` gives them, and then without any.
+    let number = |bytes: &[u8], at: usize| u64::from_le_bytes(bytes[at..at + 8].try_into().unwrap()) as usize;
+    let (end, header) = (bytes.len(), xxh3_64(&bytes[..8 + number(&bytes, 0)]));
+    bytes[end - 16..end - 8].copy_from_slice(&header.to_le_bytes());
+    for table in [xxh3_64(&bytes[end - 8 * (number(&bytes, end - 24) + 3)..end - 8]), 0] {
+        bytes[end - 8..].copy_from_slice(&table.to_le_bytes());
+        sandbox.write("new.fairy", &bytes);
+        sandbox.run(&["generate", "-m", "new.fairy"]).fails(1, &["version is 9", "upgrade"]);
+    }
+}
+
+#[test]
+fn any_flipped_byte_is_found() {
+    let sandbox = Sandbox::new();
+    let path = phasequant(&fixture("gguf/Q8_0.gguf"), &sandbox);
+    let sound = fs::read(&path).unwrap();
+    let flip =
+        |at: usize| fs::write(&path, [&sound[..at], &[sound[at] ^ 1 << (at % 8)], &sound[at + 1..]].concat());
+    for at in (0..sound.len()).filter(|&at| at < 100 || at % 13 == 0 || at > sound.len() - 100) {
+        flip(at).unwrap();
+        let error = ModelInfo::verify(&path, &|_| ()).unwrap_err().to_string();
+        assert!(error.contains("checksum"), "byte {at}: {error}");
+    }
+    for (at, words) in [
+        (2, "header's checksum"),
+        (300, "header's checksum"),
+        (end_of(&sound, "added_tokens"), "tensor tokenizer"),
+        (sound.len() - 1, "table of checksums"),
+    ] {
+        flip(at).unwrap();
+        sandbox.run(&["inspect", "model.fairy", "--verify"]).fails(1, &[words]);
+    }
+}
