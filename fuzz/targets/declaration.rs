@@ -1,7 +1,11 @@
 //! A `kernels!` declaration, and the macro's own reading of a `config.json`.
 
 #![no_main]
-#![allow(dead_code, unused_imports, reason = "a proc-macro crate cannot be linked, so its modules are included")]
+#![allow(
+    dead_code,
+    unused_imports,
+    reason = "a proc-macro crate cannot be linked, so its modules are included"
+)]
 
 #[path = "../../fairyfuse-macros/src/assembly/mod.rs"]
 mod assembly;

@@ -45,7 +45,10 @@ fn prompts_of_every_form_give_pytorchs_text() {
         assert_eq!(column(&ask(prompts)["choices"], "/text"), texts);
     }
     assert_eq!(ask(json!(cases[0].prompt))["usage"]["prompt_tokens_details"]["cached_tokens"], 7);
-    assert_eq!(server.complete(json!({"prompt": "", "seed": 1})).json()["usage"]["total_tokens"], 1 + 16);
+    for prompt in [json!(""), Value::Null] {
+        let found = server.complete(json!({"prompt": prompt, "seed": 1.0, "stop": ""})).json();
+        assert_eq!(found["usage"]["total_tokens"], 1 + 16);
+    }
 }
 
 #[test]
@@ -195,17 +198,18 @@ fn a_bad_or_unimplemented_field_is_refused_by_name() {
         ("n", json!(0)),
         ("logprobs", json!(6)),
         ("seed", json!(0.5)),
-        ("stop", json!([""])),
+        ("stop", json!(vec!["a"; 17])),
         ("best_of", json!(2)),
         ("suffix", json!("end")),
         ("prompt", json!([1, "a"])),
         ("prompt", json!([])),
-        ("prompt", Value::Null),
         ("stream_options", json!({"include_usage": true})),
         ("mirostat", json!(1)),
     ] {
         server.complete(with(json!({"prompt": "a"}), json!({key: value}))).fails(400, &[key]);
     }
+    server.complete(json!({})).fails(400, &["prompt", "missing"]);
+    server.call("GET /v1/models/%FF", &[], ()).fails(400, &["model"]);
     server.complete(json!({"prompt": [1, 512]})).fails(400, &["token id 512"]);
     server.complete(json!({"prompt": "a", "logit_bias": {"600": 1}})).fails(400, &["token id 600"]);
     server.complete(json!({"prompt": vec![5; 300]})).fails(400, &["300", "256"]);

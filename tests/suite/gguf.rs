@@ -7,7 +7,7 @@ use fairyfuse::{LoadOptions, Model};
 use safetensors::SafeTensors;
 
 use crate::pytorch::assert_converts_like;
-use crate::support::{Sandbox, TINY, fixture, phasequant};
+use crate::support::{Sandbox, TINY, end_of, fixture, phasequant};
 
 #[test]
 fn every_block_type_decodes_as_the_gguf_package_does() {
@@ -65,4 +65,13 @@ fn pickled_weights_are_never_opened() {
     for source in ["checkpoint", "checkpoint/pytorch_model.bin"] {
         sandbox.run(&["convert", source, "-o", "out"]).fails(1, &["pytorch_model.bin", "save_pretrained"]);
     }
+}
+
+#[test]
+fn a_tensor_that_would_be_ignored_is_refused_by_name() {
+    let (sandbox, mut bytes) = (Sandbox::new(), fs::read(fixture("gguf/qwen3.gguf")).unwrap());
+    let end = end_of(&bytes, "blk.1.attn_q.weight");
+    bytes[end - 8..end].copy_from_slice(b"qk.scale");
+    sandbox.write("a.gguf", bytes);
+    sandbox.run(&["convert", "a.gguf", "-o", "out"]).fails(1, &["blk.1.attn_qk.scale", "not implemented"]);
 }

@@ -115,7 +115,9 @@ fn a_download_backs_off_resumes_and_checks_its_hash() {
     let setup = Setup::new();
     setup.hub.state().faults =
         [Fault::Status(429), Fault::BreaksAfter(1000), Fault::Status(503), Fault::FlipsAByte].into();
-    assert_right(setup.run());
+    let outcome = setup.run();
+    assert!(outcome.stderr.contains("raises its limit); trying again in 1.0 s"), "{outcome:?}");
+    assert_right(outcome);
     let resumed = Some("bytes=1000-".to_owned());
     assert_eq!(setup.downloads(), [None, None, resumed.clone(), resumed, None]);
 }
@@ -173,4 +175,33 @@ fn the_url_of_a_page_serves_as_its_id() {
     let mut command =
         setup.sandbox.command(&["generate", "-m", &url, "The history of the", "-n", "24", "--json"]);
     assert_right(Outcome::of(command.env("HF_HOME", setup.sandbox.path("hf"))));
+}
+
+#[test]
+#[cfg(unix)]
+fn a_blob_may_link_to_a_store_that_repositories_share() {
+    let setup = Setup::new();
+    assert_right(setup.run());
+    let link = format!("hf/hub/models--owner--tiny-fairy2i/snapshots/{:040x}/model.safetensors", 0);
+    let (blob, shared) =
+        (setup.sandbox.path(&link).canonicalize().unwrap(), setup.sandbox.path(&"a".repeat(64)));
+    fs::rename(&blob, &shared).unwrap();
+    std::os::unix::fs::symlink(&shared, blob).unwrap();
+    assert_right(Outcome::of(setup.command().env("FAIRYFUSE_CACHE", "another")));
+    assert!(shared.exists() && setup.downloads().len() == 1);
+}
+
+#[test]
+fn the_variables_of_other_clients_hold() {
+    let setup = Setup::new();
+    Outcome::of(setup.command().env("TRANSFORMERS_OFFLINE", "1")).fails(1, &["TRANSFORMERS_OFFLINE"]);
+    let variables = [
+        ("HF_TOKEN", "hf_made_up"),
+        ("HF_HUB_DISABLE_IMPLICIT_TOKEN", "1"),
+        ("HF_HOME", "${HOME}/$PART"),
+        ("PART", "a"),
+    ];
+    assert_right(Outcome::of(setup.command().envs(variables)));
+    assert!(setup.hub.state().log.iter().all(|request| !request.headers.contains_key("authorization")));
+    assert!(setup.sandbox.path("home/a/hub").is_dir());
 }

@@ -21,8 +21,8 @@ fn the_size_of_each_file() {
             .unwrap();
     });
     let sandbox = Sandbox::with_model();
-    File::create(sandbox.path("text")).unwrap().set_len((128 << 20) + 1).unwrap();
-    sandbox.run(&["perplexity", "-m", "model.fairy", "text"]).fails(1, &["134217728"]);
+    File::create(sandbox.path("text")).unwrap().set_len((64 << 20) + 1).unwrap();
+    sandbox.run(&["perplexity", "-m", "model.fairy", "text"]).fails(1, &["67108864"]);
     sandbox.write("text", "word ".repeat(4 << 20));
     sandbox.run(&["generate", "-m", "model.fairy", "-f", "text"]).fails(1, &["20971520 bytes", "256"]);
 }
@@ -33,6 +33,14 @@ fn counts() {
         [("num_hidden_layers", 1024), ("vocab_size", 1 << 20), ("max_position_embeddings", 1 << 24)]
     {
         assert_config_refused(TINY, key, json!(limit + 1), &[&format!("to {limit}")]);
+    }
+    for file in ["config.json", "tokenizer.json"] {
+        for (value, count, words) in [("{},", 1 << 16, "65538 objects"), ("[],", 1 << 21, "4194305 values")] {
+            let json = format!(r#"{{"{{,\"{{": [{}{{}}]}}"#, value.repeat(count));
+            assert_refused(TINY, &[file, words], |checkpoint| {
+                fs::write(checkpoint.join(file), json).unwrap()
+            });
+        }
     }
     assert_refused("llama3", &["1025 shards", "1024"], |checkpoint| {
         edit_json(&checkpoint.join("model.safetensors.index.json"), |index| {

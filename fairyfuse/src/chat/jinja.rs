@@ -20,6 +20,7 @@ pub(super) fn compile(source: &str) -> Result<Environment<'static>, String> {
     environment.add_function("raise_exception", raise_exception);
     environment.add_function("strftime_now", strftime_now);
     environment.add_filter("tojson", to_json);
+    environment.add_test("iterable", |value: &Value| !value.is_none() && value.try_iter().is_ok());
     let source = without_generation_tags(&source.replace("\r\n", "\n"));
     environment.add_template_owned(NAME, source).map_err(describe)?;
     Ok(environment)
@@ -99,6 +100,7 @@ mod tests {
             ("{{ [1] | tojson(indent=2, ensure_ascii=false) }}", "[\n  1\n]"),
             ("{% for i in range(5) %}{% if i == 2 %}{% break %}{% endif %}{{ i }}{% endfor %}", "01"),
             ("a {%- generation %}\n<b>{% endgeneration -%} c", "a<b>c"),
+            ("{{ none is iterable }} {{ 'a' is iterable }} {{ 1 is iterable }}", "False True False"),
             ("{{ strftime_now('%d %b %Y') | length }}", "11"),
         ] {
             assert_eq!(run(source).as_deref(), Ok(wanted), "{source}");

@@ -1,14 +1,19 @@
 //! Where caches live, and how processes take turns in them.
 
 use std::env;
+use std::ffi::OsStr;
 use std::fs::{File, TryLockError};
 use std::path::{Path, PathBuf};
 
 use crate::{Error, Result};
 
-/// The path in an environment variable that is set and not empty. A leading `~` is the home folder.
+/// The path in an environment variable that is set and not empty. As in Hugging Face's clients, a
+/// leading `~` is the home folder, and a part such as `$HOME` is that variable.
 pub(crate) fn variable(name: &str) -> Option<PathBuf> {
     let path = PathBuf::from(env::var_os(name).filter(|value| !value.is_empty())?);
+    let expanded = |part: &OsStr| env::var_os(part.to_str()?.strip_prefix('$')?.trim_matches(['{', '}']));
+    let path =
+        path.iter().fold(PathBuf::new(), |path, part| path.join(expanded(part).unwrap_or(part.into())));
     Some(path.strip_prefix("~").ok().and_then(|rest| Some(env::home_dir()?.join(rest))).unwrap_or(path))
 }
 

@@ -7,7 +7,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 
 use super::failure::Failure;
-use crate::text::{Decoding, decode_text};
+use crate::text::{Decoding, check_counts, decode_text};
 
 /// A JSON object in which `null` counts as absent.
 pub(super) struct Fields {
@@ -20,6 +20,7 @@ impl Fields {
     pub fn parse(body: &[u8]) -> Result<Self, Failure> {
         let unread = decode_text(body, &Decoding::Detect)
             .and_then(|text| {
+                check_counts(text.as_bytes())?;
                 serde_json::from_str(&text).map_err(|cause| format!("{:.200}", cause.to_string()))
             })
             .map_err(|problem| {
@@ -85,6 +86,13 @@ impl Fields {
             let problem = format!("must be {kind} from {} to {}", range.start(), range.end());
             Failure::invalid(&self.name(key), format_args!("{problem}, not {:.40}", value.to_string()))
         })
+    }
+
+    /// For a field that must be given, but may be `null`.
+    pub fn read_null_as(&mut self, key: &str, meaning: Value) {
+        if let Some(value @ Value::Null) = self.unread.get_mut(key) {
+            *value = meaning;
+        }
     }
 
     /// Accepts fields that cannot change an answer.

@@ -93,6 +93,7 @@ impl Request {
             Texts(OneOrMany<String>),
             Tokens(OneOrMany<Vec<u32>>),
         }
+        fields.read_null_as("prompt", json!(""));
         self.prompts = match fields.require("prompt", "a string, a list of token ids, or a list of either")? {
             Prompts::Texts(texts) => Vec::from(texts).into_iter().map(Prompt::Text).collect(),
             Prompts::Tokens(lists) => Vec::from(lists).into_iter().map(Prompt::Tokens).collect(),
@@ -135,10 +136,12 @@ impl Request {
             ("tool_choice", json!("auto")),
             ("functions", json!([])),
             ("function_call", json!("none")),
+            ("function_call", json!("auto")),
             ("response_format", json!({"type": "text"})),
             ("modalities", json!(["text"])),
             ("verbosity", json!("medium")),
             ("store", json!(false)),
+            ("reasoning_effort", json!("none")),
         ] {
             fields.pass_over_if(key, &off);
         }
@@ -153,19 +156,22 @@ fn stream_usage(fields: &mut Fields, stream: bool) -> Result<bool, Failure> {
     }
     let mut options = Fields::nested("stream_options", options)?;
     let usage = options.flag("include_usage")?;
-    options.pass_over_if("include_obfuscation", &json!(false));
+    options.pass_over(&["include_obfuscation"]);
     options.finish().map(|()| usage)
 }
 
 fn sampling(fields: &mut Fields) -> Result<GenerateOptions, Failure> {
     let seed = fields.take::<Number>("seed", "a whole number")?.map(|seed| {
-        let whole = seed.as_u64().or(seed.as_i64().map(i64::cast_unsigned));
+        let written_as_float =
+            seed.as_f64().filter(|seed| seed.fract() == 0.0 && seed.abs() < 9e15).map(|seed| seed as i64);
+        let whole = seed.as_u64().or(seed.as_i64().or(written_as_float).map(i64::cast_unsigned));
         whole.ok_or_else(|| Failure::invalid("seed", "must be a whole number of 64 bits"))
     });
     let stop = fields.take::<OneOrMany<String>>("stop", "a string or a list of strings")?;
-    let stop = stop.map(Vec::from).unwrap_or_default();
-    if stop.len() > MOST_STOPS || stop.iter().any(|stop| !(1..=MOST_STOP_BYTES).contains(&stop.len())) {
-        let problem = format!("must have at most {MOST_STOPS} strings, each of 1 to {MOST_STOP_BYTES} bytes");
+    let stop: Vec<_> = stop.into_iter().flat_map(Vec::from).filter(|stop| !stop.is_empty()).collect();
+    if stop.len() > MOST_STOPS || stop.iter().any(|stop| stop.len() > MOST_STOP_BYTES) {
+        let problem =
+            format!("must have at most {MOST_STOPS} strings, each of at most {MOST_STOP_BYTES} bytes");
         return Err(Failure::invalid("stop", problem));
     }
     let bias: BTreeMap<u32, f32> =

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use axum::body::{Body, Bytes, HttpBody};
+use axum::extract::rejection::PathRejection;
 use axum::extract::{MatchedPath, Path, Request as HttpRequest, State};
 use axum::http::{Method, StatusCode, header};
 use axum::middleware::{Next, from_fn_with_state};
@@ -71,7 +72,11 @@ async fn models(State(server): Shared) -> Json<Value> {
     Json(json!({"object": "list", "data": [description(&server)]}))
 }
 
-async fn model(State(server): Shared, Path(name): Path<String>) -> Result<Json<Value>, Failure> {
+async fn model(
+    State(server): Shared,
+    name: Result<Path<String>, PathRejection>,
+) -> Result<Json<Value>, Failure> {
+    let Path(name) = name.map_err(|_| Failure::invalid("model", "must be UTF-8"))?;
     server.check_name(&name).map(|()| Json(description(&server)))
 }
 

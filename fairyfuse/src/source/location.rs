@@ -157,15 +157,20 @@ pub(crate) fn hub_id(text: &str) -> Option<Location> {
     let url = ["huggingface.co/", "www.huggingface.co/", "hf.co/", "hf://"]
         .iter()
         .find_map(|host| bare.strip_prefix(host));
-    let (id, revision) = match url {
+    let (id, revision) = match url.filter(|url| !url.contains('@')) {
         Some(url) => {
             let parts: Vec<_> =
                 url.split(['?', '#']).next()?.split('/').filter(|part| !part.is_empty()).collect();
             let page = parts.iter().skip(1).position(|part| matches!(*part, "tree" | "blob" | "resolve"));
-            let revision = page.and_then(|page| parts.get(page + 2).copied());
-            (parts[..page.map_or(parts.len(), |page| page + 1).min(2)].join("/"), revision.unwrap_or("main"))
+            let revision = match page.map(|page| &parts[page + 2..]) {
+                Some(["refs", kind, name, ..]) => format!("refs/{kind}/{name}"),
+                Some([name, ..]) => (*name).into(),
+                _ => "main".into(),
+            };
+            (parts[..page.map_or(parts.len(), |page| page + 1).min(2)].join("/"), revision)
         }
         None => {
+            let text = url.unwrap_or(text);
             let (id, revision) = text.split_once('@').unwrap_or((text, "main"));
             let (id, is_file) = (id.trim_end_matches('/'), |ending: &str| id.ends_with(ending));
             // A mistyped path should not go to the network.
@@ -174,7 +179,7 @@ pub(crate) fn hub_id(text: &str) -> Option<Location> {
             {
                 return None;
             }
-            (id.into(), revision)
+            (id.into(), revision.into())
         }
     };
     let is_name = |part: &str| {
@@ -199,6 +204,8 @@ mod tests {
             ("https://huggingface.co/a/b?library=transformers", "a/b", "main"),
             ("https://huggingface.co/a/b/tree/v2", "a/b", "v2"),
             ("https://huggingface.co/a/b/discussions/4", "a/b", "main"),
+            ("https://huggingface.co/a/b/tree/refs/pr/3", "a/b", "refs/pr/3"),
+            ("hf://a/b@v2", "a/b", "v2"),
             ("hf.co/a/b/blob/main/model.safetensors", "a/b", "main"),
             ("https://huggingface.co/gpt2/tree/main", "gpt2", "main"),
         ] {

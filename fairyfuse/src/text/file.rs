@@ -9,7 +9,7 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use crate::{Error, Result};
 
 /// The size of a text file.
-pub const MOST_TEXT_BYTES: u64 = 128 << 20;
+pub const MOST_TEXT_BYTES: u64 = 64 << 20;
 
 /// How to read a text file.
 #[derive(Clone, Debug, Default)]
@@ -59,7 +59,7 @@ pub fn decode_text(bytes: &[u8], decoding: &Decoding) -> Result<String, String> 
             })?)
         }
     };
-    let text = if let Some(rest) = bytes.strip_prefix(b"\xFF\xFE\0\0") {
+    let mut text = if let Some(rest) = bytes.strip_prefix(b"\xFF\xFE\0\0") {
         decode_utf32(rest, u32::from_le_bytes)?
     } else if let Some(rest) = bytes.strip_prefix(b"\0\0\xFE\xFF") {
         decode_utf32(rest, u32::from_be_bytes)?
@@ -73,8 +73,13 @@ pub fn decode_text(bytes: &[u8], decoding: &Decoding) -> Result<String, String> 
             "it holds NUL characters, so it is binary or in an unmarked encoding; save it as UTF-8".into()
         );
     }
-    let text = text.trim_start_matches('\u{feff}');
-    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+    text.drain(..text.len() - text.trim_start_matches('\u{feff}').len());
+    for ending in ["\r\n", "\r"] {
+        if text.contains(ending) {
+            text = text.replace(ending, "\n");
+        }
+    }
+    Ok(text)
 }
 
 /// Text has no NULs, so many of them on one side of each pair of bytes mean UTF-16.

@@ -10,6 +10,8 @@ use crate::os::Bytes;
 use crate::{Error, Result};
 
 const MOST_SETTINGS_BYTES: usize = 8 << 20;
+const MOST_OBJECTS: usize = 1 << 16;
+const MOST_VALUES: usize = 1 << 22;
 
 /// A JSON object in which `null` counts as absent, and whose errors name the file and the key.
 #[derive(Clone, Default)]
@@ -38,6 +40,7 @@ impl Json {
     }
 
     pub fn parse(path: &Path, text: &str) -> Result<Self> {
+        check_counts(text.as_bytes()).map_err(|problem| Error::invalid_file(path, problem))?;
         match serde_json::from_str(text) {
             Ok(fields) => Ok(Self { path: path.into(), fields }),
             Err(cause) if cause.is_eof() => {
@@ -129,6 +132,25 @@ impl Json {
     pub fn unsupported(&self, problem: impl Into<String>) -> Error {
         Error::unsupported(&self.path, problem)
     }
+}
+
+/// Counts before anything is parsed, since a small object takes a hundred times its bytes in memory.
+pub(crate) fn check_counts(json: &[u8]) -> Result<(), String> {
+    let (mut objects, mut values, mut quoted, mut bytes) = (0, 0, false, json.iter());
+    while let Some(byte) = bytes.next() {
+        match byte {
+            b'\\' => _ = bytes.next(),
+            b'"' => quoted = !quoted,
+            b'{' if !quoted => objects += 1,
+            b'[' | b',' if !quoted => values += 1,
+            _ => {}
+        }
+    }
+    let counts = [("objects", objects, MOST_OBJECTS), ("values", values, MOST_VALUES)];
+    let over = counts.into_iter().find(|(_, count, limit)| count > limit);
+    over.map_or(Ok(()), |(what, count, limit)| {
+        Err(format!("it has {count} {what}, and the limit is {limit}"))
+    })
 }
 
 fn whole(value: &Value) -> Option<u32> {

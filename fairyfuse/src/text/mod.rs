@@ -9,5 +9,5 @@ mod tokenizer;
 
 pub use contained::hide_contained_panics;
 pub use file::{Decoding, MOST_TEXT_BYTES, decode_text, read_text};
-pub(crate) use json::Json;
+pub(crate) use json::{Json, check_counts};
 pub use tokenizer::Tokenizer;

@@ -4,6 +4,7 @@ use std::path::Path;
 
 use tokenizers::{Decoder, DecoderWrapper};
 
+use super::check_counts;
 use super::contained::contained;
 use crate::{Error, Result};
 
@@ -28,6 +29,7 @@ impl Tokenizer {
     /// Reads the text of a `tokenizer.json`. Errors name `path`.
     pub(crate) fn parse(path: &Path, json: &[u8]) -> Result<Self> {
         let inner = contained(|| {
+            check_counts(json)?;
             let mut inner = tokenizers::Tokenizer::from_bytes(json)?;
             // These are left over from training, and would cut or pad a prompt in silence.
             inner.with_padding(None).with_truncation(None)?;
@@ -35,7 +37,13 @@ impl Tokenizer {
             inner.encode_fast("", true).map(|_| inner)
         });
         let inner = inner.map_err(|cause| {
-            let why = if cause.starts_with("EOF") { "is truncated" } else { "cannot be read" };
+            // The crate may hide a fault of syntax behind a panic.
+            let (why, cause) = match serde_json::from_slice::<serde::de::IgnoredAny>(json) {
+                Err(syntax) => {
+                    (if syntax.is_eof() { "is truncated" } else { "is not JSON" }, syntax.to_string())
+                }
+                Ok(_) => ("cannot be read", cause),
+            };
             Error::invalid_file(path, format!("the tokenizer {why} ({cause}); get the file again"))
         })?;
         let steps = match inner.get_decoder() {

@@ -137,6 +137,7 @@ impl State {
         let mut body = file[first.unwrap_or(0)..].to_vec();
         let length = body.len();
         match self.faults.pop_front() {
+            Some(Fault::Status(429)) => return response(429, "RateLimit: \"resolvers\";r=0;t=1\r\n", 0, b""),
             Some(Fault::Status(status)) => return response(status, "Retry-After: 0\r\n", 0, b""),
             Some(Fault::BreaksAfter(bytes)) => body.truncate(bytes),
             Some(Fault::FlipsAByte) => body[length / 2] ^= 1,

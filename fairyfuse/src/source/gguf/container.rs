@@ -234,6 +234,10 @@ impl Gguf {
         self.texts(key)?.into_iter().next()
     }
 
+    pub fn tensor_names(&self) -> impl Iterator<Item = &str> {
+        self.tensors.keys().map(String::as_str)
+    }
+
     pub fn shape(&self, name: &str) -> Option<&[usize]> {
         self.tensors.get(name).map(|entry| &entry.shape[..])
     }
@@ -244,7 +248,7 @@ impl Gguf {
             .get(name)
             .ok_or_else(|| self.invalid(format!("tensor {name} is missing; get the file again")))?;
         let encoding = Encoding::of_ggml(entry.kind).map_err(|kind| {
-            self.unsupported(format!("tensor {name} has the type {kind}, which is not implemented; use a file in F16, Q8_0, Q4, Q5 or a K-quant"))
+            self.unsupported(format!("tensor {name} has the type {kind}, which is not implemented; use a file in F16, Q8_0, or Q4_K or above"))
         })?;
         let range = self.range(entry, encoding).ok_or_else(|| {
             self.invalid(format!("the header is damaged: tensor {name} has an impossible size"))

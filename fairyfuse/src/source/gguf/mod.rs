@@ -111,14 +111,24 @@ fn config(file: &Gguf, architecture: &str) -> Result<Config> {
     let (_, config) = Family::read(&Json { path: file.path.clone(), fields })?;
 
     let head_dim = config.head_dim as f64;
-    for (key, neutral) in
-        [("expert_count", 0.0), ("rope.dimension_count", head_dim), ("attention.value_length", head_dim)]
-    {
+    for (key, neutral) in [
+        ("expert_count", 0.0),
+        ("rope.dimension_count", head_dim),
+        ("attention.value_length", head_dim),
+        ("rope.scaling.attn_factor", 1.0),
+        ("attention.causal", 1.0),
+    ] {
         if let Some(value) = number(key).filter(|&value| value != neutral) {
             return Err(file.unsupported(format!(
                 "`{architecture}.{key}` is {value}, and only {neutral} is implemented"
             )));
         }
+    }
+    if let Some(name) =
+        file.tensor_names().filter(|name| *name == "output.bias" || name.ends_with("scale")).min()
+    {
+        return Err(file
+            .unsupported(format!("tensor {name} would change the model's results, and is not implemented")));
     }
     let qkv_bias = has("blk.0.attn_q.bias") || has("blk.0.attn_qkv.bias");
     Ok(Config {

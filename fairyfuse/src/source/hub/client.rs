@@ -15,10 +15,8 @@ use crate::{Error, Progress, Result};
 
 const ATTEMPTS: u32 = 6;
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
-const LONGEST_PAUSE: Duration = Duration::from_secs(300);
+const LONGEST_PAUSE: Duration = Duration::from_secs(600);
 const REDIRECTS: usize = 10;
-/// How long to wait for the hub when a cached copy would do.
-const HURRIED: Duration = Duration::from_secs(3);
 
 pub(super) enum Failure {
     /// Worth another try, after `pause` if the server named one.
@@ -59,6 +57,8 @@ pub(super) struct Client {
     endpoint: String,
     id: String,
     token: Option<String>,
+    /// How long to wait for the hub when a cached copy would do.
+    hurried: Duration,
 }
 
 impl Client {
@@ -79,8 +79,9 @@ impl Client {
             .or(text("HUGGING_FACE_HUB_TOKEN"))
             .or_else(saved)
             .map(|token| token.trim().to_owned());
-        let patience =
-            text("HF_HUB_DOWNLOAD_TIMEOUT").and_then(|seconds| seconds.parse::<u16>().ok()).unwrap_or(60);
+        let seconds = |name, default: u16| {
+            Duration::from_secs(text(name).and_then(|seconds| seconds.parse().ok()).unwrap_or(default).into())
+        };
         #[allow(deprecated, reason = "ring builds in seconds, and its successor in minutes")]
         let tls = TlsConfig::builder()
             .root_certs(RootCerts::PlatformVerifier)
@@ -91,12 +92,13 @@ impl Client {
             .http_status_as_error(false)
             .max_redirects(0)
             .timeout_connect(Some(Duration::from_secs(10)))
-            .timeout_per_read(Some(Duration::from_secs(patience.into())));
+            .timeout_per_read(Some(seconds("HF_HUB_DOWNLOAD_TIMEOUT", 60)));
         Ok(Self {
             agent: agent.build().new_agent(),
             endpoint,
             id: id.into(),
-            token: token.filter(|token| !token.is_empty()),
+            token: token.filter(|token| !token.is_empty() && !super::is_on("HF_HUB_DISABLE_IMPLICIT_TOKEN")),
+            hurried: seconds("HF_HUB_ETAG_TIMEOUT", 3),
         })
     }
 
@@ -195,7 +197,7 @@ impl Client {
                 Failure::refusal(format!("cannot ask for {name} ({cause}); check HF_TOKEN"))
             })?;
             let request =
-                self.agent.configure_request(request).timeout_global(hurried.then_some(HURRIED)).build();
+                self.agent.configure_request(request).timeout_global(hurried.then_some(self.hurried)).build();
             let base = origin(&url).unwrap_or_default();
             let response = self
                 .agent
@@ -224,13 +226,10 @@ impl Client {
         Err(Failure::refusal(match (status, header(response, "x-error-code")) {
             (0..=399, _) => return Ok(()),
             (408 | 429 | 500.., _) => {
-                let pause = header(response, "retry-after")
-                    .and_then(|seconds| seconds.parse().ok())
-                    .map(Duration::from_secs);
-                return Err(Failure::Passing {
-                    cause: format!("the hub answers {} for {id}", response.status()),
-                    pause,
-                });
+                let hint =
+                    if status == 429 && self.token.is_none() { " (HF_TOKEN raises its limit)" } else { "" };
+                let cause = format!("the hub answers {} for {id}{hint}", response.status());
+                return Err(Failure::Passing { cause, pause: stated_pause(response) });
             }
             (403, _) | (_, Some("GatedRepo")) => {
                 format!(
@@ -263,6 +262,13 @@ pub(super) fn back_off(failure: Failure, tries: &mut u32, report: Report<'_>) ->
     report(Progress::Notice(&format!("{cause}; trying again in {:.1} s", pause.as_secs_f32())));
     std::thread::sleep(pause);
     Ok(())
+}
+
+/// The hub says when its limit ends as in `RateLimit: "resolvers";r=0;t=55`, and others in `Retry-After`.
+fn stated_pause(response: &Response<Body>) -> Option<Duration> {
+    let limit = header(response, "ratelimit").filter(|_| response.status() == 429);
+    let reset = limit.and_then(|limit| limit.split(';').find_map(|part| part.trim().strip_prefix("t=")));
+    reset.or(header(response, "retry-after"))?.parse().ok().map(Duration::from_secs)
 }
 
 pub(super) fn header<'a>(response: &'a Response<Body>, name: &str) -> Option<&'a str> {

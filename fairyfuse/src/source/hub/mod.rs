@@ -55,7 +55,8 @@ pub(super) fn check_weights(paths: &[PathBuf], report: Report<'_>) -> Result<()>
 
 /// The blob behind `link`, if its contents are not those that its name promises.
 fn damaged_blob(link: &Path) -> Option<PathBuf> {
-    let blob = link.canonicalize().ok()?;
+    // One step only: a blob may itself link to a store that repositories share, under another hash.
+    let blob = link.parent()?.join(fs::read_link(link).ok()?);
     (!download::matches(&blob, blob.file_name()?.to_str()?).ok()?).then_some(blob)
 }
 
@@ -85,12 +86,11 @@ impl Snapshot {
         let cached = Some(recorded)
             .filter(|commit| is_hash(commit) && repository.join("snapshots").join(commit).is_dir());
 
-        let offline = env::var("HF_HUB_OFFLINE")
-            .is_ok_and(|value| ["1", "on", "yes", "true"].contains(&&*value.to_lowercase()));
+        let offline = is_on("HF_HUB_OFFLINE") || is_on("TRANSFORMERS_OFFLINE");
         let (commit, client) = if offline {
             let problem = || {
                 Error::Hub(format!(
-                    "{id} is not in {}, and HF_HUB_OFFLINE is set; unset it to download",
+                    "{id} is not in {}, and HF_HUB_OFFLINE or TRANSFORMERS_OFFLINE is set; unset it to download",
                     cache.display()
                 ))
             };
@@ -201,6 +201,10 @@ impl Store for Snapshot {
     fn has(&mut self, name: &str) -> Result<bool> {
         Ok(self.folder.join(name).exists() || self.describe(name, &mut |_| ())?.is_some())
     }
+}
+
+fn is_on(variable: &str) -> bool {
+    env::var(variable).is_ok_and(|value| ["1", "on", "yes", "true"].contains(&&*value.to_lowercase()))
 }
 
 fn is_hash(text: &str) -> bool {
