@@ -12,16 +12,24 @@ pub fn settings(arguments: &Arguments, report: &Report) -> Result<()> {
     let block = arguments.llama2_7b(|options| options.unroll = Unroll::Block)?;
     let full = arguments.llama2_7b(|options| options.unroll = Unroll::Full)?;
     let crowded = arguments.llama2_7b(|options| options.threads = Some(4 * cores()))?;
-    let (mut block, mut full, mut crowded) = (Bench::new(&block)?, Bench::new(&full)?, Bench::new(&crowded)?);
-    let [block, full, crowded] = alternate(
+    let mut shapes = RandomModel::LLAMA2_7B;
+    shapes.rotated = true;
+    let rotated = load(shapes, &options(arguments.threads, |_| ()))?;
+    let [mut block, mut full, mut rotated, mut crowded] =
+        [Bench::new(&block)?, Bench::new(&full)?, Bench::new(&rotated)?, Bench::new(&crowded)?];
+    let [block, full, rotated, crowded] = alternate(
         "settings",
-        30 * arguments.rounds,
-        [&mut || decoding(&mut block, 0, 2), &mut || decoding(&mut full, 0, 2), &mut || {
-            decoding(&mut crowded, 0, 2)
-        }],
+        20 * arguments.rounds,
+        [
+            &mut || decoding(&mut block, 0, 2),
+            &mut || decoding(&mut full, 0, 2),
+            &mut || decoding(&mut rotated, 0, 2),
+            &mut || decoding(&mut crowded, 0, 2),
+        ],
     )?;
     let table = comparison(&[
         ("`--unroll full` against `block`", &full, &block, 0.95),
+        ("with the transforms of `rotated`, against without", &rotated, &full, 0.95),
         ("four times as many threads as cores, against the default", &crowded, &full, 0.5),
     ]);
     report.table("settings", &table)

@@ -29,6 +29,8 @@ pub struct RandomModel {
     vocabulary: usize,
     /// The seed of its weights.
     pub seed: u64,
+    /// Whether it has the gains and transforms of the `rotated` level.
+    pub rotated: bool,
 }
 
 impl RandomModel {
@@ -42,6 +44,7 @@ impl RandomModel {
         kv_heads: 32,
         vocabulary: 32000,
         seed: 42,
+        rotated: false,
     };
     /// The shapes of LLaMA-2-13B.
     pub const LLAMA2_13B: Self = Self {
@@ -72,12 +75,14 @@ impl RandomModel {
         kv_heads: 1,
         vocabulary: 256,
         seed: 0,
+        rotated: false,
     };
 
     /// The path of its file in `folder`, which is written unless it is there.
     pub fn file_in(&self, folder: &Path, mut progress: impl FnMut(Progress<'_>)) -> Result<PathBuf> {
-        let (path, manifest) =
-            (folder.join(format!("random-{}-{}.fairy", self.name, self.seed)), self.manifest());
+        let name =
+            format!("random-{}-{}{}.fairy", self.name, self.seed, if self.rotated { "-rotated" } else { "" });
+        let (path, manifest) = (folder.join(name), self.manifest());
         if ModelFile::open(&path).is_ok_and(|file| file.manifest.conversion == manifest.conversion) {
             return Ok(path);
         }
@@ -149,12 +154,11 @@ impl RandomModel {
             Part::Norm(spec) => vec![(Entry::new(spec.tensors().0, Dtype::F32, &[spec.width]), 1)],
             Part::Projection(projection) | Part::Head(projection) => {
                 let inputs = projection.matrices[0].inputs;
-                projection
-                    .matrices
-                    .iter()
-                    .flat_map(|spec| packed_entries(spec, 2, false))
-                    .map(|entry| (entry, inputs))
-                    .collect()
+                let gains = self.rotated.then(|| Entry::new(projection.input_gains(), Dtype::F32, &[inputs]));
+                let packed =
+                    projection.matrices.iter().flat_map(|spec| packed_entries(spec, 2, self.rotated));
+                let fan_in = |entry: &Entry| if entry.name.ends_with("gains") { 1 } else { inputs };
+                gains.into_iter().chain(packed).map(|entry| (entry.clone(), fan_in(&entry))).collect()
             }
         });
         entries.flatten().collect()
