@@ -15,6 +15,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::{Parser, ValueEnum};
+use escargot::{CargoBuild, CargoRun};
 use fairyfuse::Builtin;
 use fairyfuse::unstable::Bench;
 use fairyfuse_benches::{Report, cores, root};
@@ -76,12 +77,13 @@ fn main() -> Result<()> {
 }
 
 /// The release binary, which is built if need be.
-fn binary() -> Result<escargot::CargoRun> {
-    Ok(escargot::CargoBuild::new()
-        .manifest_path(root().join("Cargo.toml"))
-        .bin("fairyfuse")
-        .release()
-        .run()?)
+fn binary() -> Result<CargoRun> {
+    // Build scripts watch the variables in which cargo describes this package, and would run again.
+    let ours = std::env::vars_os().map(|(name, _)| name).filter(|name| {
+        ["CARGO_PKG_", "CARGO_MANIFEST_"].iter().any(|start| name.to_string_lossy().starts_with(start))
+    });
+    let build = ours.fold(CargoBuild::new(), CargoBuild::env_remove);
+    Ok(build.manifest_path(root().join("Cargo.toml")).bin("fairyfuse").release().run()?)
 }
 
 /// Tokens per second of decoding after `depth` tokens.

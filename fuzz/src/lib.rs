@@ -7,6 +7,20 @@ use fairyfuse::unstable::hide_contained_panics;
 use fairyfuse::{ConvertOptions, GenerateOptions, LoadOptions, Method, Model, Result};
 use tempfile::TempDir;
 
+/// Makes `check` the target of `cargo fuzz`. A plain build runs it on the files that are its arguments.
+#[macro_export]
+macro_rules! target {
+    ($check:ident) => {
+        #[cfg(fuzzing)]
+        libfuzzer_sys::fuzz_target!(|bytes: &[u8]| $check(bytes));
+
+        #[cfg(not(fuzzing))]
+        fn main() -> std::io::Result<()> {
+            std::env::args_os().skip(1).try_for_each(|path| std::fs::read(path).map(|bytes| $check(&bytes)))
+        }
+    };
+}
+
 /// A path in this process's own folder.
 pub fn scratch(name: &str) -> PathBuf {
     static FOLDER: LazyLock<TempDir> = LazyLock::new(|| {

@@ -1,6 +1,6 @@
 //! One file of a checkpoint: settings, tokenizers, the shard index or safetensors. The first byte says which.
 
-#![no_main]
+#![cfg_attr(fuzzing, no_main)]
 
 use std::fs;
 
@@ -18,7 +18,9 @@ const FILES: [&str; 8] = [
     "special_tokens_map.json",
 ];
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+fairyfuse_fuzz::target!(check);
+
+fn check(bytes: &[u8]) {
     let Some((&choice, contents)) = bytes.split_first() else { return };
     let name = FILES[usize::from(choice) % FILES.len()];
     for file in fs::read_dir(SOUND).unwrap().flatten() {
@@ -33,4 +35,4 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let spoilt = write(name, contents);
     let _ = convert_and_generate(&scratch(""));
     fs::remove_file(spoilt).unwrap();
-});
+}

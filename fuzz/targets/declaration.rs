@@ -1,6 +1,6 @@
 //! A `kernels!` declaration, and the macro's own reading of a `config.json`.
 
-#![no_main]
+#![cfg_attr(fuzzing, no_main)]
 #![allow(
     dead_code,
     unused_imports,
@@ -16,11 +16,13 @@ mod parse;
 #[path = "../../fairyfuse-macros/src/validate.rs"]
 mod validate;
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+fairyfuse_fuzz::target!(check);
+
+fn check(bytes: &[u8]) {
     let _ = config::shapes(&fairyfuse_fuzz::write("config.json", bytes), config::Method::Fit, 6);
     if let Ok(mut declaration) = syn::parse_str::<parse::Declaration>(&String::from_utf8_lossy(bytes)) {
         // A path would lead to files that are not the fuzzer's.
         declaration.config = None;
         let _ = validate::validate(declaration);
     }
-});
+}

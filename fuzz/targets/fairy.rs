@@ -1,6 +1,6 @@
 //! A `.fairy` file, as it is and with checksums that hold, as a hostile one would have.
 
-#![no_main]
+#![cfg_attr(fuzzing, no_main)]
 
 use fairyfuse::unstable::ModelInfo;
 use fairyfuse::{Builtin, GenerateOptions, LoadOptions};
@@ -15,7 +15,9 @@ fn sealed(bytes: &[u8]) -> Option<Vec<u8>> {
     Some(sealed)
 }
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+fairyfuse_fuzz::target!(check);
+
+fn check(bytes: &[u8]) {
     let _ = ModelInfo::verify(&write("model.fairy", bytes), &|_| ());
     if let Some(sealed) = sealed(bytes) {
         let path = write("model.fairy", &sealed);
@@ -23,4 +25,4 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         let _ = ModelInfo::verify(&path, &|_| ());
         let _ = load(&path).and_then(|model| generate(&model, GenerateOptions::default()));
     }
-});
+}

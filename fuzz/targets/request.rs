@@ -1,6 +1,6 @@
 //! The body of a request, and a reply with the options that it asks for.
 
-#![no_main]
+#![cfg_attr(fuzzing, no_main)]
 
 use std::sync::LazyLock;
 
@@ -11,9 +11,11 @@ use fairyfuse_fuzz::{generate, load};
 
 static MODEL: LazyLock<Model> = LazyLock::new(|| load(&example_file()).unwrap());
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+fairyfuse_fuzz::target!(check);
+
+fn check(bytes: &[u8]) {
     for options in parse_request(bytes) {
         options.check().unwrap();
         let _ = generate(&MODEL, options);
     }
-});
+}

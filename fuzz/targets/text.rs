@@ -1,13 +1,15 @@
 //! Text in any encoding, which is then read as a hub id.
 
-#![no_main]
+#![cfg_attr(fuzzing, no_main)]
 
 use std::path::{Component, Path};
 
 use fairyfuse::unstable::parsers::parse_hub_id;
 use fairyfuse::unstable::{Decoding, decode_text};
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+fairyfuse_fuzz::target!(check);
+
+fn check(bytes: &[u8]) {
     assert_eq!(decode_text(bytes, &Decoding::Exact).ok().as_deref(), str::from_utf8(bytes).ok());
     let _ = decode_text(bytes, &Decoding::Named("shift_jis".into()));
     let Ok(text) = decode_text(bytes, &Decoding::Detect) else { return };
@@ -16,4 +18,4 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     if let Some((id, revision)) = parse_hub_id(&text) {
         assert!(Path::new(&id).join(revision).components().all(|part| matches!(part, Component::Normal(_))));
     }
-});
+}

@@ -12,11 +12,6 @@ use rand_chacha::ChaCha8Rng;
 use crate::kernels::random_matrix;
 use crate::support::{Sandbox, options};
 
-#[test]
-fn a_bad_declaration_is_an_error_at_its_token() {
-    trybuild::TestCases::new().compile_fail("ui/*.rs");
-}
-
 /// Asserts that the macro derives from a fixture's `config.json` just what the loader asks for.
 macro_rules! assert_derives {
     ($($config:tt),+) => {$({
@@ -70,7 +65,7 @@ fn the_macro_and_the_engine_have_the_same_limits() {
                 .is_ok()
         );
     }
-    // `ui/shapes.rs` has the macro refuse these.
+    // `fairyfuse-macros/tests/ui/shapes.rs` has the macro refuse these.
     for shape in [
         Shape::new(1_048_577, 64, 2),
         Shape::new(64, 131_073, 2),

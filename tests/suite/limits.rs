@@ -58,7 +58,8 @@ fn counts() {
 fn nesting() {
     for file in ["config.json", "tokenizer.json"] {
         assert_refused(TINY, &[file, "recursion limit"], |checkpoint| {
-            fs::write(checkpoint.join(file), format!(r#"{{"model": {}"#, "[".repeat(100_000))).unwrap();
+            let json = format!(r#"{{"model": {}{}}}"#, "[".repeat(100_000), "]".repeat(100_000));
+            fs::write(checkpoint.join(file), json).unwrap();
         });
     }
 

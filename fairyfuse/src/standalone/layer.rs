@@ -102,6 +102,23 @@ impl<K> std::fmt::Debug for Layer<K> {
 /// assert!((y[0] - 64.0).abs() < 0.5);
 /// # Ok::<(), fairyfuse::Error>(())
 /// ```
+///
+/// Neither of these compiles:
+///
+/// ```compile_fail,E0308
+/// # fairyfuse::kernels! { struct Small; shapes = [64 x 128]; }
+/// fn wrong_length(layer: &mut fairyfuse::FixedLayer<Small, 64, 128>) {
+///     layer.multiply(&[1.0; 127], &mut [0.0; 64]);
+/// }
+/// ```
+///
+/// ```compile_fail,E0277
+/// # use fairyfuse::{FixedLayer, LoadOptions, PackedMatrix};
+/// # fairyfuse::kernels! { struct Small; shapes = [64 x 128]; }
+/// fn undeclared(matrix: PackedMatrix) {
+///     let _ = FixedLayer::<_, 64, 256>::new(matrix, &LoadOptions::default(), Small);
+/// }
+/// ```
 #[derive(Debug)]
 pub struct FixedLayer<K, const OUTPUTS: usize, const INPUTS: usize>(Layer<K>);
 

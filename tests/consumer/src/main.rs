@@ -17,7 +17,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let model = Model::load_with(path, &options, Gpt2)?;
     let prompt = model.tokenizer().encode("Once upon a time")?;
     let mut ids = Vec::new();
-    for piece in model.context().generate(&prompt, &GenerateOptions::default())? {
+    for piece in model.context().generate(&prompt, &GenerateOptions::default())?.take(16) {
         ids.extend(piece?.token.map(|token| token.id.to_string()));
     }
     println!("[{}]", ids.join(","));

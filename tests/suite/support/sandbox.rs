@@ -11,6 +11,11 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 fn build(build: CargoBuild) -> PathBuf {
+    // Build scripts watch the variables in which cargo describes this package, and would run again.
+    let ours = std::env::vars_os().map(|(name, _)| name).filter(|name| {
+        ["CARGO_PKG_", "CARGO_MANIFEST_"].iter().any(|start| name.to_string_lossy().starts_with(start))
+    });
+    let build = ours.fold(build, CargoBuild::env_remove);
     let workspace = Path::new(env!("CARGO_MANIFEST_DIR")).join("../Cargo.toml");
     build.manifest_path(workspace).bin("fairyfuse").run().unwrap().path().into()
 }
