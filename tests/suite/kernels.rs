@@ -148,6 +148,7 @@ fn int8_is_close_to_the_reference() {
     let fit = |stages: usize| (0..stages).map(|stage| [1.0 / (1 << stage) as f32; 4]).collect::<Vec<_>>();
     for (shape, scales) in [
         (Shape::new(70, 300, 2), vec![[0.80, 0.82, 0.79, 0.81], [0.36, 0.35, 0.37, 0.34]]),
+        (Shape::new(130, 64, 1), fit(1)),
         (Shape::new(1100, 129, 5), fit(5)),
         (Shape::new(64, 700, 6), fit(6)),
     ] {

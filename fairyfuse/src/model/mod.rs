@@ -121,7 +121,7 @@ impl<K: KernelSet> Model<K> {
     /// The arithmetic for a pass that `sequences` share. From a few on, it too is bound by arithmetic.
     #[cfg(feature = "server")]
     pub(crate) fn shared_arithmetic(&self, sequences: usize) -> Arithmetic {
-        if sequences >= 5 && self.prefill != Prefill::Exact { Arithmetic::Int8 } else { Arithmetic::Exact }
+        if sequences >= 4 && self.prefill != Prefill::Exact { Arithmetic::Int8 } else { Arithmetic::Exact }
     }
 
     /// Every linear layer, in the order of a pass.

@@ -8,6 +8,8 @@
 
 mod input;
 #[cfg(x86)]
+mod panel;
+#[cfg(x86)]
 mod x86;
 
 pub(crate) use input::{InputBlock, round_block};
@@ -51,8 +53,27 @@ impl Mode {
 pub(crate) struct IntegerScales {
     mode: Mode,
     pub unit: f32,
-    /// Per term, `s_re` and `s_im`.
-    terms: Vec<[i8; 2]>,
+    terms: usize,
+    /// One for every two stages.
+    values: Vec<Values>,
+}
+
+/// What two stages add to `U_re`, `U_im`, `W_re` and `W_im`, by their bits: `p` and `q` of the first, then
+/// of the second.
+type Values = [[i8; 16]; 4];
+
+/// The values of the terms of one or two stages. `offset` reaches every real weight, through `U_re` or `W_im`.
+fn values(terms: &[Factors], unit: f32, offset: i32) -> Values {
+    [(0, 0, offset), (0, 1, 0), (1, 0, 0), (1, 1, offset)].map(|(matrix, axis, offset)| {
+        std::array::from_fn(|bits| {
+            let stages = terms.iter().skip(matrix).step_by(2).zip([bits as i32, bits as i32 >> 2]);
+            let parts = stages.map(|(scales, bits)| {
+                let (p, q) = (bits & 1, bits >> 1 & 1);
+                [1 - p - q, q - p][axis] * (scales[axis] / unit).round() as i32
+            });
+            (offset + parts.sum::<i32>()) as i8
+        })
+    })
 }
 
 impl IntegerScales {
@@ -76,11 +97,14 @@ impl IntegerScales {
         let units = parts.chain((0..200).map(|step| finest * (0.98 + 0.002 * step as f32)));
         let (error, unit) =
             units.filter(fits).map(|unit| (error(unit), unit)).min_by(|a, b| a.0.total_cmp(&b.0))?;
-        let terms = factors.iter().map(|term| [0, 1].map(|axis| (term[axis] / unit).round() as i8)).collect();
+        let offsets = std::iter::once(mode.offset()).chain(std::iter::repeat(0));
+        let values =
+            factors.chunks(4).zip(offsets).map(|(terms, offset)| values(terms, unit, offset)).collect();
         (error <= MOST_ERROR.powi(2) * reach(&|scale| scale * scale).iter().sum::<f32>()).then_some(Self {
             mode,
             unit,
-            terms,
+            terms: factors.len(),
+            values,
         })
     }
 }
@@ -95,7 +119,7 @@ pub(crate) fn multiply(
     input: &[InputBlock],
     sums: &mut [Sums],
 ) {
-    assert!(Mode::available(cpu).contains(&scales.mode) && scales.terms.len() == codes.layout.terms());
+    assert!(Mode::available(cpu).contains(&scales.mode) && scales.terms == codes.layout.terms());
     assert_eq!(input.len(), codes.layout.blocks() * sums.len());
     sums.fill(Sums::default());
     #[cfg(x86)]

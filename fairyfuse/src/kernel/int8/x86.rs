@@ -1,21 +1,14 @@
-//! Expands panels and multiplies by them, on AVX2 and on AVX-512 VNNI.
+//! Multiplies by panels, on AVX2 and on AVX-512 VNNI.
 
 use std::arch::x86_64::*;
 
-use bytemuck::{cast, cast_mut, cast_ref};
+use bytemuck::{Zeroable, cast, cast_mut, cast_ref};
 
 use super::input::{InputBlock, SLICES};
+use super::panel::{Panel, Step};
 use super::{IntegerScales, Mode};
-use crate::kernel::layout::{Codes, LINE, Sums, TILE};
+use crate::kernel::layout::{Codes, Sums, TILE};
 use crate::kernel::simd::prefetch;
-
-/// Four columns of a tile's 64 real rows, four bytes a row.
-type Step = [__m256i; 8];
-
-/// One block of a tile as real weights plus their offset, by the slices of an [`InputBlock`]. It fills
-/// half of L1.
-#[repr(align(64))]
-struct Panel([[Step; 8]; SLICES]);
 
 /// # Safety
 /// The CPU must have AVX2 and FMA, and for [`Mode::Vnni`] AVX-512 F and VNNI.
@@ -27,60 +20,18 @@ pub(super) unsafe fn multiply(
     input: &[InputBlock],
     sums: &mut [Sums],
 ) {
-    let (layout, mut panel) = (codes.layout, Panel([[[_mm256_setzero_si256(); 8]; 8]; SLICES]));
+    let (layout, mut panel) = (codes.layout, Panel::zeroed());
     for (block, input) in input.chunks_exact(sums.len()).enumerate() {
-        let next = &codes.bytes[layout.piece(tile, (block + 1).min(layout.blocks() - 1))];
-        (0..next.len()).step_by(LINE).for_each(|at| prefetch(next, at));
-        expand(codes.bytes[layout.piece(tile, block)].as_chunks().0, scales, &mut panel);
-        let panel = &panel.0[..layout.lines(block) / 2];
+        let piece = layout.piece(tile, block);
+        let next =
+            if block + 1 < layout.blocks() { (tile, block + 1) } else { ((tile + 1) % layout.tiles, 0) };
+        let ahead = layout.piece(next.0, next.1).start.wrapping_sub(piece.start);
+        let panel = panel.expand(codes.bytes[piece].as_chunks().0, ahead, scales);
         match scales.mode {
             // SAFETY: the caller vouches for the features of this mode.
             Mode::Vnni => unsafe { vnni(panel, input, sums) },
             Mode::Narrow => avx2::<true>(panel, input, sums),
             Mode::Wide => avx2::<false>(panel, input, sums),
-        }
-    }
-}
-
-#[target_feature(enable = "avx2")]
-fn expand(lines: &[[u8; LINE]], scales: &IntegerScales, panel: &mut Panel) {
-    let (count, offset) = (lines.len() / scales.terms.len(), _mm256_set1_epi8(scales.mode.offset() as i8));
-    let first_bytes =
-        _mm256_setr_epi32(0, 0x0404_0404, 0x0808_0808, 0x0C0C_0C0C, 0, 0x0404_0404, 0x0808_0808, 0x0C0C_0C0C);
-    for (line, eight) in (0..count).flat_map(|line| (0..4).map(move |eight| (line, eight))) {
-        // Repeats, four times each, the bytes of eight rows in a row.
-        let spread = _mm256_add_epi8(first_bytes, _mm256_set1_epi8(eight as i8));
-        // By nibble, `U` or `W`, and axis.
-        let mut parts = [[[_mm256_setzero_si256(); 2]; 2]; 2];
-        for (stage, pair) in scales.terms.as_chunks::<2>().0.iter().enumerate() {
-            for (matrix, scales) in pair.iter().enumerate() {
-                let [p, q]: [__m256i; 2] = cast(lines[(2 * stage + matrix) * count + line]);
-                let (p, q) = (_mm256_shuffle_epi8(p, spread), _mm256_shuffle_epi8(q, spread));
-                for (parts, bits) in parts.iter_mut().zip([0x0804_0201_u32, 0x8040_2010]) {
-                    // -1 where a sign is negative, and 0 elsewhere.
-                    let bits = _mm256_set1_epi32(bits as i32);
-                    let (p, q) = (
-                        _mm256_cmpeq_epi8(_mm256_and_si256(p, bits), bits),
-                        _mm256_cmpeq_epi8(_mm256_and_si256(q, bits), bits),
-                    );
-                    let signs =
-                        [_mm256_add_epi8(_mm256_add_epi8(p, q), _mm256_set1_epi8(1)), _mm256_sub_epi8(p, q)];
-                    for axis in 0..2 {
-                        parts[matrix][axis] = _mm256_add_epi8(
-                            parts[matrix][axis],
-                            _mm256_sign_epi8(_mm256_set1_epi8(scales[axis]), signs[axis]),
-                        );
-                    }
-                }
-            }
-        }
-        for (nibble, [[u_re, u_im], [w_re, w_im]]) in parts.into_iter().enumerate() {
-            let (slice, step) = (line / 4 * 2, line % 4 * 2 + nibble);
-            let (u_re, w_im) = (_mm256_add_epi8(u_re, offset), _mm256_add_epi8(w_im, offset));
-            panel.0[slice][step][eight] = _mm256_add_epi8(u_re, w_re);
-            panel.0[slice][step][4 + eight] = _mm256_add_epi8(w_im, u_im);
-            panel.0[slice + 1][step][eight] = _mm256_sub_epi8(w_im, u_im);
-            panel.0[slice + 1][step][4 + eight] = _mm256_sub_epi8(u_re, w_re);
         }
     }
 }
