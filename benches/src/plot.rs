@@ -64,7 +64,7 @@ pub fn log_log(units: [&str; 2], series: &[Series]) -> Result<String> {
     }
     chart
         .configure_series_labels()
-        .position(SeriesLabelPosition::LowerRight)
+        .position(SeriesLabelPosition::UpperLeft)
         .background_style(WHITE)
         .label_font(FONT)
         .draw()?;
