@@ -13,6 +13,7 @@ mod cpu;
 pub(crate) mod dense;
 #[cfg(all(test, target_os = "linux"))]
 mod guard_pages;
+#[cfg_attr(not(x86), expect(dead_code, reason = "only x86-64 has a mode that multiplies"))]
 pub(crate) mod int8;
 pub(crate) mod layout;
 pub(crate) mod masked;
