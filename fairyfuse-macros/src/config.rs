@@ -1,10 +1,8 @@
 //! Derives the shapes of a model's packed layers from its `config.json`.
-//!
-//! The engine reads that file too, and far more strictly. A test holds the two against each other for
-//! every family and both methods.
 
 use std::path::Path;
 
+use fairyfuse_shapes::family::{FAMILIES, Family, Settings};
 use serde_json::{Map, Value};
 
 use crate::validate::Shape;
@@ -27,9 +25,10 @@ pub fn shapes(path: &Path, method: Method, stages: usize) -> Result<Vec<Shape>, 
     let config = Config(
         serde_json::from_str(&text(&bytes)).map_err(|cause| format!("it is not a JSON object ({cause})"))?,
     );
-    let (layers, head) = config.matrices()?;
+    let sizes = config.family()?.sizes(&config)?;
     let head_stages = if method == Method::Fit { FIT_HEAD_STAGES } else { stages };
-    let all = layers.into_iter().map(|size| (size, stages)).chain([(head, head_stages)]);
+    let layers = sizes.block_matrices().into_iter().map(|size| (size, stages));
+    let all = layers.chain([(sizes.head_matrix(), head_stages)]);
     // PhaseQuant leaves a matrix with an odd dimension dense.
     let packed =
         all.filter(|([outputs, inputs], _)| method == Method::Fit || (outputs % 2 == 0 && inputs % 2 == 0));
@@ -42,53 +41,25 @@ fn text(bytes: &[u8]) -> String {
 }
 
 impl Config {
-    /// The outputs and inputs of a block's matrices, and of the head.
-    fn matrices(&self) -> Result<(Vec<[usize; 2]>, [usize; 2]), String> {
+    fn family(&self) -> Result<Family, String> {
         let class = self.0.get("architectures").and_then(|classes| classes[0].as_str());
         let by_class =
             class.map(|class| class.to_lowercase().replace("forcausallm", "").replace("lmheadmodel", ""));
-        match self.0.get("model_type").and_then(Value::as_str).or(by_class.as_deref()) {
-            Some("gpt2") => self.gpt2(),
-            Some("llama") => self.llama(32000, 11008, None, None),
-            Some("mistral") => self.llama(32000, 14336, Some(8), None),
-            Some("qwen2") => self.llama(151_936, 22016, Some(32), None),
-            Some("qwen3") => self.llama(151_936, 22016, Some(32), Some(128)),
-            Some(other) => Err(format!(
-                "its `model_type` is `{other}`, which FairyFuse does not run; list `shapes` instead"
-            )),
-            None => Err("it has no `model_type`, so it is not a checkpoint's config.json".into()),
-        }
-    }
-
-    fn gpt2(&self) -> Result<(Vec<[usize; 2]>, [usize; 2]), String> {
-        let hidden = self.size("hidden_size")?.or(self.size("n_embd")?).unwrap_or(768);
-        let inner = self.size("n_inner")?.unwrap_or(4 * hidden);
-        let layers = vec![[3 * hidden, hidden], [hidden, hidden], [inner, hidden], [hidden, inner]];
-        Ok((layers, [self.size("vocab_size")?.unwrap_or(50257), hidden]))
-    }
-
-    /// The arguments are what `transformers` assumes for the family.
-    fn llama(
-        &self,
-        vocabulary: usize,
-        inner: usize,
-        kv_heads: Option<usize>,
-        head_dim: Option<usize>,
-    ) -> Result<(Vec<[usize; 2]>, [usize; 2]), String> {
-        let (hidden, heads) =
-            (self.size("hidden_size")?.unwrap_or(4096), self.size("num_attention_heads")?.unwrap_or(32));
-        let kv_heads = if self.0.contains_key("num_key_value_heads") {
-            self.size("num_key_value_heads")?
-        } else {
-            kv_heads
+        let Some(model_type) = self.0.get("model_type").and_then(Value::as_str).or(by_class.as_deref())
+        else {
+            return Err("it has no `model_type`, so it is not a checkpoint's config.json".into());
         };
-        let (head_dim, inner) = (
-            self.size("head_dim")?.or(head_dim).unwrap_or(hidden / heads),
-            self.size("intermediate_size")?.unwrap_or(inner),
-        );
-        let (q, kv) = (heads * head_dim, kv_heads.unwrap_or(heads) * head_dim);
-        let layers = vec![[q, hidden], [kv, hidden], [hidden, q], [inner, hidden], [hidden, inner]];
-        Ok((layers, [self.size("vocab_size")?.unwrap_or(vocabulary), hidden]))
+        FAMILIES.into_iter().find(|family| family.model_type == model_type).ok_or_else(|| {
+            format!("its `model_type` is `{model_type}`, which FairyFuse does not run; list `shapes` instead")
+        })
+    }
+}
+
+impl Settings for Config {
+    type Error = String;
+
+    fn has(&self, key: &str) -> bool {
+        self.0.contains_key(key)
     }
 
     fn size(&self, key: &str) -> Result<Option<usize>, String> {

@@ -3,16 +3,16 @@
 use std::ops::RangeInclusive;
 use std::path::Path;
 
+use fairyfuse_shapes::limits::{MOST_INPUTS, MOST_OUTPUTS, MOST_STAGES};
 use syn::{Error, Ident, LitInt, LitStr, Result};
 
 use crate::assembly::Unroll;
 use crate::config::{self, Method};
 use crate::parse::{Declaration, ShapeTokens};
 
-// The engine's own limits. Its tests compile a kernel at each and see the next size refused.
-const OUTPUTS: RangeInclusive<usize> = 1..=1 << 20;
-const INPUTS: RangeInclusive<usize> = 1..=1 << 17;
-const STAGES: RangeInclusive<usize> = 1..=8;
+const OUTPUTS: RangeInclusive<usize> = 1..=MOST_OUTPUTS;
+const INPUTS: RangeInclusive<usize> = 1..=MOST_INPUTS;
+const STAGES: RangeInclusive<usize> = 1..=MOST_STAGES;
 
 /// A layer's real outputs and inputs, and its stages.
 #[derive(Clone, Copy, PartialEq)]

@@ -1,8 +1,7 @@
 //! A model's architecture, in terms that every family shares, and the tensors that follow from it.
 
+use fairyfuse_shapes::limits::{MOST_INPUTS, MOST_OUTPUTS};
 use serde::{Deserialize, Serialize};
-
-use crate::kernel::{MOST_INPUTS, MOST_OUTPUTS};
 
 const MOST_BLOCKS: usize = 1024;
 const MOST_HEAD_DIM: usize = 1024;

@@ -24,7 +24,6 @@ pub(crate) mod vector;
 pub(crate) use cpu::Cpu;
 pub use cpu::Isa;
 pub use set::{AnyShape, Builtin, Call, Covers, KernelSet, Shape};
-pub(crate) use set::{MOST_INPUTS, MOST_OUTPUTS};
 
 /// Inputs that one Hadamard transform mixes.
 pub(crate) const HADAMARD: usize = 64;

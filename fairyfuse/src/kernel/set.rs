@@ -2,12 +2,10 @@
 
 use std::fmt;
 
+use fairyfuse_shapes::limits::{MOST_INPUTS, MOST_OUTPUTS, MOST_STAGES};
+
 use super::Isa;
 use crate::{Error, Result};
-
-pub(crate) const MOST_OUTPUTS: usize = 1 << 20;
-pub(crate) const MOST_INPUTS: usize = 1 << 17;
-const MOST_STAGES: usize = 8;
 
 /// The size of a packed layer. It prints as [`kernels!`](crate::kernels) takes it.
 ///

@@ -4,17 +4,19 @@ mod gpt2;
 mod llama;
 mod rope;
 
-use crate::Result;
-use crate::format::{Activation, Config};
+use fairyfuse_shapes::family::{self as shapes, Settings, Sizes};
+
+use crate::format::{Activation, Config, NormKind, Positions};
 use crate::text::Json;
+use crate::{Error, Result};
 
 const FAMILIES: [&Family; 5] = [&llama::LLAMA, &llama::MISTRAL, &llama::QWEN2, &llama::QWEN3, &gpt2::GPT2];
 
 pub(super) struct Family {
-    model_type: &'static str,
-    /// The classes of `transformers` that generate text with it.
-    architectures: &'static [&'static str],
-    config: fn(&Json) -> Result<Config>,
+    /// Its names, and its sizes, which `kernels!` reads too.
+    shapes: shapes::Family,
+    /// Adds the family's own options to a [`plain_config`].
+    config: fn(&Json, Config) -> Result<Config>,
     /// What every name but the head's starts with.
     pub prefix: &'static str,
     /// What follows the prefix in the names of a block's tensors, before its number.
@@ -36,20 +38,21 @@ impl Family {
         let (model_type, classes) =
             (json.text("model_type")?, json.texts("architectures")?.unwrap_or_default());
         let fits = |family: &&Self| {
-            let has_class = classes.iter().any(|class| family.architectures.contains(class));
-            model_type
-                .map_or(has_class, |name| name == family.model_type && (has_class || classes.is_empty()))
+            let has_class = classes.iter().any(|class| family.shapes.architectures.contains(class));
+            model_type.map_or(has_class, |name| {
+                name == family.shapes.model_type && (has_class || classes.is_empty())
+            })
         };
         let Some(family) = FAMILIES.into_iter().find(fits) else {
             let found: Vec<_> =
                 model_type.into_iter().chain(classes).map(|name| format!("`{name}`")).collect();
             let found = if found.is_empty() { "with no `model_type`".into() } else { found.join(" ") };
-            let known = FAMILIES.map(|family| family.model_type).join(", ");
+            let known = FAMILIES.map(|family| family.shapes.model_type).join(", ");
             return Err(json.unsupported(format!(
                 "unknown architecture {found}; FairyFuse runs the causal models of {known}"
             )));
         };
-        let config = Config { family: family.model_type.into(), ..(family.config)(json)? };
+        let config = (family.config)(json, plain_config(&family.shapes, json)?)?;
         config.check().map_err(|problem| json.invalid(problem))?;
         Ok((family, config))
     }
@@ -63,6 +66,47 @@ impl Family {
             (None, own) => (format!("{prefix}{own}"), false),
         }
     }
+}
+
+impl Settings for Json {
+    type Error = Error;
+
+    fn has(&self, key: &str) -> bool {
+        self.fields.contains_key(key)
+    }
+
+    fn size(&self, key: &str) -> Result<Option<usize>> {
+        Json::size(self, key)
+    }
+}
+
+/// A model of the sizes that `json` gives, with every option off.
+fn plain_config(family: &shapes::Family, json: &Json) -> Result<Config> {
+    let Sizes { vocabulary, hidden, intermediate, blocks, heads, kv_heads, head_dim, context, fused_qkv } =
+        family.sizes(json)?;
+    Ok(Config {
+        family: family.model_type.into(),
+        vocabulary,
+        hidden,
+        intermediate,
+        blocks,
+        heads,
+        kv_heads,
+        head_dim: head_dim.map_or_else(|| even_share(json, hidden, heads), Ok)?,
+        context,
+        positions: Positions::Learned,
+        norm: NormKind::Rms,
+        norm_epsilon: 0.0,
+        activation: Activation::Silu,
+        gated: false,
+        fused_qkv,
+        qk_norm: false,
+        qkv_bias: false,
+        output_bias: false,
+        mlp_bias: false,
+        tied: false,
+        windows: Vec::new(),
+    })
 }
 
 /// Splits a name such as `blocks.3.q.weight` into its block, and the rest as `names` spells it.

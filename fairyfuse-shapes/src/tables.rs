@@ -1,0 +1,44 @@
+//! The tables of ready-made sums that the `permute` kernel reads.
+//!
+//! Each block of an input becomes a header and then its *lookups*. A lookup has one table for each part.
+
+use crate::geometry::{BLOCK, Form, LINE_COLUMNS};
+
+/// Bytes before a block's first table.
+pub const HEADER_BYTES: usize = 64;
+/// Where the header has each part's unit, as an F32.
+pub const HEADER_UNITS: usize = 0;
+/// Where the header has each part's total, as two equal 16-bit integers.
+pub const HEADER_TOTALS: usize = 8;
+
+/// The bits of an entry's low digit, where entries are split into two bytes.
+pub const LOW_DIGIT_BITS: usize = 5;
+
+/// The tables of one instruction set.
+#[derive(Clone, Copy)]
+pub struct Tables {
+    /// Lookups in a whole block.
+    pub lookups: usize,
+    /// Bytes of one table.
+    pub table_bytes: usize,
+}
+
+impl Tables {
+    /// For AVX2: 4 bits pick one of 16 entries, which are stored as all low digits and then all high ones.
+    pub const NIBBLE: Self = Self { lookups: BLOCK / 4, table_bytes: 2 * 16 };
+
+    /// For AVX-512: 6 bits pick one of 64 entries of 16 bits. Each line has a lookup, and the two bits that
+    /// are left over in each of three lines make one more.
+    pub const WIDE: Self =
+        Self { lookups: BLOCK / LINE_COLUMNS + (BLOCK / LINE_COLUMNS).div_ceil(3), table_bytes: 2 * 64 };
+
+    /// Where a table lies, from the start of its block's header.
+    pub const fn offset(self, form: Form, lookup: usize, part: usize) -> usize {
+        HEADER_BYTES + (lookup * form.parts() + part) * self.table_bytes
+    }
+
+    /// Bytes of a block's header and tables.
+    pub const fn block_bytes(self, form: Form) -> usize {
+        self.offset(form, self.lookups, 0)
+    }
+}
