@@ -26,10 +26,13 @@ pub fn kernel_set(set: &KernelSet) -> TokenStream {
         .into_iter()
         .map(|(outputs, inputs)| quote!(impl #root::Covers<#outputs, #inputs> for #name {}));
 
-    // A kernel loops over rows, so shapes that differ only in their outputs share their code.
-    let sizes: BTreeSet<_> = set.shapes.iter().map(|shape| Size::of(shape.inputs, shape.stages)).collect();
-    let sizes: Vec<_> = sizes.into_iter().map(Some).collect();
-    let dispatchers = Kernel::ALL.map(|kernel| dispatcher(&root, &quote!(), kernel, &sizes, set.unroll));
+    let dispatchers = Kernel::ALL.map(|kernel| {
+        // A kernel loops over rows, so shapes that differ only in their outputs share their code.
+        let sizes: BTreeSet<_> =
+            set.shapes.iter().map(|shape| kernel.size(shape.inputs, shape.stages)).collect();
+        let sizes: Vec<_> = sizes.into_iter().map(Some).collect();
+        dispatcher(&root, &quote!(), kernel, &sizes, set.unroll)
+    });
 
     quote! {
         #(#attributes)*
@@ -49,7 +52,7 @@ pub fn kernel_set(set: &KernelSet) -> TokenStream {
     }
 }
 
-/// The two dispatchers for kernels that read their size at run time.
+/// The dispatchers for kernels that read their size at run time.
 pub fn any_shape() -> TokenStream {
     let dispatchers = Kernel::ALL
         .map(|kernel| dispatcher(&quote!(crate), &quote!(pub(super)), kernel, &[None], Unroll::Block));
@@ -70,9 +73,10 @@ fn dispatcher(
             let name = routine_name(isa, size, unroll);
             let routine = routine(root, &name, &kernel.assembly(isa, size, unroll));
             let variant = format_ident!("{isa:?}");
-            let fits = size.map(
-                |Size { columns, stages }| quote!(&& call.columns == #columns && call.stages == #stages),
-            );
+            let fits = size.map(|Size { columns, stages }| {
+                let stages = stages.map(|stages| quote!(&& call.stages == #stages));
+                quote!(&& call.columns == #columns #stages)
+            });
             quote! {
                 if isa == #root::Isa::#variant #fits {
                     #routine
@@ -94,8 +98,11 @@ fn dispatcher(
 
 /// The name that a profiler or a disassembler shows, such as `avx512_full_2048_columns_2_stages`.
 fn routine_name(isa: Isa, size: Option<Size>, unroll: Unroll) -> Ident {
-    let size =
-        size.map_or("any".into(), |Size { columns, stages }| format!("{columns}_columns_{stages}_stages"));
+    let size = match size {
+        None => "any".into(),
+        Some(Size { columns, stages: None }) => format!("{columns}_columns"),
+        Some(Size { columns, stages: Some(stages) }) => format!("{columns}_columns_{stages}_stages"),
+    };
     format_ident!("{}", format!("{isa:?}_{unroll:?}_{size}").to_lowercase())
 }
 

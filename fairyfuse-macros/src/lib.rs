@@ -23,7 +23,7 @@ pub fn kernels(input: TokenStream) -> TokenStream {
         .into()
 }
 
-/// Defines the functions `permute` and `masked`, which run a layer of any shape.
+/// Defines the functions `permute`, `masked` and `planes`, which run a layer of any shape.
 #[doc(hidden)]
 #[proc_macro]
 pub fn any_shape_kernels(_: TokenStream) -> TokenStream {

@@ -18,7 +18,7 @@
 //! | generate text | [`Model`], [`Context::generate`] |
 //! | read logits, rewind or cancel | [`Context`] |
 //! | compile kernels for a model's shapes | [`kernels!`], [`Model::load_with`] |
-//! | use one layer on its own | [`PackedMatrix`], [`Layer`], [`FixedLayer`] |
+//! | use one layer on its own | [`PackedMatrix`] or [`PlaneMatrix`], [`Layer`], [`FixedLayer`] |
 //!
 //! The library never prints and never exits.
 
@@ -66,7 +66,7 @@ pub use layer::Kernel;
 pub use model::{Cancel, Context, LoadOptions, Model, Prefill, Unroll};
 pub use progress::Progress;
 pub use quantize::Method;
-pub use standalone::{FixedLayer, Layer, PackedMatrix};
+pub use standalone::{FixedLayer, Layer, PackedMatrix, PlaneMatrix, PlaneScales};
 pub use text::Tokenizer;
 
 /// What the code from [`kernels!`] refers to.

@@ -18,7 +18,7 @@ fn the_method_follows_the_signs_of_fairy2i_and_is_always_named() {
     let method = |name: &str| sandbox.run(&["convert", name, "-o", "out.fairy"]).ok().stderr;
     sandbox.copy(TINY, "plain");
     sandbox.copy(TINY, "My-Fairy2i-W2");
-    assert!(method("plain").contains("method fit with 6 stages"));
+    assert!(method("plain").contains("method fit with the default budget"));
     assert!(method("My-Fairy2i-W2").contains("method phasequant with 2 stages"));
     sandbox.write("plain/qat_modules.py", "");
     assert!(method("plain").contains("method phasequant with 2 stages"));
@@ -34,7 +34,7 @@ fn a_model_is_a_safetensors_file_with_aligned_tensors() {
     for (name, tensor) in file.iter().filter(|(name, _)| !name.ends_with(".padding")) {
         assert_eq!((tensor.data().as_ptr().addr() - bytes.as_ptr().addr()) % 64, 0, "{name}");
     }
-    assert_eq!(file.tensor("blocks.1.down.scales").unwrap().shape(), [6, 4]);
+    assert_eq!(file.tensor("blocks.1.down.planes").unwrap().dtype(), safetensors::Dtype::U8);
 }
 
 #[test]

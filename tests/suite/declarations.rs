@@ -1,5 +1,6 @@
 //! What `kernels!` makes of a declaration, and the API that takes its kernels.
 
+use std::collections::BTreeSet;
 use std::path::Path;
 
 use fairyfuse::{
@@ -31,7 +32,14 @@ fn assert_covers<K: KernelSet>(kernels: K, checkpoint: &Path, method: Method, st
         (Sandbox::new(), options(|o: &mut ConvertOptions| (o.method, o.stages) = (Some(method), stages)));
     fairyfuse::convert(checkpoint, sandbox.path("model"), &settings, |_| ()).unwrap();
     let plain = Model::load_with(sandbox.path("model"), &LoadOptions::default(), AnyShape).unwrap();
-    assert_eq!(K::SHAPES, plain.missing_shapes(), "{} by {method}", checkpoint.display());
+    // A kernel for real planes serves any number of them, so under `fit` only the sizes count.
+    let needed = |shapes: &[Shape]| -> BTreeSet<_> {
+        shapes
+            .iter()
+            .map(|shape| (shape.outputs, shape.inputs, (method != Method::Fit).then_some(shape.stages)))
+            .collect()
+    };
+    assert_eq!(needed(K::SHAPES), needed(plain.missing_shapes()), "{} by {method}", checkpoint.display());
 
     let own = Model::load_with(
         sandbox.path("model"),

@@ -48,11 +48,12 @@ fn stretches(code: &[String], is_accumulation: impl Fn(&str) -> bool) -> Vec<usi
 fn accumulation(kernel: &str, isa: &str) -> fn(&str) -> bool {
     match (kernel, isa) {
         // The totals are registers 0 to 15, and what is added to them has just been looked up.
-        ("permute", "avx512") => |i| {
+        ("permute" | "planes", "avx512") => |i| {
             let sum = i.strip_prefix("vpaddw ").map(|operands| operands.split(',').collect::<Vec<_>>());
-            i.starts_with("vpermi2w") || sum.is_some_and(|operands| operands[0] == operands[1])
+            i.starts_with("vpermi2w")
+                || sum.is_some_and(|operands| operands[0] == operands[1] && operands[1] != operands[2])
         },
-        ("permute", _) => |i| i.starts_with("vpshufb") || i.starts_with("vpaddb"),
+        ("permute" | "planes", _) => |i| i.starts_with("vpshufb") || i.starts_with("vpaddb"),
         (_, "avx512") => |i| i.contains("{k"),
         _ => |i| {
             i.starts_with("vsubps")
@@ -72,7 +73,13 @@ fn wanted(kernel: &str, isa: &str, blocks: &[usize], any_stages: bool) -> Vec<us
             .collect(),
         _ => vec![quarters * 8 * (8 + 7)],
     };
+    // A real plane has one part in place of two, and goes on its own.
+    let plane = |&quarters: &usize| match isa {
+        "avx512" => 2 * (2 * (4 * quarters + (4 * quarters).div_ceil(3)) - 1),
+        _ => quarters * 4 * (8 + 7),
+    };
     match kernel {
+        "planes" => blocks.iter().map(plane).collect(),
         "permute" => blocks.iter().flat_map(passes).collect(),
         // A whole row is accumulated before any scaling: 16 additions per 16 columns, or on AVX2 twice
         // as many, each with its mask.
@@ -93,14 +100,14 @@ fn routine<'a>(listing: &'a Listing, kernel: &str, name: &str) -> &'a [String] {
 fn no_kernel_multiplies_within_a_block() {
     let Some(listing) = disassemble(release_binary()) else { return };
     for (kernel, isa) in
-        ["permute", "masked"].into_iter().flat_map(|kernel| [(kernel, "avx512"), (kernel, "avx2")])
+        ["permute", "masked", "planes"].into_iter().flat_map(|kernel| [(kernel, "avx512"), (kernel, "avx2")])
     {
-        let any_shape: &[usize] = if kernel == "permute" { &[4, 1, 2, 3] } else { &[4, 1] };
-        for (name, blocks) in [
-            ("full_2048_columns_2_stages", &[4; 16][..]),
-            ("full_5504_columns_2_stages", &[4; 43]),
-            ("block_any", any_shape),
-        ] {
+        let any_shape: &[usize] = if kernel == "masked" { &[4, 1] } else { &[4, 1, 2, 3] };
+        let declared: [(_, &[usize]); 2] = match kernel {
+            "planes" => [("full_4096_columns", &[4; 32]), ("full_11008_columns", &[4; 86])],
+            _ => [("full_2048_columns_2_stages", &[4; 16]), ("full_5504_columns_2_stages", &[4; 43])],
+        };
+        for (name, blocks) in declared.into_iter().chain([("block_any", any_shape)]) {
             let code = routine(&listing, kernel, &format!("{isa}_{name}"));
             let (is_accumulation, wanted) =
                 (accumulation(kernel, isa), wanted(kernel, isa, blocks, name == "block_any"));

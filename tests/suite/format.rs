@@ -30,6 +30,25 @@ fn version_1_opens_whole() {
     );
 }
 
+/// One has a tied head, and the other a packed embedding, dense columns and overlapping transforms.
+#[test]
+fn version_2_opens_whole() {
+    for name in ["tied", "untied"] {
+        let path = fixture(&format!("format/2-{name}.fairy"));
+        let recorded: serde_json::Value =
+            serde_json::from_slice(&fs::read(path.with_extension("json")).unwrap()).unwrap();
+        let sandbox = Sandbox::new();
+        let path = path.to_str().unwrap();
+        let found = sandbox.run(&["generate", "-m", path, "The history of the", "-n", "8", "--json"]).json();
+        let logprobs = |outcome: &serde_json::Value| -> Vec<f32> {
+            serde_json::from_value(outcome["logprobs"].clone()).unwrap()
+        };
+        assert_eq!(found["tokens"], recorded["tokens"]);
+        assert!(largest_difference(&logprobs(&found), &logprobs(&recorded)) < 0.01);
+        assert_eq!(sandbox.run(&["inspect", path, "--verify", "--json"]).json()["format_version"], 2);
+    }
+}
+
 #[test]
 fn a_newer_version_asks_for_an_upgrade() {
     let (sandbox, mut bytes) = (Sandbox::new(), fs::read(fixture("format/1-fit.fairy")).unwrap());

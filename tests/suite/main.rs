@@ -4,6 +4,7 @@ mod support;
 
 mod api;
 mod bad_input;
+mod budget;
 mod chat;
 mod commands;
 mod conversion;
@@ -18,6 +19,7 @@ mod kernels;
 mod limits;
 mod older_cpus;
 mod ordinary_input;
+mod planes;
 mod pytorch;
 mod quality;
 mod serving;

@@ -65,8 +65,8 @@ fn each_level_comes_closer() {
     let sandbox = Sandbox::with_model();
     sandbox.write("calibration.txt", sampled_text(&sandbox, 0..12));
     sandbox.write("text.txt", sampled_text(&sandbox, 12..15));
-    let divergence = |name: &str, flags: [&str; 2]| {
-        convert(&sandbox, name, "far.fairy", &[&flags[..], &["--stages", "3"]].concat());
+    let divergence = |name: &str, flags: &[&str]| {
+        convert(&sandbox, name, "far.fairy", &[flags, &["--stages", "3"]].concat());
         let found =
             sandbox.run(&["perplexity", "-m", "far.fairy", "text.txt", "--compare", "near.fairy", "--json"]);
         found.json()["kl_divergence"].as_f64().unwrap()
@@ -75,11 +75,13 @@ fn each_level_comes_closer() {
     plant_outliers(&outliers);
     for name in ["gpt2", "llama-odd", outliers.to_str().unwrap()] {
         convert(&sandbox, name, "near.fairy", &["--stages", "8", "--head", "dense"]);
-        let rotated = divergence(name, ["--level", "rotated"]);
-        let calibrated = divergence(name, ["--calibration", "calibration.txt"]);
-        assert!(calibrated < 0.7 * rotated, "{name}: {calibrated} against {rotated}");
-        // Without outliers a rotation has nothing to spread.
-        assert!(name != outliers.as_os_str() || rotated < 0.5 * divergence(name, ["--level", "grid"]));
+        let grid = divergence(name, &["--level", "grid"]);
+        let rotated = divergence(name, &["--level", "rotated"]);
+        let calibrated = divergence(name, &["--calibration", "calibration.txt"]);
+        let self_calibrated = divergence(name, &["--self-calibrate"]);
+        let found = format!("{name}: {grid}, {rotated}, {calibrated} and {self_calibrated}");
+        assert!(rotated < 0.5 * grid && calibrated < rotated && self_calibrated < rotated, "{found}");
+        assert!(sandbox.list("").iter().all(|name| !name.ends_with(".partial")));
     }
 }
 

@@ -16,7 +16,9 @@
 //! scaled sums. Beside the operands: `rbx` is the stage's factors, `r10` the chunk's activations, `r15`
 //! counts stages, `r14` blocks, and `r9` the rows of a tile.
 
-use super::{Isa, QUARTER, QUARTERS, Size, Unroll};
+use fairyfuse_shapes::geometry::{QUARTER, QUARTERS};
+
+use super::{Isa, Size, Unroll};
 
 const CHUNK: usize = 16;
 /// Bytes of a chunk's four words.

@@ -2,7 +2,7 @@
 //!
 //! Text assembles in milliseconds where as many intrinsics would compile for minutes, it is as fast in
 //! a debug build, and no optimiser can spill an accumulator or slip in a multiplication.
-//! Rows and columns are complex throughout. `docs/kernels.md` explains the layouts.
+//! `docs/kernels.md` explains the layouts.
 
 /// Appends instructions to a `String`. Each is a format string of its own.
 macro_rules! emit {
@@ -14,13 +14,10 @@ macro_rules! emit {
 mod masked;
 mod permute;
 
-/// Columns in a quarter of a block. Every layer is padded to a whole number of these.
-const QUARTER: usize = 32;
-/// Quarters in a whole block.
-const QUARTERS: usize = 4;
+use fairyfuse_shapes::geometry::{Form, QUARTER, QUARTERS};
 
-/// The register that holds each field of `Call` on entry. `rax`, `rbx`, `r14` and `r15` are free.
-pub const OPERANDS: [(&str, &str); 10] = [
+/// The register that holds each field of `Call` on entry. `rbx`, `r14` and `r15` are free.
+pub const OPERANDS: [(&str, &str); 11] = [
     ("rdi", "codes"),
     ("rsi", "input"),
     ("rdx", "sums"),
@@ -31,12 +28,17 @@ pub const OPERANDS: [(&str, &str); 10] = [
     ("r11", "prefetch"),
     ("r12", "columns"),
     ("r13", "stages"),
+    ("rax", "scale_bytes"),
 ];
 
 #[derive(Clone, Copy)]
 pub enum Kernel {
+    /// Lookups, on complex stages.
     Permute,
+    /// Masked additions, on complex stages.
     Masked,
+    /// Lookups, on real planes.
+    Planes,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -57,7 +59,8 @@ pub enum Unroll {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Size {
     pub columns: usize,
-    pub stages: usize,
+    /// `None` if it loops over as many as each call gives it.
+    pub stages: Option<usize>,
 }
 
 impl Isa {
@@ -65,10 +68,6 @@ impl Isa {
 }
 
 impl Size {
-    pub fn of(inputs: usize, stages: usize) -> Self {
-        Self { columns: inputs.div_ceil(2).next_multiple_of(QUARTER), stages }
-    }
-
     /// Whole blocks, and the quarters of the short block that follows them.
     fn blocks(self) -> (usize, usize) {
         let quarters = self.columns / QUARTER;
@@ -77,12 +76,24 @@ impl Size {
 }
 
 impl Kernel {
-    pub const ALL: [Self; 2] = [Self::Permute, Self::Masked];
+    pub const ALL: [Self; 3] = [Self::Permute, Self::Masked, Self::Planes];
 
     pub fn name(self) -> &'static str {
         match self {
             Self::Permute => "permute",
             Self::Masked => "masked",
+            Self::Planes => "planes",
+        }
+    }
+
+    /// The size of the routine that serves a declared shape. A model's planes differ from layer to
+    /// layer, so their routine is specialised by its columns alone.
+    pub fn size(self, inputs: usize, stages: usize) -> Size {
+        match self {
+            Self::Permute | Self::Masked => {
+                Size { columns: Form::Complex.columns(inputs), stages: Some(stages) }
+            }
+            Self::Planes => Size { columns: Form::Real.columns(inputs), stages: None },
         }
     }
 
@@ -92,7 +103,8 @@ impl Kernel {
         // `rbx` and `rbp` cannot be declared as clobbered. The stack becomes 1 KB of aligned scratch.
         emit!(text, "push rbx", "push rbp", "mov rbp, rsp", "sub rsp, 1024", "and rsp, -64");
         match self {
-            Self::Permute => permute::routine(&mut text, isa, size, unroll),
+            Self::Permute => permute::routine(&mut text, isa, Form::Complex, size, unroll),
+            Self::Planes => permute::routine(&mut text, isa, Form::Real, size, unroll),
             Self::Masked => masked::routine(&mut text, isa, size, unroll),
         }
         emit!(text, "vzeroupper", "mov rsp, rbp", "pop rbp", "pop rbx");

@@ -85,21 +85,27 @@ pub struct Converting {
     /// phasequant for checkpoints trained by Fairy2i, fit for all others [default: by the checkpoint's looks]
     #[arg(long, value_parser = one_of(&[("phasequant", Method::PhaseQuant), ("fit", Method::Fit)]))]
     method: Option<Method>,
-    /// Stages, each one bit per weight [default: 2 for phasequant, 6 for fit]
+    /// The budget of fit, as the mean bits of all packed weights [default: 4.5, and more for a small model]
+    #[arg(long, value_name = "B", conflicts_with = "stages")]
+    bits: Option<f64>,
+    /// Give every layer this many stages or planes, each one bit per weight [default: 2 for phasequant]
     #[arg(long, value_name = "N")]
     stages: Option<usize>,
     /// The form of the output head [default: quantized]
     #[arg(long, value_parser = one_of(&[("quantized", Head::Quantized), ("dense", Head::Dense)]))]
     head: Option<Head>,
-    /// The stages of a quantized head [default: --stages for phasequant, 7 for fit]
+    /// The stages of a quantized head [default: --stages for phasequant; for fit, by the budget, or 7]
     #[arg(long, value_name = "N")]
     head_stages: Option<usize>,
-    /// The level of fit [default: rotated, or calibrated with --calibration]
+    /// The level of fit [default: rotated, or calibrated with either kind of calibration]
     #[arg(long, value_parser = one_of(&[("grid", Level::Grid), ("rotated", Level::Rotated), ("calibrated", Level::Calibrated)]))]
     level: Option<Level>,
-    /// Sample text, with which fit gives a better model at few stages
+    /// Sample text, with which fit gives a better model at few bits
     #[arg(long, value_name = "TEXT_FILE")]
     pub calibration: Option<PathBuf>,
+    /// Let the model write its own sample text
+    #[arg(long, conflicts_with = "calibration")]
+    self_calibrate: bool,
     /// The encoding of a text file without a byte-order mark, such as windows-1252 [default: UTF-8 or UTF-16]
     #[arg(long, value_name = "NAME", help_heading = "Text files")]
     encoding: Option<String>,
@@ -113,6 +119,8 @@ impl Converting {
         let mut options = ConvertOptions::default();
         options.method = self.method;
         options.stages = self.stages;
+        options.bits = self.bits;
+        options.self_calibrate = self.self_calibrate;
         options.head = self.head;
         options.head_stages = self.head_stages;
         options.level = self.level;

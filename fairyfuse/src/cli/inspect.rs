@@ -61,7 +61,10 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         "model       {}",
         fields(&info.config, &["family", "blocks", "hidden", "heads", "kv_heads", "vocabulary", "context"])
     ))?;
-    line(format_args!("conversion  {}", fields(&info.conversion, &["source", "method", "level", "stages"])))?;
+    line(format_args!(
+        "conversion  {}",
+        fields(&info.conversion, &["source", "method", "level", "stages", "bits"])
+    ))?;
     line(format_args!(
         "sampling    {}",
         fields(&info.sampling, &["temperature", "top_k", "top_p", "min_p", "repeat_penalty"])
@@ -71,13 +74,14 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         "checksums   {}",
         if arguments.verify { "all hold" } else { "the header's holds; --verify checks the rest" }
     ))?;
-    line(format_args!("\n{:<18} {:>15} {:>7} {:>11}  kernel", "layer", "shape", "stages", "size"))?;
+    line(format_args!("\n{:<18} {:>15} {:>10} {:>11}  kernel", "layer", "shape", "bits", "size"))?;
     for layer in &info.layers {
         let (shape, size) =
             (format!("{} x {}", layer.outputs, layer.inputs), terminal::size(layer.bytes as u64));
-        let stages = layer.stages.map_or("-".into(), |stages| stages.to_string());
+        let stages =
+            layer.stages.zip(layer.form).map_or("-".into(), |(stages, form)| format!("{stages} {form}"));
         let kernel: Vec<_> = [&*layer.kernel, &info.isa].into_iter().chain(layer.unroll).collect();
-        line(format_args!("{:<18} {shape:>15} {stages:>7} {size:>11}  {}", layer.name, kernel.join(", ")))?;
+        line(format_args!("{:<18} {shape:>15} {stages:>10} {size:>11}  {}", layer.name, kernel.join(", ")))?;
     }
     line(format_args!("\n{declaration}"))
 }

@@ -7,7 +7,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::options::Settings;
 use super::{ConvertOptions, with_source, write};
-use crate::format::{Conversion, ModelFile};
+use crate::format::ModelFile;
 use crate::os::{cache_home, lock, variable};
 use crate::source::Location;
 use crate::{Error, Progress, Result};
@@ -43,16 +43,16 @@ pub fn prepare(
     }
     with_source(&location, &mut progress, |source, report| {
         let settings = Settings::choose(source, options, report)?;
-        let conversion = settings.record(source);
+        let fingerprint = settings.fingerprint(source);
         let name: String =
             source.name.chars().take(40).map(|c| if c.is_alphanumeric() { c } else { '-' }).collect();
         let key = xxh3_64(format!("{} {}", location.identity(), settings.key()).as_bytes());
         let path = cache_folder()?.join(format!("{name}-{key:016x}.fairy"));
-        if !is_current(&path, &conversion) {
+        if !is_current(&path, &fingerprint) {
             let _lock = lock(&path.with_extension("lock"), || {
                 report(Progress::Notice("waiting for another conversion of this model"))
             })?;
-            if !is_current(&path, &conversion) {
+            if !is_current(&path, &fingerprint) {
                 write::convert(source, &settings, &path, report)?;
                 report(Progress::Notice(&format!("converted into {}", path.display())));
             }
@@ -75,7 +75,7 @@ pub fn cache_folder() -> Result<PathBuf> {
     Ok(folder)
 }
 
-fn is_current(path: &Path, conversion: &Conversion) -> bool {
+fn is_current(path: &Path, fingerprint: &str) -> bool {
     ModelFile::open(path)
-        .is_ok_and(|file| file.manifest.conversion == *conversion && file.verify(&|_| ()).is_ok())
+        .is_ok_and(|file| file.manifest.conversion.fingerprint == fingerprint && file.verify(&|_| ()).is_ok())
 }

@@ -1,10 +1,16 @@
 //! Turns a checkpoint into a `.fairy` file.
 
+mod budget;
 mod cache;
 mod calibration;
+mod dense_pass;
 mod options;
+mod pack;
 mod plan;
 mod random;
+mod sample;
+mod self_calibration;
+mod survey;
 mod write;
 
 use std::path::Path;
@@ -24,7 +30,7 @@ use crate::{Error, Method, Progress, Result};
 pub struct Summary {
     /// The method that was used.
     pub method: Method,
-    /// Stages per packed layer.
+    /// Stages or planes per packed layer, the head aside. Under a budget, the nearest whole number to their mean.
     pub stages: usize,
     /// The size of the file.
     pub bytes: u64,

@@ -10,31 +10,38 @@ use crate::source::Source;
 use crate::{Error, Method, Progress, Result, Shape};
 
 /// Goes up whenever the same source and settings would give another file, which outdates the cache.
-const REVISION: u32 = 3;
-/// The fewest stages for the head under `fit` that cost less than 0.5% in perplexity.
+const REVISION: u32 = 4;
+/// The planes of the head under `fit`, where no budget chooses them. They cost less than 0.5% in perplexity.
 const FIT_HEAD_STAGES: usize = 7;
 
 /// How to convert a checkpoint. Whatever is left out is chosen to suit it.
 ///
 /// ```
 /// let mut options = fairyfuse::ConvertOptions::default();
-/// options.stages = Some(5);
+/// options.bits = Some(5.0);
 /// ```
 #[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct ConvertOptions {
     /// By default, PhaseQuant for a checkpoint that looks like Fairy2i's, and `fit` for any other.
     pub method: Option<Method>,
-    /// From 1 to 8. By default 2 for PhaseQuant and 6 for `fit`.
+    /// The stages or planes of every layer but the head, from 1 to 8. By default PhaseQuant has 2, and `fit`
+    /// spends a budget of [`bits`](Self::bits).
     pub stages: Option<usize>,
+    /// The budget of `fit`: the mean bits of all packed weights, with their scales and the head. The layers
+    /// that matter most get the most planes. By default 4.5, and more for a small model.
+    pub bits: Option<f64>,
     /// Quantised by default.
     pub head: Option<Head>,
-    /// The stages of a quantised head. By default those of the other layers for PhaseQuant, and 7 for `fit`.
+    /// The stages of a quantised head. By default those of the other layers for PhaseQuant. For `fit` they
+    /// come out of the budget, or are 7 beside [`stages`](Self::stages).
     pub head_stages: Option<usize>,
-    /// The level of `fit`. By default [`Level::Rotated`], or with a calibration text [`Level::Calibrated`].
+    /// The level of `fit`. By default [`Level::Rotated`], or with either kind of calibration [`Level::Calibrated`].
     pub level: Option<Level>,
-    /// A text like those that the model will see. Up to 16,384 tokens of it are used.
+    /// A text like those that the model will see. Up to 8,192 tokens of it are used.
     pub calibration: Option<String>,
+    /// Whether the model writes its own calibration text.
+    pub self_calibrate: bool,
 }
 
 /// How much work `fit` puts in. Each level adds to the one before.
@@ -43,9 +50,10 @@ pub struct ConvertOptions {
 pub enum Level {
     /// Rounds each row to its best grid.
     Grid,
-    /// Adds a gain per column and per row, and a Hadamard transform of the input.
+    /// Adds a rotation of the input, and passes each column's error on to the others. A short built-in text
+    /// shows what the inputs are like.
     Rotated,
-    /// Takes the gains from a sample text, and passes each column's error on to the others.
+    /// Adds a longer text, which shows the inputs better.
     Calibrated,
 }
 
@@ -65,10 +73,17 @@ impl ConvertOptions {
             .into_iter()
             .flatten()
             .try_for_each(|stages| Shape::new(1, 1, stages).check().map(drop))?;
+        let calibrates = self.calibration.is_some() || self.self_calibrate;
         let problem = if self.head == Some(Head::Dense) && self.head_stages.is_some() {
             "a dense head has no stages; leave one of the two out"
-        } else if self.level.is_some_and(|level| (level == Level::Calibrated) != self.calibration.is_some()) {
-            "the calibrated level needs a calibration text, and no other level takes one"
+        } else if self.bits.is_some() && self.stages.is_some() {
+            "a budget of bits chooses the stages of each layer; leave one of the two out"
+        } else if self.bits.is_some_and(|bits| !(1.0..=16.0).contains(&bits)) {
+            "the budget must be from 1 to 16 bits per weight"
+        } else if self.calibration.is_some() && self.self_calibrate {
+            "a model that calibrates itself takes no calibration text; leave one of the two out"
+        } else if self.level.is_some_and(|level| (level == Level::Calibrated) != calibrates) {
+            "the calibrated level needs a calibration text or self-calibration, and no other level takes one"
         } else {
             return Ok(());
         };
@@ -76,68 +91,118 @@ impl ConvertOptions {
     }
 }
 
+/// How many stages or planes a packed layer gets.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Stages {
+    Fixed(usize),
+    /// Its share of the budget.
+    Budgeted,
+}
+
+/// What `fit` sees beside its built-in text.
+#[derive(Clone, Copy)]
+pub(super) enum CalibrationText<'a> {
+    None,
+    Given(&'a str),
+    /// What the model itself writes.
+    Own,
+}
+
 pub(super) struct Settings<'a> {
     /// The level of `fit`, or none for PhaseQuant.
     pub level: Option<Level>,
-    pub stages: usize,
+    pub stages: Stages,
     /// The head's stages, if it is packed.
-    pub head_stages: Option<usize>,
-    pub calibration: Option<&'a str>,
+    pub head_stages: Option<Stages>,
+    /// The budget, unless the model's size is to choose it.
+    pub bits: Option<f64>,
+    pub calibration: CalibrationText<'a>,
 }
 
 impl<'a> Settings<'a> {
+    /// For a model that is to write its own calibration text: close to the checkpoint, and fast to run.
+    pub const AUTHOR: Self = Self {
+        level: Some(Level::Rotated),
+        stages: Stages::Fixed(6),
+        head_stages: Some(Stages::Fixed(FIT_HEAD_STAGES)),
+        bits: None,
+        calibration: CalibrationText::None,
+    };
+
     /// Always says which method it chose, since the wrong one gives a bad model and no error.
     pub fn choose(source: &Source, options: &'a ConvertOptions, report: Report<'_>) -> Result<Self> {
         let (suited, reason) = match &source.fairy2i_sign {
             Some(sign) => (Method::PhaseQuant, format!("it looks like a Fairy2i checkpoint: {sign}")),
             None => (Method::Fit, "nothing marks it as a Fairy2i checkpoint".into()),
         };
-        let (method, calibration) = (options.method.unwrap_or(suited), options.calibration.as_deref());
-        let level = options.level.or(calibration.map(|_| Level::Calibrated));
-        let (level, stages, head_stages) = match method {
-            Method::Fit => (level.or(Some(Level::Rotated)), options.stages.unwrap_or(6), FIT_HEAD_STAGES),
-            Method::PhaseQuant if level.is_none() => {
-                (None, options.stages.unwrap_or(2), options.stages.unwrap_or(2))
-            }
-            Method::PhaseQuant => {
-                return Err(Error::InvalidArgument(
-                    "phasequant has no levels and no calibration; leave them out, or use fit".into(),
-                ));
-            }
-        };
-        let head_stages =
-            (options.head != Some(Head::Dense)).then_some(options.head_stages.unwrap_or(head_stages));
-        let settings = Self { level, stages, head_stages, calibration };
+        let method = options.method.unwrap_or(suited);
+        let settings = Self::new(method, options)?;
 
-        let why = if options.method.is_some() { "as asked".into() } else { format!("because {reason}") };
+        let size = match (settings.stages, settings.bits) {
+            (Stages::Fixed(stages), _) => format!("{stages} stages"),
+            (Stages::Budgeted, Some(bits)) => format!("a budget of {bits} bits"),
+            (Stages::Budgeted, None) => "the default budget".into(),
+        };
         let at = settings.level_name().map(|level| format!(" at the {level} level")).unwrap_or_default();
-        report(Progress::Notice(&format!(
-            "{}: method {method} with {stages} stages{at}, {why}",
-            source.name
-        )));
+        let why = if options.method.is_some() { "as asked".into() } else { format!("because {reason}") };
+        report(Progress::Notice(&format!("{}: method {method} with {size}{at}, {why}", source.name)));
         if let Some(warning) = settings.warning(suited) {
             report(Progress::Notice(&format!("warning: {warning}")));
         }
         Ok(settings)
     }
 
+    fn new(method: Method, options: &'a ConvertOptions) -> Result<Self> {
+        let calibration = match &options.calibration {
+            Some(text) => CalibrationText::Given(text),
+            None if options.self_calibrate => CalibrationText::Own,
+            None => CalibrationText::None,
+        };
+        let calibrates = !matches!(calibration, CalibrationText::None);
+        let level = options.level.or(calibrates.then_some(Level::Calibrated));
+        if method == Method::PhaseQuant && (level.is_some() || options.bits.is_some()) {
+            let problem =
+                "phasequant has no levels, no calibration and no budget of bits; leave them out, or use fit";
+            return Err(Error::InvalidArgument(problem.into()));
+        }
+        let (stages, default_head) = match (method, options.stages) {
+            (Method::PhaseQuant, stages) => {
+                (Stages::Fixed(stages.unwrap_or(2)), Stages::Fixed(stages.unwrap_or(2)))
+            }
+            (Method::Fit, Some(stages)) => (Stages::Fixed(stages), Stages::Fixed(FIT_HEAD_STAGES)),
+            (Method::Fit, None) => (Stages::Budgeted, Stages::Budgeted),
+        };
+        let head_stages = options.head_stages.map_or(default_head, Stages::Fixed);
+        Ok(Self {
+            level: (method == Method::Fit).then(|| level.unwrap_or(Level::Rotated)),
+            stages,
+            head_stages: (options.head != Some(Head::Dense)).then_some(head_stages),
+            bits: options.bits,
+            calibration,
+        })
+    }
+
     /// What is known to ruin a model. `docs/models.md` has the figures.
     fn warning(&self, suited: Method) -> Option<&'static str> {
-        Some(match (self.level, self.stages) {
-            (None, _) if suited == Method::Fit => {
+        let bits = match self.stages {
+            Stages::Fixed(stages) => stages as f64,
+            Stages::Budgeted => self.bits.unwrap_or(f64::INFINITY),
+        };
+        Some(match self.level {
+            None if suited == Method::Fit => {
                 "phasequant ruins a model that was not trained by Fairy2i; if this one was not, use fit"
             }
-            (None, 1) => "one stage ruins a Fairy2i model, which was trained with two",
-            (Some(_), _) if suited == Method::PhaseQuant => {
+            None if bits < 2.0 => "one stage ruins a Fairy2i model, which was trained with two",
+            Some(_) if suited == Method::PhaseQuant => {
                 "fit ruins a model that was trained by Fairy2i; if this one was, use phasequant"
             }
-            (Some(_), ..=2) => {
-                "fewer than 3 stages ruin any model that was not trained by Fairy2i; use 4 with calibration, or 6"
+            Some(_) if bits < 3.0 => {
+                "fewer than 3 stages ruin any model that was not trained by Fairy2i; use 4 bits or more"
             }
-            (Some(Level::Grid), ..=4) | (Some(Level::Rotated), 3) => {
-                "so few stages ruin a model without calibration; give a calibration text, or use 6"
+            Some(Level::Grid) if bits < 5.0 || self.bits.is_none() && self.stages == Stages::Budgeted => {
+                "so few stages ruin a model at the grid level; leave the level at its default, or use 6 stages"
             }
-            (Some(_), _) if self.head_stages.is_some_and(|stages| stages < 4) => {
+            Some(_) if matches!(self.head_stages, Some(Stages::Fixed(..4))) => {
                 "so few stages ruin a head; leave its stages at their default"
             }
             _ => return None,
@@ -158,24 +223,30 @@ impl<'a> Settings<'a> {
 
     /// Differs whenever the settings do.
     pub fn key(&self) -> String {
-        let Self { level, stages, head_stages, calibration } = self;
-        format!("{level:?} {stages} {head_stages:?} {:?}", calibration.map(|text| xxh3_128(text.as_bytes())))
+        let Self { level, stages, head_stages, bits, calibration } = self;
+        let text = match calibration {
+            CalibrationText::None => "none".into(),
+            CalibrationText::Given(text) => xxh3_128(text.as_bytes()).to_string(),
+            CalibrationText::Own => "own".into(),
+        };
+        format!("{level:?} {stages:?} {head_stages:?} {bits:?} {text}")
     }
 
-    /// How a file made from `source` records these settings.
-    pub fn record(&self, source: &Source) -> Conversion {
+    /// How a file made from `source` records these settings, with the `stages` and the budget that they came to.
+    pub fn record(&self, source: &Source, stages: usize, bits: Option<f64>) -> Conversion {
         Conversion {
             source: source.name.clone(),
             method: self.method().to_string(),
             level: self.level_name(),
-            stages: self.stages,
+            stages,
+            bits,
             fingerprint: self.fingerprint(source),
         }
     }
 
     /// Hashes the settings and the state of each file. Reading the weights would take too long.
-    fn fingerprint(&self, source: &Source) -> String {
-        let mut state = format!("{REVISION} {}", self.key());
+    pub fn fingerprint(&self, source: &Source) -> String {
+        let mut state = format!("{REVISION} {} {}", source.name, self.key());
         for path in source.paths() {
             let Ok(file) = path.metadata() else { continue };
             let _ = write!(state, "\n{:?} {} {:?}", path.file_name(), file.len(), file.modified().ok());

@@ -2,79 +2,58 @@
 
 use safetensors::Dtype;
 
-use super::options::Settings;
+use super::options::{Settings, Stages};
+use super::pack::{Pack, PackMatrix, Role};
+use crate::error::Result;
 use crate::format::{Entry, MatrixSpec, Part, ProjectionSpec};
-use crate::kernel::layout::Layout;
-use crate::quantize::{Matrix, Precision};
+use crate::quantize::{Matrix, Method, Precision};
 use crate::source::{Checkpoint, Tensor};
-use crate::{Method, Result, Shape};
 
 pub(super) enum Step {
     /// Copies a tensor, in the entry's type.
     Copy(Entry, Tensor),
-    /// Quantises matrices that share an input.
-    Pack { projection: ProjectionSpec, tensors: Vec<Tensor>, stages: usize },
+    Pack(Pack),
 }
 
 impl Step {
     /// The tensors that it writes, in order.
-    pub fn entries(&self, settings: &Settings<'_>) -> Vec<Entry> {
+    pub fn entries(&self) -> Vec<Entry> {
         match self {
             Self::Copy(entry, _) => vec![entry.clone()],
-            Self::Pack { projection, stages, .. } => {
-                let gains = settings.rotates().then(|| {
-                    Entry::new(projection.input_gains(), Dtype::F32, &[projection.matrices[0].inputs])
-                });
-                let packed = projection
-                    .matrices
-                    .iter()
-                    .flat_map(|spec| packed_entries(spec, *stages, settings.method() == Method::Fit));
-                gains.into_iter().chain(packed).collect()
-            }
+            Self::Pack(pack) => pack.entries(),
         }
     }
 
-    /// The outputs, inputs and stages of what it packs.
-    pub fn shapes(&self) -> Vec<[usize; 3]> {
+    pub fn pack(&self) -> Option<&Pack> {
         match self {
-            Self::Copy(..) => Vec::new(),
-            Self::Pack { projection, stages, .. } => {
-                projection.matrices.iter().map(|spec| [spec.outputs, spec.inputs, *stages]).collect()
-            }
+            Self::Copy(..) => None,
+            Self::Pack(pack) => Some(pack),
         }
     }
 
-    /// The weights that it packs.
-    pub fn weights(&self) -> usize {
-        self.shapes().into_iter().map(|[outputs, inputs, _]| outputs * inputs).sum()
+    pub fn pack_mut(&mut self) -> Option<&mut Pack> {
+        match self {
+            Self::Copy(..) => None,
+            Self::Pack(pack) => Some(pack),
+        }
     }
-}
-
-pub(super) fn packed_entries(spec: &MatrixSpec, stages: usize, row_gains: bool) -> Vec<Entry> {
-    let mut entries = vec![
-        Entry::new(
-            spec.tensor("codes"),
-            Dtype::U8,
-            &[Layout::of(Shape::new(spec.outputs, spec.inputs, stages)).bytes()],
-        ),
-        Entry::new(spec.tensor("scales"), Dtype::F32, &[stages, 4]),
-    ];
-    entries.extend(row_gains.then(|| Entry::new(spec.tensor("row_gains"), Dtype::F32, &[spec.outputs])));
-    entries
 }
 
 pub(super) fn plan(checkpoint: &Checkpoint, settings: &Settings<'_>) -> Result<Vec<Step>> {
     refuse_unused(checkpoint)?;
-    let mut planner = Planner { checkpoint, method: settings.method(), steps: Vec::new() };
+    let mut planner = Planner { checkpoint, settings, steps: Vec::new() };
     for part in checkpoint.config.parts() {
         match part {
+            Part::Table(spec) if spec.name == checkpoint.config.embedding().name => {
+                planner.embedding(spec)?
+            }
             Part::Table(spec) => planner.dense(&spec, planner.weight(&spec)?),
             Part::Norm(spec) => {
                 let (weight, bias) = spec.tensors();
                 [weight].into_iter().chain(bias).try_for_each(|name| planner.vector(name, spec.width))?;
             }
-            Part::Projection(spec) => planner.projection(spec, Some(settings.stages), false)?,
-            Part::Head(spec) => planner.projection(spec, settings.head_stages, checkpoint.config.tied)?,
+            Part::Projection(spec) => planner.projection(spec, Role::Block, Some(settings.stages))?,
+            Part::Head(spec) => planner.projection(spec, Role::Head, settings.head_stages)?,
         }
     }
     Ok(planner.steps)
@@ -94,7 +73,7 @@ fn refuse_unused(Checkpoint { config, tensors, .. }: &Checkpoint) -> Result<()> 
 
 struct Planner<'a> {
     checkpoint: &'a Checkpoint,
-    method: Method,
+    settings: &'a Settings<'a>,
     steps: Vec<Step>,
 }
 
@@ -112,7 +91,7 @@ impl Planner<'_> {
     /// Keeps the checkpoint's type, but for `fit`, whose own error dwarfs that of F16.
     fn dense(&mut self, spec: &MatrixSpec, tensor: Tensor) {
         let dtype = match tensor.precision() {
-            Precision::F32 if self.method == Method::PhaseQuant => Dtype::F32,
+            Precision::F32 if self.settings.method() == Method::PhaseQuant => Dtype::F32,
             Precision::F32 | Precision::F16 => Dtype::F16,
             Precision::Bf16 => Dtype::BF16,
         };
@@ -120,10 +99,25 @@ impl Planner<'_> {
             .push(Step::Copy(Entry::new(spec.tensor("weight"), dtype, &[spec.outputs, spec.inputs]), tensor));
     }
 
-    /// Without `stages` the matrices stay dense. A `tied` one that does is not stored a second time.
-    fn projection(&mut self, projection: ProjectionSpec, stages: Option<usize>, tied: bool) -> Result<()> {
-        let mut packed = Vec::new();
-        for spec in projection.matrices {
+    /// Beside a head of real planes, a tied embedding is not stored, and under a budget any other is packed.
+    fn embedding(&mut self, spec: MatrixSpec) -> Result<()> {
+        let tensor = self.weight(&spec)?;
+        let head_has_planes = self.settings.method() == Method::Fit && self.settings.head_stages.is_some();
+        if head_has_planes && self.checkpoint.config.tied {
+            return Ok(());
+        }
+        if head_has_planes && self.settings.stages == Stages::Budgeted {
+            return self.projection(ProjectionSpec::of(spec), Role::Embedding, Some(Stages::Budgeted));
+        }
+        self.dense(&spec, tensor);
+        Ok(())
+    }
+
+    /// Without `stages` the matrices stay dense. A tied head that does is not stored a second time.
+    fn projection(&mut self, projection: ProjectionSpec, role: Role, stages: Option<Stages>) -> Result<()> {
+        let tied = role == Role::Head && self.checkpoint.config.tied;
+        let mut matrices = Vec::new();
+        for spec in projection.matrices.iter().cloned() {
             if spec.bias {
                 self.vector(spec.tensor("bias"), spec.outputs)?;
             }
@@ -131,19 +125,14 @@ impl Planner<'_> {
                 if tied { self.weight(&self.checkpoint.config.embedding()) } else { self.weight(&spec) }?;
             // Fairy2i's training leaves a matrix with an odd dimension alone.
             let is_even = spec.outputs % 2 == 0 && spec.inputs % 2 == 0;
-            if stages.is_some() && (is_even || self.method == Method::Fit) {
-                packed.push((spec, tensor));
-            } else if !tied {
-                self.dense(&spec, tensor);
+            match stages.filter(|_| is_even || self.settings.method() == Method::Fit) {
+                Some(stages) => matrices.push(PackMatrix::new(spec, tensor, stages)),
+                None if tied => {}
+                None => self.dense(&spec, tensor),
             }
         }
-        if let Some(stages) = stages.filter(|_| !packed.is_empty()) {
-            let (matrices, tensors) = packed.into_iter().unzip();
-            self.steps.push(Step::Pack {
-                projection: ProjectionSpec { name: projection.name, matrices },
-                tensors,
-                stages,
-            });
+        if !matrices.is_empty() {
+            self.steps.push(Step::Pack(Pack::new(projection, role, matrices, self.settings)));
         }
         Ok(())
     }

@@ -8,12 +8,14 @@ use rand_chacha::ChaCha8Rng;
 use safetensors::Dtype;
 use serde_json::json;
 
-use super::plan::packed_entries;
+use super::pack::complex_entries;
+use crate::format::tensor_names::{INPUT_GAINS, ROW_GAINS};
 use crate::format::{
     Activation, Config, Conversion, Entry, Manifest, ModelFile, NormKind, Part, Positions, Sampling,
     TOKENIZER, Tokens, Writer,
 };
 use crate::kernel::layout::GROUP;
+use crate::os::AtomicFile;
 use crate::{Progress, Result};
 
 /// A LLaMA of random weights in two stages.
@@ -91,7 +93,7 @@ impl RandomModel {
         let all = [Entry::new(TOKENIZER, Dtype::U8, &[tokenizer.len()])]
             .into_iter()
             .chain(entries.iter().map(|(entry, _)| entry.clone()));
-        let mut writer = Writer::create(&path, &manifest, all.collect())?;
+        let mut writer = Writer::new(AtomicFile::create(&path)?, &manifest, all.collect())?;
         writer.write(TOKENIZER, tokenizer.as_bytes())?;
         let (mut rng, total) = (ChaCha8Rng::seed_from_u64(self.seed), entries.len() as u64);
         for (done, (entry, inputs)) in (1..).zip(&entries) {
@@ -132,6 +134,7 @@ impl RandomModel {
             method: "random".into(),
             level: None,
             stages: 2,
+            bits: None,
             fingerprint: self.seed.to_string(),
         };
         let shapes = config.matrices().map(|spec| [spec.outputs, spec.inputs, 2]).collect();
@@ -154,9 +157,13 @@ impl RandomModel {
             Part::Norm(spec) => vec![(Entry::new(spec.tensors().0, Dtype::F32, &[spec.width]), 1)],
             Part::Projection(projection) | Part::Head(projection) => {
                 let inputs = projection.matrices[0].inputs;
-                let gains = self.rotated.then(|| Entry::new(projection.input_gains(), Dtype::F32, &[inputs]));
-                let packed =
-                    projection.matrices.iter().flat_map(|spec| packed_entries(spec, 2, self.rotated));
+                let gains =
+                    self.rotated.then(|| Entry::new(projection.tensor(INPUT_GAINS), Dtype::F32, &[inputs]));
+                let packed = projection.matrices.iter().flat_map(|spec| {
+                    let row_gains =
+                        self.rotated.then(|| Entry::new(spec.tensor(ROW_GAINS), Dtype::F32, &[spec.outputs]));
+                    complex_entries(spec, 2).into_iter().chain(row_gains)
+                });
                 let fan_in = |entry: &Entry| if entry.name.ends_with("gains") { 1 } else { inputs };
                 gains.into_iter().chain(packed).map(|entry| (entry.clone(), fan_in(&entry))).collect()
             }

@@ -1,21 +1,27 @@
 //! Carries out a plan, one tensor at a time.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 use half::{bf16, f16};
 use rayon::prelude::*;
 use safetensors::Dtype;
 
-use super::Summary;
-use super::calibration::{BUILT_IN_SAMPLE, Calibration, Inputs, excerpts};
-use super::options::Settings;
+use super::budget::{self, Claim};
+use super::calibration::Calibration;
+use super::options::{CalibrationText, Settings, Stages};
+use super::pack::{Pack, PackMatrix, Role};
 use super::plan::{Step, plan};
-use crate::format::{Entry, Manifest, MatrixSpec, ProjectionSpec, TOKENIZER, Writer};
+use super::sample::{Samples, Window};
+use super::survey::Survey;
+use super::{Summary, self_calibration};
+use crate::error::{Error, Result};
+use crate::format::{Entry, Manifest, TOKENIZER, Writer};
 use crate::kernel::layout::GROUP;
-use crate::progress::Report;
-use crate::quantize::{self, Feedback, LARGEST_WEIGHT, Loss, Matrix, Quantized, Rotation};
+use crate::os::AtomicFile;
+use crate::progress::{Progress, Report};
+use crate::quantize::{LARGEST_WEIGHT, Loss, Matrix, Method};
 use crate::source::{Checkpoint, Source, Tensor};
-use crate::{Error, Method, Progress, Result, Tokenizer};
 
 pub(super) fn convert(
     source: &Source,
@@ -24,46 +30,172 @@ pub(super) fn convert(
     report: Report<'_>,
 ) -> Result<Summary> {
     source.check_downloads(report)?;
-    let conversion = settings.record(source);
-    let checkpoint = source.read()?;
-    let steps = plan(&checkpoint, settings)?;
-    let (config, tokens) = (checkpoint.config.clone(), checkpoint.tokens.clone());
-    let shapes = steps.iter().flat_map(Step::shapes).collect();
-    let manifest =
-        Manifest { config, shapes, tokens, sampling: checkpoint.sampling, conversion, group: GROUP };
-    let mut entries = vec![Entry::new(TOKENIZER, Dtype::U8, &[checkpoint.tokenizer.len()])];
-    entries.extend(steps.iter().flat_map(|step| step.entries(settings)));
-    let mut writer = Writer::create(output, &manifest, entries)?;
-    writer.write(TOKENIZER, checkpoint.tokenizer.as_bytes())?;
+    convert_checkpoint(source, &source.read()?, settings, output, report)
+}
 
-    let mut calibration = settings.rotates().then(|| calibrate(&checkpoint, settings, report)).transpose()?;
-    let (mut done, total) = (0, steps.iter().map(|step| step.weights() as u64).sum());
-    let (mut loss, mut packed_bytes) = (Loss::default(), 0);
-    for step in &steps {
+fn convert_checkpoint(
+    source: &Source,
+    checkpoint: &Checkpoint,
+    settings: &Settings<'_>,
+    output: &Path,
+    report: Report<'_>,
+) -> Result<Summary> {
+    let mut steps = plan(checkpoint, settings)?;
+    // Made first, so that a path that cannot be written fails before the long work.
+    let file = AtomicFile::create(output)?;
+    let mut survey = Survey::default();
+    let mut calibration = None;
+    if settings.rotates() {
+        let samples = Samples::new(checkpoint)?;
+        let windows = calibration_windows(source, checkpoint, settings, &samples, &file, report)?;
+        survey = Survey::take(checkpoint, samples.survey()?, settings.stages == Stages::Budgeted, report)?;
+        calibration = Some(Calibration::new(checkpoint, windows)?);
+    }
+    let mut packs: Vec<_> = steps.iter_mut().filter_map(Step::pack_mut).collect();
+    for pack in &mut packs {
+        pack.dense_inputs = survey.dense_inputs.remove(&pack.projection.name).unwrap_or_default();
+    }
+    let bits = (settings.stages == Stages::Budgeted)
+        .then(|| spend_budget(&mut packs, settings.bits, &survey))
+        .transpose()?;
+
+    let packs: Vec<_> = steps.iter().filter_map(Step::pack).collect();
+    let stages = match settings.stages {
+        Stages::Fixed(stages) => stages,
+        Stages::Budgeted => mean_stages(&packs),
+    };
+    let manifest = Manifest {
+        config: checkpoint.config.clone(),
+        shapes: shapes(&packs, settings.method()),
+        tokens: checkpoint.tokens.clone(),
+        sampling: checkpoint.sampling,
+        conversion: settings.record(source, stages, bits),
+        group: GROUP,
+    };
+    let loss = write_steps(file, &manifest, &checkpoint.tokenizer, &steps, calibration, report)?;
+    let weights: usize = packs.iter().map(|pack| pack.weights()).sum();
+    let packed_bytes: usize = packs.iter().map(|pack| pack.bytes()).sum();
+    Ok(Summary {
+        method: settings.method(),
+        stages,
+        bytes: output.metadata().map_err(Error::io("read", output))?.len(),
+        bits_per_weight: 8.0 * packed_bytes as f64 / weights.max(1) as f64,
+        relative_error: loss.relative(),
+    })
+}
+
+/// The built-in text, and whatever the settings add to it.
+fn calibration_windows(
+    source: &Source,
+    checkpoint: &Checkpoint,
+    settings: &Settings<'_>,
+    samples: &Samples,
+    output: &AtomicFile,
+    report: Report<'_>,
+) -> Result<Vec<Window>> {
+    let mut windows = samples.built_in()?;
+    match settings.calibration {
+        CalibrationText::None => {}
+        CalibrationText::Given(text) => windows.extend(samples.calibration(text, report)?),
+        CalibrationText::Own => {
+            let author = output.scratch_path()?;
+            convert_checkpoint(source, checkpoint, &Settings::AUTHOR, &author, report)?;
+            windows.extend(self_calibration::write_windows(&author, &samples.openings()?, report)?);
+        }
+    }
+    Ok(windows)
+}
+
+/// Gives each budgeted matrix its planes, and returns the budget.
+fn spend_budget(packs: &mut [&mut Pack], asked: Option<f64>, survey: &Survey) -> Result<f64> {
+    let weights: usize = packs.iter().map(|pack| pack.weights()).sum();
+    let least_bytes: usize = packs.iter().map(|pack| pack.bytes()).sum();
+    let least_bits = 8.0 * least_bytes as f64 / weights as f64;
+    // In a tiny model, padding and scales take much of a budget, so the default leaves room for five planes.
+    let tiny_model_bits = if least_bits > 1.5 { (5.0 * least_bits).ceil() } else { 0.0 };
+    let bits = asked.unwrap_or(budget::default_bits(weights).max(tiny_model_bits));
+    if bits < least_bits {
+        return Err(Error::InvalidArgument(format!(
+            "this model needs {:.2} bits per weight or more, with its scales and its head; raise the budget from {bits}",
+            least_bits + 0.005
+        )));
+    }
+
+    let mut matrices: Vec<&mut PackMatrix> = Vec::new();
+    let mut claims = Vec::new();
+    for pack in packs {
+        for matrix in pack.matrices.iter_mut().filter(|matrix| matrix.is_budgeted) {
+            // Without a survey, all that is known is that the head matters most.
+            let guess = matrix.weights() as f64 * if pack.role == Role::Head { 16.0 } else { 1.0 };
+            claims.push(Claim {
+                plane_bytes: matrix.plane_bytes() + size_of::<f32>(),
+                effect: survey.effects.get(&matrix.spec.name).copied().unwrap_or(guess),
+                is_in_block: pack.role == Role::Block,
+            });
+            matrices.push(matrix);
+        }
+    }
+    let first_planes: usize = claims.iter().map(|claim| claim.plane_bytes).sum();
+    let bytes = ((bits * weights as f64 / 8.0) as usize + first_planes).saturating_sub(least_bytes);
+    for (matrix, planes) in matrices.into_iter().zip(budget::allocate(&claims, bytes)) {
+        matrix.stages = planes;
+    }
+    Ok(bits)
+}
+
+/// The nearest whole number to the mean stages of the blocks' weights.
+fn mean_stages(packs: &[&Pack]) -> usize {
+    let matrices = || packs.iter().filter(|pack| pack.role == Role::Block).flat_map(|pack| &pack.matrices);
+    let weights: usize = matrices().map(PackMatrix::weights).sum();
+    let bits: usize = matrices().map(|matrix| matrix.weights() * matrix.stages).sum();
+    (bits as f64 / weights as f64).round() as usize
+}
+
+/// What a specialised build must declare. A kernel for real planes serves any number of them, so for `fit`
+/// that is one shape of each size.
+fn shapes(packs: &[&Pack], method: Method) -> BTreeSet<[usize; 3]> {
+    let matrices = packs.iter().filter(|pack| pack.role != Role::Embedding).flat_map(|pack| &pack.matrices);
+    let all = matrices.map(|matrix| [matrix.spec.outputs, matrix.spec.inputs, matrix.stages]);
+    match method {
+        Method::PhaseQuant => all.collect(),
+        Method::Fit => {
+            all.map(|shape| ([shape[0], shape[1]], shape)).collect::<BTreeMap<_, _>>().into_values().collect()
+        }
+    }
+}
+
+fn write_steps(
+    file: AtomicFile,
+    manifest: &Manifest,
+    tokenizer: &str,
+    steps: &[Step],
+    mut calibration: Option<Calibration<'_>>,
+    report: Report<'_>,
+) -> Result<Loss> {
+    let mut entries = vec![Entry::new(TOKENIZER, Dtype::U8, &[tokenizer.len()])];
+    entries.extend(steps.iter().flat_map(Step::entries));
+    let mut writer = Writer::new(file, manifest, entries)?;
+    writer.write(TOKENIZER, tokenizer.as_bytes())?;
+
+    let total = steps.iter().filter_map(Step::pack).map(|pack| pack.weights() as u64).sum();
+    let mut done = 0;
+    let mut loss = Loss::default();
+    for step in steps {
         report(Progress::Step { task: "converting", done, total });
         match step {
             Step::Copy(entry, tensor) => copy(&mut writer, entry, tensor)?,
-            Step::Pack { projection, tensors, stages } => {
-                tensors.iter().try_for_each(|tensor| tensor.check_values(LARGEST_WEIGHT))?;
-                let inputs = calibration
-                    .as_mut()
-                    .map(|calibration| calibration.inputs(&projection.name))
-                    .transpose()?;
-                loss = loss + pack(&mut writer, (projection, tensors, *stages), settings, inputs)?;
-                packed_bytes += step.entries(settings).iter().map(Entry::bytes).sum::<usize>();
+            Step::Pack(pack) => {
+                let calibration = calibration.as_mut().filter(|_| pack.role != Role::Embedding);
+                let inputs =
+                    || calibration.map(|calibration| calibration.inputs(&pack.projection.name)).transpose();
+                loss = loss + pack.write(&mut writer, inputs)?;
+                done += pack.weights() as u64;
             }
         }
-        done += step.weights() as u64;
     }
     writer.finish()?;
     report(Progress::Step { task: "converting", done, total });
-    Ok(Summary {
-        method: settings.method(),
-        stages: settings.stages,
-        bytes: output.metadata().map_err(Error::io("read", output))?.len(),
-        bits_per_weight: 8.0 * packed_bytes as f64 / total.max(1) as f64,
-        relative_error: loss.relative(),
-    })
+    Ok(loss)
 }
 
 fn copy(writer: &mut Writer, entry: &Entry, tensor: &Tensor) -> Result<()> {
@@ -87,75 +219,4 @@ fn copy(writer: &mut Writer, entry: &Entry, tensor: &Tensor) -> Result<()> {
     }
     tensor.release();
     Ok(())
-}
-
-fn calibrate<'a>(
-    checkpoint: &'a Checkpoint,
-    settings: &Settings<'_>,
-    report: Report<'_>,
-) -> Result<Calibration<'a>> {
-    let tokenizer = Tokenizer::parse(Path::new(TOKENIZER), checkpoint.tokenizer.as_bytes())?;
-    let tokens = tokenizer.encode(&excerpts(settings.calibration.unwrap_or(BUILT_IN_SAMPLE)))?;
-    let calibration = Calibration::new(checkpoint, &tokens, settings.calibration.is_some())?;
-    match calibration.tokens() {
-        _ if settings.calibration.is_none() => {}
-        count @ 0..=31 => {
-            return Err(Error::InvalidArgument(format!(
-                "the calibration text has {count} tokens; give one of 16,000 or so"
-            )));
-        }
-        count @ 32..4096 => report(Progress::Notice(&format!(
-            "warning: the calibration text has {count} tokens, and 16,000 would serve better"
-        ))),
-        _ => {}
-    }
-    Ok(calibration)
-}
-
-fn pack(
-    writer: &mut Writer,
-    (projection, tensors, stages): (&ProjectionSpec, &[Tensor], usize),
-    settings: &Settings<'_>,
-    inputs: Option<Inputs>,
-) -> Result<Loss> {
-    let (rotation, feedback) =
-        inputs.map(|inputs| rotate(tensors, inputs, settings.calibration.is_some())).unzip();
-    if let Some(rotation) = &rotation {
-        writer.write(&projection.input_gains(), bytemuck::cast_slice(&rotation.gains))?;
-    }
-    let (mut loss, feedback) = (Loss::default(), feedback.flatten());
-    for (spec, tensor) in projection.matrices.iter().zip(tensors) {
-        let quantized = match settings.method() {
-            Method::PhaseQuant => quantize::phasequant(tensor, stages),
-            Method::Fit => quantize::fit(tensor, stages, rotation.as_ref(), feedback.as_ref()),
-        };
-        tensor.release();
-        write_packed(writer, spec, &quantized)?;
-        loss = loss + quantized.loss;
-    }
-    Ok(loss)
-}
-
-/// The built-in sample is short, so less is read into it than into a `calibrated` one.
-fn rotate(tensors: &[Tensor], inputs: Inputs, calibrated: bool) -> (Rotation, Option<Feedback>) {
-    let Inputs { mut energy, products } = inputs;
-    if !calibrated {
-        let mut sorted = energy.clone();
-        let median = *sorted.select_nth_unstable_by(energy.len() / 2, f32::total_cmp).1;
-        energy.iter_mut().for_each(|energy| *energy += median);
-    }
-    let rotation =
-        Rotation::new(&tensors.iter().map(|tensor| tensor as &dyn Matrix).collect::<Vec<_>>(), &energy);
-    let feedback = products
-        .and_then(|products| Feedback::new(products.view(), &rotation, if calibrated { 0.01 } else { 0.1 }));
-    (rotation, feedback)
-}
-
-pub(super) fn write_packed(writer: &mut Writer, spec: &MatrixSpec, quantized: &Quantized) -> Result<()> {
-    writer.write(&spec.tensor("codes"), &quantized.codes)?;
-    writer.write(&spec.tensor("scales"), bytemuck::cast_slice(&quantized.scales))?;
-    quantized
-        .row_gains
-        .as_ref()
-        .map_or(Ok(()), |gains| writer.write(&spec.tensor("row_gains"), bytemuck::cast_slice(gains)))
 }

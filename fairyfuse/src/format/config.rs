@@ -228,10 +228,7 @@ impl Config {
     }
 
     pub fn head(&self) -> ProjectionSpec {
-        ProjectionSpec {
-            name: "head".into(),
-            matrices: vec![MatrixSpec { name: "head".into(), ..self.embedding() }],
-        }
+        ProjectionSpec::of(MatrixSpec { name: "head".into(), ..self.embedding() })
     }
 
     /// Every part, in the order in which a token meets them.
@@ -265,9 +262,18 @@ impl MatrixSpec {
 }
 
 impl ProjectionSpec {
-    /// The tensor that a projection has if its input is rotated.
-    pub fn input_gains(&self) -> String {
-        format!("{}.input_gains", self.name)
+    /// A matrix on its own, whose input has the matrix's name.
+    pub fn of(matrix: MatrixSpec) -> Self {
+        Self { name: matrix.name.clone(), matrices: vec![matrix] }
+    }
+
+    pub fn inputs(&self) -> usize {
+        self.matrices[0].inputs
+    }
+
+    /// The name of one of its input's tensors.
+    pub fn tensor(&self, suffix: &str) -> String {
+        format!("{}.{suffix}", self.name)
     }
 }
 

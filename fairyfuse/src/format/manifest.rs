@@ -12,7 +12,7 @@ pub(crate) struct Manifest {
     pub tokens: Tokens,
     pub sampling: Sampling,
     pub conversion: Conversion,
-    /// The outputs, inputs and stages of its packed layers, for a specialised build to read.
+    /// The outputs, inputs and stages of packed layers that stand for all, for a specialised build to read.
     pub shapes: BTreeSet<[usize; 3]>,
     /// Tiles in a group of a packed layer.
     pub group: usize,
@@ -70,7 +70,11 @@ pub(crate) struct Conversion {
     pub method: String,
     /// The level of `fit`.
     pub level: Option<String>,
+    /// The stages of every packed layer but the head, or the nearest whole number to their mean.
     pub stages: usize,
+    /// The budget that chose the planes of each layer, in bits per weight.
+    #[serde(default)]
+    pub bits: Option<f64>,
     /// Changes whenever the source's files or the settings do.
     pub fingerprint: String,
 }

@@ -5,6 +5,7 @@
 mod config;
 pub(crate) mod container;
 mod manifest;
+mod packed;
 mod reader;
 mod writer;
 
@@ -12,11 +13,12 @@ pub(crate) use config::{
     Activation, Config, MatrixSpec, NormKind, NormSpec, Part, Positions, ProjectionSpec, RopeScaling,
 };
 pub(crate) use manifest::{Conversion, Manifest, Sampling, Tokens};
+pub(crate) use packed::{InputTransform, PackedWeights, tensor_names};
 pub(crate) use reader::{ModelFile, Storage};
 pub(crate) use writer::{Entry, Writer};
 
 const FORMAT: &str = "fairyfuse";
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 const ALIGNMENT: usize = 64;
 
 /// The tensor that holds `tokenizer.json`.

@@ -6,10 +6,10 @@ use rayon::prelude::*;
 use safetensors::Dtype;
 
 use super::container::{self, Container, Stored};
-use super::{ALIGNMENT, CHECKSUMS, FORMAT, Manifest, MatrixSpec, VERSION, checksum};
-use crate::kernel::layout::{GROUP, Layout};
+use super::{ALIGNMENT, CHECKSUMS, FORMAT, Manifest, MatrixSpec, PackedWeights, VERSION, checksum};
+use crate::kernel::layout::GROUP;
 use crate::os::Bytes;
-use crate::{Error, Result, Shape};
+use crate::{Error, Result};
 
 const REMEDY: &str = "copy or convert the model again";
 
@@ -21,7 +21,7 @@ pub(crate) struct ModelFile {
 
 /// How a linear layer's matrix is kept.
 pub(crate) enum Storage {
-    Packed { shape: Shape, codes: Bytes, scales: Vec<[f32; 4]>, row_gains: Option<Vec<f32>> },
+    Packed(PackedWeights),
     Dense { dtype: Dtype, values: Bytes },
 }
 
@@ -115,25 +115,21 @@ impl ModelFile {
     }
 
     pub fn matrix(&self, spec: &MatrixSpec) -> Result<Storage> {
-        let Some(scales) = self.container.get(&spec.tensor("scales")) else {
-            let config = &self.manifest.config;
-            let shares_embedding = config.tied && spec.name == config.head().matrices[0].name;
-            let (dtype, values) =
-                if shares_embedding { self.dense(&config.embedding()) } else { self.dense(spec) }?;
-            return Ok(Storage::Dense { dtype, values });
-        };
-        let shape = Shape::new(spec.outputs, spec.inputs, scales.shape.first().copied().unwrap_or(0));
-        shape.check().map_err(|problem| self.invalid(&format!("{}: {problem}", spec.name)))?;
-        let row_gains = spec.tensor("row_gains");
-        Ok(Storage::Packed {
-            shape,
-            codes: self.tensor(&spec.tensor("codes"), &[Dtype::U8], &[Layout::of(shape).bytes()])?.bytes,
-            scales: self.floats(&spec.tensor("scales"), &[shape.stages, 4])?.as_chunks().0.to_vec(),
-            row_gains: self.has(&row_gains).then(|| self.floats(&row_gains, &[spec.outputs])).transpose()?,
-        })
+        if let Some(weights) = self.packed(spec)? {
+            return Ok(Storage::Packed(weights));
+        }
+        let config = &self.manifest.config;
+        let shares_embedding = config.tied && spec.name == config.head().matrices[0].name;
+        let (dtype, values) =
+            if shares_embedding { self.dense(&config.embedding()) } else { self.dense(spec) }?;
+        Ok(Storage::Dense { dtype, values })
     }
 
-    fn tensor(&self, name: &str, types: &[Dtype], shape: &[usize]) -> Result<Stored<'_>> {
+    pub(super) fn shape_of(&self, name: &str) -> Option<&[usize]> {
+        self.container.get(name).map(|stored| stored.shape)
+    }
+
+    pub(super) fn tensor(&self, name: &str, types: &[Dtype], shape: &[usize]) -> Result<Stored<'_>> {
         let stored = self.container.get(name).ok_or_else(|| self.missing(name))?;
         if !types.contains(&stored.dtype) || stored.shape != shape {
             let (dtype, found) = (stored.dtype, stored.shape);
@@ -151,7 +147,7 @@ impl ModelFile {
         self.invalid(&format!("tensor {name} is missing"))
     }
 
-    fn invalid(&self, problem: &str) -> Error {
+    pub(super) fn invalid(&self, problem: &str) -> Error {
         Error::invalid_file(self.path(), format!("{problem}; {REMEDY}"))
     }
 }

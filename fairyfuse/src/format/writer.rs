@@ -1,7 +1,6 @@
 //! Writes a model file from start to end, one tensor at a time.
 
 use std::collections::VecDeque;
-use std::path::Path;
 
 use safetensors::Dtype;
 use serde_json::json;
@@ -44,9 +43,8 @@ pub(crate) struct Writer {
 }
 
 impl Writer {
-    pub fn create(path: &Path, manifest: &Manifest, entries: Vec<Entry>) -> Result<Self> {
+    pub fn new(mut file: AtomicFile, manifest: &Manifest, entries: Vec<Entry>) -> Result<Self> {
         let header = header(manifest, &entries);
-        let mut file = AtomicFile::create(path)?;
         file.write(&header)?;
         let current = (0, Xxh3::new());
         Ok(Self {

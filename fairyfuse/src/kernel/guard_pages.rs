@@ -12,8 +12,8 @@ use rustix::mm::{MprotectFlags, mprotect};
 
 use super::attention::{self, Line, PAGE, Query};
 use super::dense::{self, Floats};
-use super::int8::{self, InputBlock, IntegerScales, Mode};
-use super::layout::{self, BLOCK, Codes, Factors, Layout, Sums};
+use super::int8::{self, Integers, Rounding};
+use super::layout::{self, Codes, Form, Layout, Parts, Sums};
 use super::{AnyShape, Builtin, Cpu, KernelSet, Shape, masked, permute, vector};
 
 /// A multiple of every system's page.
@@ -84,27 +84,37 @@ struct Case {
     side: Side,
     layout: Layout,
     bytes: Guarded<u8>,
-    factors: Guarded<Factors>,
-    parts: [Guarded<f32>; 2],
+    factors: Guarded<f32>,
+    x: Guarded<f32>,
 }
 
 impl Case {
-    fn new((cpu, side): (Cpu, Side), shape: Shape) -> Self {
-        let layout = Layout::of(shape);
-        let mut bytes = side.zeros(layout.bytes());
-        ChaCha8Rng::seed_from_u64(0).fill_bytes(&mut bytes);
-        let scales = (0..shape.stages).map(|stage| [1.0 / (1 << stage) as f32; 4]);
-        let factors = side.copy(&scales.flat_map(layout::factors).collect::<Vec<_>>());
-        let parts = [shape.inputs.div_ceil(2), shape.inputs / 2].map(|len| side.copy(&wave(len)));
-        Self { cpu, side, layout, bytes, factors, parts }
+    fn new((cpu, side): (Cpu, Side), layout: Layout, inputs: usize) -> Self {
+        let mut planes = vec![0; layout.tiles * layout.plain_tile_bytes()];
+        ChaCha8Rng::seed_from_u64(0).fill_bytes(&mut planes);
+        let block_scales = wave(layout.tiles * layout.blocks() * layout.scale_bytes() / 2);
+        let block_scales: Vec<_> = block_scales.into_iter().map(f16::from_f32).collect();
+        let spans = (0..layout.stages).map(|stage| 1.0 / (1 << stage) as f32);
+        let factors: Vec<_> = match layout.form {
+            Form::Complex => spans.flat_map(|span| layout::stage_factors([span; 4])).collect(),
+            Form::Real => spans.collect(),
+        };
+        Self {
+            cpu,
+            side,
+            layout,
+            bytes: side.copy(&layout.pack(&planes, &block_scales)),
+            factors: side.copy(&factors),
+            x: side.copy(&wave(inputs)),
+        }
     }
 
     fn codes(&self) -> Codes<'_> {
         Codes { layout: self.layout, bytes: &self.bytes, factors: &self.factors, specialised: true }
     }
 
-    fn block(&self, block: usize) -> [&[f32]; 2] {
-        self.parts.each_ref().map(|x| &x[x.len().min(block * BLOCK)..x.len().min((block + 1) * BLOCK)])
+    fn block(&self, block: usize) -> Parts<'_> {
+        layout::block_of(self.layout.parts(&self.x), block)
     }
 
     /// The sums of every tile, in whole groups. Tile by tile they must come out the same.
@@ -120,51 +130,60 @@ impl Case {
     }
 
     fn permute<K: KernelSet>(&self) -> Vec<Sums> {
-        let size = permute::block_bytes(self.cpu);
+        let size = permute::block_bytes(self.cpu, self.layout.form);
         let mut tables = self.side.zeros(self.layout.blocks() * size);
         for (block, out) in tables.chunks_mut(size).enumerate() {
-            permute::build_tables(self.cpu, self.block(block), out);
+            permute::build_tables(self.cpu, self.layout.form, self.block(block), out);
         }
         self.sums(|first, sums| permute::multiply::<K>(self.cpu, self.codes(), first, &tables, sums))
     }
 
     fn masked<K: KernelSet>(&self) -> Vec<Sums> {
-        let (mut words, mut input) =
-            (self.side.zeros(2 * self.bytes.len()), self.side.zeros(masked::chunks(self.layout)));
-        for (tile, words) in words.chunks_mut(masked::tile_bytes(self.layout)).enumerate() {
-            masked::repack_tile(self.layout, &self.bytes, tile, words);
+        let mut input = self.side.zeros(masked::input_bytes(self.layout));
+        masked::prepare(self.layout, &self.x, &mut input);
+        let mut words = self.side.zeros(2 * self.bytes.len());
+        let mut codes = self.codes();
+        if self.layout.form == Form::Complex {
+            for (tile, words) in words.chunks_mut(masked::tile_bytes(self.layout)).enumerate() {
+                masked::repack_tile(self.layout, &self.bytes, tile, words);
+            }
+            codes.bytes = &words;
         }
-        masked::build_chunks(self.parts.each_ref().map(|x| &**x), &mut input);
-        let words = Codes { bytes: &words, ..self.codes() };
-        self.sums(|first, sums| masked::multiply::<K>(self.cpu, words, first, &input, sums))
+        self.sums(|first, sums| masked::multiply::<K>(self.cpu, codes, first, &input, sums))
     }
 
     /// Of the last of `tokens` equal inputs.
-    fn int8(&self, mode: Mode, tokens: usize) -> Option<Vec<Sums>> {
-        let scales = IntegerScales::new(&self.factors, mode)?;
-        let (mut input, mut sums) =
-            (self.side.zeros::<InputBlock>(self.layout.blocks() * tokens), self.side.zeros(tokens));
-        for (at, out) in input.iter_mut().enumerate() {
-            int8::round_block(self.cpu, mode, self.block(at / tokens), out);
+    fn int8(&self, rounding: Rounding, integers: &Integers, tokens: usize) -> Vec<Sums> {
+        let mut input = self.side.zeros(self.layout.blocks() * tokens * rounding.block_bytes());
+        let mut sums = self.side.zeros(tokens);
+        for (at, out) in input.chunks_mut(rounding.block_bytes()).enumerate() {
+            rounding.round_block(self.cpu, self.block(at / tokens), out);
         }
         let tile = |tile| {
-            int8::multiply(self.cpu, self.codes(), &scales, tile, &input, &mut sums);
-            sums[tokens - 1].map(|half| half.map(|sum| sum * scales.unit))
+            int8::multiply(self.cpu, self.codes(), integers, tile, &input, &mut sums);
+            sums[tokens - 1]
         };
-        Some((0..self.layout.tiles).map(tile).collect())
+        (0..self.layout.tiles).map(tile).collect()
+    }
+
+    fn check<K: KernelSet>(&self) {
+        let mut results = vec![self.permute::<K>()];
+        for (rounding, integers) in Rounding::all(self.cpu, self.codes()) {
+            results.extend([1, 6, 11].map(|tokens| self.int8(rounding, &integers[0], tokens)));
+        }
+        let wanted = self.masked::<K>();
+        let tolerance = 0.1 * (self.x.len() as f32).sqrt();
+        for found in results {
+            let mut pairs = found.as_flattened().iter().zip(wanted.as_flattened());
+            assert!(pairs.all(|(found, wanted)| (found - wanted).abs() < tolerance), "{:?}", self.layout);
+        }
     }
 }
 
 fn check_packed<K: KernelSet>(shapes: &[Shape]) {
     for (setting, shape) in settings().flat_map(|setting| shapes.iter().map(move |&shape| (setting, shape))) {
-        let case = Case::new(setting, shape);
-        let modes = Mode::available(case.cpu).iter();
-        let rounded = modes.flat_map(|&mode| [1, 7].map(|tokens| case.int8(mode, tokens))).flatten();
-        let (wanted, tolerance) = (case.masked::<K>(), 0.1 * (shape.inputs as f32).sqrt());
-        for found in rounded.chain([case.permute::<K>()]) {
-            let mut pairs =
-                found.as_flattened().as_flattened().iter().zip(wanted.as_flattened().as_flattened());
-            assert!(pairs.all(|(found, wanted)| (found - wanted).abs() < tolerance), "{shape}");
+        for layout in [Layout::complex(shape), Layout::real(shape, false), Layout::real(shape, true)] {
+            Case::new(setting, layout, shape.inputs).check::<K>();
         }
     }
 }

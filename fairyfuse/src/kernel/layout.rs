@@ -1,72 +1,112 @@
 //! Where each bit of a packed layer lies.
 //!
-//! Rows and columns are complex. A *term* is `U` or `W` of one stage, and has two *planes* of signs:
-//! `p` is set where `re + im < 0`, and `q` where `re - im < 0`. Codes lie as
+//! A *plane* has one bit, a sign, for each row and column. Bits lie in *terms*, each with its own scale:
+//!
+//! - In the real form a term is one plane, and a set bit is negative.
+//! - In the complex form rows and columns are complex, and a term is `U` or `W` of one stage. It has two
+//!   planes: `p` is set where `re + im < 0`, and `q` where `re - im < 0`.
 //!
 //! ```text
-//! [group of tiles][block of 128 columns][tile of 32 rows][term][8 columns][plane][row]
+//! [group of tiles][block of 128 columns][tile of 64 outputs][scales, if any][term][line of 8 columns]
 //! ```
 //!
-//! with one byte per row and 8 columns. The last group and the last block may be short.
+//! A line has a byte for each of a tile's 64 real rows, or for each of its 32 complex rows in `p` and then
+//! in `q`. The last group and the last block may be short.
 
 use std::ops::Range;
 
-use rayon::prelude::*;
+use fairyfuse_shapes::geometry::BLOCK_SCALE_BYTES;
+pub(crate) use fairyfuse_shapes::geometry::{BLOCK, Form, GROUP, LINE, LINE_COLUMNS, QUARTER, TILE_OUTPUTS};
+use half::f16;
 
 use super::Shape;
 
-/// Rows in a tile.
-pub(crate) const TILE: usize = 32;
-/// Tiles in a group.
-pub(crate) const GROUP: usize = 16;
-/// Columns in a block.
-pub(crate) const BLOCK: usize = 128;
-/// Columns in a quarter of a block. Columns are padded to a multiple of this.
-pub(crate) const QUARTER: usize = 32;
-/// Bytes in a line: both planes of 8 columns of a tile.
-pub(crate) const LINE: usize = 2 * TILE;
+/// Complex rows in a tile.
+pub(crate) const COMPLEX_ROWS: usize = TILE_OUTPUTS / 2;
 
-/// The unscaled outputs of a tile: `y_re` of its rows, then `y_im`.
-pub(crate) type Sums = [[f32; TILE]; 2];
+/// The outputs of a tile, before gains and bias. In the complex form, `y_re` of its rows and then `y_im`.
+pub(crate) type Sums = [f32; TILE_OUTPUTS];
 
-/// A term's scales, signed for the four ways in which it adds to the outputs: `x_re` on the real axis
+/// The scales of one tile in one block, by row.
+pub(crate) type BlockScales = [f16; TILE_OUTPUTS];
+
+/// An input, or a block of one: `x_re` and `x_im`, or in the real form `x` and nothing.
+pub(crate) type Parts<'a> = [&'a [f32]; 2];
+
+/// The factors of a complex stage, from `s_re` and `s_im` of its `U` and its `W`.
+///
+/// Each term gets four, signed for the four ways in which it adds to the outputs: `x_re` on the real axis
 /// and on the imaginary one, then `x_im` likewise.
-pub(crate) type Factors = [f32; 4];
-
-/// The factors of `U` and of `W`, from a stage's `s_re` and `s_im` of each.
-pub(crate) fn factors([u_re, u_im, w_re, w_im]: [f32; 4]) -> [Factors; 2] {
-    [[u_re, u_im, u_re, -u_im], [w_re, w_im, -w_re, w_im]]
+pub(crate) fn stage_factors([u_re, u_im, w_re, w_im]: [f32; 4]) -> [f32; 8] {
+    [u_re, u_im, u_re, -u_im, w_re, w_im, -w_re, w_im]
 }
 
-/// The row of a tile that a byte of a plane holds. Widening bytes to floats then puts rows in order.
-pub(crate) const fn row_of_byte(byte: usize) -> usize {
-    8 * (byte % 4) + byte / 4
+/// The row that a byte of a plane holds, in a tile of `rows`. Widening bytes to floats puts rows in order.
+pub(crate) const fn row_of_byte(byte: usize, rows: usize) -> usize {
+    rows / 4 * (byte % 4) + byte / 4
+}
+
+/// The inverse of [`row_of_byte`].
+pub(crate) const fn byte_of_row(row: usize, rows: usize) -> usize {
+    4 * (row % (rows / 4)) + row / (rows / 4)
+}
+
+/// The columns of `parts` that lie in `block`.
+pub(crate) fn block_of(parts: Parts<'_>, block: usize) -> Parts<'_> {
+    parts.map(|part| &part[part.len().min(block * BLOCK)..part.len().min((block + 1) * BLOCK)])
 }
 
 /// The padded size of a packed layer.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Layout {
+    pub form: Form,
     pub tiles: usize,
     pub columns: usize,
+    /// Complex stages or real planes. Either is one bit per weight.
     pub stages: usize,
+    /// Whether each row has a scale in each block. Only real planes can.
+    block_scales: bool,
 }
 
 impl Layout {
-    pub fn of(shape: Shape) -> Self {
-        let columns = shape.inputs.div_ceil(2).next_multiple_of(QUARTER);
-        Self { tiles: shape.outputs.div_ceil(2 * TILE), columns, stages: shape.stages }
+    pub fn complex(shape: Shape) -> Self {
+        Self::new(Form::Complex, shape, false)
+    }
+
+    pub fn real(shape: Shape, block_scales: bool) -> Self {
+        Self::new(Form::Real, shape, block_scales)
+    }
+
+    fn new(form: Form, shape: Shape, block_scales: bool) -> Self {
+        Self {
+            form,
+            tiles: shape.outputs.div_ceil(TILE_OUTPUTS),
+            columns: form.columns(shape.inputs),
+            stages: shape.stages,
+            block_scales,
+        }
     }
 
     pub fn terms(self) -> usize {
-        2 * self.stages
+        self.form.parts() * self.stages
+    }
+
+    /// The F32 factors of all terms.
+    pub fn factors(self) -> usize {
+        self.terms() * self.form.term_factors()
     }
 
     pub fn blocks(self) -> usize {
         self.columns.div_ceil(BLOCK)
     }
 
+    /// Bytes of scales that come before a tile's lines in each block.
+    pub fn scale_bytes(self) -> usize {
+        if self.block_scales { BLOCK_SCALE_BYTES } else { 0 }
+    }
+
     pub fn tile_bytes(self) -> usize {
-        self.terms() * self.columns / 8 * LINE
+        self.blocks() * self.scale_bytes() + self.terms() * self.columns / LINE_COLUMNS * LINE
     }
 
     pub fn bytes(self) -> usize {
@@ -75,7 +115,7 @@ impl Layout {
 
     /// Lines per term in a block.
     pub fn lines(self, block: usize) -> usize {
-        (self.columns - block * BLOCK).min(BLOCK) / 8
+        (self.columns - block * BLOCK).min(BLOCK) / LINE_COLUMNS
     }
 
     /// The tiles of the group that holds `tile`.
@@ -84,14 +124,26 @@ impl Layout {
         first..self.tiles.min(first + GROUP)
     }
 
-    /// The bytes of one block of one tile.
+    /// The bytes of one block of one tile, with its scales.
     #[inline]
     pub fn piece(self, tile: usize, block: usize) -> Range<usize> {
         let group = self.group(tile);
-        let (whole, size) = (self.terms() * BLOCK / 8 * LINE, self.terms() * self.lines(block) * LINE);
-        let start =
-            group.start * self.tile_bytes() + block * group.len() * whole + (tile - group.start) * size;
+        let piece_bytes = |lines: usize| self.scale_bytes() + self.terms() * lines * LINE;
+        let size = piece_bytes(self.lines(block));
+        let start = group.start * self.tile_bytes()
+            + block * group.len() * piece_bytes(BLOCK / LINE_COLUMNS)
+            + (tile - group.start) * size;
         start..start + size
+    }
+
+    /// How many bytes on, wrapping, the next piece lies when tiles are read one at a time.
+    pub fn distance_to_next(self, tile: usize, block: usize) -> usize {
+        let next = if block + 1 < self.blocks() {
+            self.piece(tile, block + 1)
+        } else {
+            self.piece((tile + 1) % self.tiles, 0)
+        };
+        next.start.wrapping_sub(self.piece(tile, block).start)
     }
 
     /// Cuts `tiles` where a group ends.
@@ -102,45 +154,9 @@ impl Layout {
             .filter(|run| !run.is_empty())
     }
 
-    /// Bytes in one row of *planes*, the plain order `[row][term][plane][8 columns]`.
-    pub fn row_bytes(self) -> usize {
-        self.tile_bytes() / TILE
-    }
-
-    /// Reorders planes into codes.
-    pub fn pack(self, planes: &[u8]) -> Vec<u8> {
-        let mut codes = vec![0; self.bytes()];
-        let group_bytes = GROUP * self.tile_bytes();
-        codes.par_chunks_mut(group_bytes).enumerate().for_each(|(group, codes)| {
-            for tile in self.group(group * GROUP) {
-                let rows = &planes[tile * self.tile_bytes()..];
-                self.for_each_byte(tile, |code, plane| codes[code - group * group_bytes] = rows[plane]);
-            }
-        });
-        codes
-    }
-
-    /// Reorders the codes of one tile into its 32 rows of planes.
-    pub fn unpack_tile(self, codes: &[u8], tile: usize, rows: &mut [u8]) {
-        self.for_each_byte(tile, |code, plane| rows[plane] = codes[code]);
-    }
-
-    /// Visits each byte of a tile, by its place in the layer's codes and in the tile's planes.
-    #[inline]
-    fn for_each_byte(self, tile: usize, mut visit: impl FnMut(usize, usize)) {
-        let (plane_bytes, row_bytes) = (self.columns / 8, self.row_bytes());
-        for block in 0..self.blocks() {
-            let mut code = self.piece(tile, block).start;
-            for term in 0..self.terms() {
-                for line in 0..self.lines(block) {
-                    for plane in 2 * term..2 * term + 2 {
-                        let at = plane * plane_bytes + block * BLOCK / 8 + line;
-                        (0..TILE).for_each(|byte| visit(code + byte, row_of_byte(byte) * row_bytes + at));
-                        code += TILE;
-                    }
-                }
-            }
-        }
+    /// Splits one input into its parts.
+    pub fn parts(self, x: &[f32]) -> Parts<'_> {
+        x.split_at(x.len().div_ceil(self.form.parts())).into()
     }
 }
 
@@ -149,8 +165,26 @@ impl Layout {
 pub(crate) struct Codes<'a> {
     pub layout: Layout,
     pub bytes: &'a [u8],
-    /// One per term.
-    pub factors: &'a [Factors],
+    /// The [`stage_factors`] of each stage, or the span of each plane.
+    pub factors: &'a [f32],
     /// Whether to call the kernel set's own routine.
     pub specialised: bool,
+}
+
+/// One block of one tile.
+pub(crate) struct Piece<'a> {
+    pub scales: Option<&'a BlockScales>,
+    /// The lines of one term after the other.
+    pub lines: &'a [[u8; LINE]],
+}
+
+impl<'a> Codes<'a> {
+    #[inline]
+    pub fn piece(self, tile: usize, block: usize) -> Piece<'a> {
+        let (scales, lines) = self.bytes[self.layout.piece(tile, block)].split_at(self.layout.scale_bytes());
+        Piece {
+            scales: (!scales.is_empty()).then(|| bytemuck::from_bytes(scales)),
+            lines: lines.as_chunks().0,
+        }
+    }
 }

@@ -13,20 +13,21 @@ mod cpu;
 pub(crate) mod dense;
 #[cfg(all(test, target_os = "linux"))]
 mod guard_pages;
+mod hadamard;
 #[cfg_attr(not(x86), expect(dead_code, reason = "only x86-64 has a mode that multiplies"))]
 pub(crate) mod int8;
 pub(crate) mod layout;
 pub(crate) mod masked;
+mod packing;
 pub(crate) mod permute;
+mod rotation;
 mod set;
 pub(crate) mod vector;
 
 pub(crate) use cpu::Cpu;
 pub use cpu::Isa;
+pub(crate) use rotation::Rotation;
 pub use set::{AnyShape, Builtin, Call, Covers, KernelSet, Shape};
-
-/// Inputs that one Hadamard transform mixes.
-pub(crate) const HADAMARD: usize = 64;
 
 /// The routines that read their shape at run time.
 mod any_shape {

@@ -19,7 +19,7 @@ pub struct Shape {
     pub outputs: usize,
     /// Real inputs: its columns.
     pub inputs: usize,
-    /// Stages, each of which costs one bit per weight.
+    /// Complex stages or real planes, each of which costs one bit per weight.
     pub stages: usize,
 }
 
@@ -72,6 +72,15 @@ pub trait KernelSet: Send + Sync + 'static {
     /// As for `permute`.
     #[doc(hidden)]
     unsafe fn masked(isa: Isa, call: &Call) -> bool;
+
+    /// Runs the set's `permute` routine on real planes for `call`, if it has one.
+    ///
+    /// # Safety
+    /// As for `permute`.
+    #[doc(hidden)]
+    unsafe fn planes(_isa: Isa, _call: &Call) -> bool {
+        false
+    }
 }
 
 /// Says that a [`KernelSet`] has a kernel for `OUTPUTS` × `INPUTS`. [`kernels!`](crate::kernels) implements it.
@@ -91,7 +100,7 @@ pub struct Call {
     pub sums: *mut f32,
     /// Tiles in the run, at least one.
     pub tiles: usize,
-    /// Four factors per term.
+    /// Four factors per complex term, or one per real plane.
     pub factors: *const f32,
     /// Bytes from the run's end in one block to its start in the next.
     pub skip: usize,
@@ -99,10 +108,12 @@ pub struct Call {
     pub tail: *const u8,
     /// How many bytes ahead to prefetch.
     pub prefetch: usize,
-    /// Complex columns, padded to a multiple of 32.
+    /// Columns, padded to a multiple of 32.
     pub columns: usize,
-    /// Stages, at least one.
+    /// Stages or planes, at least one.
     pub stages: usize,
+    /// Bytes of scales before a tile's real planes in each block: 128, or none.
+    pub scale_bytes: usize,
 }
 
 /// Expands to its contents where the x86-64 back ends are compiled.
@@ -139,6 +150,8 @@ macro_rules! __on_x86 {
 /// | `method` | how that model is converted: `phasequant` or `fit` | `phasequant` |
 /// | `stages` | the stages of a shape that gives none | 2, or 6 for `fit` |
 /// | `unroll` | `full` leaves no loop over columns; `block` loops over unrolled blocks | `full` |
+///
+/// A declared size also gets a kernel for real planes, which serves any number of them.
 #[macro_export]
 macro_rules! kernels {
     ($($declaration:tt)*) => {

@@ -4,12 +4,26 @@ use std::hint::black_box;
 
 use half::f16;
 
+use super::Cpu;
 use super::simd::{LANES, Simd, prefetch};
-use super::{Cpu, HADAMARD};
 
 /// `x += y`.
 pub(crate) fn add(cpu: Cpu, x: &mut [f32], y: &[f32]) {
     dispatch!(cpu, |_simd| x.iter_mut().zip(y).for_each(|(x, y)| *x += y));
+}
+
+/// Adds to `sums` each of `columns`, times its value in `x`.
+pub(crate) fn add_columns<const N: usize>(cpu: Cpu, sums: &mut [f32; N], columns: &[[f16; N]], x: &[f32]) {
+    const { assert!(N.is_multiple_of(LANES)) };
+    dispatch!(cpu, |simd| {
+        for (at, sums) in sums.as_chunks_mut::<LANES>().0.iter_mut().enumerate() {
+            let mut total = simd.load(sums);
+            for (column, &x) in columns.iter().zip(x) {
+                total = simd.mul_add(simd.load_f16(&column.as_chunks().0[at]), simd.splat(x), total);
+            }
+            *sums = simd.to_array(total);
+        }
+    });
 }
 
 /// Scales `x` to a mean square of one, after taking its mean out if `centre`, and then by `weight`.
@@ -56,22 +70,6 @@ pub(crate) fn activate(cpu: Cpu, [linear, cubic]: [f32; 2], x: &[f32], up: Optio
                 y = simd.mul(y, simd.load_some(&up[at * LANES..], 0.0));
             }
             simd.store_some(y, out);
-        }
-    });
-}
-
-/// The orthonormal Walsh-Hadamard transform of each run of 64 values, which is its own inverse.
-pub(crate) fn hadamard(cpu: Cpu, x: &mut [f32]) {
-    dispatch!(cpu, |_simd| {
-        for run in x.as_chunks_mut::<HADAMARD>().0 {
-            // The same butterfly six times over, so that every round vectorises alike.
-            for _ in 0..HADAMARD.ilog2() {
-                let pairs: [[f32; 2]; HADAMARD / 2] = bytemuck::cast(*run);
-                for (at, [a, b]) in pairs.into_iter().enumerate() {
-                    (run[at], run[HADAMARD / 2 + at]) = (a + b, a - b);
-                }
-            }
-            run.iter_mut().for_each(|x| *x *= 0.125);
         }
     });
 }
@@ -187,20 +185,6 @@ mod tests {
             assert_close(&x, weights);
             x[500] = f32::NAN;
             assert!(log_sum_exp(cpu, &x).is_nan());
-        }
-    }
-
-    #[test]
-    fn hadamard_matches_its_definition() {
-        for cpu in Cpu::all() {
-            let (x, sign) =
-                (ramp(128, 2.0), |i: usize, j: usize| 1.0 - 2.0 * f64::from((i & j).count_ones() % 2));
-            let mut y = x.clone();
-            hadamard(cpu, &mut y);
-            assert_close(
-                &y,
-                (0..128).map(|i| (0..64).map(|j| sign(i, j) * f64::from(x[i / 64 * 64 + j]) / 8.0).sum()),
-            );
         }
     }
 

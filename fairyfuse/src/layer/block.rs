@@ -80,7 +80,7 @@ impl<P> Block<P> {
         executor: &mut Executor,
         activations: &mut Activations,
         segments: &mut [Segment<'_>],
-        project: impl Fn(&P, &mut Executor, &[f32], &mut [f32]),
+        mut project: impl FnMut(&P, &mut Executor, &[f32], &mut [f32]),
     ) {
         let Activations { x, branch, wide, mixed, angles, stopwatch } = activations;
         let ([qkv, output, up, down], tokens) = (&self.projections, x.len() / config.hidden);

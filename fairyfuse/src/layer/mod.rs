@@ -6,6 +6,7 @@ mod attention;
 mod block;
 mod cache;
 mod dense;
+mod embedding;
 mod norm;
 mod packed;
 mod projection;
@@ -16,6 +17,7 @@ use attention::Attention;
 pub(crate) use block::{Activations, Block, Segment};
 pub(crate) use cache::KvCache;
 pub(crate) use dense::Dense;
+pub(crate) use embedding::Embedding;
 pub(crate) use norm::Norm;
 pub(crate) use packed::Packed;
 pub(crate) use projection::{Linear, Projection, Weights};
@@ -33,7 +35,7 @@ pub enum Kernel {
     /// Bits of the weights pick ready-made sums of 16-bit activations. The fastest.
     #[default]
     Permute,
-    /// The paper's masked additions in F32. The most precise; it needs twice the memory.
+    /// The paper's masked additions in F32. The most precise. On complex stages it needs twice the memory.
     Masked,
 }
 
@@ -62,10 +64,18 @@ pub(crate) struct Executor {
     input: Aligned<u8>,
     /// That input after its rotation, if it has one.
     rotated: Aligned<f32>,
+    /// The few values of that input that stay dense.
+    dense_values: Aligned<f32>,
 }
 
 impl Executor {
     pub fn new(cpu: Cpu, team: Team) -> Self {
-        Self { cpu, team, input: Aligned::default(), rotated: Aligned::default() }
+        Self {
+            cpu,
+            team,
+            input: Aligned::default(),
+            rotated: Aligned::default(),
+            dense_values: Aligned::default(),
+        }
     }
 }

@@ -1,189 +1,196 @@
-//! A matrix of weights in {±1, ±i}.
+//! A matrix of signs: complex stages of {±1, ±i}, or real planes of {±1}.
 
 use std::cell::RefCell;
 use std::ops::Range;
 
+use half::f16;
+
 use super::{Executor, Kernel};
-use crate::kernel::int8::{self, InputBlock, IntegerScales, Mode};
-use crate::kernel::layout::{self, BLOCK, Codes, Factors, GROUP, Layout, Sums, TILE};
-use crate::kernel::{Cpu, masked, permute};
-use crate::os::{Aligned, Bytes, Grain, Pages, SharedRows, Team};
-use crate::{KernelSet, Result, Shape};
+use crate::error::Result;
+use crate::format::PackedWeights;
+use crate::kernel::int8::{self, Integers, Rounding};
+use crate::kernel::layout::{COMPLEX_ROWS, Codes, Form, GROUP, Layout, Sums, TILE_OUTPUTS, block_of};
+use crate::kernel::{Cpu, KernelSet, masked, permute, vector};
+use crate::os::{Aligned, Grain, Pages, SharedRows, Team};
 
 pub(crate) struct Packed {
-    pub shape: Shape,
-    /// The length of an input: the shape's, or with the padding of a rotation.
-    pub inputs: usize,
-    pub layout: Layout,
+    /// For `masked` on complex stages, its codes are words that were made from the file's.
+    pub weights: PackedWeights,
     kernel: Kernel,
-    /// The file's codes for `permute`, or words made from them for `masked`.
-    pub bytes: Bytes,
-    factors: Vec<Factors>,
-    row_gains: Option<Vec<f32>>,
-    integer_scales: Option<IntegerScales>,
     /// Whether to call the kernel set's own routine.
-    pub specialised: bool,
+    specialised: bool,
+    /// For the `int8` path, if its projection takes that.
+    pub(super) integers: Option<Integers>,
+}
+
+/// Where the products of a batch go, and what is added to them on the way.
+#[derive(Clone, Copy)]
+pub(super) struct Output<'a> {
+    pub rows: SharedRows<'a>,
+    pub bias: Option<&'a [f32]>,
+    /// For each token, the values of the inputs that stay dense.
+    pub dense_values: &'a [f32],
+    pub dense_inputs: usize,
 }
 
 impl Packed {
-    pub fn new(shape: Shape, codes: Bytes, scales: &[[f32; 4]], row_gains: Option<Vec<f32>>) -> Self {
-        let (layout, factors) =
-            (Layout::of(shape), scales.iter().copied().flat_map(layout::factors).collect());
-        Self {
-            shape,
-            inputs: shape.inputs,
-            layout,
-            kernel: Kernel::Permute,
-            bytes: codes,
-            factors,
-            row_gains,
-            integer_scales: None,
-            specialised: false,
+    /// Lays the weights out for `kernel`.
+    pub fn new(mut weights: PackedWeights, kernel: Kernel, specialised: bool, team: &Team) -> Result<Self> {
+        let layout = weights.layout;
+        if kernel == Kernel::Masked && layout.form == Form::Complex {
+            let tile_bytes = masked::tile_bytes(layout);
+            let mut words = Pages::zeroed(layout.tiles * tile_bytes)?;
+            team.for_chunks(&mut words, tile_bytes, Grain::ONE, |tile, words| {
+                masked::repack_tile(layout, &weights.codes, tile, words);
+            });
+            weights.codes.release();
+            weights.codes = words.freeze()?;
         }
+        Ok(Self { weights, kernel, specialised, integers: None })
     }
 
-    /// Lays the weights out for `kernel`.
-    pub fn for_kernel(self, kernel: Kernel, team: &Team) -> Result<Self> {
-        if kernel == Kernel::Permute {
-            return Ok(self);
-        }
-        let tile_bytes = masked::tile_bytes(self.layout);
-        let mut words = Pages::zeroed(self.layout.tiles * tile_bytes)?;
-        team.for_chunks(&mut words, tile_bytes, Grain::ONE, |tile, words| {
-            masked::repack_tile(self.layout, &self.bytes, tile, words);
-        });
-        self.bytes.release();
-        Ok(Self { kernel, bytes: words.freeze()?, ..self })
+    pub(super) fn layout(&self) -> Layout {
+        self.weights.layout
+    }
+
+    pub(super) fn kernel(&self) -> Kernel {
+        self.kernel
+    }
+
+    pub(super) fn codes(&self) -> Codes<'_> {
+        self.weights.codes(self.specialised)
     }
 
     /// Bytes that one token takes in the form that the kernel reads.
-    pub fn input_bytes(&self, cpu: Cpu) -> usize {
+    pub(super) fn input_bytes(&self, cpu: Cpu) -> usize {
         match self.kernel {
-            Kernel::Permute => self.layout.blocks() * permute::block_bytes(cpu),
-            Kernel::Masked => masked::chunks(self.layout) * size_of::<masked::Chunk>(),
+            Kernel::Permute => self.layout().blocks() * permute::block_bytes(cpu, self.layout().form),
+            Kernel::Masked => masked::input_bytes(self.layout()),
         }
     }
 
-    /// `x_re` and `x_im` of one token of `x`.
-    fn parts<'a>(&self, x: &'a [f32], token: usize) -> [&'a [f32]; 2] {
-        let inputs = self.inputs;
-        x[token * inputs..][..inputs].split_at(inputs.div_ceil(2)).into()
-    }
-
-    fn block<'a>(&self, x: &'a [f32], token: usize, block: usize) -> [&'a [f32]; 2] {
-        self.parts(x, token)
-            .map(|part| &part[part.len().min(block * BLOCK)..part.len().min((block + 1) * BLOCK)])
-    }
-
-    /// Puts the rows of `x` into that form. It suits every matrix with as many inputs.
-    pub fn prepare(&self, executor: &mut Executor, x: &[f32]) {
-        let (Executor { cpu, team, input, .. }, blocks) = (executor, self.layout.blocks());
-        let input = input.resize(x.len() / self.inputs * self.input_bytes(*cpu));
+    /// Puts the rows of `x`, each `width` long, into that form. It suits every matrix of a projection.
+    pub(super) fn prepare(&self, executor: &mut Executor, x: &[f32], width: usize) {
+        let Executor { cpu, team, input, .. } = executor;
+        let layout = self.layout();
+        let input = input.resize(x.len() / width * self.input_bytes(*cpu));
+        let row = |token: usize| &x[token * width..][..width];
         match self.kernel {
             Kernel::Permute => {
-                team.for_chunks(input, permute::block_bytes(*cpu), Grain::for_cost(1000), |at, out| {
-                    permute::build_tables(*cpu, self.block(x, at / blocks, at % blocks), out);
-                })
+                let grain = Grain::for_cost(500 * layout.form.parts());
+                team.for_chunks(input, permute::block_bytes(*cpu, layout.form), grain, |at, out| {
+                    let parts = block_of(layout.parts(row(at / layout.blocks())), at % layout.blocks());
+                    permute::build_tables(*cpu, layout.form, parts, out);
+                });
             }
             Kernel::Masked => team.for_chunks(input, self.input_bytes(*cpu), Grain::ONE, |token, out| {
-                masked::build_chunks(self.parts(x, token), bytemuck::cast_slice_mut(out));
+                masked::prepare(layout, row(token), out);
             }),
         }
     }
 
-    fn codes(&self) -> Codes<'_> {
-        Codes {
-            layout: self.layout,
-            bytes: &self.bytes,
-            factors: &self.factors,
-            specialised: self.specialised,
-        }
-    }
-
-    /// Makes the matrix ready for `mode`, if its scales allow that.
-    pub fn suit_int8(&mut self, mode: Mode) -> bool {
-        self.integer_scales =
-            IntegerScales::new(&self.factors, mode).filter(|_| self.kernel == Kernel::Permute);
-        self.integer_scales.is_some()
-    }
-
     /// Rounds the rows of `x` for the `int8` path.
-    pub fn prepare_int8(&self, executor: &mut Executor, mode: Mode, x: &[f32]) {
-        let (Executor { cpu, team, input, .. }, tokens) = (executor, x.len() / self.inputs);
-        let input =
-            bytemuck::cast_slice_mut(input.resize(tokens * self.layout.blocks() * size_of::<InputBlock>()));
-        team.for_chunks(input, 1, Grain::for_cost(300), |at, out| {
-            int8::round_block(*cpu, mode, self.block(x, at % tokens, at / tokens), &mut out[0]);
-        });
-    }
-
-    /// As [`multiply`](Self::multiply), for a matrix that suits the mode of `input`.
-    pub fn multiply_int8(
-        &self,
-        cpu: Cpu,
-        tiles: Range<usize>,
-        input: &[u8],
-        bias: Option<&[f32]>,
-        out: SharedRows<'_>,
-    ) {
-        thread_local! {
-            static SUMS: RefCell<Aligned<Sums>> = RefCell::default();
-        }
-        let scales =
-            self.integer_scales.as_ref().expect("a projection picks a mode that all its layers suit");
-        let input: &[InputBlock] = bytemuck::cast_slice(input);
-        SUMS.with_borrow_mut(|sums| {
-            let sums = sums.resize(input.len() / self.layout.blocks());
-            for tile in tiles {
-                int8::multiply(cpu, self.codes(), scales, tile, input, sums);
-                for (token, sums) in sums.chunks_mut(1).enumerate() {
-                    sums[0].as_flattened_mut().iter_mut().for_each(|y| *y *= scales.unit);
-                    self.finish(tile, sums, bias, out.from(token, 0));
-                }
-            }
+    pub(super) fn prepare_int8(&self, executor: &mut Executor, rounding: Rounding, x: &[f32], width: usize) {
+        let Executor { cpu, team, input, .. } = executor;
+        let layout = self.layout();
+        let tokens = x.len() / width;
+        let input = input.resize(tokens * layout.blocks() * rounding.block_bytes());
+        team.for_chunks(input, rounding.block_bytes(), Grain::for_cost(300), |at, out| {
+            let row = &x[at % tokens * width..][..width];
+            rounding.round_block(*cpu, block_of(layout.parts(row), at / tokens), out);
         });
     }
 
     /// Multiplies `tiles` by each prepared token of `input`, and writes their outputs.
     #[inline]
-    pub fn multiply<K: KernelSet>(
+    pub(super) fn multiply<K: KernelSet>(
         &self,
         cpu: Cpu,
         tiles: Range<usize>,
         input: &[u8],
-        bias: Option<&[f32]>,
-        out: SharedRows<'_>,
+        out: Output<'_>,
     ) {
-        let (codes, mut sums) = (self.codes(), [Sums::default(); GROUP]);
-        for run in self.layout.runs(tiles) {
+        let codes = self.codes();
+        let mut sums = [[0.0; TILE_OUTPUTS]; GROUP];
+        for run in self.layout().runs(tiles) {
             let sums = &mut sums[..run.len()];
             for (token, input) in input.chunks_exact(self.input_bytes(cpu)).enumerate() {
                 match self.kernel {
                     Kernel::Permute => permute::multiply::<K>(cpu, codes, run.start, input, sums),
-                    Kernel::Masked => {
-                        masked::multiply::<K>(cpu, codes, run.start, bytemuck::cast_slice(input), sums)
-                    }
+                    Kernel::Masked => masked::multiply::<K>(cpu, codes, run.start, input, sums),
                 }
-                self.finish(run.start, sums, bias, out.from(token, 0));
+                for (tile, sums) in run.clone().zip(sums.iter_mut()) {
+                    self.finish(cpu, tile, token, sums, out);
+                }
             }
         }
     }
 
-    /// Applies gains and bias to the sums of tiles from `first` on, and drops the rows that are padding.
-    fn finish(&self, first: usize, sums: &mut [Sums], bias: Option<&[f32]>, out: SharedRows<'_>) {
-        let rows = self.shape.outputs.div_ceil(2);
-        for (tile, sums) in (first..).zip(sums) {
-            for (half, y) in [0..rows, rows..self.shape.outputs].into_iter().zip(sums) {
-                let start = half.end.min(half.start + tile * TILE);
-                let y = &mut y[..TILE.min(half.end - start)];
-                if let Some(gains) = &self.row_gains {
-                    y.iter_mut().zip(&gains[start..]).for_each(|(y, gain)| *y *= gain);
+    /// As [`multiply`](Self::multiply), for `tokens` that were rounded in the way that came with the integers.
+    pub(super) fn multiply_int8(
+        &self,
+        cpu: Cpu,
+        tiles: Range<usize>,
+        input: &[u8],
+        tokens: usize,
+        out: Output<'_>,
+    ) {
+        thread_local! {
+            static SUMS: RefCell<Aligned<Sums>> = RefCell::default();
+        }
+        let integers =
+            self.integers.as_ref().expect("a projection picks a rounding that all its layers suit");
+        SUMS.with_borrow_mut(|sums| {
+            let sums = sums.resize(tokens);
+            for tile in tiles {
+                int8::multiply(cpu, self.codes(), integers, tile, input, sums);
+                for (token, sums) in sums.iter_mut().enumerate() {
+                    self.finish(cpu, tile, token, sums, out);
                 }
-                if let Some(bias) = bias {
-                    y.iter_mut().zip(&bias[start..]).for_each(|(y, bias)| *y += bias);
-                }
-                out.write(0, start, y);
+            }
+        });
+    }
+
+    /// Applies gains, dense columns and bias to the sums of a tile, and drops the rows that are padding.
+    fn finish(&self, cpu: Cpu, tile: usize, token: usize, sums: &mut Sums, out: Output<'_>) {
+        let runs = self.outputs_of(tile);
+        if let Some(gains) = &self.weights.row_gains {
+            for (lane, outputs) in runs.clone() {
+                sums[lane..].iter_mut().zip(&gains[outputs]).for_each(|(y, gain)| *y *= gain);
             }
         }
+        if out.dense_inputs > 0 {
+            let values = &out.dense_values[token * out.dense_inputs..][..out.dense_inputs];
+            vector::add_columns(cpu, sums, self.dense_columns(tile), values);
+        }
+        for (lane, outputs) in runs {
+            let y = &mut sums[lane..][..outputs.len()];
+            if let Some(bias) = out.bias {
+                y.iter_mut().zip(&bias[outputs.clone()]).for_each(|(y, bias)| *y += bias);
+            }
+            out.rows.write(token, outputs.start, y);
+        }
+    }
+
+    /// The runs of outputs that a tile holds, each with its place among the tile's sums.
+    fn outputs_of(&self, tile: usize) -> [(usize, Range<usize>); 2] {
+        let outputs = self.weights.shape.outputs;
+        let run = |start: usize, len: usize, end: usize| end.min(start)..end.min(start + len);
+        match self.layout().form {
+            Form::Real => [(0, run(tile * TILE_OUTPUTS, TILE_OUTPUTS, outputs)), (0, 0..0)],
+            Form::Complex => {
+                let rows = outputs.div_ceil(2);
+                let real_parts = run(tile * COMPLEX_ROWS, COMPLEX_ROWS, rows);
+                let imaginary_parts = run(rows + tile * COMPLEX_ROWS, COMPLEX_ROWS, outputs);
+                [(0, real_parts), (COMPLEX_ROWS, imaginary_parts)]
+            }
+        }
+    }
+
+    /// A tile's weights for each input that stays dense.
+    pub(super) fn dense_columns(&self, tile: usize) -> &[[f16; TILE_OUTPUTS]] {
+        let Some(bytes) = &self.weights.dense_columns else { return &[] };
+        let tile_bytes = bytes.len() / self.layout().tiles;
+        bytemuck::cast_slice(&bytes[tile * tile_bytes..][..tile_bytes])
     }
 }

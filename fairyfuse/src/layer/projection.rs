@@ -2,12 +2,14 @@
 
 use std::ops::Range;
 
-use super::{Arithmetic, Dense, Executor, Packed};
-use crate::kernel::int8::Mode;
+use super::packed::Output;
+use super::{Arithmetic, Dense, Executor, Kernel, Packed};
+use crate::error::Result;
+use crate::format::InputTransform;
+use crate::kernel::int8::Rounding;
 use crate::kernel::layout::GROUP;
-use crate::kernel::{Cpu, HADAMARD, vector};
+use crate::kernel::{Cpu, KernelSet, Rotation};
 use crate::os::{Aligned, Grain, SharedRows, Stripe, Team};
-use crate::{KernelSet, Result};
 
 /// The most bytes of tables at a time, so that they stay in cache while the tiles go by.
 const TABLE_BYTES: usize = 2 << 20;
@@ -25,7 +27,7 @@ pub(crate) struct Linear {
 impl Linear {
     fn outputs(&self) -> usize {
         match &self.weights {
-            Weights::Packed(packed) => packed.shape.outputs,
+            Weights::Packed(packed) => packed.weights.shape.outputs,
             Weights::Dense(dense) => dense.outputs,
         }
     }
@@ -33,7 +35,7 @@ impl Linear {
     /// The weights that a pass reads.
     pub fn bytes(&self) -> &[u8] {
         match &self.weights {
-            Weights::Packed(packed) => &packed.bytes,
+            Weights::Packed(packed) => &packed.weights.codes,
             Weights::Dense(dense) => &dense.bytes,
         }
     }
@@ -48,36 +50,36 @@ impl Linear {
 
 pub(crate) struct Projection {
     pub layers: Vec<Linear>,
-    /// If there are any, the packed layers take the input times these, and then Hadamard-transformed.
-    input_gains: Option<Vec<f32>>,
+    /// What happens to the input before the packed layers take it.
+    transform: InputTransform,
     /// The tiles of all packed layers together.
     tiles: usize,
-    /// The fastest `int8` mode that suits them all, if one does.
-    int8: Option<Mode>,
+    /// The fastest way of the `int8` path that suits them all, if one does.
+    rounding: Option<Rounding>,
+}
+
+/// Rows of inputs, ready for the packed layers.
+#[derive(Clone, Copy)]
+struct Batch<'a> {
+    x: &'a [f32],
+    width: usize,
+    /// For each row, the values of the inputs that stay dense.
+    dense_values: &'a [f32],
 }
 
 impl Projection {
-    pub fn new(
-        mut layers: Vec<Linear>,
-        input_gains: Option<Vec<f32>>,
-        cpu: Cpu,
-        team: &Team,
-    ) -> Result<Self> {
+    pub fn new(mut layers: Vec<Linear>, transform: InputTransform, cpu: Cpu, team: &Team) -> Result<Self> {
         let mut packed: Vec<_> = layers.iter_mut().filter_map(Linear::packed_mut).collect();
-        let int8 = Mode::available(cpu)
-            .iter()
-            .copied()
-            .find(|&mode| packed.iter_mut().all(|packed| packed.suit_int8(mode)));
-        let (mut first, tiles) = (0, packed.iter().map(|packed| packed.layout.tiles).sum());
+        let rounding = choose_rounding(cpu, &mut packed);
+        let tiles = packed.iter().map(|packed| packed.layout().tiles).sum();
+        let mut first = 0;
         for packed in packed {
-            let items = first..first + packed.layout.tiles;
+            let items = first..first + packed.layout().tiles;
             first = items.end;
-            if input_gains.is_some() {
-                packed.inputs = packed.inputs.next_multiple_of(HADAMARD);
-            }
-            packed.bytes = team.place(&packed.bytes, &Stripe { items, of: tiles, group: GROUP })?;
+            packed.weights.codes =
+                team.place(&packed.weights.codes, &Stripe { items, of: tiles, group: GROUP })?;
         }
-        Ok(Self { layers, input_gains, tiles, int8 })
+        Ok(Self { layers, transform, tiles, rounding })
     }
 
     /// The outputs of all layers together.
@@ -113,40 +115,57 @@ impl Projection {
                 dense.multiply(executor, x, layer.bias.as_deref(), out.from(0, column));
             }
         }
-        let Some(gains) = &self.input_gains else {
-            return self.apply_packed::<K>(executor, arithmetic, x, out);
-        };
+        let Some((_, first, _)) = self.packed().next() else { return };
+        let inputs = first.weights.shape.inputs;
+
+        // Taken out, so that the executor can be lent while they are read.
         let mut rotated = std::mem::take(&mut executor.rotated);
-        rotate(executor, gains, x, &mut rotated);
-        self.apply_packed::<K>(executor, arithmetic, &rotated, out);
+        let mut dense_values = std::mem::take(&mut executor.dense_values);
+        gather(&self.transform.dense_inputs, x, inputs, &mut dense_values);
+        let mut batch = Batch { x, width: inputs, dense_values: &dense_values };
+        if let Some(rotation) = &self.transform.rotation {
+            rotate(executor, rotation, x, &mut rotated);
+            batch = Batch { x: &rotated, width: rotation.width(), ..batch };
+        }
+        match self.rounding.filter(|_| arithmetic == Arithmetic::Int8) {
+            Some(rounding) => self.multiply_int8(executor, first, rounding, batch, out),
+            None => self.multiply_exactly::<K>(executor, first, batch, out),
+        }
         executor.rotated = rotated;
+        executor.dense_values = dense_values;
     }
 
-    fn apply_packed<K: KernelSet>(
+    fn multiply_int8(
         &self,
         executor: &mut Executor,
-        arithmetic: Arithmetic,
-        x: &[f32],
+        first: &Packed,
+        rounding: Rounding,
+        batch: Batch<'_>,
         out: SharedRows<'_>,
     ) {
-        let (cpu, Some((_, first, _))) = (executor.cpu, self.packed().next()) else { return };
-        if let (Arithmetic::Int8, Some(mode)) = (arithmetic, self.int8) {
-            first.prepare_int8(executor, mode, x);
-            return self.for_tiles(&executor.team, Grain::ONE, out, |packed, tiles, bias, out| {
-                packed.multiply_int8(cpu, tiles, &executor.input, bias, out);
+        first.prepare_int8(executor, rounding, batch.x, batch.width);
+        let tokens = batch.x.len() / batch.width;
+        self.for_tiles(&executor.team, Grain::ONE, batch.dense_values, out, |packed, tiles, out| {
+            packed.multiply_int8(executor.cpu, tiles, &executor.input, tokens, out);
+        });
+    }
+
+    fn multiply_exactly<K: KernelSet>(
+        &self,
+        executor: &mut Executor,
+        first: &Packed,
+        batch: Batch<'_>,
+        out: SharedRows<'_>,
+    ) {
+        let most_tokens = (TABLE_BYTES / first.input_bytes(executor.cpu)).max(1);
+        for (index, x) in batch.x.chunks(most_tokens * batch.width).enumerate() {
+            first.prepare(executor, x, batch.width);
+            let done = index * most_tokens;
+            let dense_values = &batch.dense_values[done * self.transform.dense_inputs.len()..];
+            let grain = Grain { least: 2, most: GROUP };
+            self.for_tiles(&executor.team, grain, dense_values, out.from(done, 0), |packed, tiles, out| {
+                packed.multiply::<K>(executor.cpu, tiles, &executor.input, out);
             });
-        }
-        let batch = (TABLE_BYTES / first.input_bytes(cpu)).max(1);
-        for (index, x) in x.chunks(batch * first.inputs).enumerate() {
-            first.prepare(executor, x);
-            self.for_tiles(
-                &executor.team,
-                Grain { least: 2, most: GROUP },
-                out.from(index * batch, 0),
-                |packed, tiles, bias, out| {
-                    packed.multiply::<K>(cpu, tiles, &executor.input, bias, out);
-                },
-            );
         }
     }
 
@@ -155,29 +174,47 @@ impl Projection {
         &self,
         team: &Team,
         grain: Grain,
+        dense_values: &[f32],
         out: SharedRows<'_>,
-        task: impl Fn(&Packed, Range<usize>, Option<&[f32]>, SharedRows<'_>) + Sync,
+        task: impl Fn(&Packed, Range<usize>, Output<'_>) + Sync,
     ) {
+        let dense_inputs = self.transform.dense_inputs.len();
         team.for_ranges(self.tiles, grain, |mut taken| {
             for (column, packed, bias) in self.packed() {
-                let tiles = packed.layout.tiles;
-                task(packed, taken.start..taken.end.min(tiles), bias, out.from(0, column));
+                let tiles = packed.layout().tiles;
+                if taken.start < taken.end.min(tiles) {
+                    let out = Output { rows: out.from(0, column), bias, dense_values, dense_inputs };
+                    task(packed, taken.start..taken.end.min(tiles), out);
+                }
                 taken = taken.start.saturating_sub(tiles)..taken.end.saturating_sub(tiles);
             }
         });
     }
 }
 
-fn rotate(executor: &Executor, gains: &[f32], x: &[f32], out: &mut Aligned<f32>) {
-    let (inputs, padded) = (gains.len(), gains.len().next_multiple_of(HADAMARD));
-    executor.team.for_chunks(
-        out.resize(x.len() / inputs * padded),
-        padded,
-        Grain::for_cost(2 * padded),
-        |token, out| {
-            out.iter_mut().zip(&x[token * inputs..]).zip(gains).for_each(|((out, x), gain)| *out = x * gain);
-            out[inputs..].fill(0.0);
-            vector::hadamard(executor.cpu, out);
-        },
-    );
+/// Readies `layers` for the `int8` path, if all of them suit one way of it.
+fn choose_rounding(cpu: Cpu, layers: &mut [&mut Packed]) -> Option<Rounding> {
+    if layers.iter().any(|layer| layer.kernel() != Kernel::Permute) {
+        return None;
+    }
+    let codes: Vec<_> = layers.iter().map(|layer| layer.codes()).collect();
+    let (rounding, integers) = Rounding::choose(cpu, &codes)?;
+    for (layer, integers) in layers.iter_mut().zip(integers) {
+        layer.integers = Some(integers);
+    }
+    Some(rounding)
+}
+
+/// Copies the values of `inputs` out of each row of `x`.
+fn gather(inputs: &[u32], x: &[f32], width: usize, out: &mut Aligned<f32>) {
+    let values = x.chunks(width).flat_map(|row| inputs.iter().map(|&input| row[input as usize]));
+    out.resize(x.len() / width * inputs.len()).iter_mut().zip(values).for_each(|(out, value)| *out = value);
+}
+
+fn rotate(executor: &Executor, rotation: &Rotation, x: &[f32], out: &mut Aligned<f32>) {
+    let inputs = rotation.gains().len();
+    let out = out.resize(x.len() / inputs * rotation.width());
+    executor.team.for_chunks(out, rotation.width(), Grain::for_cost(2 * inputs), |token, out| {
+        rotation.rotate_input(executor.cpu, &x[token * inputs..][..inputs], out);
+    });
 }

@@ -77,7 +77,7 @@ impl<K: KernelSet> Model<K> {
         for Segment { cache, tokens, .. } in segments {
             self.check_tokens(cache.len(), tokens)?;
             for ((&token, position), (x, angles)) in tokens.iter().zip(cache.len()..).zip(&mut rows) {
-                self.embedding.read_row(token as usize, x);
+                self.embedding.read_row(self.cpu, token as usize, x);
                 match &self.positions {
                     Positions::Rotary(rope) => rope.angles(position, angles),
                     Positions::Learned(table) => {

@@ -5,7 +5,9 @@ use std::path::Path;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use crate::format::{ModelFile, Storage};
+use crate::format::{MatrixSpec, ModelFile, PackedWeights, Storage};
+use crate::kernel::Cpu;
+use crate::kernel::layout::Form;
 use crate::{KernelSet, LoadOptions, Result, Shape};
 
 /// A summary of a model file.
@@ -27,7 +29,7 @@ pub struct ModelInfo {
     pub isa: String,
     /// Its linear layers.
     pub layers: Vec<LayerInfo>,
-    /// Its distinct packed shapes.
+    /// The shapes that a declaration needs to serve it.
     #[serde(skip)]
     pub shapes: Vec<Shape>,
 }
@@ -41,8 +43,10 @@ pub struct LayerInfo {
     pub outputs: usize,
     /// Its real inputs.
     pub inputs: usize,
-    /// Its stages, if it is packed.
+    /// Its stages or planes, if it is packed.
     pub stages: Option<usize>,
+    /// `complex` stages or `real` planes, if it is packed.
+    pub form: Option<&'static str>,
     /// The bytes of its weights.
     pub bytes: usize,
     /// `permute`, `masked` or `dense`.
@@ -51,36 +55,51 @@ pub struct LayerInfo {
     pub unroll: Option<&'static str>,
 }
 
+impl LayerInfo {
+    fn new<K: KernelSet>(spec: MatrixSpec, storage: &Storage, options: &LoadOptions, cpu: Cpu) -> Self {
+        let MatrixSpec { name, outputs, inputs, .. } = spec;
+        let dense = |bytes| Self {
+            name,
+            outputs,
+            inputs,
+            stages: None,
+            form: None,
+            bytes,
+            kernel: "dense".into(),
+            unroll: None,
+        };
+        match storage {
+            Storage::Dense { values, .. } => dense(values.len()),
+            Storage::Packed(weights) => {
+                let is_full = K::FULLY_UNROLLED && options.specialises::<K>(cpu, weights);
+                Self {
+                    stages: Some(weights.shape.stages),
+                    form: Some(match weights.layout.form {
+                        Form::Complex => "complex",
+                        Form::Real => "real",
+                    }),
+                    kernel: options.kernel.to_string(),
+                    unroll: Some(if is_full { "full" } else { "block" }),
+                    ..dense(weights.codes.len())
+                }
+            }
+        }
+    }
+}
+
 impl ModelInfo {
     /// Reads the header of a model file.
     pub fn read<K: KernelSet>(path: &Path, options: &LoadOptions) -> Result<Self> {
-        let (file, cpu) = (ModelFile::open(path)?, options.cpu()?);
-        let (manifest, mut shapes, mut layers) = (&file.manifest, Vec::new(), Vec::new());
+        let file = ModelFile::open(path)?;
+        let cpu = options.cpu()?;
+        let manifest = &file.manifest;
+        let mut layers = Vec::new();
         for spec in manifest.config.matrices() {
-            let (stages, bytes, kernel, unroll) = match file.matrix(&spec)? {
-                Storage::Dense { values, .. } => (None, values.len(), "dense".into(), None),
-                Storage::Packed { shape, codes, .. } => {
-                    shapes.extend((!shapes.contains(&shape)).then_some(shape));
-                    let full = K::FULLY_UNROLLED && options.specialises::<K>(cpu, shape);
-                    (
-                        Some(shape.stages),
-                        codes.len(),
-                        options.kernel.to_string(),
-                        Some(if full { "full" } else { "block" }),
-                    )
-                }
-            };
-            layers.push(LayerInfo {
-                name: spec.name,
-                outputs: spec.outputs,
-                inputs: spec.inputs,
-                stages,
-                bytes,
-                kernel,
-                unroll,
-            });
+            let storage = file.matrix(&spec)?;
+            layers.push(LayerInfo::new::<K>(spec, &storage, options, cpu));
         }
-        options.missing::<K>(shapes.iter().copied())?;
+        let packed = file.packed_layers()?;
+        options.missing::<K>(&packed)?;
         Ok(Self {
             format_version: file.version,
             bytes: file.bytes(),
@@ -90,7 +109,7 @@ impl ModelInfo {
             chat_template: manifest.tokens.chat_template.is_some(),
             isa: cpu.isa().to_string(),
             layers,
-            shapes,
+            shapes: PackedWeights::shapes(&packed),
         })
     }
 

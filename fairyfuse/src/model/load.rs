@@ -6,9 +6,10 @@ use std::path::Path;
 use super::{Model, Positions};
 use crate::format::{self, MatrixSpec, ModelFile, NormSpec, ProjectionSpec, Storage, TOKENIZER};
 use crate::kernel::Cpu;
-use crate::layer::{Block, Dense, Linear, Norm, Packed, Projection, Rope, Weights};
+use crate::kernel::layout::Form;
+use crate::layer::{Block, Dense, Embedding, Linear, Norm, Packed, Projection, Rope, Weights};
 use crate::os::Team;
-use crate::{Builtin, KernelSet, LoadOptions, Result, Tokenizer};
+use crate::{Builtin, Kernel, KernelSet, LoadOptions, Result, Tokenizer};
 
 impl Model {
     /// Maps a `.fairy` file, to run on the [`Builtin`] kernels.
@@ -38,11 +39,7 @@ impl<K: KernelSet> Model<K> {
 
     pub(crate) fn from_file(file: &ModelFile, options: &LoadOptions) -> Result<Self> {
         let (cpu, team, config) = (options.cpu()?, options.team()?, &file.manifest.config);
-        let shapes = config.matrices().filter_map(|spec| match file.matrix(&spec) {
-            Ok(Storage::Packed { shape, .. }) => Some(shape),
-            _ => None,
-        });
-        let missing = options.missing::<K>(shapes)?;
+        let missing = options.missing::<K>(&file.packed_layers()?)?;
         let loader = Loader::<K> { file, options, cpu, team: team.clone(), kernels: PhantomData };
         let positions = match &config.positions {
             format::Positions::Rotary { theta, scaling } => {
@@ -52,7 +49,7 @@ impl<K: KernelSet> Model<K> {
         };
         Ok(Self {
             tokenizer: Tokenizer::parse(file.path(), &file.blob(TOKENIZER)?)?,
-            embedding: loader.table(&config.embedding())?,
+            embedding: loader.embedding()?,
             positions,
             blocks: (0..config.blocks)
                 .map(|index| {
@@ -95,15 +92,26 @@ impl<K: KernelSet> Loader<'_, K> {
         Norm::load(spec, self.file.manifest.config.norm_epsilon, |name| self.file.floats(name, &[spec.width]))
     }
 
+    /// A tied embedding that has no tensors of its own is read out of the head's planes.
+    fn embedding(&self) -> Result<Embedding> {
+        let config = &self.file.manifest.config;
+        let own = config.embedding();
+        if self.file.has(&own.tensor("weight")) {
+            return self.table(&own).map(Embedding::Dense);
+        }
+        let holder = if config.tied { config.head() } else { ProjectionSpec::of(own.clone()) };
+        match self.file.packed(&holder.matrices[0])?.filter(|weights| weights.layout.form == Form::Real) {
+            Some(weights) => {
+                let packed = Packed::new(weights, Kernel::Permute, false, &self.team)?;
+                Ok(Embedding::Packed(Box::new(packed), self.file.input_transform(&holder)?))
+            }
+            None => self.table(&own).map(Embedding::Dense),
+        }
+    }
+
     fn projection(&self, spec: &ProjectionSpec) -> Result<Projection> {
-        let gains = Some(spec.input_gains()).filter(|name| self.file.has(name));
-        let gains = gains.map(|name| self.file.floats(&name, &[spec.matrices[0].inputs])).transpose()?;
-        Projection::new(
-            spec.matrices.iter().map(|spec| self.linear(spec)).collect::<Result<_>>()?,
-            gains,
-            self.cpu,
-            &self.team,
-        )
+        let layers = spec.matrices.iter().map(|spec| self.linear(spec)).collect::<Result<_>>()?;
+        Projection::new(layers, self.file.input_transform(spec)?, self.cpu, &self.team)
     }
 
     fn linear(&self, spec: &MatrixSpec) -> Result<Linear> {
@@ -111,10 +119,9 @@ impl<K: KernelSet> Loader<'_, K> {
             Storage::Dense { dtype, values } => {
                 Weights::Dense(Dense { dtype, bytes: values, outputs: spec.outputs, inputs: spec.inputs })
             }
-            Storage::Packed { shape, codes, scales, row_gains } => {
-                let mut packed = Packed::new(shape, codes, &scales, row_gains);
-                packed.specialised = self.options.specialises::<K>(self.cpu, shape);
-                Weights::Packed(packed.for_kernel(self.options.kernel, &self.team)?)
+            Storage::Packed(weights) => {
+                let specialised = self.options.specialises::<K>(self.cpu, &weights);
+                Weights::Packed(Packed::new(weights, self.options.kernel, specialised, &self.team)?)
             }
         };
         let bias = spec.bias.then(|| self.file.floats(&spec.tensor("bias"), &[spec.outputs])).transpose()?;

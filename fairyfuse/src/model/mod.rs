@@ -17,7 +17,7 @@ pub use options::{LoadOptions, Prefill, Unroll};
 
 use crate::format::{Config, Manifest};
 use crate::kernel::Cpu;
-use crate::layer::{Arithmetic, Block, Dense, Linear, Norm, Projection, Rope};
+use crate::layer::{Arithmetic, Block, Dense, Embedding, Linear, Norm, Projection, Rope};
 use crate::os::Team;
 use crate::{Builtin, Isa, Kernel, KernelSet, Result, Shape, Tokenizer};
 
@@ -46,7 +46,7 @@ pub struct Model<K = Builtin> {
     kernel: Kernel,
     prefill: Prefill,
     missing: Vec<Shape>,
-    embedding: Dense,
+    embedding: Embedding,
     positions: Positions,
     blocks: Vec<Block<Projection>>,
     norm: Norm,

@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
+use crate::format::PackedWeights;
 use crate::kernel::Cpu;
+use crate::kernel::layout::Form;
 use crate::os::Team;
 use crate::{Error, Isa, Kernel, KernelSet, Result, Shape};
 
@@ -84,22 +86,23 @@ impl LoadOptions {
         }
     }
 
-    /// Whether a layer of `shape` runs on a kernel of `K`.
-    pub(crate) fn specialises<K: KernelSet>(&self, cpu: Cpu, shape: Shape) -> bool {
-        self.unroll != Unroll::Block && cpu.isa() != Isa::Portable && K::SHAPES.contains(&shape)
+    /// Whether a layer of these `weights` runs on a kernel of `K`.
+    pub(crate) fn specialises<K: KernelSet>(&self, cpu: Cpu, weights: &PackedWeights) -> bool {
+        // On real planes, `masked` is plain Rust.
+        let is_generated = self.kernel == Kernel::Permute || weights.layout.form == Form::Complex;
+        is_generated
+            && self.unroll != Unroll::Block
+            && cpu.isa() != Isa::Portable
+            && weights.is_served_by(K::SHAPES)
     }
 
-    /// The distinct `shapes` that `K` lacks, or an error if it may lack none.
-    pub(crate) fn missing<K: KernelSet>(
+    /// The shapes that `K` would need for `layers` and lacks, or an error if it may lack none.
+    pub(crate) fn missing<'a, K: KernelSet>(
         &self,
-        shapes: impl IntoIterator<Item = Shape>,
+        layers: impl IntoIterator<Item = &'a PackedWeights>,
     ) -> Result<Vec<Shape>> {
-        let mut missing = Vec::new();
-        for shape in shapes {
-            if !K::SHAPES.contains(&shape) && !missing.contains(&shape) {
-                missing.push(shape);
-            }
-        }
+        let missing =
+            PackedWeights::shapes(layers.into_iter().filter(|weights| !weights.is_served_by(K::SHAPES)));
         if self.unroll == Unroll::Full && !missing.is_empty() {
             return Err(Error::MissingKernels { shapes: missing });
         }

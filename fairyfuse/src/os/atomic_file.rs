@@ -4,7 +4,7 @@ use std::fs::{self, File, TryLockError};
 use std::io::{BufWriter, Write};
 use std::path::{Path, PathBuf};
 
-use tempfile::NamedTempFile;
+use tempfile::{NamedTempFile, TempPath};
 
 use crate::{Error, Result};
 
@@ -38,6 +38,14 @@ impl AtomicFile {
         // The lock marks the draft as alive. Where locks fail, so does the removal that they guard.
         let _ = draft.as_file().lock();
         Ok(Self { draft: BufWriter::new(draft), path })
+    }
+
+    /// A path beside the destination for a file that is needed only meanwhile. It is removed when it is dropped,
+    /// or if the process is killed, by the next one that writes there.
+    pub fn scratch_path(&self) -> Result<TempPath> {
+        let folder = self.draft.get_ref().path().parent().unwrap_or(Path::new("."));
+        let file = tempfile::Builder::new().prefix(PREFIX).suffix(SUFFIX).tempfile_in(folder);
+        file.map(NamedTempFile::into_temp_path).map_err(Error::io("create", &self.path))
     }
 
     pub fn write(&mut self, bytes: &[u8]) -> Result<()> {

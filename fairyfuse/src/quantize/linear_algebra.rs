@@ -1,50 +1,76 @@
-//! What calibration needs of linear algebra, as parallel blocks of `ndarray`'s matrix product.
+//! What `fit` needs of linear algebra, on top of `ndarray`'s matrix product.
 
 use ndarray::linalg::general_mat_mul;
 use ndarray::parallel::prelude::*;
-use ndarray::{Array2, ArrayView2, ArrayViewMut2, Axis, s};
+use ndarray::{Array2, ArrayView2, Axis, LinalgScalar, s};
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
 
 /// Rows per task. It is fixed, so that results do not depend on the threads.
 const STRIP: usize = 192;
 
-/// Adds `factor * a aᵀ` to the lower triangle of `out`, and to a little of the upper one.
-pub(crate) fn add_gram(mut out: ArrayViewMut2<'_, f32>, factor: f32, a: ArrayView2<'_, f32>) {
-    out.axis_chunks_iter_mut(Axis(0), STRIP).into_par_iter().with_max_len(1).enumerate().for_each(
-        |(strip, mut out)| {
-            let (start, end) = (strip * STRIP, strip * STRIP + out.nrows());
-            general_mat_mul(
-                factor,
-                &a.slice(s![start..end, ..]),
-                &a.slice(s![..end, ..]).t(),
-                1.0,
-                &mut out.slice_mut(s![.., ..end]),
-            );
-        },
-    );
+/// `a b`, in parallel.
+pub(super) fn product<T: LinalgScalar + Send + Sync>(
+    a: ArrayView2<'_, T>,
+    b: ArrayView2<'_, T>,
+) -> Array2<T> {
+    let mut out = Array2::zeros((a.nrows(), b.ncols()));
+    let strips = out.axis_chunks_iter_mut(Axis(0), STRIP).into_par_iter();
+    strips.zip(a.axis_chunks_iter(Axis(0), STRIP)).for_each(|(mut out, a)| {
+        general_mat_mul(T::one(), &a, &b, T::zero(), &mut out);
+    });
+    out
 }
 
-/// Turns the lower triangle of `h` into that of `L`, with `L Lᵀ = h`, if `h` is positive definite.
-pub(super) fn cholesky(mut h: Array2<f32>) -> Option<Array2<f32>> {
-    const PANEL: usize = 128;
-    for start in (0..h.nrows()).step_by(PANEL) {
-        let end = h.nrows().min(start + PANEL);
-        let (mut corner, mut below, rest) =
-            h.multi_slice_mut((s![start..end, start..end], s![end.., start..end], s![end.., end..]));
-        for i in 0..end - start {
-            for j in 0..=i {
-                let left = corner[[i, j]] - corner.slice(s![i, ..j]).dot(&corner.slice(s![j, ..j]));
-                corner[[i, j]] =
-                    if j < i { left / corner[[j, j]] } else { Some(left).filter(|&left| left > 0.0)?.sqrt() };
-            }
+/// The lower triangular `L` with `L Lᵀ = h`, if `h` is positive definite.
+pub(super) fn cholesky(h: ArrayView2<'_, f64>) -> Option<Array2<f64>> {
+    let mut l = Array2::<f64>::zeros(h.raw_dim());
+    for i in 0..h.nrows() {
+        for j in 0..i {
+            l[[i, j]] = (h[[i, j]] - l.slice(s![i, ..j]).dot(&l.slice(s![j, ..j]))) / l[[j, j]];
         }
-        below.axis_iter_mut(Axis(0)).into_par_iter().for_each(|mut row| {
-            for j in 0..end - start {
-                row[j] = (row[j] - row.slice(s![..j]).dot(&corner.slice(s![j, ..j]))) / corner[[j, j]];
-            }
-        });
-        add_gram(rest, -1.0, below.view());
+        let square = h[[i, i]] - l.slice(s![i, ..i]).dot(&l.slice(s![i, ..i]));
+        l[[i, i]] = Some(square).filter(|&square| square > 0.0)?.sqrt();
     }
-    Some(h)
+    Some(l)
+}
+
+/// The inverse of a lower triangular matrix.
+pub(super) fn invert_lower(l: ArrayView2<'_, f64>) -> Array2<f64> {
+    let mut inverse = Array2::<f64>::eye(l.nrows());
+    for i in 0..l.nrows() {
+        let (done, mut row) = inverse.multi_slice_mut((s![..i, ..], s![i, ..]));
+        for (earlier, &factor) in done.rows().into_iter().zip(l.row(i)) {
+            row.scaled_add(-factor, &earlier);
+        }
+        row /= l[[i, i]];
+    }
+    inverse
+}
+
+/// A `U` of `rank` columns such that `U Uᵀ` is about the strongest part of `H = aᵀ a`, and never more than `H`.
+///
+/// This is the Nyström approximation `H Q (Qᵀ H Q)⁻¹ Qᵀ H`, where `Q` comes from one step of subspace iteration
+/// from a random start (Halko, Martinsson and Tropp, 2011).
+pub(super) fn strongest_part(a: ArrayView2<'_, f32>, rank: usize) -> Option<Array2<f32>> {
+    let times_h = |columns: &Array2<f32>| product(a.t(), product(a, columns.view()).view()).mapv(f64::from);
+    let mut rng = ChaCha8Rng::seed_from_u64(0);
+    let start = Array2::from_shape_simple_fn((a.ncols(), rank), || rng.random_range(-1.0..1.0));
+
+    let spanning = times_h(&start);
+    let q = divide_by_root(&spanning, product(spanning.t(), spanning.view()), 1e-12)?;
+    let hq = times_h(&q);
+    // This product has the rounding errors of F32, so it needs a larger margin.
+    divide_by_root(&hq, product(q.mapv(f64::from).t(), hq.view()), 1e-6)
+}
+
+/// `columns L⁻ᵀ`, where `L Lᵀ = gram`. The `margin`, a share of the trace, keeps the factorisation going through
+/// columns that depend on others.
+fn divide_by_root(columns: &Array2<f64>, mut gram: Array2<f64>, margin: f64) -> Option<Array2<f32>> {
+    let added = margin * gram.diag().sum();
+    gram.diag_mut().mapv_inplace(|square| square + added);
+    let inverse = invert_lower(cholesky(gram.view())?.view());
+    Some(product(columns.view(), inverse.t()).mapv(|x| x as f32))
 }
 
 #[cfg(test)]
@@ -52,14 +78,23 @@ mod tests {
     use super::*;
 
     #[test]
-    fn cholesky_recovers_a_factor() {
+    fn cholesky_recovers_a_factor_which_can_be_inverted() {
         let entry = |(i, j): (usize, usize)| {
-            if i == j { 2.0 } else { f32::from(j < i) * ((i * j + i) as f32).sin() / 20.0 }
+            if i == j { 2.0 } else { f64::from(j < i) * ((i * j + i) as f64).sin() / 20.0 }
         };
-        let (factor, mut h) = (Array2::from_shape_fn((333, 333), entry), Array2::zeros((333, 333)));
-        add_gram(h.view_mut(), 1.0, factor.view());
-        assert!(cholesky(-&h).is_none());
-        let found = cholesky(h).unwrap();
-        assert!(factor.indexed_iter().all(|((i, j), wanted)| j > i || (found[[i, j]] - wanted).abs() < 1e-4));
+        let factor = Array2::from_shape_fn((233, 233), entry);
+        let h = product(factor.view(), factor.t());
+        assert!(cholesky((-&h).view()).is_none());
+        assert!((cholesky(h.view()).unwrap() - &factor).iter().all(|error| error.abs() < 1e-9));
+        let identity = invert_lower(factor.view()).dot(&factor);
+        assert!((identity - Array2::<f64>::eye(233)).iter().all(|error| error.abs() < 1e-9));
+    }
+
+    #[test]
+    fn the_strongest_part_of_a_matrix_of_low_rank_is_all_of_it() {
+        // A sum of two products of a row and a column.
+        let a = Array2::from_shape_fn((300, 90), |(i, j)| (0.1 * i as f32 + 0.7 * j as f32).sin());
+        let u = strongest_part(a.view(), 5).unwrap();
+        assert!((u.dot(&u.t()) - a.t().dot(&a)).iter().all(|error| error.abs() < 0.01));
     }
 }

@@ -1,4 +1,4 @@
-//! Turns a real matrix into stages of weights in {±1, ±i}.
+//! Turns a real matrix into complex stages of {±1, ±i}, or into real planes of {±1}.
 
 mod fit;
 mod linear_algebra;
@@ -7,20 +7,21 @@ mod phasequant;
 use std::fmt;
 use std::ops::Add;
 
-pub(crate) use fit::{Feedback, Rotation, fit};
-pub(crate) use linear_algebra::add_gram;
+pub(crate) use fit::{
+    Conditioning, Planes, SampleInputs, dense_inputs, fit_planes, fit_stages, squared_error,
+};
 pub(crate) use phasequant::phasequant;
 
 /// The largest weight: F16's. No trained model comes near it, and sums of squares stay finite.
 pub(crate) const LARGEST_WEIGHT: f32 = half::f16::MAX.to_f32_const();
 
-/// How weights become stages. The wrong method gives a bad model, either way round.
+/// How weights become signs. The wrong method gives a bad model, either way round.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Method {
     /// Fairy2i's own quantiser, for checkpoints that were trained with it.
     PhaseQuant,
-    /// Rounding to the grid that stages form, for every other checkpoint.
+    /// Rounding to the grid that planes form, for every other checkpoint.
     Fit,
 }
 
@@ -69,7 +70,8 @@ impl Matrix for Rows<'_> {
     }
 }
 
-pub(crate) struct Quantized {
+/// A matrix as complex stages.
+pub(crate) struct Stages {
     pub codes: Vec<u8>,
     /// Per stage, `s_re` and `s_im` of `U`, then of `W`.
     pub scales: Vec<[f32; 4]>,

@@ -6,13 +6,13 @@
 use half::{bf16, f16};
 use rayon::prelude::*;
 
-use super::{Loss, Matrix, Precision, Quantized, map_quarters, read_quarters, write_plane};
+use super::{Loss, Matrix, Precision, Stages, map_quarters, read_quarters, write_plane};
 use crate::Shape;
 use crate::kernel::layout::Layout;
 
 const LEAST_SCALE: f32 = 1e-6;
 
-pub(crate) fn phasequant(matrix: &dyn Matrix, stages: usize) -> Quantized {
+pub(crate) fn phasequant(matrix: &dyn Matrix, stages: usize) -> Stages {
     match matrix.precision() {
         Precision::F32 => quantize(matrix, stages, |x| x, |mean| mean as f32),
         Precision::F16 => quantize(matrix, stages, round_to_f16, |mean| f16::from_f64_const(mean).to_f32()),
@@ -41,9 +41,9 @@ fn quantize(
     stages: usize,
     round: impl Fn(f32) -> f32 + Copy + Sync,
     narrow: fn(f64) -> f32,
-) -> Quantized {
+) -> Stages {
     let (outputs, inputs) = matrix.size();
-    let (layout, columns) = (Layout::of(Shape::new(outputs, inputs, stages)), inputs.div_ceil(2));
+    let (layout, columns) = (Layout::complex(Shape::new(outputs, inputs, stages)), inputs.div_ceil(2));
     let (mut planes, mut scales, mut loss) =
         (vec![0; layout.bytes()], Vec::<[f32; 4]>::new(), Loss::default());
     for stage in 0..stages {
@@ -83,7 +83,7 @@ fn quantize(
         }
         scales.push(stage_scales);
     }
-    Quantized { codes: layout.pack(&planes), scales, row_gains: None, loss }
+    Stages { codes: layout.pack(&planes, &[]), scales, row_gains: None, loss }
 }
 
 /// Turns the quarters of `A` into `U_re`, `U_im`, `W_re` and `W_im`.

@@ -2,8 +2,9 @@
 
 use std::marker::PhantomData;
 
-use super::PackedMatrix;
-use crate::layer::{Arithmetic, Executor, Linear, Projection, Weights};
+use super::{PackedMatrix, PlaneMatrix};
+use crate::format::{InputTransform, PackedWeights};
+use crate::layer::{Arithmetic, Executor, Linear, Packed, Projection, Weights};
 use crate::{Builtin, Covers, Error, KernelSet, LoadOptions, Prefill, Result, Shape};
 
 /// A packed matrix with a kernel, threads and scratch memory. Lengths are checked at run time.
@@ -32,20 +33,33 @@ impl Layer {
     pub fn new(matrix: PackedMatrix, options: &LoadOptions) -> Result<Self> {
         Layer::with_kernels(matrix, options, Builtin)
     }
+
+    /// A layer of real planes on the [`Builtin`] kernels.
+    pub fn from_planes(matrix: PlaneMatrix, options: &LoadOptions) -> Result<Self> {
+        Layer::from_planes_with_kernels(matrix, options, Builtin)
+    }
 }
 
 impl<K: KernelSet> Layer<K> {
     /// A layer on a set from [`kernels!`](crate::kernels).
     pub fn with_kernels(matrix: PackedMatrix, options: &LoadOptions, _kernels: K) -> Result<Self> {
-        let (shape, mut packed) = (matrix.shape(), matrix.into_packed());
-        options.missing::<K>([shape])?;
+        Self::from_weights(matrix.into_weights(), options)
+    }
+
+    /// A layer of real planes on a set from [`kernels!`](crate::kernels).
+    pub fn from_planes_with_kernels(matrix: PlaneMatrix, options: &LoadOptions, _kernels: K) -> Result<Self> {
+        Self::from_weights(matrix.into_weights(), options)
+    }
+
+    fn from_weights(weights: PackedWeights, options: &LoadOptions) -> Result<Self> {
+        options.missing::<K>([&weights])?;
         let executor = Executor::new(options.cpu()?, options.team()?);
         executor.team.seat_caller()?;
-        let specialised = options.specialises::<K>(executor.cpu, shape);
-        packed.specialised = specialised;
-        let weights = Weights::Packed(packed.for_kernel(options.kernel, &executor.team)?);
-        let projection =
-            Projection::new(vec![Linear { weights, bias: None }], None, executor.cpu, &executor.team)?;
+        let shape = weights.shape;
+        let specialised = options.specialises::<K>(executor.cpu, &weights);
+        let weights = Weights::Packed(Packed::new(weights, options.kernel, specialised, &executor.team)?);
+        let layers = vec![Linear { weights, bias: None }];
+        let projection = Projection::new(layers, InputTransform::default(), executor.cpu, &executor.team)?;
         let batches = if options.prefill == Prefill::Int8 { Arithmetic::Int8 } else { Arithmetic::Exact };
         Ok(Self { shape, specialised, batches, projection, executor, kernels: PhantomData })
     }
@@ -124,14 +138,22 @@ pub struct FixedLayer<K, const OUTPUTS: usize, const INPUTS: usize>(Layer<K>);
 
 impl<K: Covers<OUTPUTS, INPUTS>, const OUTPUTS: usize, const INPUTS: usize> FixedLayer<K, OUTPUTS, INPUTS> {
     /// Fails if `matrix` has another size, or a number of stages that `K` has no kernel for.
-    pub fn new(matrix: PackedMatrix, options: &LoadOptions, kernels: K) -> Result<Self> {
-        let shape = matrix.shape();
-        Error::check_length("a column of the matrix", shape.outputs, OUTPUTS)?;
-        Error::check_length("a row of the matrix", shape.inputs, INPUTS)?;
-        if !K::SHAPES.contains(&shape) {
-            return Err(Error::MissingKernels { shapes: vec![shape] });
+    pub fn new(matrix: PackedMatrix, options: &LoadOptions, _kernels: K) -> Result<Self> {
+        Self::from_weights(matrix.into_weights(), options)
+    }
+
+    /// A layer of any number of real planes. Fails if `matrix` has another size.
+    pub fn from_planes(matrix: PlaneMatrix, options: &LoadOptions, _kernels: K) -> Result<Self> {
+        Self::from_weights(matrix.into_weights(), options)
+    }
+
+    fn from_weights(weights: PackedWeights, options: &LoadOptions) -> Result<Self> {
+        Error::check_length("a column of the matrix", weights.shape.outputs, OUTPUTS)?;
+        Error::check_length("a row of the matrix", weights.shape.inputs, INPUTS)?;
+        if !weights.is_served_by(K::SHAPES) {
+            return Err(Error::MissingKernels { shapes: vec![weights.shape] });
         }
-        Layer::with_kernels(matrix, options, kernels).map(Self)
+        Layer::from_weights(weights, options).map(Self)
     }
 
     /// Sets `y` to the matrix times `x`.

@@ -1,9 +1,9 @@
-//! The weights of a layer on its own.
+//! The complex stages of a layer on its own.
 
+use crate::format::PackedWeights;
 use crate::kernel::layout::Layout;
-use crate::layer::Packed;
 use crate::os::Bytes;
-use crate::quantize::{self, Quantized, Rows};
+use crate::quantize::{self, Rows, Stages};
 use crate::{Error, Method, Result, Shape};
 
 /// A real matrix as stages of weights in {±1, ±i}. Clones share their codes.
@@ -34,7 +34,7 @@ impl PackedMatrix {
         Error::check_length("the matrix", weights.len(), shape.check()?.outputs * shape.inputs)?;
         check_weights(weights)?;
         let rows = Rows { values: weights, inputs: shape.inputs };
-        let Quantized { codes, scales, row_gains, .. } = match method {
+        let Stages { codes, scales, row_gains, .. } = match method {
             Method::PhaseQuant if shape.outputs % 2 == 1 || shape.inputs % 2 == 1 => {
                 let problem = format!(
                     "PhaseQuant needs even sizes, not {} x {}; pad the matrix, or use fit",
@@ -43,7 +43,7 @@ impl PackedMatrix {
                 return Err(Error::InvalidArgument(problem));
             }
             Method::PhaseQuant => quantize::phasequant(&rows, shape.stages),
-            Method::Fit => quantize::fit(&rows, shape.stages, None, None),
+            Method::Fit => quantize::fit_stages(&rows, shape.stages),
         };
         Ok(Self { shape, codes: Bytes::copy_of(&codes)?, scales, row_gains })
     }
@@ -55,7 +55,7 @@ impl PackedMatrix {
         scales: &[[f32; 4]],
         row_gains: Option<&[f32]>,
     ) -> Result<Self> {
-        Error::check_length("the buffer of codes", codes.len(), Layout::of(shape.check()?).bytes())?;
+        Error::check_length("the buffer of codes", codes.len(), Layout::complex(shape.check()?).bytes())?;
         Error::check_length("the list of scales", scales.len(), shape.stages)?;
         if let Some(gains) = row_gains {
             Error::check_length("the list of row gains", gains.len(), shape.outputs)?;
@@ -91,8 +91,8 @@ impl PackedMatrix {
         self.row_gains.as_deref()
     }
 
-    pub(super) fn into_packed(self) -> Packed {
-        Packed::new(self.shape, self.codes, &self.scales, self.row_gains)
+    pub(super) fn into_weights(self) -> PackedWeights {
+        PackedWeights::complex(self.shape, self.codes, &self.scales, self.row_gains)
     }
 }
 
@@ -105,7 +105,7 @@ impl std::fmt::Debug for PackedMatrix {
     }
 }
 
-fn check_weights(values: &[f32]) -> Result<()> {
+pub(super) fn check_weights(values: &[f32]) -> Result<()> {
     let limit = quantize::LARGEST_WEIGHT;
     match values.iter().position(|x| !(-limit..=limit).contains(x)) {
         Some(at) => Err(Error::InvalidArgument(format!(

@@ -4,6 +4,8 @@
 
 mod layer;
 mod matrix;
+mod planes;
 
 pub use layer::{FixedLayer, Layer};
 pub use matrix::PackedMatrix;
+pub use planes::{PlaneMatrix, PlaneScales};

@@ -3,26 +3,39 @@
 //! A sum has two digits, its low 5 bits and the rest, each in a table of its own. Either digit of the
 //! 8 lookups in a quarter of a block adds up within a byte, so the totals are widened once per block.
 //!
+//! A line fills two registers. Its *halves* are planes `p` and `q` of a complex term, or the first and the
+//! last 32 bytes of a real plane.
+//!
 //! | Registers | While looking up | While scaling |
 //! | --- | --- | --- |
-//! | 0 to 7 | totals, by part, digit and plane | the tile's sums |
+//! | 0 to 7 | totals, by part, digit and half | the tile's sums |
 //! | 8 to 14 | indices and tables | totals being widened |
 //! | 15 | a mask of low nibbles | |
 
-use super::{Backend, HEADER, LINE, LINES, Pass, QUARTERS, TOTALS, halves};
+use fairyfuse_shapes::geometry::{LINE, QUARTER_LINES};
+use fairyfuse_shapes::tables::{LOW_DIGIT_BITS, Tables};
 
-/// Bytes of a lookup's four tables, by part and digit.
-const LOOKUP: usize = 64;
-const LOW_DIGIT_BITS: usize = 5;
+use super::{Backend, Pass, STACKED_SCALES, halves};
 
-pub(super) const BACKEND: Backend =
-    Backend { terms: 1, tables: HEADER + QUARTERS * LINES * 2 * LOOKUP, constants, pass };
+/// Bytes of a register.
+const VECTOR: usize = 32;
+
+pub(super) const BACKEND: Backend = Backend {
+    tables: Tables::NIBBLE,
+    complex_terms: 1,
+    constants,
+    accumulate,
+    scale_complex,
+    scale_real,
+    stack_unit,
+    stack_scales,
+};
 
 fn constants(text: &mut String) {
     emit!(text, "mov eax, 0x0F0F0F0F", "vmovd xmm15, eax", "vpbroadcastd ymm15, xmm15");
 }
 
-fn pass(text: &mut String, pass: Pass) {
+fn accumulate(text: &mut String, pass: Pass) {
     for line in 0..pass.lines() {
         let (p, q) = (pass.line(0, line), pass.line(0, line) + LINE / 2);
         emit!(
@@ -35,27 +48,32 @@ fn pass(text: &mut String, pass: Pass) {
             "vpsrlw ymm10, ymm10, 4",
             "vpsrlw ymm11, ymm11, 4",
         );
-        look_up(text, pass, 2 * line, 8, line % LINES == 0);
+        look_up(text, pass, 2 * line, 8, line % QUARTER_LINES == 0);
         look_up(text, pass, 2 * line + 1, 10, false);
-        if line % LINES == LINES - 1 {
-            for total in 0..8 {
-                let at = spilled(line / LINES, total);
+        if line % QUARTER_LINES == QUARTER_LINES - 1 {
+            for total in 0..totals(pass) {
+                let at = spilled(pass, line / QUARTER_LINES, total);
                 emit!(text, "vmovdqa [rsp + {at}], ymm{total}");
             }
         }
     }
-    scale(text, pass);
+}
+
+/// One for each part, digit and half.
+fn totals(pass: Pass) -> usize {
+    4 * pass.form.parts()
 }
 
 /// Where a quarter's total waits on the stack.
-fn spilled(quarter: usize, total: usize) -> usize {
-    32 * (8 * quarter + total)
+fn spilled(pass: Pass, quarter: usize, total: usize) -> usize {
+    VECTOR * (totals(pass) * quarter + total)
 }
 
-/// Adds the digits that the nibbles in registers `indices` (plane `p`) and the next (`q`) select.
+/// Adds the digits that the nibbles in register `indices` and in the next one select.
 fn look_up(text: &mut String, pass: Pass, lookup: usize, indices: usize, first: bool) {
-    for table in 0..4 {
-        let at = pass.header + HEADER + lookup * LOOKUP + 16 * table;
+    for table in 0..2 * pass.form.parts() {
+        let (part, digit) = (table / 2, table % 2);
+        let at = pass.header + Tables::NIBBLE.offset(pass.form, lookup, part) + 16 * digit;
         emit!(text, "vbroadcasti128 ymm12, [rsi + {at}]");
         let (p, q, q_indices) = (2 * table, 2 * table + 1, indices + 1);
         if first {
@@ -73,7 +91,7 @@ fn look_up(text: &mut String, pass: Pass, lookup: usize, indices: usize, first: 
 }
 
 /// Turns the totals of planes `p` and `q` into those of the two axes, and adds them, scaled, to the sums.
-fn scale(text: &mut String, pass: Pass) {
+fn scale_complex(text: &mut String, pass: Pass) {
     for vector in 0..8 {
         let at = 32 * vector;
         emit!(text, "vmovups ymm{vector}, [rax + {at}]");
@@ -81,7 +99,7 @@ fn scale(text: &mut String, pass: Pass) {
     for part in 0..2 {
         widen(text, pass, 4 * part, 8);
         widen(text, pass, 4 * part + 1, 10);
-        let (unit, total) = (pass.header + 4 * part, pass.header + TOTALS + 4 * part);
+        let (unit, total) = (pass.unit(part), pass.total(part));
         emit!(text, "vpbroadcastd ymm13, dword ptr [rsi + {total}]");
         for byte in 0..2 {
             let (p, q) = (8 + byte, 10 + byte);
@@ -122,13 +140,72 @@ fn scale(text: &mut String, pass: Pass) {
     }
 }
 
+fn stack_unit(text: &mut String, pass: Pass) {
+    let unit = pass.unit(0);
+    emit!(text, "vbroadcastss ymm12, dword ptr [rsi + {unit}]");
+    for vector in 0..8 {
+        let at = STACKED_SCALES + VECTOR * vector;
+        emit!(text, "vmovaps [rsp + {at}], ymm12");
+    }
+}
+
+fn stack_scales(text: &mut String) {
+    for vector in 0..8 {
+        let from = VECTOR / 2 * vector;
+        let to = STACKED_SCALES + VECTOR * vector;
+        emit!(
+            text,
+            "vcvtph2ps ymm13, xmmword ptr [rdi + {from}]",
+            "vmulps ymm13, ymm13, ymm12",
+            "vmovaps [rsp + {to}], ymm13",
+        );
+    }
+}
+
+/// Turns each total `P` into the plane's signed sum `2 P - T`, and adds that, scaled, to the sums.
+fn scale_real(text: &mut String, pass: Pass) {
+    let total = pass.total(0);
+    emit!(
+        text,
+        "vpbroadcastd ymm13, dword ptr [rsi + {total}]",
+        "vbroadcastss ymm14, dword ptr [rbx]",
+        "vpxor xmm7, xmm7, xmm7",
+    );
+    for half in 0..2 {
+        widen(text, pass, half, 8);
+        for byte in 0..2 {
+            let words = 8 + byte;
+            emit!(
+                text,
+                "vpaddw ymm{words}, ymm{words}, ymm{words}",
+                "vpsubw ymm{words}, ymm{words}, ymm13",
+                "vpslld ymm0, ymm{words}, 16",
+                "vpblendw ymm1, ymm{words}, ymm7, 0x55",
+            );
+            for word in 0..2 {
+                // Byte `b` of each four in the line belongs to the `b`-th sixteen rows.
+                let sums = VECTOR * (2 * (2 * word + byte) + half);
+                let scales = STACKED_SCALES + sums;
+                emit!(
+                    text,
+                    "vcvtdq2ps ymm{word}, ymm{word}",
+                    "vmulps ymm{word}, ymm{word}, ymm14",
+                    "vmovups ymm2, [rax + {sums}]",
+                    "vfmadd231ps ymm2, ymm{word}, [rsp + {scales}]",
+                    "vmovups [rax + {sums}], ymm2",
+                );
+            }
+        }
+    }
+}
+
 /// Adds up both digits of every quarter: the low byte of each lane in register `low`, the high byte in
 /// the next. Whole lanes are added as they are, and the high bytes' share is taken out at the end.
 fn widen(text: &mut String, pass: Pass, total: usize, low: usize) {
     let high = low + 1;
     for total in [total + 2, total] {
         for quarter in 0..pass.quarters {
-            let at = spilled(quarter, total);
+            let at = spilled(pass, quarter, total);
             if quarter == 0 && total % 4 >= 2 {
                 emit!(text, "vmovdqa ymm{low}, [rsp + {at}]", "vpsrlw ymm{high}, ymm{low}, 8");
             } else {

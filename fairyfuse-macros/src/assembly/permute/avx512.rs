@@ -11,13 +11,24 @@
 //! | 24 to 28 | indices |
 //! | 29 to 31 | masks |
 
-use super::{Backend, FACTORS, HEADER, LINE, Pass, TOTALS, halves};
+use fairyfuse_shapes::geometry::LINE;
+use fairyfuse_shapes::tables::{HEADER_TOTALS, Tables};
 
-/// Bytes of a lookup's two tables: 64 sums of `x_re`, then of `x_im`.
-const LOOKUP: usize = 256;
-const LOOKUPS: usize = 22;
+use super::{Backend, Pass, STACKED_SCALES, halves};
 
-pub(super) const BACKEND: Backend = Backend { terms: 4, tables: HEADER + LOOKUPS * LOOKUP, constants, pass };
+/// Bytes of a register.
+const VECTOR: usize = 64;
+
+pub(super) const BACKEND: Backend = Backend {
+    tables: Tables::WIDE,
+    complex_terms: 4,
+    constants,
+    accumulate,
+    scale_complex,
+    scale_real,
+    stack_unit,
+    stack_scales,
+};
 
 fn constants(text: &mut String) {
     for (register, mask) in [(29, 0x0303_0303_u32), (30, 0x0F0F_0F0F), (31, 0xFFFF_0000)] {
@@ -25,7 +36,7 @@ fn constants(text: &mut String) {
     }
 }
 
-fn pass(text: &mut String, pass: Pass) {
+fn accumulate(text: &mut String, pass: Pass) {
     for line in 0..pass.lines() {
         let (triple, place) = (line / 3, line % 3);
         load_tables(text, pass, 4 * triple + 1 + place);
@@ -40,33 +51,37 @@ fn pass(text: &mut String, pass: Pass) {
                 let (shift, mask) = (6 - 2 * place, 28 + place);
                 emit!(text, "vpsrlw zmm28, zmm24, {shift}", "vpternlogd zmm{top}, zmm{mask}, zmm28, 0xE2");
             }
-            look_up(text, term, 24, line == 0);
+            look_up(text, pass, term, 24, line == 0);
         }
         if place == 2 || line + 1 == pass.lines() {
             load_tables(text, pass, 4 * triple);
             for term in 0..pass.terms {
-                look_up(text, term, 16 + term, false);
+                look_up(text, pass, term, 16 + term, false);
             }
         }
     }
-    scale(text, pass);
 }
 
 fn load_tables(text: &mut String, pass: Pass, lookup: usize) {
-    for half in 0..4 {
-        let (register, at) = (20 + half, pass.header + HEADER + lookup * LOOKUP + 64 * half);
+    for half in 0..2 * pass.form.parts() {
+        let register = 20 + half;
+        let at = pass.header + Tables::WIDE.offset(pass.form, lookup, 0) + VECTOR * half;
         emit!(text, "vmovdqu64 zmm{register}, [rsi + {at}]");
     }
 }
 
 /// Adds the sums that both bytes of each lane of register `bits` select.
-fn look_up(text: &mut String, term: usize, bits: usize, first: bool) {
+fn look_up(text: &mut String, pass: Pass, term: usize, bits: usize, first: bool) {
     emit!(text, "vpsrlw zmm25, zmm{bits}, 8");
     for (byte, index) in [bits, 25].into_iter().enumerate() {
-        // The lookup overwrites its index, so the real part works on a copy.
-        let copy = 26 + byte;
-        emit!(text, "vmovdqa64 zmm{copy}, zmm{index}");
-        for (part, picked) in [copy, index].into_iter().enumerate() {
+        // The lookup overwrites its index, so with two parts the first works on a copy.
+        let mut indices = vec![index];
+        if pass.form.parts() == 2 {
+            let copy = 26 + byte;
+            emit!(text, "vmovdqa64 zmm{copy}, zmm{index}");
+            indices.insert(0, copy);
+        }
+        for (part, picked) in indices.into_iter().enumerate() {
             let (total, low, high) = (4 * term + 2 * part + byte, 20 + 2 * part, 21 + 2 * part);
             emit!(text, "vpermi2w zmm{picked}, zmm{low}, zmm{high}");
             if first {
@@ -79,7 +94,7 @@ fn look_up(text: &mut String, term: usize, bits: usize, first: bool) {
 }
 
 /// Turns the totals of planes `p` and `q` into those of the two axes, and adds them, scaled, to the sums.
-fn scale(text: &mut String, pass: Pass) {
+fn scale_complex(text: &mut String, pass: Pass) {
     for vector in 0..4 {
         let (register, at) = (16 + vector, 64 * vector);
         emit!(text, "vmovups zmm{register}, [rax + {at}]");
@@ -90,7 +105,7 @@ fn scale(text: &mut String, pass: Pass) {
     }
     for (term, part) in (0..pass.terms).flat_map(|term| [(term, 0), (term, 1)]) {
         let (low, high) = (4 * term + 2 * part, 4 * term + 2 * part + 1);
-        let (unit, total) = (20 + part, 20 + TOTALS / 4 + part);
+        let (unit, total) = (20 + part, 20 + HEADER_TOTALS / 4 + part);
         emit!(
             text,
             "vshufi64x2 zmm24, zmm{low}, zmm{high}, 0x44",
@@ -100,7 +115,7 @@ fn scale(text: &mut String, pass: Pass) {
             "vpsubw zmm{high}, zmm24, zmm25",
         );
         for (axis, half) in halves(part).into_iter().enumerate() {
-            let (words, factor) = (low + axis, term * FACTORS + 8 * part + 4 * axis);
+            let (words, factor) = (low + axis, pass.factors(term) + 8 * part + 4 * axis);
             let (first_rows, last_rows) = (16 + 2 * half, 17 + 2 * half);
             emit!(
                 text,
@@ -117,5 +132,56 @@ fn scale(text: &mut String, pass: Pass) {
     for vector in 0..4 {
         let (register, at) = (16 + vector, 64 * vector);
         emit!(text, "vmovups [rax + {at}], zmm{register}");
+    }
+}
+
+fn stack_unit(text: &mut String, pass: Pass) {
+    let unit = pass.unit(0);
+    emit!(text, "vbroadcastss zmm20, dword ptr [rsi + {unit}]");
+    for vector in 0..4 {
+        let at = STACKED_SCALES + VECTOR * vector;
+        emit!(text, "vmovaps [rsp + {at}], zmm20");
+    }
+}
+
+fn stack_scales(text: &mut String) {
+    for vector in 0..4 {
+        let from = VECTOR / 2 * vector;
+        let to = STACKED_SCALES + VECTOR * vector;
+        emit!(
+            text,
+            "vcvtph2ps zmm21, ymmword ptr [rdi + {from}]",
+            "vmulps zmm21, zmm21, zmm20",
+            "vmovaps [rsp + {to}], zmm21",
+        );
+    }
+}
+
+/// Turns each total `P` into the plane's signed sum `2 P - T`, and adds that, scaled, to the sums.
+fn scale_real(text: &mut String, pass: Pass) {
+    let total = pass.total(0);
+    emit!(text, "vpbroadcastd zmm20, dword ptr [rsi + {total}]", "vbroadcastss zmm21, dword ptr [rbx]");
+    for byte in 0..2 {
+        emit!(
+            text,
+            "vpaddw zmm{byte}, zmm{byte}, zmm{byte}",
+            "vpsubw zmm{byte}, zmm{byte}, zmm20",
+            "vpslld zmm26, zmm{byte}, 16",
+            "vpandd zmm27, zmm{byte}, zmm31",
+        );
+        for word in 0..2 {
+            // Byte `b` of each four in the line belongs to the `b`-th sixteen rows.
+            let sums = VECTOR * (2 * word + byte);
+            let scales = STACKED_SCALES + sums;
+            let signed = 26 + word;
+            emit!(
+                text,
+                "vcvtdq2ps zmm{signed}, zmm{signed}",
+                "vmulps zmm{signed}, zmm{signed}, zmm21",
+                "vmovups zmm28, [rax + {sums}]",
+                "vfmadd231ps zmm28, zmm{signed}, [rsp + {scales}]",
+                "vmovups [rax + {sums}], zmm28",
+            );
+        }
     }
 }

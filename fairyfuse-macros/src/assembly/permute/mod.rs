@@ -1,9 +1,11 @@
 //! The loops of the `permute` kernel, which are the same for every instruction set.
 //!
+//! A *term* is one real plane, or `U` or `W` of one complex stage.
+//!
 //! ```text
 //! for each block of 128 columns:              unrolled by `full`
-//!     for each tile of 32 rows:
-//!         for each term (U or W of a stage):  several in one pass, where registers allow
+//!     for each tile of 64 outputs:
+//!         for each term:                      several in one pass, where registers allow
 //!             look up and add the sums that the term's bits select
 //!             scale the totals and add them to the tile's sums
 //! ```
@@ -14,35 +16,41 @@
 mod avx2;
 mod avx512;
 
-use super::{Isa, QUARTER, QUARTERS, Size, Unroll};
+use fairyfuse_shapes::geometry::{
+    BLOCK, BLOCK_SCALE_BYTES, Form, LINE, QUARTER, QUARTER_LINES, QUARTERS, SUMS_BYTES,
+};
+use fairyfuse_shapes::tables::{HEADER_TOTALS, HEADER_UNITS, Tables};
 
-/// Bytes in a line: planes `p` and `q` of 8 columns, for the 32 rows of a tile.
-const LINE: usize = 64;
-/// Lines in a quarter of a block.
-const LINES: usize = QUARTER / 8;
-/// Bytes of a tile's sums: 32 real parts, then 32 imaginary ones.
-const SUMS: usize = 256;
-/// Bytes of a term's four factors.
-const FACTORS: usize = 16;
-/// Bytes before a block's first table. They start with the unit of each part, then its total.
-const HEADER: usize = 64;
-const TOTALS: usize = 8;
-/// Bytes of the next block's code that are prefetched per tile.
-const CODE_PER_TILE: usize = 1024;
+use super::{Isa, Size, Unroll};
+
+/// Where the stack holds a real tile's 64 scales, each times the unit of the block's input.
+const STACKED_SCALES: usize = 512;
+/// Where the stack holds the operand `scale_bytes`.
+const STACKED_SCALE_BYTES: usize = STACKED_SCALES + SUMS_BYTES;
 
 /// What one instruction set contributes.
 struct Backend {
-    /// The most terms that a pass can take.
-    terms: usize,
-    /// Bytes of a block's header and tables.
-    tables: usize,
+    tables: Tables,
+    /// The most complex terms that a pass can take. Real planes go one at a time.
+    complex_terms: usize,
+    /// Loads the registers that never change.
     constants: fn(&mut String),
-    pass: fn(&mut String, Pass),
+    /// Looks up and adds, into integer totals.
+    accumulate: fn(&mut String, Pass),
+    /// Adds the totals of complex terms, scaled, to the tile's sums.
+    scale_complex: fn(&mut String, Pass),
+    /// The same for the totals of a real plane.
+    scale_real: fn(&mut String, Pass),
+    /// Fills [`STACKED_SCALES`] with the unit alone.
+    stack_unit: fn(&mut String, Pass),
+    /// Fills it with the unit times the F16 scales at `rdi`. It follows `stack_unit`.
+    stack_scales: fn(&mut String),
 }
 
 /// Straight-line code for some terms of one tile in one block.
 #[derive(Clone, Copy)]
 struct Pass {
+    form: Form,
     terms: usize,
     quarters: usize,
     /// Where the block's header lies, from `rsi`.
@@ -51,23 +59,42 @@ struct Pass {
 
 impl Pass {
     fn lines(self) -> usize {
-        self.quarters * LINES
+        self.quarters * QUARTER_LINES
     }
 
     /// Where a line lies, from `rdi`.
     fn line(self, term: usize, line: usize) -> usize {
         (term * self.lines() + line) * LINE
     }
+
+    /// Where a term's factors lie, from `rbx`.
+    fn factors(self, term: usize) -> usize {
+        term * self.form.term_factors() * size_of::<f32>()
+    }
+
+    /// Where the unit of a part of the input lies, from `rsi`.
+    fn unit(self, part: usize) -> usize {
+        self.header + HEADER_UNITS + 4 * part
+    }
+
+    /// Where the total of a part of the input lies, from `rsi`.
+    fn total(self, part: usize) -> usize {
+        self.header + HEADER_TOTALS + 4 * part
+    }
 }
 
-pub fn routine(text: &mut String, isa: Isa, size: Option<Size>, unroll: Unroll) {
+pub fn routine(text: &mut String, isa: Isa, form: Form, size: Option<Size>, unroll: Unroll) {
     let backend = match isa {
         Isa::Avx512 => &avx512::BACKEND,
         Isa::Avx2 => &avx2::BACKEND,
     };
+    if form == Form::Real {
+        emit!(text, "mov [rsp + {STACKED_SCALE_BYTES}], rax");
+    }
     (backend.constants)(text);
-    emit!(text, "shl rcx, 8", "add rcx, rdx"); // The end of the run's sums.
-    let mut loops = Loops { text, backend, stages: size.map(|size| size.stages) };
+    let sums_shift = SUMS_BYTES.ilog2();
+    emit!(text, "shl rcx, {sums_shift}", "add rcx, rdx"); // The end of the run's sums.
+    let mut loops = Loops { text, backend, form, stages: size.and_then(|size| size.stages) };
     match size {
         Some(size) => loops.known_columns(size, unroll),
         None => loops.any_columns(),
@@ -77,6 +104,7 @@ pub fn routine(text: &mut String, isa: Isa, size: Option<Size>, unroll: Unroll) 
 struct Loops<'a> {
     text: &'a mut String,
     backend: &'a Backend,
+    form: Form,
     stages: Option<usize>,
 }
 
@@ -92,7 +120,7 @@ impl Loops<'_> {
                 emit!(self.text, "lea r14, [rip + {next}]");
                 self.block(QUARTERS, header, true);
                 emit!(self.text, "add rdi, r9", "8:");
-                header += self.backend.tables;
+                header += self.backend.tables.block_bytes(self.form);
             }
         } else if blocks > 0 {
             emit!(self.text, "mov r14, {blocks}");
@@ -105,9 +133,10 @@ impl Loops<'_> {
     }
 
     fn any_columns(&mut self) {
-        emit!(self.text, "mov r14, r12", "shr r14, 7", "jz 7f");
+        let (block_shift, tail_mask) = (BLOCK.ilog2(), BLOCK - 1);
+        emit!(self.text, "mov r14, r12", "shr r14, {block_shift}", "jz 7f");
         self.block_loop();
-        emit!(self.text, "7:", "mov rdi, r10", "and r12, 127");
+        emit!(self.text, "7:", "mov rdi, r10", "and r12, {tail_mask}");
         for tail in 1..QUARTERS {
             let columns = tail * QUARTER;
             emit!(self.text, "cmp r12, {columns}", "jne 7f");
@@ -117,7 +146,7 @@ impl Loops<'_> {
     }
 
     fn block_loop(&mut self) {
-        let tables = self.backend.tables;
+        let tables = self.backend.tables.block_bytes(self.form);
         emit!(self.text, "2:");
         self.block(QUARTERS, 0, false);
         emit!(self.text, "add rdi, r9", "add rsi, {tables}", "dec r14", "jnz 2b");
@@ -128,15 +157,41 @@ impl Loops<'_> {
     /// The weights stream through L2 and evict all else, so fully unrolled code would come from memory
     /// each time. With `fetch_code`, each tile asks for a part of the code at `r14`.
     fn block(&mut self, quarters: usize, header: usize, fetch_code: bool) {
-        let widest = Pass { terms: self.backend.terms, quarters, header };
-        let most = widest.terms;
         emit!(self.text, "mov rax, rdx", "3:", "mov rbx, r8");
         if fetch_code {
-            for line in (0..CODE_PER_TILE).step_by(LINE) {
+            let share = match self.form {
+                Form::Complex => 1024,
+                Form::Real => 320,
+            };
+            for line in (0..share).step_by(LINE) {
                 emit!(self.text, "prefetcht1 [r14 + {line}]");
             }
-            emit!(self.text, "add r14, {CODE_PER_TILE}");
+            emit!(self.text, "add r14, {share}");
         }
+        let pass = Pass { form: self.form, terms: 1, quarters, header };
+        match self.form {
+            Form::Complex => self.complex_tile(Pass { terms: self.backend.complex_terms, ..pass }),
+            Form::Real => self.real_tile(pass),
+        }
+        emit!(self.text, "add rax, {SUMS_BYTES}", "cmp rax, rcx", "jne 3b");
+    }
+
+    /// The scales of the tile's rows, if it has any in this block, and then each plane.
+    fn real_tile(&mut self, pass: Pass) {
+        (self.backend.stack_unit)(self.text, pass);
+        emit!(self.text, "cmp qword ptr [rsp + {STACKED_SCALE_BYTES}], 0", "je 5f");
+        for line in (0..BLOCK_SCALE_BYTES).step_by(LINE) {
+            emit!(self.text, "prefetcht1 [rdi + r11 + {line}]");
+        }
+        (self.backend.stack_scales)(self.text);
+        emit!(self.text, "add rdi, {BLOCK_SCALE_BYTES}", "5:", "mov r15, r13", "4:");
+        self.pass(pass);
+        emit!(self.text, "dec r15", "jnz 4b");
+    }
+
+    /// The two terms of each stage, in passes like `widest` as far as they go.
+    fn complex_tile(&mut self, widest: Pass) {
+        let most = widest.terms;
         match self.stages.map(|stages| (2 * stages / most, 2 * stages % most)) {
             Some((passes, rest)) => {
                 if passes > 1 {
@@ -161,12 +216,16 @@ impl Loops<'_> {
                 }
             }
         }
-        emit!(self.text, "add rax, {SUMS}", "cmp rax, rcx", "jne 3b");
     }
 
     fn pass(&mut self, pass: Pass) {
-        (self.backend.pass)(self.text, pass);
-        let (codes, factors) = (pass.line(pass.terms, 0), pass.terms * FACTORS);
+        (self.backend.accumulate)(self.text, pass);
+        match pass.form {
+            Form::Complex => (self.backend.scale_complex)(self.text, pass),
+            Form::Real => (self.backend.scale_real)(self.text, pass),
+        }
+        let codes = pass.line(pass.terms, 0);
+        let factors = pass.factors(pass.terms);
         emit!(self.text, "add rdi, {codes}", "add rbx, {factors}");
     }
 }

@@ -2,130 +2,98 @@
 //!
 //! A batch is bound by arithmetic, not by memory. So each block of a tile is expanded once into a
 //! *panel* of real 8-bit weights, and every token of the batch, rounded to 8 bits, is multiplied by it.
-//!
-//! AVX2 multiplies bytes into 16-bit lanes. Where 7 bits are enough for the weights, the activations are
-//! scaled so that a lane can take 16 products before it is widened, which saves a third of the work.
 
-mod input;
+mod complex;
 #[cfg(x86)]
-mod panel;
-#[cfg(x86)]
-mod x86;
-
-pub(crate) use input::{InputBlock, round_block};
+mod gather;
+mod real;
 
 use super::Cpu;
-use super::layout::{Codes, Factors, Sums};
+use super::layout::{Codes, Form, Parts, Sums};
 
-/// The most that rounding its scales to integers may change a layer, relative to its weights.
-const MOST_ERROR: f32 = 0.015;
-
-/// How products are added up. Each way bounds the weights and the activations in its own manner.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Mode {
-    /// AVX-512 VNNI: straight into 32 bits.
-    Vnni,
-    /// AVX2: 16 products in a 16-bit lane, with weights within ±63.
-    Narrow,
-    /// AVX2: 2 products in a 16-bit lane.
-    Wide,
+/// How an input is rounded. Layers that share an input share this too.
+#[derive(Clone, Copy)]
+pub(crate) enum Rounding {
+    Complex(complex::Mode),
+    /// For weights that lie within `reach` of the middle of their range.
+    Real {
+        reach: i16,
+    },
 }
 
-impl Mode {
-    /// The modes that `cpu` can run, the fastest first.
-    pub fn available(cpu: Cpu) -> &'static [Self] {
-        match cpu {
-            #[cfg(x86)]
-            Cpu::Avx512(_) if super::simd::Vnni::is_present() => &[Self::Vnni],
-            Cpu::Portable(_) => &[],
-            #[cfg(x86)]
-            _ => &[Self::Narrow, Self::Wide],
+/// A layer's factors as small integers.
+pub(crate) enum Integers {
+    Complex(complex::IntegerScales),
+    Real(real::Heights),
+}
+
+impl Rounding {
+    /// The fastest way that suits all of `layers`, if any does, with the integers of each.
+    pub fn choose(cpu: Cpu, layers: &[Codes<'_>]) -> Option<(Self, Vec<Integers>)> {
+        let modes = complex::Mode::available(cpu);
+        match layers.first().filter(|_| !modes.is_empty())?.layout.form {
+            Form::Complex => modes.iter().find_map(|&mode| Self::complex(mode, layers)),
+            Form::Real => {
+                let heights: Vec<_> =
+                    layers.iter().map(|layer| real::Heights::new(layer.factors)).collect::<Option<_>>()?;
+                let reach = heights.iter().map(real::Heights::reach).max()?;
+                Some((Self::Real { reach }, heights.into_iter().map(Integers::Real).collect()))
+            }
         }
     }
 
-    /// What is added to a weight to make it unsigned, as the instructions want one side to be.
-    fn offset(self) -> i32 {
-        if self == Self::Narrow { 64 } else { 128 }
+    fn complex(mode: complex::Mode, layers: &[Codes<'_>]) -> Option<(Self, Vec<Integers>)> {
+        let scales =
+            layers.iter().map(|layer| complex::IntegerScales::new(layer.factors.as_chunks().0, mode));
+        let integers = scales.map(|scales| scales.map(Integers::Complex)).collect::<Option<_>>()?;
+        Some((Self::Complex(mode), integers))
+    }
+
+    /// Every way that suits `layer`.
+    #[cfg(test)]
+    pub fn all(cpu: Cpu, layer: Codes<'_>) -> Vec<(Self, Vec<Integers>)> {
+        match layer.layout.form {
+            Form::Complex => complex::Mode::available(cpu)
+                .iter()
+                .filter_map(|&mode| Self::complex(mode, &[layer]))
+                .collect(),
+            Form::Real => Self::choose(cpu, &[layer]).into_iter().collect(),
+        }
+    }
+
+    /// Bytes of one rounded block of one token.
+    pub fn block_bytes(self) -> usize {
+        match self {
+            Self::Complex(_) => size_of::<complex::InputBlock>(),
+            Self::Real { .. } => size_of::<real::InputBlock>(),
+        }
+    }
+
+    /// Fills `out` from one block of an input. Missing columns count as zero.
+    pub fn round_block(self, cpu: Cpu, parts: Parts<'_>, out: &mut [u8]) {
+        match self {
+            Self::Complex(mode) => complex::round_block(cpu, mode, parts, bytemuck::from_bytes_mut(out)),
+            Self::Real { reach } => real::round_block(cpu, reach, parts[0], bytemuck::from_bytes_mut(out)),
+        }
     }
 }
 
-/// A layer's scales as small multiples of one unit.
-pub(crate) struct IntegerScales {
-    mode: Mode,
-    pub unit: f32,
-    terms: usize,
-    /// One for every two stages.
-    values: Vec<Values>,
-}
-
-/// What two stages add to `U_re`, `U_im`, `W_re` and `W_im`, by their bits: `p` and `q` of the first, then
-/// of the second.
-type Values = [[i8; 16]; 4];
-
-/// The values of the terms of one or two stages. `offset` reaches every real weight, through `U_re` or `W_im`.
-fn values(terms: &[Factors], unit: f32, offset: i32) -> Values {
-    [(0, 0, offset), (0, 1, 0), (1, 0, 0), (1, 1, offset)].map(|(matrix, axis, offset)| {
-        std::array::from_fn(|bits| {
-            let stages = terms.iter().skip(matrix).step_by(2).zip([bits as i32, bits as i32 >> 2]);
-            let parts = stages.map(|(scales, bits)| {
-                let (p, q) = (bits & 1, bits >> 1 & 1);
-                [1 - p - q, q - p][axis] * (scales[axis] / unit).round() as i32
-            });
-            (offset + parts.sum::<i32>()) as i8
-        })
-    })
-}
-
-impl IntegerScales {
-    /// Searches the unit that fits best, and gives up if even that one is too coarse.
-    pub fn new(factors: &[Factors], mode: Mode) -> Option<Self> {
-        let largest = (mode.offset() - 1) as f32;
-        // A real weight is a sum of at most one scale per term, all from the same axis.
-        let reach = |size: &dyn Fn(f32) -> f32| {
-            [0, 1].map(|axis| factors.iter().map(|term| size(term[axis])).sum::<f32>())
-        };
-        let [re, im] = reach(&f32::abs);
-        let error =
-            |unit: f32| reach(&|scale| (scale - (scale / unit).round() * unit).powi(2)).iter().sum::<f32>();
-        let fits =
-            |&unit: &f32| reach(&|scale| (scale / unit).round().abs()).iter().all(|&sum| sum <= largest);
-
-        let finest = re.max(im) / largest;
-        // The scales of `fit` are all multiples of a whole part of the last.
-        let last = factors.last()?[0].abs();
-        let parts = (1..=6).map(|parts| last / parts as f32).filter(|&unit| unit >= finest);
-        let units = parts.chain((0..200).map(|step| finest * (0.98 + 0.002 * step as f32)));
-        let (error, unit) =
-            units.filter(fits).map(|unit| (error(unit), unit)).min_by(|a, b| a.0.total_cmp(&b.0))?;
-        let offsets = std::iter::once(mode.offset()).chain(std::iter::repeat(0));
-        let values =
-            factors.chunks(4).zip(offsets).map(|(terms, offset)| values(terms, unit, offset)).collect();
-        (error <= MOST_ERROR.powi(2) * reach(&|scale| scale * scale).iter().sum::<f32>()).then_some(Self {
-            mode,
-            unit,
-            terms: factors.len(),
-            values,
-        })
-    }
-}
-
-/// Sets each of `sums` to the product of `tile` and one token, in the unit of `scales`. `input` holds the
-/// tokens' first blocks, then their second ones, and so on, rounded for the mode of `scales`.
+/// Sets each of `sums` to the product of `tile` and one token. `input` holds the tokens' first blocks, then
+/// their second ones, and so on, rounded in the way that came with `integers`.
 pub(crate) fn multiply(
     cpu: Cpu,
     codes: Codes<'_>,
-    scales: &IntegerScales,
+    integers: &Integers,
     tile: usize,
-    input: &[InputBlock],
+    input: &[u8],
     sums: &mut [Sums],
 ) {
-    assert!(Mode::available(cpu).contains(&scales.mode) && scales.terms == codes.layout.terms());
-    assert_eq!(input.len(), codes.layout.blocks() * sums.len());
-    sums.fill(Sums::default());
-    #[cfg(x86)]
-    // SAFETY: a mode is available only where the CPU has AVX2, FMA and whatever else that mode needs.
-    unsafe {
-        x86::multiply(codes, scales, tile, input, sums);
+    match integers {
+        Integers::Complex(scales) => {
+            complex::multiply(cpu, codes, scales, tile, bytemuck::cast_slice(input), sums);
+        }
+        Integers::Real(heights) => {
+            real::multiply(cpu, codes, heights, tile, bytemuck::cast_slice(input), sums)
+        }
     }
-    let _ = tile;
 }

@@ -7,7 +7,7 @@ mod tables;
 
 pub(crate) use tables::{block_bytes, build_tables};
 
-use super::layout::{BLOCK, Codes, Sums};
+use super::layout::{BLOCK, Codes, Form, Sums};
 use super::{Call, Cpu, KernelSet, any_shape};
 
 /// Far enough ahead to hide the latency of DRAM, and near enough to stay in L2.
@@ -24,9 +24,13 @@ pub(crate) fn multiply<K: KernelSet>(
     sums: &mut [Sums],
 ) {
     let call = prepare(cpu, codes, first, tables, sums);
+    let isa = cpu.isa();
     // SAFETY: `cpu` proves its instruction set, and `prepare` checked every buffer of `call`.
     let done = unsafe {
-        (codes.specialised && K::permute(cpu.isa(), &call)) || any_shape::permute(cpu.isa(), &call)
+        match codes.layout.form {
+            Form::Complex => (codes.specialised && K::permute(isa, &call)) || any_shape::permute(isa, &call),
+            Form::Real => (codes.specialised && K::planes(isa, &call)) || any_shape::planes(isa, &call),
+        }
     };
     if !done {
         portable::multiply(codes, first, tables, sums);
@@ -37,10 +41,10 @@ fn prepare(cpu: Cpu, codes: Codes<'_>, first: usize, tables: &[u8], sums: &mut [
     let layout = codes.layout;
     let group = layout.group(first);
     assert!(!sums.is_empty() && first + sums.len() <= group.end);
-    assert!(layout.stages > 0 && codes.factors.len() == layout.terms());
+    assert!(layout.stages > 0 && codes.factors.len() == layout.factors());
     assert_eq!(codes.bytes.len(), layout.bytes());
-    assert_eq!(tables.len(), layout.blocks() * block_bytes(cpu));
-    sums.fill(Sums::default());
+    assert_eq!(tables.len(), layout.blocks() * block_bytes(cpu, layout.form));
+    sums.fill([0.0; _]);
 
     let piece = layout.piece(first, 0);
     let skip = (group.len() - sums.len()) * piece.len();
@@ -49,12 +53,13 @@ fn prepare(cpu: Cpu, codes: Codes<'_>, first: usize, tables: &[u8], sums: &mut [
         input: tables.as_ptr(),
         sums: sums.as_mut_ptr().cast(),
         tiles: sums.len(),
-        factors: codes.factors.as_ptr().cast(),
+        factors: codes.factors.as_ptr(),
         skip,
         tail: codes.bytes[layout.piece(first, (layout.columns - 1) / BLOCK).start..].as_ptr(),
         // A part of a group is no single stream: what comes next is the same place in the next block.
         prefetch: if skip == 0 { PREFETCH } else { group.len() * piece.len() },
         columns: layout.columns,
         stages: layout.stages,
+        scale_bytes: layout.scale_bytes(),
     }
 }

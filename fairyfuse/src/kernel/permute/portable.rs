@@ -1,37 +1,55 @@
-//! `permute` in plain Rust: a whole byte picks one of 256 sums, of `x_re` and `x_im` at once.
+//! `permute` in plain Rust: a whole byte picks one of 256 sums, of every part at once.
 
 use std::array::from_fn;
 
-use super::tables::{Header, Rounded, entries};
-use crate::kernel::layout::{BLOCK, Codes, LINE, Sums, TILE, row_of_byte};
+use super::tables::{Header, Rounded, UNIT_SHIFT, entries};
+use crate::kernel::layout::{
+    BLOCK, COMPLEX_ROWS, Codes, Form, LINE, LINE_COLUMNS, Piece, Sums, TILE_OUTPUTS, row_of_byte,
+};
 
-/// Per line, the sums for 8 bits, with `x_re` in the low half of an entry and `x_im` in the high half.
-type ByteTables = [[u32; 256]; BLOCK / 8];
+/// Per line, the sums for 8 bits. An entry has the first part in its low half, and any second one in its high half.
+type ByteTables = [[u32; 256]; BLOCK / LINE_COLUMNS];
 
 pub(super) fn multiply(codes: Codes<'_>, first: usize, input: &[u8], sums: &mut [Sums]) {
     // These tables are too large to keep for a whole input, so each run makes them, a block at a time.
-    let mut tables = [[0; 256]; BLOCK / 8];
+    let mut tables = [[0; 256]; BLOCK / LINE_COLUMNS];
     for (block, input) in input.chunks_exact(size_of::<Header>() + size_of::<Rounded>()).enumerate() {
         let (header, rounded) = input.split_at(size_of::<Header>());
         let header: Header = bytemuck::pod_read_unaligned(header);
         byte_tables(&bytemuck::pod_read_unaligned(rounded), &mut tables);
         for (tile, sums) in (first..).zip(sums.iter_mut()) {
-            let lines = codes.bytes[codes.layout.piece(tile, block)].as_chunks::<LINE>().0;
-            for (lines, factors) in lines.chunks_exact(codes.layout.lines(block)).zip(codes.factors) {
+            let piece = codes.piece(tile, block);
+            let terms = piece.lines.chunks_exact(codes.layout.lines(block));
+            for (lines, factors) in terms.zip(codes.factors.chunks_exact(codes.layout.form.term_factors())) {
                 let totals = look_up(lines, &tables);
-                for part in 0..2 {
-                    let [real, imaginary] =
-                        from_fn(|axis| factors[2 * part + axis] * header.units[part] * 65536.0);
-                    for byte in 0..TILE {
-                        let [p, q] =
-                            [byte, TILE + byte].map(|at| i32::from((totals[at] >> (16 * part)) as u16));
-                        sums[part][row_of_byte(byte)] +=
-                            (p + q - i32::from(header.totals[part][0])) as f32 * real;
-                        sums[1 - part][row_of_byte(byte)] += (p - q) as f32 * imaginary;
-                    }
+                match codes.layout.form {
+                    Form::Complex => add_complex_term(&totals, &header, factors, sums),
+                    Form::Real => add_real_plane(&totals, &header, factors[0], &piece, sums),
                 }
             }
         }
+    }
+}
+
+fn add_complex_term(totals: &[u32; LINE], header: &Header, factors: &[f32], sums: &mut Sums) {
+    for part in 0..2 {
+        let [real, imaginary] = from_fn(|axis| factors[2 * part + axis] * header.units[part] * UNIT_SHIFT);
+        let block_total = i32::from(header.totals[part][0]);
+        for byte in 0..COMPLEX_ROWS {
+            let [p, q] = [byte, COMPLEX_ROWS + byte].map(|at| i32::from((totals[at] >> (16 * part)) as u16));
+            let row = row_of_byte(byte, COMPLEX_ROWS);
+            sums[part * COMPLEX_ROWS + row] += (p + q - block_total) as f32 * real;
+            sums[(1 - part) * COMPLEX_ROWS + row] += (p - q) as f32 * imaginary;
+        }
+    }
+}
+
+fn add_real_plane(totals: &[u32; LINE], header: &Header, span: f32, piece: &Piece<'_>, sums: &mut Sums) {
+    let block_total = i32::from(header.totals[0][0]);
+    for (byte, &total) in totals.iter().enumerate() {
+        let row = row_of_byte(byte, TILE_OUTPUTS);
+        let scale = piece.scales.map_or(1.0, |scales| scales[row].to_f32()) * header.units[0];
+        sums[row] += (2 * total as i32 - block_total) as f32 * UNIT_SHIFT * span * scale;
     }
 }
 

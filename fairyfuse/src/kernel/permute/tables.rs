@@ -1,26 +1,28 @@
 //! Turns a block of activations into the tables that the bits of a plane index.
 //!
-//! Each part of a block, `x_re` and `x_im`, is rounded to integers in a unit of its own. An entry is the
+//! Each part of a block is rounded to integers in a unit of its own. An entry is the
 //! sum of `|x|` over the columns in which sign bit and activation agree. So no entry is negative, and
-//! for the totals `P` and `Q` of a term's planes, and the block's total `T` of `|x|`, the real-axis
-//! weights sum to `P + Q - T` and the imaginary-axis ones to `P - Q`.
+//! with `T` as the block's total of `|x|`, a real plane whose entries total `P` sums to `2 P - T`. For the
+//! totals `P` and `Q` of a complex term's planes, the real-axis weights sum to `P + Q - T` and the
+//! imaginary-axis ones to `P - Q`.
 //!
 //! Every instruction set gets the same integers, so all compute the same sums.
 
 use std::array::from_fn;
+use std::mem::offset_of;
 
 use bytemuck::{Pod, Zeroable};
+use fairyfuse_shapes::tables::{HEADER_BYTES, HEADER_TOTALS, HEADER_UNITS, LOW_DIGIT_BITS, Tables};
 
-use crate::kernel::layout::{BLOCK, QUARTER};
+use crate::kernel::layout::{BLOCK, Form, Parts, QUARTER};
 use crate::kernel::simd::{LANES, Simd};
 use crate::kernel::{Cpu, Isa};
 
 /// The most that `|x|` may add up to in a quarter of a block, with half a unit per column kept for
 /// rounding. It fits AVX2's two digits of 5 and 8 bits, and four of it fit a signed 16-bit lane.
 const QUARTER_TOTAL: f32 = (8191 - QUARTER / 2) as f32;
-const LOW_DIGIT_BITS: u32 = 5;
-/// Lookups per block on AVX-512: four for every three lines, and two for the sixteenth.
-const WIDE_LOOKUPS: usize = 22;
+/// Moves an integer into the high half of 32 bits.
+pub(super) const UNIT_SHIFT: f32 = 65536.0;
 
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
@@ -34,34 +36,43 @@ pub(super) struct Header {
 
 /// A block's rounded activations, by part.
 pub(super) type Rounded = [[i16; BLOCK]; 2];
-/// By lookup and part, the sums for 6 bits.
-type WideTables = [[[i16; 64]; 2]; WIDE_LOOKUPS];
-/// By lookup, part and digit, the sums for 4 bits.
-type NibbleTables = [[[[u8; 16]; 2]; 2]; BLOCK / 4];
+/// The sums for 6 bits.
+type WideTable = [i16; 64];
+/// By digit, the sums for 4 bits.
+type NibbleTable = [[u8; 16]; 2];
+
+// The generated routines read these types by the shared numbers.
+const _: () = {
+    assert!(size_of::<Header>() == HEADER_BYTES);
+    assert!(offset_of!(Header, units) == HEADER_UNITS && offset_of!(Header, totals) == HEADER_TOTALS);
+    assert!(size_of::<WideTable>() == Tables::WIDE.table_bytes);
+    assert!(size_of::<NibbleTable>() == Tables::NIBBLE.table_bytes);
+};
 
 /// Bytes of a block's header and tables.
-pub(crate) fn block_bytes(cpu: Cpu) -> usize {
-    size_of::<Header>()
-        + match cpu.isa() {
-            Isa::Avx512 => size_of::<WideTables>(),
-            Isa::Avx2 => size_of::<NibbleTables>(),
-            Isa::Portable => size_of::<Rounded>(),
-        }
+pub(crate) fn block_bytes(cpu: Cpu, form: Form) -> usize {
+    match cpu.isa() {
+        Isa::Avx512 => Tables::WIDE.block_bytes(form),
+        Isa::Avx2 => Tables::NIBBLE.block_bytes(form),
+        Isa::Portable => HEADER_BYTES + size_of::<Rounded>(),
+    }
 }
 
-/// Fills `out` for one block, of which `parts` holds `x_re` and `x_im`. Missing columns count as zero.
-pub(crate) fn build_tables(cpu: Cpu, parts: [&[f32]; 2], out: &mut [u8]) {
-    let (header, tables) = out.split_at_mut(size_of::<Header>());
+/// Fills `out` for one block of an input. Missing columns count as zero.
+pub(crate) fn build_tables(cpu: Cpu, form: Form, parts: Parts<'_>, out: &mut [u8]) {
+    assert_eq!(out.len(), block_bytes(cpu, form));
+    let (header, tables) = out.split_at_mut(HEADER_BYTES);
     let header: &mut Header = bytemuck::from_bytes_mut(header);
     dispatch!(cpu, |simd| {
-        let mut rounded = [[0; BLOCK]; 2];
-        for (part, x) in rounded.iter_mut().enumerate() {
-            header.units[part] = round(simd, parts[part], x) / 65536.0;
+        let mut rounded: Rounded = [[0; BLOCK]; 2];
+        let present = &mut rounded[..form.parts()];
+        for (part, x) in present.iter_mut().enumerate() {
+            header.units[part] = round(simd, parts[part], x) / UNIT_SHIFT;
             header.totals[part] = [x.iter().fold(0, |total, x| total + x.abs()); 2];
         }
         match cpu.isa() {
-            Isa::Avx512 => wide_tables(&rounded, bytemuck::from_bytes_mut(tables)),
-            Isa::Avx2 => nibble_tables(&rounded, bytemuck::from_bytes_mut(tables)),
+            Isa::Avx512 => wide_tables(present, bytemuck::cast_slice_mut(tables)),
+            Isa::Avx2 => nibble_tables(present, bytemuck::cast_slice_mut(tables)),
             Isa::Portable => *bytemuck::from_bytes_mut(tables) = rounded,
         }
     });
@@ -114,27 +125,31 @@ pub(super) fn entries<const BITS: usize, const N: usize>(columns: [i16; BITS]) -
     table
 }
 
+/// For every three lines, the table of their top bits, and then one for the low 6 bits of each.
 #[inline(always)]
-fn wide_tables(rounded: &Rounded, tables: &mut WideTables) {
+fn wide_tables(rounded: &[[i16; BLOCK]], tables: &mut [WideTable]) {
+    let parts = rounded.len();
     for (part, x) in rounded.iter().enumerate() {
-        for (lines, tables) in x.as_chunks::<8>().0.chunks(3).zip(tables.chunks_mut(4)) {
+        for (lines, tables) in x.as_chunks::<8>().0.chunks(3).zip(tables.chunks_mut(4 * parts)) {
             let mut top_bits = [0; 6];
-            for (place, line) in lines.iter().enumerate() {
-                tables[1 + place][part] = entries::<6, 64>(from_fn(|column| line[column]));
-                top_bits[2 * place..][..2].copy_from_slice(&line[6..]);
+            for (at, line) in lines.iter().enumerate() {
+                tables[(1 + at) * parts + part] = entries::<6, 64>(from_fn(|column| line[column]));
+                top_bits[2 * at..][..2].copy_from_slice(&line[6..]);
             }
-            tables[0][part] = entries(top_bits);
+            tables[part] = entries(top_bits);
         }
     }
 }
 
 #[inline(always)]
-fn nibble_tables(rounded: &Rounded, tables: &mut NibbleTables) {
+fn nibble_tables(rounded: &[[i16; BLOCK]], tables: &mut [NibbleTable]) {
+    let parts = rounded.len();
     for (part, x) in rounded.iter().enumerate() {
-        for (&columns, tables) in x.as_chunks::<4>().0.iter().zip(tables.iter_mut()) {
+        for (lookup, &columns) in x.as_chunks::<4>().0.iter().enumerate() {
+            let [low_digits, high_digits] = &mut tables[lookup * parts + part];
             for (at, entry) in entries::<4, 16>(columns).into_iter().enumerate() {
-                tables[part][0][at] = (entry & ((1 << LOW_DIGIT_BITS) - 1)) as u8;
-                tables[part][1][at] = (entry >> LOW_DIGIT_BITS) as u8;
+                low_digits[at] = (entry & ((1 << LOW_DIGIT_BITS) - 1)) as u8;
+                high_digits[at] = (entry >> LOW_DIGIT_BITS) as u8;
             }
         }
     }

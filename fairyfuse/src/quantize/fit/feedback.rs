@@ -1,95 +1,121 @@
 //! Passes each column's rounding error on to the columns that are still to be rounded, as GPTQ does.
 //!
-//! With `H` as the sum of `x xᵀ` over sample inputs, a row's error `e` costs `e H eᵀ`. For `H = L Lᵀ` that
-//! is `|e L|²`, and entry `j` of `e L` depends only on the errors from column `j` on. So columns are
-//! rounded from the last to the first, each towards the value that would cancel its entry. The two real
-//! columns of a complex one go together.
+//! With `H` as the mean of `x xᵀ` over the inputs, a row's errors `e` cost `eᵀ H e`. A short sample shows only
+//! the strongest directions of `H`, so it is taken to be `I + V Vᵀ` for a narrow `V`. That costs little, and it
+//! does not make a layer worse in the directions that the sample lacks.
+//!
+//! All that later columns need to know of earlier errors is then `s = Vᵀ e`. If the columns after a batch
+//! could take any values, what they could not cancel would cost `sᵀ P s`, for a `P` that is worked out from
+//! the last batch back. So the errors `e` of a batch with rows `B` of `V` cost
+//!
+//! ```text
+//! |e|² + (s + Bᵀ e)ᵀ P (s + Bᵀ e)  =  (e + K s)ᵀ M (e + K s) + a constant,   M = I + B P Bᵀ,   K = M⁻¹ B P
+//! ```
+//!
+//! The batch therefore aims at its weights plus `K s`. With `M = L Lᵀ`, its columns are rounded from the last to
+//! the first, each towards the value that cancels its entry of `Lᵀ (e + K s)`.
 
 use ndarray::linalg::general_mat_mul;
-use ndarray::{Array2, ArrayView2, s};
-use rayon::prelude::*;
+use ndarray::{Array2, ArrayView2, ArrayViewMut2, Axis};
 
-use super::Rotation;
-use crate::quantize::linear_algebra::cholesky;
+use crate::kernel::layout::TILE_OUTPUTS;
+use crate::quantize::linear_algebra::{cholesky, invert_lower};
 
-/// Real columns whose feedback to all earlier ones is one matrix product.
+/// Columns whose feedback to all later ones is one matrix product.
 const BATCH: usize = 64;
 
-pub(crate) struct Feedback {
-    /// The complex columns, from the one that matters least. Those that matter most are rounded first,
-    /// while there are many left to make up for them.
-    order: Vec<usize>,
-    /// `L`, for the real columns in that order.
+pub(super) struct Feedback {
+    batches: Vec<Batch>,
+    /// The cost of errors of size one in every column. Without feedback it would be the trace of `H`.
+    pub cost: f32,
+}
+
+struct Batch {
+    /// `B`.
+    directions: Array2<f32>,
+    /// `K`.
+    response: Array2<f32>,
+    /// `L`, with each column divided by its diagonal entry.
     factor: Array2<f32>,
 }
 
 impl Feedback {
-    /// `products` has the lower triangle of `H`, before rotation. `damping` is the share of its mean
-    /// diagonal that stands in for the inputs that the sample lacks. Gives `None` if `H` is unusable.
-    pub fn new(products: ArrayView2<'_, f32>, rotation: &Rotation, damping: f32) -> Option<Self> {
-        let (inputs, width) = (products.nrows(), rotation.width());
-        let mut rotated = vec![0.0; width * width];
-        let rotate_rows =
-            |values: &mut [f32]| values.par_chunks_mut(width).for_each(|row| rotation.rotate_input(row));
-        rotated.par_chunks_mut(width).take(inputs).enumerate().for_each(|(i, row)| {
-            (0..inputs).for_each(|j| row[j] = products[[i.max(j), i.min(j)]]);
-        });
-        rotate_rows(&mut rotated);
-        (0..width).for_each(|i| (0..i).for_each(|j| rotated.swap(i * width + j, j * width + i)));
-        rotate_rows(&mut rotated);
-
-        let (half, diagonal) = (width / 2, |at: usize| rotated[at * width + at]);
-        let mut order: Vec<_> = (0..half).collect();
-        order.sort_by(|&a, &b| {
-            (diagonal(a) + diagonal(half + a)).total_cmp(&(diagonal(b) + diagonal(half + b)))
-        });
-        let (real, mean) =
-            (|at: usize| order[at / 2] + at % 2 * half, (0..width).map(diagonal).sum::<f32>() / width as f32);
-        // Rounding can leave `H` a little short of positive definite, which more damping mends.
-        let factor = [damping, 10.0 * damping].into_iter().find_map(|damping| {
-            let entry = |i: usize, j: usize| {
-                rotated[real(i) * width + real(j)] / mean + if i == j { damping } else { 0.0 }
-            };
-            cholesky(Array2::from_shape_fn((width, width), |(i, j)| if i >= j { entry(i, j) } else { 0.0 }))
-        })?;
-        Some(Self { order, factor })
+    /// `directions` is `V`, with a row for each column of the weights. Gives `None` if it is not finite.
+    pub fn new(directions: ArrayView2<'_, f32>) -> Option<Self> {
+        let mut remaining = Array2::<f64>::eye(directions.ncols()); // `P`.
+        let mut batches = Vec::new();
+        let mut cost = 0.0;
+        for rows in directions.axis_chunks_iter(Axis(0), BATCH).rev() {
+            let b = rows.mapv(f64::from);
+            let bp = b.dot(&remaining);
+            let l = cholesky((Array2::eye(b.nrows()) + bp.dot(&b.t())).view())?;
+            let inverse = invert_lower(l.view());
+            let half_solved = inverse.dot(&bp);
+            general_mat_mul(-1.0, &half_solved.t(), &half_solved, 1.0, &mut remaining);
+            cost += l.diag().dot(&l.diag());
+            batches.push(Batch {
+                directions: rows.to_owned(),
+                response: inverse.t().dot(&half_solved).mapv(|x| x as f32),
+                factor: (&l / &l.diag()).mapv(|x| x as f32),
+            });
+        }
+        batches.reverse();
+        Some(Self { batches, cost: cost as f32 })
     }
 
-    /// Rounds complex rows, each as its four quarters, with `nearest` for the four values of one column.
-    pub(super) fn round(&self, values: &mut [f32], nearest: impl Fn([f32; 4]) -> [f32; 4]) {
-        let (l, width) = (&self.factor, self.factor.nrows());
-        let rows = values.len() / width;
-        // Transposed, as `pull` is: a row for each real column.
-        let mut errors = Array2::<f32>::zeros((width, rows));
-        for start in (0..width).step_by(BATCH).rev() {
-            let end = start + BATCH;
-            let mut pull = Array2::zeros((BATCH, rows));
-            general_mat_mul(
-                1.0,
-                &l.slice(s![end.., start..end]).t(),
-                &errors.slice(s![end.., ..]),
-                0.0,
-                &mut pull,
-            );
-            for j in (start..end).step_by(2).rev() {
-                for row in (0..rows).step_by(2) {
-                    let places =
-                        [0, 1, 2, 3].map(|quarter| row * width + quarter * width / 2 + self.order[j / 2]);
-                    // Solves `shift L = pull` for the 2 × 2 block of this column.
-                    let shifts = [row, row + 1].map(|row| {
-                        let second = pull[[j - start + 1, row]] / l[[j + 1, j + 1]];
-                        [(pull[[j - start, row]] - second * l[[j + 1, j]]) / l[[j, j]], second]
-                    });
-                    let rounded =
-                        nearest(std::array::from_fn(|at| values[places[at]] + shifts[at / 2][at % 2]));
-                    for (at, rounded) in rounded.into_iter().enumerate() {
-                        errors[[j + at % 2, row + at / 2]] =
-                            std::mem::replace(&mut values[places[at]], rounded) - rounded;
-                    }
-                }
-                let (weights, errors) = (l.slice(s![j..j + 2, start..j]), errors.slice(s![j..j + 2, ..]));
-                general_mat_mul(1.0, &weights.t(), &errors, 1.0, &mut pull.slice_mut(s![..j - start, ..]));
+    /// Rounds a tile that lies transposed, with a row of 64 values for each column.
+    pub fn round(&self, columns: &mut Array2<f32>, nearest: impl Fn(f32) -> f32) {
+        let mut carried = Array2::zeros((self.batches[0].directions.ncols(), TILE_OUTPUTS)); // `s`.
+        for (batch, mut weights) in self.batches.iter().zip(columns.axis_chunks_iter_mut(Axis(0), BATCH)) {
+            let mut rounded = &weights + batch.response.dot(&carried);
+            batch.round(rounded.view_mut(), &nearest);
+            general_mat_mul(1.0, &batch.directions.t(), &(&weights - &rounded), 1.0, &mut carried);
+            weights.assign(&rounded);
+        }
+    }
+}
+
+impl Batch {
+    fn round(&self, mut aims: ArrayViewMut2<'_, f32>, nearest: impl Fn(f32) -> f32) {
+        let aims =
+            aims.as_slice_mut().expect("a fresh array is contiguous").as_chunks_mut::<TILE_OUTPUTS>().0;
+        let mut misses = [[0.0; TILE_OUTPUTS]; BATCH];
+        for column in (0..aims.len()).rev() {
+            let mut targets = aims[column];
+            for (later, misses) in misses[..aims.len()].iter().enumerate().skip(column + 1) {
+                let share = self.factor[[later, column]];
+                targets.iter_mut().zip(misses).for_each(|(target, miss)| *target += share * miss);
+            }
+            for row in 0..TILE_OUTPUTS {
+                let rounded = nearest(targets[row]);
+                misses[column][row] = aims[column][row] - rounded;
+                aims[column][row] = rounded;
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::{RngExt, SeedableRng};
+    use rand_chacha::ChaCha8Rng;
+
+    use super::*;
+
+    #[test]
+    fn errors_cost_what_is_predicted_and_far_less_than_without_feedback() {
+        let mut rng = ChaCha8Rng::seed_from_u64(0);
+        let directions = Array2::from_shape_simple_fn((300, 12), || rng.random_range(-1.0..1.0));
+        let weights = Array2::from_shape_simple_fn((300, TILE_OUTPUTS), || rng.random_range(-9.0..9.0));
+        // Rounding to whole numbers leaves errors with a mean square of a twelfth.
+        let cost = |rounded: &Array2<f32>| {
+            let errors = &weights - rounded;
+            12.0 * (errors.pow2().sum() + directions.t().dot(&errors).pow2().sum()) / TILE_OUTPUTS as f32
+        };
+        let feedback = Feedback::new(directions.view()).unwrap();
+        let mut rounded = weights.clone();
+        feedback.round(&mut rounded, f32::round);
+        assert!((cost(&rounded) / feedback.cost - 1.0).abs() < 0.05);
+        assert!(cost(&rounded) < 0.35 * cost(&weights.mapv(f32::round)));
     }
 }

@@ -1,39 +1,30 @@
-//! The grid that stages reach.
+//! The grid that planes reach.
 //!
-//! A stage with `s_re = s_im` adds or subtracts its scale along the *diagonals* `re + im` and `re - im` of
-//! `U` and of `W`. So stages reach a grid on each diagonal, which is uniform if each is half the one before.
+//! Each plane adds or subtracts half of its span. The sums form a grid, which is uniform if each span is
+//! half the one before.
 
-/// By stages, the best step of the grid for a Gaussian of unit variance.
+/// By planes, the best step of the grid for a Gaussian of unit variance.
 const GAUSSIAN_STEP: [f32; 8] = [1.596, 0.996, 0.1508, 0.2834, 0.1518, 0.104, 0.0569, 0.0308];
 
-/// What each stage spans, in steps.
+/// What each plane spans, in steps.
 ///
 /// The uneven ones crowd their points near zero, and leave 5%, 13% and 20% less squared error on a Gaussian
 /// than halving does. They are the best of those that add up to 63 or less, as the `int8` path needs.
-fn spans(stages: usize) -> Vec<usize> {
-    match stages {
+fn spans(planes: usize) -> Vec<usize> {
+    match planes {
         3 => vec![13, 10, 6],
         4 => vec![8, 5, 4, 2],
         5 => vec![16, 11, 8, 4, 2],
-        _ => (0..stages).rev().map(|power| 1 << power).collect(),
+        _ => (0..planes).rev().map(|power| 1 << power).collect(),
     }
 }
 
-/// Turns `A11`, `A12`, `A21` and `A22` into the diagonals `p` and `q` of `U`, then of `W`.
-#[inline]
-pub(super) fn to_diagonals([a11, a12, a21, a22]: [f32; 4]) -> [f32; 4] {
-    let (u_re, u_im, w_re, w_im) = (a11 + a22, a21 - a12, a11 - a22, a12 + a21);
-    [u_re + u_im, u_re - u_im, w_re + w_im, w_re - w_im].map(|x| x / 2.0)
+/// The mean squared error that `planes` leave on a Gaussian of unit variance.
+pub(crate) fn squared_error(planes: usize) -> f64 {
+    [0.363, 0.119, 0.0355, 0.0100, 0.0028, 0.001_04, 0.000_30, 0.000_088][planes - 1]
 }
 
-/// The inverse. Both are orthogonal, so an error is as large on one side as on the other.
-#[inline]
-pub(super) fn from_diagonals([u_p, u_q, w_p, w_q]: [f32; 4]) -> [f32; 4] {
-    let (u_re, u_im, w_re, w_im) = (u_p + u_q, u_p - u_q, w_p + w_q, w_p - w_q);
-    [u_re + w_re, w_im - u_im, u_im + w_im, u_re - w_re].map(|x| x / 2.0)
-}
-
-/// The sums that stages reach, in steps.
+/// The sums that planes reach, in steps.
 pub(super) struct Grid {
     spans: Vec<usize>,
     /// The largest point, and the smallest one's size.
@@ -44,9 +35,9 @@ pub(super) struct Grid {
 }
 
 impl Grid {
-    pub fn new(stages: usize) -> Self {
-        let spans = spans(stages);
-        let (total, last_code) = (spans.iter().sum::<usize>(), u8::MAX >> (8 - stages));
+    pub fn new(planes: usize) -> Self {
+        let spans = spans(planes);
+        let (total, last_code) = (spans.iter().sum::<usize>(), u8::MAX >> (8 - planes));
         let height = |code: u8| -> usize {
             spans.iter().rev().enumerate().map(|(bit, span)| span * usize::from(code >> bit & 1)).sum()
         };
@@ -70,12 +61,12 @@ impl Grid {
         }
     }
 
-    /// The scale of each stage, for a step of one.
-    pub fn scales(&self) -> Vec<[f32; 4]> {
-        self.spans.iter().map(|&span| [span as f32 / 2.0; 4]).collect()
+    /// What each plane adds or subtracts, for a step of one.
+    pub fn half_spans(&self) -> Vec<f32> {
+        self.spans.iter().map(|&span| span as f32 / 2.0).collect()
     }
 
-    /// Of the nearest point. Its bits, highest first, say which stages add.
+    /// Of the nearest point. Its bits, highest first, say which planes add.
     pub fn code(&self, x: f32) -> u8 {
         self.cell(x).1
     }
@@ -96,12 +87,51 @@ impl Grid {
 
     /// The step with the least squared error, searched from below the Gaussian's to far above it.
     pub fn best_step(&self, values: &[f32]) -> f32 {
-        let spread = (values.iter().map(|&x| f64::from(x).powi(2)).sum::<f64>() / values.len() as f64).sqrt();
-        let start = (spread as f32).max(1e-20) * GAUSSIAN_STEP[self.spans.len() - 1];
-        let steps = (-2..14).map(|power| start * 1.12_f32.powi(power));
-        steps
-            .map(|step| (self.error(values, step), step))
-            .fold((f32::INFINITY, start), |a, b| if b.0 < a.0 { b } else { a })
-            .1
+        self.best_of(values, (-2..14).map(|power| 1.12_f32.powi(power)))
+    }
+
+    /// The same for values that are nearly Gaussian, which need only a short search.
+    pub fn best_step_near_gaussian(&self, values: &[f32]) -> f32 {
+        self.best_of(values, [0.94, 1.0, 1.07, 1.2].into_iter())
+    }
+
+    /// The best of these multiples of the step that suits a Gaussian with the spread of `values`.
+    fn best_of(&self, values: &[f32], multiples: impl Iterator<Item = f32>) -> f32 {
+        let spread = (sum_of_squares(values) / values.len() as f64).sqrt();
+        let gaussian = (spread as f32).max(1e-20) * GAUSSIAN_STEP[self.spans.len() - 1];
+        let errors = multiples.map(|multiple| (self.error(values, multiple * gaussian), multiple * gaussian));
+        errors.min_by(|a, b| a.0.total_cmp(&b.0)).map_or(gaussian, |(_, step)| step)
+    }
+}
+
+/// Adds in eight lanes, which the compiler may not do of its own accord.
+pub(super) fn sum_of_squares(values: &[f32]) -> f64 {
+    let (eights, rest) = values.as_chunks::<8>();
+    let mut lanes = [0.0; 8];
+    for eight in eights {
+        lanes.iter_mut().zip(eight).for_each(|(lane, &x)| *lane += f64::from(x).powi(2));
+    }
+    lanes.into_iter().chain(rest.iter().map(|&x| f64::from(x).powi(2))).sum()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_listed_errors_are_the_integrals_over_a_gaussian() {
+        for planes in 1..=8 {
+            let grid = Grid::new(planes);
+            let step = GAUSSIAN_STEP[planes - 1];
+            let weighted_error = |x: f32| {
+                let density = (-f64::from(x * x) / 2.0).exp() / std::f64::consts::TAU.sqrt();
+                f64::from(grid.nearest(x / step) * step - x).powi(2) * density
+            };
+            let integral: f64 = (-8000..8000).map(|at| weighted_error(at as f32 / 1000.0) / 1000.0).sum();
+            assert!(
+                (integral / squared_error(planes) - 1.0).abs() < 0.03,
+                "{planes} planes leave {integral}"
+            );
+        }
     }
 }

@@ -1,18 +1,18 @@
-//! The paper's kernel: masked additions and subtractions of F32 activations.
+//! `masked` on complex stages, as the paper has it.
 //!
 //! Its weights lie as `[row][stage][16 columns][U_re, U_im, W_re, W_im]`, one `u32` each, in which bit
 //! `2k + 1` adds column `k` and bit `2k` subtracts it. That is twice the size of the file's codes.
 
 use std::array::from_fn;
 
-use super::layout::{Codes, Layout, Sums, TILE};
-use super::{Call, Cpu, KernelSet, any_shape};
+use crate::kernel::layout::{COMPLEX_ROWS, Codes, Layout, Parts, Sums};
+use crate::kernel::{Call, Cpu, KernelSet, any_shape};
 
 const CHUNK: usize = 16;
 const PREFETCH: usize = 2048;
 
 /// `x_re`, `x_im` and `-x_im` of 16 columns.
-pub(crate) type Chunk = [[f32; CHUNK]; 3];
+pub(super) type Chunk = [[f32; CHUNK]; 3];
 
 /// Bytes of a tile's words.
 pub(crate) fn tile_bytes(layout: Layout) -> usize {
@@ -20,7 +20,7 @@ pub(crate) fn tile_bytes(layout: Layout) -> usize {
 }
 
 /// Chunks in an input.
-pub(crate) fn chunks(layout: Layout) -> usize {
+pub(super) fn chunks(layout: Layout) -> usize {
     layout.columns / CHUNK
 }
 
@@ -49,7 +49,7 @@ fn spread(bits: u16) -> u32 {
 }
 
 /// Lays out `x_re` and `x_im` as chunks. Missing columns count as zero.
-pub(crate) fn build_chunks(parts: [&[f32]; 2], out: &mut [Chunk]) {
+pub(super) fn build_chunks(parts: Parts<'_>, out: &mut [Chunk]) {
     for (index, chunk) in out.iter_mut().enumerate() {
         let [re, im] = parts.map(|x| from_fn(|lane| x.get(index * CHUNK + lane).copied().unwrap_or(0.0)));
         *chunk = [re, im, im.map(|x: f32| -x)];
@@ -58,7 +58,7 @@ pub(crate) fn build_chunks(parts: [&[f32]; 2], out: &mut [Chunk]) {
 
 /// Sets `sums` to the products of `input` and as many tiles of `words`, from tile `first` on.
 #[inline]
-pub(crate) fn multiply<K: KernelSet>(
+pub(super) fn multiply<K: KernelSet>(
     cpu: Cpu,
     words: Codes<'_>,
     first: usize,
@@ -67,18 +67,19 @@ pub(crate) fn multiply<K: KernelSet>(
 ) {
     let layout = words.layout;
     let run = &words.bytes[first * tile_bytes(layout)..][..sums.len() * tile_bytes(layout)];
-    assert!(!run.is_empty() && words.factors.len() == layout.terms() && input.len() == chunks(layout));
+    assert!(!run.is_empty() && words.factors.len() == layout.factors() && input.len() == chunks(layout));
     let call = Call {
         codes: run.as_ptr(),
         input: input.as_ptr().cast(),
         sums: sums.as_mut_ptr().cast(),
         tiles: sums.len(),
-        factors: words.factors.as_ptr().cast(),
+        factors: words.factors.as_ptr(),
         skip: 0,
         tail: run.as_ptr(),
         prefetch: PREFETCH,
         columns: layout.columns,
         stages: layout.stages,
+        scale_bytes: 0,
     };
     // SAFETY: `cpu` proves its instruction set, and every buffer of `call` was checked above.
     let done =
@@ -94,7 +95,9 @@ fn portable(run: Codes<'_>, input: &[Chunk], sums: &mut [Sums]) {
     let words = run.bytes.as_chunks::<4>().0.as_chunks::<4>().0;
     for (row, words) in words.chunks_exact(run.layout.stages * input.len()).enumerate() {
         let mut y = [0.0; 2];
-        for (words, factors) in words.chunks_exact(input.len()).zip(run.factors.chunks_exact(2)) {
+        for (words, factors) in
+            words.chunks_exact(input.len()).zip(run.factors.as_chunks::<4>().0.chunks_exact(2))
+        {
             let mut totals = [[[0.0; CHUNK]; 2]; 4];
             for (words, x) in words.iter().zip(input) {
                 for ((word, totals), sources) in words.iter().zip(&mut totals).zip(SOURCES) {
@@ -107,7 +110,8 @@ fn portable(run: Codes<'_>, input: &[Chunk], sums: &mut [Sums]) {
                 y = from_fn(|half| y[half] + factors[word / 2][word % 2] * totals[half].iter().sum::<f32>());
             }
         }
-        [sums[row / TILE][0][row % TILE], sums[row / TILE][1][row % TILE]] = y;
+        let tile = &mut sums[row / COMPLEX_ROWS];
+        [tile[row % COMPLEX_ROWS], tile[COMPLEX_ROWS + row % COMPLEX_ROWS]] = y;
     }
 }
 

@@ -7,7 +7,7 @@ use bytemuck::{Zeroable, cast, cast_mut, cast_ref};
 use super::input::{InputBlock, SLICES};
 use super::panel::{Panel, Step};
 use super::{IntegerScales, Mode};
-use crate::kernel::layout::{Codes, Sums, TILE};
+use crate::kernel::layout::{Codes, Sums};
 use crate::kernel::simd::prefetch;
 
 /// # Safety
@@ -20,13 +20,10 @@ pub(super) unsafe fn multiply(
     input: &[InputBlock],
     sums: &mut [Sums],
 ) {
-    let (layout, mut panel) = (codes.layout, Panel::zeroed());
+    let mut panel = Panel::zeroed();
     for (block, input) in input.chunks_exact(sums.len()).enumerate() {
-        let piece = layout.piece(tile, block);
-        let next =
-            if block + 1 < layout.blocks() { (tile, block + 1) } else { ((tile + 1) % layout.tiles, 0) };
-        let ahead = layout.piece(next.0, next.1).start.wrapping_sub(piece.start);
-        let panel = panel.expand(codes.bytes[piece].as_chunks().0, ahead, scales);
+        let panel =
+            panel.expand(codes.piece(tile, block).lines, codes.layout.distance_to_next(tile, block), scales);
         match scales.mode {
             // SAFETY: the caller vouches for the features of this mode.
             Mode::Vnni => unsafe { vnni(panel, input, sums) },
@@ -101,9 +98,8 @@ fn avx2_tokens<const NARROW: bool, const N: usize>(
             });
             for token in 0..N {
                 let scale = _mm256_set1_ps(input[token].scales[slice]);
-                for (sum, total) in cast_mut::<[f32; TILE], [[f32; 8]; 4]>(&mut sums[token][half])
-                    .iter_mut()
-                    .zip(totals[token])
+                for (sum, total) in
+                    cast_mut::<Sums, [[[f32; 8]; 4]; 2]>(&mut sums[token])[half].iter_mut().zip(totals[token])
                 {
                     let total = if NARROW { _mm256_madd_epi16(total, ones) } else { total };
                     *sum = cast(_mm256_fmadd_ps(_mm256_cvtepi32_ps(total), scale, cast(*sum)));

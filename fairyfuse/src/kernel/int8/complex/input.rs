@@ -4,7 +4,7 @@ use bytemuck::{Pod, Zeroable};
 
 use super::Mode;
 use crate::kernel::Cpu;
-use crate::kernel::layout::{BLOCK, QUARTER};
+use crate::kernel::layout::{BLOCK, Parts, QUARTER};
 use crate::kernel::simd::{LANES, Simd};
 
 /// Quarters of `x_re` and of `x_im` in a block.
@@ -22,7 +22,7 @@ pub(crate) struct InputBlock {
 }
 
 /// Fills `out` from `x_re` and `x_im` of one block. Missing columns count as zero.
-pub(crate) fn round_block(cpu: Cpu, mode: Mode, parts: [&[f32]; 2], out: &mut InputBlock) {
+pub(crate) fn round_block(cpu: Cpu, mode: Mode, parts: Parts<'_>, out: &mut InputBlock) {
     dispatch!(cpu, |simd| {
         for slice in 0..SLICES {
             let rest = parts[slice % 2].get(slice / 2 * QUARTER..).unwrap_or_default();

@@ -1,0 +1,173 @@
+//! One step of a conversion: quantising the matrices that share an input, and writing their tensors.
+
+use safetensors::Dtype;
+
+use super::options::{Settings, Stages};
+use crate::error::Result;
+use crate::format::tensor_names::*;
+use crate::format::{Entry, MatrixSpec, ProjectionSpec, Writer};
+use crate::kernel::Shape;
+use crate::kernel::layout::{Layout, TILE_OUTPUTS};
+use crate::quantize::{self, Conditioning, LARGEST_WEIGHT, Loss, Matrix, Method, SampleInputs};
+use crate::source::Tensor;
+
+/// Where in a model a packed matrix lies.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Role {
+    Embedding,
+    Block,
+    Head,
+}
+
+pub(super) struct Pack {
+    pub projection: ProjectionSpec,
+    pub role: Role,
+    pub matrices: Vec<PackMatrix>,
+    /// The inputs that stay dense. A survey fills them in.
+    pub dense_inputs: Vec<u32>,
+    method: Method,
+    rotates: bool,
+}
+
+pub(super) struct PackMatrix {
+    pub spec: MatrixSpec,
+    tensor: Tensor,
+    /// Its stages or planes. Where `is_budgeted`, it has one until the budget is spent.
+    pub stages: usize,
+    pub is_budgeted: bool,
+}
+
+impl PackMatrix {
+    pub fn new(spec: MatrixSpec, tensor: Tensor, stages: Stages) -> Self {
+        match stages {
+            Stages::Fixed(stages) => Self { spec, tensor, stages, is_budgeted: false },
+            Stages::Budgeted => Self { spec, tensor, stages: 1, is_budgeted: true },
+        }
+    }
+
+    pub fn weights(&self) -> usize {
+        self.spec.outputs * self.spec.inputs
+    }
+
+    /// What one real plane of it takes.
+    pub fn plane_bytes(&self) -> usize {
+        Layout::real(Shape::new(self.spec.outputs, self.spec.inputs, 1), false).bytes()
+    }
+}
+
+impl Pack {
+    pub fn new(
+        projection: ProjectionSpec,
+        role: Role,
+        matrices: Vec<PackMatrix>,
+        settings: &Settings<'_>,
+    ) -> Self {
+        Self {
+            projection,
+            role,
+            matrices,
+            dense_inputs: Vec::new(),
+            method: settings.method(),
+            rotates: settings.rotates(),
+        }
+    }
+
+    pub fn weights(&self) -> usize {
+        self.matrices.iter().map(PackMatrix::weights).sum()
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.entries().iter().map(Entry::bytes).sum()
+    }
+
+    /// The tensors that it writes, in order.
+    pub fn entries(&self) -> Vec<Entry> {
+        let mut entries = Vec::new();
+        let dense = self.dense_inputs.len();
+        if self.rotates {
+            entries.push(Entry::new(
+                self.projection.tensor(INPUT_GAINS),
+                Dtype::F32,
+                &[self.projection.inputs()],
+            ));
+            entries.push(Entry::new(self.projection.tensor(HADAMARD), Dtype::U32, &[1]));
+        }
+        if dense > 0 {
+            entries.push(Entry::new(self.projection.tensor(DENSE_INPUTS), Dtype::U32, &[dense]));
+        }
+        for matrix @ PackMatrix { spec, stages, .. } in &self.matrices {
+            if self.method == Method::PhaseQuant {
+                entries.extend(complex_entries(spec, *stages));
+                continue;
+            }
+            entries.push(Entry::new(spec.tensor(PLANES), Dtype::U8, &[stages * matrix.plane_bytes()]));
+            entries.push(Entry::new(spec.tensor(SPANS), Dtype::F32, &[*stages]));
+            entries.push(Entry::new(spec.tensor(ROW_GAINS), Dtype::F32, &[spec.outputs]));
+            if dense > 0 {
+                let shape = [spec.outputs.div_ceil(TILE_OUTPUTS), dense, TILE_OUTPUTS];
+                entries.push(Entry::new(spec.tensor(DENSE_COLUMNS), Dtype::F16, &shape));
+            }
+        }
+        entries
+    }
+
+    /// Quantises and writes each matrix. `inputs` gives sample inputs, and is called only if it rotates.
+    pub fn write(
+        &self,
+        writer: &mut Writer,
+        inputs: impl FnOnce() -> Result<Option<SampleInputs>>,
+    ) -> Result<Loss> {
+        self.matrices.iter().try_for_each(|matrix| matrix.tensor.check_values(LARGEST_WEIGHT))?;
+        let conditioning = if self.rotates { Some(self.write_transform(writer, inputs()?)?) } else { None };
+        let mut loss = Loss::default();
+        for PackMatrix { spec, tensor, stages, .. } in &self.matrices {
+            if self.method == Method::PhaseQuant {
+                let stages = quantize::phasequant(tensor, *stages);
+                writer.write(&spec.tensor(CODES), &stages.codes)?;
+                writer.write(&spec.tensor(SCALES), bytemuck::cast_slice(&stages.scales))?;
+                loss = loss + stages.loss;
+            } else {
+                let planes = quantize::fit_planes(tensor, *stages, conditioning.as_ref());
+                write_planes(writer, spec, &planes)?;
+                loss = loss + planes.loss;
+            }
+            tensor.release();
+        }
+        Ok(loss)
+    }
+
+    /// Without sample `inputs`, as for the embedding, every column matters alike.
+    fn write_transform(&self, writer: &mut Writer, inputs: Option<SampleInputs>) -> Result<Conditioning> {
+        let matrices: Vec<_> = self.matrices.iter().map(|matrix| &matrix.tensor as &dyn Matrix).collect();
+        let conditioning = match inputs {
+            Some(inputs) => Conditioning::new(&matrices, inputs, &self.dense_inputs),
+            None => Conditioning::without_inputs(&matrices),
+        };
+        let rotation = &conditioning.rotation;
+        writer.write(&self.projection.tensor(INPUT_GAINS), bytemuck::cast_slice(rotation.gains()))?;
+        writer.write(&self.projection.tensor(HADAMARD), &(rotation.size() as u32).to_le_bytes())?;
+        if !self.dense_inputs.is_empty() {
+            writer.write(&self.projection.tensor(DENSE_INPUTS), bytemuck::cast_slice(&self.dense_inputs))?;
+        }
+        Ok(conditioning)
+    }
+}
+
+/// The tensors of a matrix in complex stages.
+pub(super) fn complex_entries(spec: &MatrixSpec, stages: usize) -> [Entry; 2] {
+    let layout = Layout::complex(Shape::new(spec.outputs, spec.inputs, stages));
+    [
+        Entry::new(spec.tensor(CODES), Dtype::U8, &[layout.bytes()]),
+        Entry::new(spec.tensor(SCALES), Dtype::F32, &[stages, 4]),
+    ]
+}
+
+fn write_planes(writer: &mut Writer, spec: &MatrixSpec, planes: &quantize::Planes) -> Result<()> {
+    writer.write(&spec.tensor(PLANES), &planes.codes)?;
+    writer.write(&spec.tensor(SPANS), bytemuck::cast_slice(&planes.spans))?;
+    writer.write(&spec.tensor(ROW_GAINS), bytemuck::cast_slice(&planes.row_gains))?;
+    if !planes.dense_columns.is_empty() {
+        writer.write(&spec.tensor(DENSE_COLUMNS), bytemuck::cast_slice(&planes.dense_columns))?;
+    }
+    Ok(())
+}

@@ -1,0 +1,70 @@
+//! The orthonormal Walsh-Hadamard transform, which is its own inverse.
+
+use super::Cpu;
+
+/// The longest run that is transformed in registers.
+const SHORT: usize = 64;
+
+/// Transforms each whole run of `size` values of `x`. `size` must be a power of two.
+pub(crate) fn transform(cpu: Cpu, x: &mut [f32], size: usize) {
+    assert!(size.is_power_of_two());
+    let scale = (size as f32).sqrt().recip();
+    dispatch!(cpu, |_simd| {
+        for run in x.chunks_exact_mut(size) {
+            let mut distance = 1;
+            if size >= SHORT {
+                for short in run.as_chunks_mut().0 {
+                    short_butterflies(short);
+                }
+                distance = SHORT;
+            }
+            while distance < size {
+                butterflies(run, distance);
+                distance *= 2;
+            }
+            run.iter_mut().for_each(|x| *x *= scale);
+        }
+    });
+}
+
+/// Every round for a short run. It is the same butterfly six times over, so that each vectorises alike.
+#[inline(always)]
+fn short_butterflies(run: &mut [f32; SHORT]) {
+    for _ in 0..SHORT.ilog2() {
+        let pairs: [[f32; 2]; SHORT / 2] = bytemuck::cast(*run);
+        for (at, [a, b]) in pairs.into_iter().enumerate() {
+            (run[at], run[SHORT / 2 + at]) = (a + b, a - b);
+        }
+    }
+}
+
+/// Replaces values that lie `distance` apart by their sum and their difference.
+#[inline(always)]
+fn butterflies(run: &mut [f32], distance: usize) {
+    for pair in run.chunks_exact_mut(2 * distance) {
+        let (first, second) = pair.split_at_mut(distance);
+        for (a, b) in first.iter_mut().zip(second) {
+            (*a, *b) = (*a + *b, *a - *b);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_size_matches_the_definition() {
+        let sign = |i: usize, j: usize| 1.0 - 2.0 * f64::from((i & j).count_ones() % 2);
+        for (cpu, size) in Cpu::all().into_iter().flat_map(|cpu| (0..=10).map(move |power| (cpu, 1 << power)))
+        {
+            let x: Vec<f32> = (0..2 * size).map(|at| (at as f32 * 0.77).sin() + 0.3).collect();
+            let mut found = x.clone();
+            transform(cpu, &mut found, size);
+            for (i, &found) in found.iter().enumerate() {
+                let sum: f64 = (0..size).map(|j| sign(i, j) * f64::from(x[i / size * size + j])).sum();
+                assert!((f64::from(found) - sum / (size as f64).sqrt()).abs() < 1e-5, "{size}: {i}");
+            }
+        }
+    }
+}

@@ -1,0 +1,67 @@
+//! Rounds a block of activations to 8 bits.
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::kernel::Cpu;
+use crate::kernel::layout::BLOCK;
+use crate::kernel::simd::{LANES, Simd};
+
+/// One block of one token.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub(crate) struct InputBlock {
+    /// Four values at a time, as the instructions take them.
+    pub(super) values: [i32; BLOCK / 4],
+    pub(super) scale: f32,
+    /// The sums of the values that go into a row's two 16-bit lanes.
+    pub(super) lane_sums: [i16; 2],
+    /// The sum of all values.
+    pub(super) sum: i32,
+}
+
+/// Fills `out` from one block, for weights within `reach` of zero. Missing columns count as zero.
+pub(crate) fn round_block(cpu: Cpu, reach: i16, x: &[f32], out: &mut InputBlock) {
+    dispatch!(cpu, |simd| {
+        out.scale = scale(simd, reach, x);
+        let inverse = simd.splat(if out.scale.recip().is_finite() { out.scale.recip() } else { 0.0 });
+        let mut bytes = [[0_i8; LANES]; BLOCK / LANES];
+        let mut sums = [0; LANES];
+        for (chunk, bytes) in x.chunks(LANES).zip(&mut bytes) {
+            let rounded = simd.round_to_i32(simd.mul(simd.load_some(chunk, 0.0), inverse));
+            for lane in 0..LANES {
+                bytes[lane] = rounded[lane] as i8;
+                sums[lane] += i32::from(bytes[lane]);
+            }
+        }
+        let [first, second] = by_lane(sums);
+        out.values = bytemuck::cast(bytes);
+        out.lane_sums = [first as i16, second as i16];
+        out.sum = first + second;
+    });
+}
+
+/// The smallest scale with which each value fits in a byte, and each lane's products in 16 bits.
+#[inline(always)]
+fn scale<S: Simd>(simd: S, reach: i16, x: &[f32]) -> f32 {
+    let mut largest = simd.splat(0.0);
+    let mut totals = simd.splat(0.0);
+    for chunk in x.chunks(LANES) {
+        let sizes = simd.abs(simd.load_some(chunk, 0.0));
+        largest = simd.max(largest, sizes);
+        totals = simd.add(totals, sizes);
+    }
+    let [first, second] = by_lane(simd.to_array(totals));
+    if !(first + second).is_finite() {
+        return f32::NAN; // Spreads to every output, as it would through a dense layer.
+    }
+    // Rounding may add half a unit to each of the values of a lane.
+    let lane_room = f32::from(i16::MAX / reach) - (BLOCK / 2) as f32 * 0.5;
+    (simd.largest(largest) / 127.0).max(first.max(second) / lane_room)
+}
+
+/// Of every four values, the first two go into one 16-bit lane and the last two into the other.
+#[inline(always)]
+fn by_lane<T: Copy + std::ops::Add<Output = T>>(x: [T; LANES]) -> [T; 2] {
+    let four = |first: usize| (x[first] + x[first + 8]) + (x[first + 4] + x[first + 12]);
+    [four(0) + four(1), four(2) + four(3)]
+}

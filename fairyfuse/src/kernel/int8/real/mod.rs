@@ -1,0 +1,93 @@
+//! The `int8` path on real planes, with a scale per 128 columns of the input.
+//!
+//! Where the spans are whole multiples of one unit, a weight is `unit * (2 height - top)`. Its *height* is
+//! the sum of the spans whose sign is positive, and `top` is the sum of all. Heights are unsigned bytes, as
+//! the instructions want one side to be.
+//!
+//! AVX2 adds a whole block's products in 16-bit lanes. A lane starts at minus half of `top` times its inputs,
+//! so its final value is that of weights within [`Heights::reach`] of zero, and the input is scaled for that
+//! to fit. It may wrap around on the way.
+
+mod input;
+#[cfg(x86)]
+mod panel;
+#[cfg(x86)]
+mod x86;
+
+pub(super) use input::{InputBlock, round_block};
+
+use crate::kernel::Cpu;
+use crate::kernel::layout::{Codes, Sums};
+
+/// With a larger `top`, a lane would leave the input too few bits.
+const HIGHEST_TOP: f32 = 63.0;
+/// Planes whose bits are gathered into one nibble.
+const NIBBLE_PLANES: usize = 4;
+
+/// A layer's spans as whole multiples of one unit.
+pub(crate) struct Heights {
+    unit: f32,
+    top: i16,
+    planes: usize,
+    /// For every four planes, the height that each nibble of their signs adds.
+    tables: Vec<[u8; 16]>,
+}
+
+impl Heights {
+    /// Gives `None` unless the spans are small whole multiples of some unit.
+    pub fn new(spans: &[f32]) -> Option<Self> {
+        let smallest = spans.iter().copied().reduce(f32::min).filter(|&smallest| smallest > 0.0)?;
+        let total: f32 = spans.iter().sum();
+        let divides_all =
+            |unit: &f32| spans.iter().all(|span| (span / unit - (span / unit).round()).abs() < 1e-3);
+        let unit = (1..)
+            .map(|parts| smallest / parts as f32)
+            .take_while(|unit| (total / unit).round() <= HIGHEST_TOP)
+            .find(divides_all)?;
+        let multiples: Vec<u8> = spans.iter().map(|span| (span / unit).round() as u8).collect();
+        Some(Self {
+            unit,
+            top: multiples.iter().map(|&multiple| i16::from(multiple)).sum(),
+            planes: spans.len(),
+            tables: multiples.chunks(NIBBLE_PLANES).map(nibble_heights).collect(),
+        })
+    }
+
+    /// How far a height can lie from half of `top`, rounded down.
+    pub fn reach(&self) -> i16 {
+        self.top - self.top / 2
+    }
+}
+
+fn nibble_heights(multiples: &[u8]) -> [u8; 16] {
+    std::array::from_fn(|signs| {
+        let positive = multiples.iter().enumerate().filter(|(plane, _)| signs >> plane & 1 == 0);
+        positive.map(|(_, multiple)| multiple).sum()
+    })
+}
+
+pub(super) fn multiply(
+    cpu: Cpu,
+    codes: Codes<'_>,
+    heights: &Heights,
+    tile: usize,
+    input: &[InputBlock],
+    sums: &mut [Sums],
+) {
+    assert_eq!(heights.planes, codes.layout.terms());
+    assert_eq!(input.len(), codes.layout.blocks() * sums.len());
+    sums.fill([0.0; _]);
+    match cpu {
+        #[cfg(x86)]
+        Cpu::Avx512(_) if crate::kernel::simd::Vnni::is_present() => {
+            // SAFETY: the token proves AVX-512 and all that AVX2 needs, and VNNI was just found.
+            unsafe { x86::multiply::<true>(codes, heights, tile, input, sums) }
+        }
+        #[cfg(x86)]
+        // SAFETY: either token proves AVX2, FMA and F16C.
+        Cpu::Avx512(_) | Cpu::Avx2(_) => unsafe { x86::multiply::<false>(codes, heights, tile, input, sums) },
+        Cpu::Portable(_) => {
+            unreachable!("`Rounding::choose` offers nothing for tile {tile} on the portable path")
+        }
+    }
+}

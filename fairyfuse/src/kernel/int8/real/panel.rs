@@ -1,0 +1,69 @@
+//! Expands a block of a tile into heights.
+
+use std::arch::x86_64::*;
+
+use bytemuck::{Zeroable, cast};
+
+use super::{Heights, NIBBLE_PLANES};
+use crate::kernel::int8::gather::gather;
+use crate::kernel::layout::{BLOCK, LINE};
+use crate::kernel::simd::prefetch;
+
+/// Four columns of a tile: for each sixteen rows, two vectors with four bytes a row.
+pub(super) type Step = [[__m256i; 2]; 4];
+
+/// The heights of one block of a tile.
+#[derive(Zeroable)]
+#[repr(align(64))]
+pub(super) struct Panel([Step; BLOCK / 4]);
+
+impl Panel {
+    /// Fills as many steps as `lines` has columns for, and returns those. Meanwhile it prefetches the
+    /// next lines, which lie `ahead` bytes on, wrapping.
+    #[target_feature(enable = "avx2")]
+    pub fn expand(&mut self, lines: &[[u8; LINE]], ahead: usize, heights: &Heights) -> &[Step] {
+        let count = lines.len() / heights.planes;
+        let mut fours = lines.chunks(NIBBLE_PLANES * count).zip(&heights.tables);
+        if let Some((lines, table)) = fours.next() {
+            self.add_planes::<true>(lines, count, ahead, table);
+        }
+        for (lines, table) in fours {
+            self.add_planes::<false>(lines, count, ahead, table);
+        }
+        &self.0[..2 * count]
+    }
+
+    /// Adds up to four planes, with `count` lines in each. The first replace what was there.
+    #[inline]
+    #[target_feature(enable = "avx2")]
+    fn add_planes<const FIRST: bool>(
+        &mut self,
+        lines: &[[u8; LINE]],
+        count: usize,
+        ahead: usize,
+        table: &[u8; 16],
+    ) {
+        let table = _mm256_broadcastsi128_si256(cast(*table));
+        let low_nibbles = _mm256_set1_epi8(0x0F);
+        let planes = lines.len() / count;
+        for (line, steps) in self.0.as_chunks_mut::<2>().0.iter_mut().take(count).enumerate() {
+            for plane in 0..planes {
+                prefetch(lines, ahead.wrapping_add((planes * line + plane) * LINE));
+            }
+            let mut signs = [[_mm256_setzero_si256(); 2]; NIBBLE_PLANES];
+            for (plane, signs) in signs.iter_mut().enumerate() {
+                *signs = cast(*lines.get(plane * count + line).unwrap_or(&[0; LINE]));
+            }
+            for half in 0..2 {
+                let gathered = gather([signs[0][half], signs[1][half], signs[2][half], signs[3][half]]);
+                for (sixteen, both) in gathered.into_iter().enumerate() {
+                    for (step, nibbles) in steps.iter_mut().zip([both, _mm256_srli_epi16::<4>(both)]) {
+                        let added = _mm256_shuffle_epi8(table, _mm256_and_si256(nibbles, low_nibbles));
+                        let heights = &mut step[sixteen][half];
+                        *heights = if FIRST { added } else { _mm256_add_epi8(*heights, added) };
+                    }
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,132 @@
+//! Rounds a matrix to real planes, a tile at a time.
+
+use std::ops::Range;
+
+use half::f16;
+use ndarray::{Array2, ArrayViewMut2, s};
+use rayon::prelude::*;
+
+use super::Conditioning;
+use super::grid::{Grid, sum_of_squares};
+use crate::kernel::layout::{LINE_COLUMNS, Layout, TILE_OUTPUTS};
+use crate::kernel::{Cpu, Shape};
+use crate::quantize::{Loss, Matrix, write_plane};
+
+/// A matrix as real planes.
+pub(crate) struct Planes {
+    pub codes: Vec<u8>,
+    pub spans: Vec<f32>,
+    pub row_gains: Vec<f32>,
+    /// `[tile][dense input][row]`.
+    pub dense_columns: Vec<[f16; TILE_OUTPUTS]>,
+    pub loss: Loss,
+}
+
+pub(crate) fn fit_planes(matrix: &dyn Matrix, planes: usize, conditioning: Option<&Conditioning>) -> Planes {
+    let (outputs, inputs) = matrix.size();
+    let layout = Layout::real(Shape::new(outputs, inputs, planes), false);
+    let fitter = Fitter { matrix, layout, grid: Grid::new(planes), conditioning, cpu: Cpu::best() };
+    let mut signs = vec![0; layout.bytes()];
+    let tiles = signs.par_chunks_mut(layout.plain_tile_bytes()).enumerate();
+    let tiles: Vec<_> = tiles
+        .map(|(tile, signs)| fitter.tile(tile * TILE_OUTPUTS..outputs.min((tile + 1) * TILE_OUTPUTS), signs))
+        .collect();
+    Planes {
+        codes: layout.pack(&signs, &[]),
+        spans: fitter.grid.half_spans(),
+        row_gains: tiles.iter().flat_map(|tile| tile.steps.iter().copied()).collect(),
+        dense_columns: tiles.iter().flat_map(|tile| tile.dense_columns.iter().copied()).collect(),
+        loss: tiles.iter().fold(Loss::default(), |total, tile| total + tile.loss),
+    }
+}
+
+struct Fitter<'a> {
+    matrix: &'a dyn Matrix,
+    layout: Layout,
+    grid: Grid,
+    conditioning: Option<&'a Conditioning>,
+    cpu: Cpu,
+}
+
+/// All that a tile gives beside its signs.
+struct Tile {
+    steps: Vec<f32>,
+    dense_columns: Vec<[f16; TILE_OUTPUTS]>,
+    loss: Loss,
+}
+
+impl Fitter<'_> {
+    /// Writes the signs of `rows`, in the plain order.
+    fn tile(&self, rows: Range<usize>, signs: &mut [u8]) -> Tile {
+        let inputs = self.matrix.size().1;
+        let mut weights = vec![0.0; rows.len() * inputs];
+        for (row, weights) in rows.clone().zip(weights.chunks_mut(inputs)) {
+            self.matrix.read_row(row, weights);
+        }
+        let mut values = weights.clone();
+        let steps: Vec<_> = values.chunks_mut(inputs).map(|values| self.measure_in_steps(values)).collect();
+        self.round(&mut values);
+
+        let mut loss = Loss::default();
+        for (row, rounded) in values.chunks_mut(inputs).enumerate() {
+            self.write_signs(rounded, &mut signs[row * self.layout.row_bytes()..][..self.layout.row_bytes()]);
+            loss = loss + self.loss(&weights[row * inputs..][..inputs], rounded, steps[row]);
+        }
+        let dense_column = |&input: &u32| {
+            std::array::from_fn(|row| {
+                weights.get(row * inputs + input as usize).map_or(f16::ZERO, |&w| f16::from_f32(w))
+            })
+        };
+        Tile { steps, dense_columns: self.dense_inputs().iter().map(dense_column).collect(), loss }
+    }
+
+    fn dense_inputs(&self) -> &[u32] {
+        self.conditioning.map_or(&[], |conditioning| &conditioning.dense_inputs)
+    }
+
+    /// Rotates a row, divides it by its step, and returns that.
+    fn measure_in_steps(&self, row: &mut [f32]) -> f32 {
+        let step = match self.conditioning {
+            Some(conditioning) => {
+                conditioning.rotation.rotate_weights(self.cpu, row);
+                self.grid.best_step_near_gaussian(row) * conditioning.step_factor
+            }
+            None => self.grid.best_step(row),
+        };
+        row.iter_mut().for_each(|x| *x /= step);
+        step
+    }
+
+    fn round(&self, values: &mut [f32]) {
+        let Some(feedback) = self.conditioning.and_then(|conditioning| conditioning.feedback.as_ref()) else {
+            return values.iter_mut().for_each(|x| *x = self.grid.nearest(*x));
+        };
+        // Feedback goes column by column, so it takes the tile transposed.
+        let inputs = self.matrix.size().1;
+        let count = values.len() / inputs;
+        let mut rows = ArrayViewMut2::from_shape((count, inputs), values).expect("the values are whole rows");
+        let mut columns = Array2::zeros((inputs, TILE_OUTPUTS));
+        columns.slice_mut(s![.., ..count]).assign(&rows.t());
+        feedback.round(&mut columns, |x| self.grid.nearest(x));
+        rows.assign(&columns.slice(s![.., ..count]).t());
+    }
+
+    fn write_signs(&self, rounded: &[f32], planes: &mut [u8]) {
+        let mut signs = vec![0; self.layout.columns];
+        signs.iter_mut().zip(rounded).for_each(|(signs, &x)| *signs = !self.grid.code(x));
+        for (plane, bytes) in planes.chunks_mut(self.layout.columns / LINE_COLUMNS).enumerate() {
+            write_plane(&signs, self.layout.stages - 1 - plane, bytes);
+        }
+    }
+
+    /// Against the checkpoint's own weights, with the rotation undone.
+    fn loss(&self, weights: &[f32], rounded: &mut [f32], step: f32) -> Loss {
+        if let Some(conditioning) = self.conditioning {
+            conditioning.rotation.restore_weights(self.cpu, rounded);
+        }
+        let errors = rounded;
+        errors.iter_mut().zip(weights).for_each(|(error, weight)| *error = *error * step - weight);
+        self.dense_inputs().iter().for_each(|&input| errors[input as usize] = 0.0);
+        Loss { error: sum_of_squares(errors), weights: sum_of_squares(weights) }
+    }
+}
