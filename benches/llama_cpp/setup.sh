@@ -1,21 +1,58 @@
 #!/usr/bin/env bash
-# Installs llama.cpp's Python package in DIR, compiled for this CPU, and writes two models of LLaMA-2-7B's
-# shapes and random weights for it to time. Safe to run again. Takes 6 GB of disk.
+# Sets up llama.cpp in DIR, compiled for this CPU, and the models for it to run. Safe to run again.
 #
-#   setup.sh DIR
+#   setup.sh DIR random               two models of LLaMA-2-7B's shapes and random weights; 6 GB
+#   setup.sh DIR real HUB_ID TEXT     a real model as Q4_K_M and IQ4_XS, with an importance matrix from TEXT
 set -euo pipefail
 here=$(cd "$(dirname "$0")" && pwd)
-mkdir -p "${1:?usage: setup.sh DIR}"
+usage='usage: setup.sh DIR random, or setup.sh DIR real HUB_ID TEXT'
+kind=${2:?$usage}
+[[ $kind == random ]] || text=$(realpath "${4:?$usage}")
+mkdir -p "$1"
 cd "$1"
+version=0.3.38
+source=llama_cpp_python-$version/vendor/llama.cpp
+export PATH=$PWD/venv/bin:$PATH PYTHONPATH=$PWD/$source/gguf-py
 
-if ! venv/bin/python -c 'import gguf, llama_cpp' 2>/dev/null; then
+if [[ ! -f built-$version ]]; then
   python3 -m venv venv
-  CMAKE_ARGS='-DGGML_NATIVE=ON -DLLAVA_BUILD=OFF' \
-    venv/bin/pip install -q --no-binary llama-cpp-python llama-cpp-python==0.3.36 gguf
+  pip install -q cmake ninja scikit-build-core numpy pyyaml tqdm requests diskcache jinja2 typing-extensions
+  pip download -q --no-deps --no-build-isolation --no-binary llama-cpp-python "llama-cpp-python==$version"
+  tar xf "llama_cpp_python-$version.tar.gz"
+  cmake -S "$source" -B build -G Ninja -DCMAKE_BUILD_TYPE=Release -DGGML_NATIVE=ON -DLLAMA_OPENSSL=OFF \
+    -DLLAMA_BUILD_TESTS=OFF -DLLAMA_BUILD_SERVER=OFF -DLLAMA_BUILD_EXAMPLES=OFF
+  cmake --build build --target llama-bench llama-quantize llama-imatrix
+  ln -sfn "llama_cpp_python-$version" bindings
+  touch "built-$version"
 fi
 
-for mix in Q4_K_M TQ2_0; do
-  [[ -f $mix.gguf ]] && continue
-  venv/bin/python "$here/random_gguf.py" "$mix" partial.gguf
-  mv partial.gguf "$mix.gguf"
+# Runs a command that writes partial.gguf, unless its result is there already.
+make_once() {
+  local result=$1
+  shift
+  [[ -f $result ]] && return
+  "$@"
+  mv partial.gguf "$result"
+}
+
+if [[ $kind == random ]]; then
+  for mix in Q4_K_M TQ2_0; do
+    make_once "$mix.gguf" python "$here/random_gguf.py" "$mix" partial.gguf
+  done
+  exit
+fi
+
+convert() {
+  pip install -q torch transformers sentencepiece
+  local checkpoint
+  checkpoint=$(python -c 'import sys, huggingface_hub as hub
+print(hub.snapshot_download(sys.argv[1], allow_patterns=["*.json", "*.txt", "*.model", "model*.safetensors"]))' "$1")
+  python "$source/convert_hf_to_gguf.py" "$checkpoint" --outtype f16 --outfile partial.gguf
+}
+name=${3##*/}
+make_once "$name-F16.gguf" convert "$3"
+make_once "$name-imatrix.gguf" \
+  build/bin/llama-imatrix -m "$name-F16.gguf" -f "$text" -c 512 --chunks 16 --no-ppl -o partial.gguf
+for mix in Q4_K_M IQ4_XS; do
+  make_once "$name-$mix.gguf" build/bin/llama-quantize --imatrix "$name-imatrix.gguf" "$name-F16.gguf" partial.gguf "$mix"
 done

@@ -1,30 +1,41 @@
-//! Decoding and prefill, in turns with llama.cpp on the same threads.
+//! Fairy2i's decoding and prefill at LLaMA-2-7B's shapes, in turns with llama.cpp on the same threads.
 
 use anyhow::Result;
 use fairyfuse::unstable::{Bench, RandomModel};
 use fairyfuse::{Isa, LoadOptions, Model, Prefill};
-use fairyfuse_benches::{Report, Samples, Table, alternate, bars, load, options};
+use fairyfuse_benches::{Contest, Report, Samples, Table, bars, load, options};
 
-use crate::llama_cpp::LlamaCpp;
-use crate::{Arguments, DECODED, decoding, prefilling};
+use crate::llama_cpp::{self, LlamaCpp, Task};
+use crate::{Arguments, DECODED, decoding, prefilling, reading};
 
-const HEADER: &str = "Measure | Tokens/s | The other's | Ratio | Target";
+const OURS: &str = "FairyFuse";
 
 impl Arguments {
     pub fn llama2_7b(&self, change: impl FnOnce(&mut LoadOptions)) -> Result<Model> {
         load(RandomModel::LLAMA2_7B, &options(self.threads, change))
     }
 
-    fn peer(&self, mix: &str) -> Result<LlamaCpp> {
-        LlamaCpp::start(&self.llama_cpp, mix, self.threads)
+    /// Enters llama.cpp in `contest`, on random weights in each of `mixes`. Returns the labels.
+    fn enter_peers(&self, contest: &mut Contest<'_>, mixes: &[&str], task: Task) -> Result<Vec<String>> {
+        llama_cpp::set_up(&self.llama_cpp, &["random".as_ref()])?;
+        let mut labels = Vec::new();
+        for peer in
+            mixes.iter().flat_map(|mix| LlamaCpp::new(&self.llama_cpp, "", mix, self.threads).and_other())
+        {
+            labels.push(peer.label.clone());
+            contest.enter(peer.label.clone(), move || peer.time(task));
+        }
+        Ok(labels)
     }
 }
 
-pub fn comparison(rows: &[(&str, &Samples, &Samples, f64)]) -> Table {
-    let mut table = Table::new(HEADER);
-    for (measure, ours, theirs, target) in rows {
+/// A row for each measure, with our speeds and those that they are set against.
+pub fn comparison<'a>(rows: impl IntoIterator<Item = (impl AsRef<str>, &'a Samples, &'a Samples)>) -> Table {
+    let mut table = Table::new("Measure | Tokens/s | Compared with | Ratio");
+    for (measure, ours, theirs) in rows {
+        let measure = measure.as_ref();
         table.row(format_args!(
-            "{measure} | {:.1} | {:.1} | {} | {target}",
+            "{measure} | {:.1} | {:.1} | {}",
             ours.median(),
             theirs.median(),
             ours.over(theirs)
@@ -34,78 +45,77 @@ pub fn comparison(rows: &[(&str, &Samples, &Samples, f64)]) -> Table {
 }
 
 pub fn decode(arguments: &Arguments, report: &Report) -> Result<()> {
-    let (mut q4, mut tq2, request) =
-        (arguments.peer("Q4_K_M")?, arguments.peer("TQ2_0")?, format!("decode {DECODED} 0"));
+    const READ: &str = "a plain read of our weights";
+    const NARROW: &str = "`--isa avx2`";
     let best = arguments.llama2_7b(|_| ())?;
+    let has_wider = best.isa() == Isa::Avx512;
     let narrow =
-        arguments.llama2_7b(|options| options.isa = Some(Isa::Avx2).filter(|isa| isa.is_available()))?;
-    let (mut bench, mut narrow_bench, mut reader) =
-        (Bench::new(&best)?, Bench::new(&narrow)?, Bench::new(&best)?);
-    let [q4, ours, read, tq2, avx2] = alternate(
-        "decode",
-        3 * arguments.rounds,
-        [
-            &mut || q4.time(&request),
-            &mut || decoding(&mut bench, 0, DECODED),
-            &mut || {
-                Ok(DECODED as f64 / (0..DECODED).map(|_| reader.read_weights().as_secs_f64()).sum::<f64>())
-            },
-            &mut || tq2.time(&request),
-            &mut || decoding(&mut narrow_bench, 0, DECODED),
-        ],
+        has_wider.then(|| arguments.llama2_7b(|options| options.isa = Some(Isa::Avx2))).transpose()?;
+
+    let mut contest = Contest::default();
+    let mut others = arguments.enter_peers(
+        &mut contest,
+        &["Q4_K_M", "TQ2_0"],
+        Task::Decode { tokens: DECODED, depth: 0 },
     )?;
-    let table = comparison(&[
-        ("against Q4_K_M", &ours, &q4, 2.7),
-        ("against TQ2_0", &ours, &tq2, 1.7),
-        ("against a plain read of the same bytes", &ours, &read, 0.75),
-        (&format!("`--isa {}` against Q4_K_M", narrow.isa()), &avx2, &q4, 1.3),
-    ]);
-    report.table("decode", &table)?;
-    let plot = [
-        ("llama.cpp Q4_K_M", 1, q4),
-        ("llama.cpp TQ2_0", 1, tq2),
-        ("FairyFuse", 0, ours),
-        ("a plain read of FairyFuse's weights", 3, read),
-    ];
+    let mut decoder = Bench::new(&best)?;
+    contest.enter(OURS, move || decoding(&mut decoder, 0, DECODED));
+    let mut reader = Bench::new(&best)?;
+    contest.enter(READ, move || reading(&mut reader, DECODED));
+    others.push(READ.into());
+    if let Some(model) = &narrow {
+        let mut decoder = Bench::new(model)?;
+        contest.enter(NARROW, move || decoding(&mut decoder, 0, DECODED));
+        others.push(NARROW.into());
+    }
+    let speeds = contest.run("decode", 3 * arguments.rounds)?;
+
+    report.table(
+        "decode",
+        &comparison(others.iter().map(|other| (format!("against {other}"), &speeds[OURS], &speeds[other]))),
+    )?;
+    let mut plot = vec![(OURS.into(), 0, speeds[OURS].clone())];
+    plot.extend(
+        others.iter().map(|other| (other.clone(), if other == READ { 3 } else { 1 }, speeds[other].clone())),
+    );
     let unit =
         format!("tokens per second: LLaMA-2-7B's shapes, {} threads, {}", arguments.threads, best.isa());
-    report
-        .plot("decode", &bars(&unit, &plot.map(|(label, colour, samples)| (label.into(), colour, samples)))?)
+    report.plot("decode", &bars(&unit, &plot)?)
 }
 
 pub fn prefill(arguments: &Arguments, report: &Report) -> Result<()> {
-    let mut q4 = arguments.peer("Q4_K_M")?;
-    let (auto, exact) =
-        (arguments.llama2_7b(|_| ())?, arguments.llama2_7b(|options| options.prefill = Prefill::Exact)?);
-    let (mut auto, mut exact) = (Bench::new(&auto)?, Bench::new(&exact)?);
-    let [auto, q4, exact] = alternate(
-        "prefill",
-        arguments.rounds,
-        [&mut || prefilling(&mut auto, 512), &mut || q4.time("prefill 512"), &mut || {
-            prefilling(&mut exact, 512)
-        }],
-    )?;
-    report.table(
-        "prefill",
-        &comparison(&[
-            ("512 tokens against Q4_K_M", &auto, &q4, 3.0),
-            ("the same with `--prefill exact`", &exact, &q4, 1.5),
-        ]),
-    )
+    const TOKENS: usize = 512;
+    const EXACT: &str = "exact";
+    let auto = arguments.llama2_7b(|_| ())?;
+    let exact = arguments.llama2_7b(|options| options.prefill = Prefill::Exact)?;
+    let mut contest = Contest::default();
+    let peers = arguments.enter_peers(&mut contest, &["Q4_K_M"], Task::Prefill { tokens: TOKENS })?;
+    for (label, model) in [(OURS, &auto), (EXACT, &exact)] {
+        let mut bench = Bench::new(model)?;
+        contest.enter(label, move || prefilling(&mut bench, TOKENS));
+    }
+    let speeds = contest.run("prefill", arguments.rounds)?;
+    let rows = peers.iter().flat_map(|peer| {
+        [
+            (format!("{TOKENS} tokens against {peer}"), &speeds[OURS], &speeds[peer]),
+            ("the same with `--prefill exact`".into(), &speeds[EXACT], &speeds[peer]),
+        ]
+    });
+    report.table("prefill", &comparison(rows))
 }
 
 pub fn depth(arguments: &Arguments, report: &Report) -> Result<()> {
     const DEPTH: usize = 2048;
-    let (mut q4, model) = (arguments.peer("Q4_K_M")?, arguments.llama2_7b(|_| ())?);
+    let model = arguments.llama2_7b(|_| ())?;
+    let mut contest = Contest::default();
+    let peers =
+        arguments.enter_peers(&mut contest, &["Q4_K_M"], Task::Decode { tokens: DECODED, depth: DEPTH })?;
     let mut bench = Bench::new(&model)?;
-    eprintln!("filling both caches with {DEPTH} tokens");
+    eprintln!("filling the cache with {DEPTH} tokens");
     bench.prefill(DEPTH)?;
-    let [q4, ours] = alternate(
-        "depth",
-        3 * arguments.rounds,
-        [&mut || q4.time(&format!("decode {} {DEPTH}", DECODED / 2)), &mut || {
-            decoding(&mut bench, DEPTH, DECODED / 2)
-        }],
-    )?;
-    report.table("depth", &comparison(&[("at depth 2048, against Q4_K_M at that depth", &ours, &q4, 2.7)]))
+    contest.enter(OURS, move || decoding(&mut bench, DEPTH, DECODED));
+    let speeds = contest.run("depth", arguments.rounds)?;
+    let rows =
+        peers.iter().map(|peer| (format!("at depth {DEPTH}, against {peer}"), &speeds[OURS], &speeds[peer]));
+    report.table("depth", &comparison(rows))
 }

@@ -29,7 +29,7 @@ pub fn footprint(arguments: &Arguments, report: &Report) -> Result<()> {
     let bench: serde_json::Value =
         serde_json::from_slice(&run(&["bench", "-p", &PROMPT.to_string(), "--json"])?)?;
     let peak = bench["peak_rss_bytes"].as_f64().context("this system does not report peak memory")? / 1e6;
-    let allowed = (file.metadata()?.len() as usize + PROMPT * KV_BYTES) as f64 / 1e6 + 200.0;
+    let held = (file.metadata()?.len() as usize + PROMPT * KV_BYTES) as f64 / 1e6;
     let [start] = alternate(
         "start",
         3 * arguments.rounds,
@@ -39,9 +39,9 @@ pub fn footprint(arguments: &Arguments, report: &Report) -> Result<()> {
             run(&["generate", "Hello", "-n", "1"]).map(|_| start.elapsed().as_secs_f64())
         }],
     )?;
-    let mut table = Table::new("Measure | Result | Target");
-    table.row(format_args!("peak resident memory with {PROMPT} tokens, MB | {peak:.0} | {allowed:.0}: the file, the KV cache and 200"));
-    table
-        .row(format_args!("start to first token and exit, with a prompt of 5 tokens, seconds | {start} | 1"));
+    let mut table = Table::new("Measure | Result");
+    table.row(format_args!("peak resident memory with {PROMPT} tokens, MB | {peak:.0}"));
+    table.row(format_args!("the file and the KV cache alone, MB | {held:.0}"));
+    table.row(format_args!("start to first token and exit, with a prompt of 5 tokens, seconds | {start}"));
     report.table("footprint", &table)
 }

@@ -1,46 +1,102 @@
-//! llama.cpp, in a process that keeps its model loaded between rounds.
+//! llama.cpp: its `llama-bench` for speed, and its Python bindings for logits.
 
-use std::io::{BufRead, BufReader, Write};
-use std::path::Path;
-use std::process::{Child, ChildStdout, Command, Stdio};
+use std::ffi::OsStr;
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
 use fairyfuse_benches::root;
 
+/// Names a second `llama-bench`, such as a fork's, which is timed beside the first.
+const OTHER_BENCH: &str = "FAIRYFUSE_OTHER_LLAMA_BENCH";
+
+/// What to time.
+#[derive(Clone, Copy)]
+pub enum Task {
+    Prefill { tokens: usize },
+    Decode { tokens: usize, depth: usize },
+}
+
+/// One `llama-bench` on one model.
 pub struct LlamaCpp {
-    process: Child,
-    answers: BufReader<ChildStdout>,
+    /// As in `llama.cpp Q4_K_M`.
+    pub label: String,
+    pub model: PathBuf,
+    folder: PathBuf,
+    program: PathBuf,
+    threads: usize,
+}
+
+/// Runs `setup.sh` on `folder`, which does only what has not been done.
+pub fn set_up(folder: &Path, arguments: &[&OsStr]) -> Result<()> {
+    let mut command = Command::new(root().join("benches/llama_cpp/setup.sh"));
+    let status = command.arg(folder).args(arguments).stdout(std::io::stderr()).status()?;
+    ensure!(status.success(), "llama.cpp could not be set up in {}", folder.display());
+    Ok(())
 }
 
 impl LlamaCpp {
-    /// Sets llama.cpp up in `folder` if need be, and loads the model of quantisation `mix`.
-    pub fn start(folder: &Path, mix: &str, threads: usize) -> Result<Self> {
-        let scripts = root().join("benches/llama_cpp");
+    /// For the file `PREFIXMIX.gguf` in a `folder` that has been set up.
+    pub fn new(folder: &Path, prefix: &str, mix: &str, threads: usize) -> Self {
+        Self {
+            label: format!("llama.cpp {mix}"),
+            model: folder.join(format!("{prefix}{mix}.gguf")),
+            folder: folder.into(),
+            program: folder.join("build/bin/llama-bench"),
+            threads,
+        }
+    }
+
+    /// This one, and the same model on the second `llama-bench` if one is named.
+    pub fn and_other(self) -> Vec<Self> {
+        let other = std::env::var_os(OTHER_BENCH).filter(|path| !path.is_empty()).map(|program| Self {
+            label: self.label.replace("llama.cpp", "the other llama-bench,"),
+            model: self.model.clone(),
+            folder: self.folder.clone(),
+            program: program.into(),
+            threads: self.threads,
+        });
+        [self].into_iter().chain(other).collect()
+    }
+
+    /// Tokens per second.
+    pub fn time(&self, task: Task) -> Result<f64> {
+        let mut command = Command::new(&self.program);
+        command.arg("-m").arg(&self.model).args(["-r", "1", "-o", "json", "-t", &self.threads.to_string()]);
+        match task {
+            Task::Prefill { tokens } => command.args(["-n", "0", "-p", &tokens.to_string()]),
+            Task::Decode { tokens, .. } => command.args(["-p", "0", "-n", &tokens.to_string()]),
+        };
+        // Some forks lack this flag, so it is given only where it is needed.
+        if let Task::Decode { depth: depth @ 1.., .. } = task {
+            command.args(["-d", &depth.to_string()]);
+        }
+        let output = command.output().with_context(|| format!("cannot run {}", self.program.display()))?;
         ensure!(
-            Command::new(scripts.join("setup.sh")).arg(folder).status()?.success(),
-            "llama.cpp could not be set up"
+            output.status.success(),
+            "{} failed: {}",
+            self.label,
+            String::from_utf8_lossy(&output.stderr)
         );
-        let mut command = Command::new(folder.join("venv/bin/python"));
+        let runs: serde_json::Value = serde_json::from_slice(&output.stdout)?;
+        runs[0]["avg_ts"].as_f64().with_context(|| format!("{} gave no timing", self.label))
+    }
+
+    /// The logits that follow each of at most 512 `tokens`.
+    pub fn logits(&self, tokens: &[u32]) -> Result<Vec<f32>> {
+        let mut command = Command::new(self.folder.join("venv/bin/python"));
         command
-            .arg(scripts.join("worker.py"))
-            .arg(folder.join(format!("{mix}.gguf")))
-            .arg(threads.to_string());
+            .arg(root().join("benches/llama_cpp/logits.py"))
+            .arg(&self.model)
+            .arg(self.threads.to_string());
+        command.env("PYTHONPATH", self.folder.join("bindings"));
+        command.env("LLAMA_CPP_LIB_PATH", self.folder.join("build/bin"));
         let mut process = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?;
-        Ok(Self { answers: BufReader::new(process.stdout.take().context("no pipe")?), process })
-    }
-
-    /// Tokens per second for a request that `worker.py` knows.
-    pub fn time(&mut self, request: &str) -> Result<f64> {
-        writeln!(self.process.stdin.as_mut().context("no pipe")?, "{request}")?;
-        let mut answer = String::new();
-        self.answers.read_line(&mut answer)?;
-        answer.trim().parse().context("llama.cpp gave no timing")
-    }
-}
-
-impl Drop for LlamaCpp {
-    fn drop(&mut self) {
-        // Waiting closes its input, which ends it.
-        let _ = self.process.wait();
+        let ids: Vec<_> = tokens.iter().map(u32::to_string).collect();
+        process.stdin.take().context("no pipe")?.write_all(ids.join(" ").as_bytes())?;
+        let output = process.wait_with_output()?;
+        ensure!(output.status.success(), "{} gave no logits", self.label);
+        Ok(output.stdout.as_chunks().0.iter().map(|&bytes| f32::from_le_bytes(bytes)).collect())
     }
 }

@@ -1,12 +1,14 @@
-//! FairyFuse against llama.cpp and against itself, on LLaMA-2's shapes with random weights.
+//! FairyFuse against llama.cpp and against itself, on a real model and on LLaMA-2's shapes with random weights.
 //!
 //! ```sh
 //! cargo bench --bench peers -- [PART]... [--write]
 //! ```
 
 mod against_llama_cpp;
+mod divergence;
 mod footprint;
 mod llama_cpp;
+mod real_model;
 mod server;
 mod serving;
 mod settings;
@@ -25,6 +27,7 @@ const DECODED: usize = 16;
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Part {
+    Real,
     Decode,
     Prefill,
     Depth,
@@ -49,6 +52,15 @@ struct Arguments {
     /// Where llama.cpp and its models are, or are to be set up
     #[arg(long, default_value_os_t = root().join("target/llama-cpp"))]
     llama_cpp: PathBuf,
+    /// The hub id of the real model
+    #[arg(long, default_value = "HuggingFaceTB/SmolLM2-1.7B-Instruct")]
+    model: String,
+    /// A text on which to measure the real model's quality; the first is plotted
+    #[arg(long, value_name = "FILE")]
+    text: Vec<PathBuf>,
+    /// Another text, from which llama.cpp takes its importance matrix
+    #[arg(long, value_name = "FILE")]
+    importance_text: Option<PathBuf>,
     /// Write the results into docs/performance.md
     #[arg(long)]
     write: bool,
@@ -62,6 +74,7 @@ fn main() -> Result<()> {
     let report = Report { write: arguments.write };
     for part in if arguments.parts.is_empty() { Part::value_variants() } else { &arguments.parts } {
         match part {
+            Part::Real => real_model::real_model(&arguments, &report),
             Part::Decode => against_llama_cpp::decode(&arguments, &report),
             Part::Prefill => against_llama_cpp::prefill(&arguments, &report),
             Part::Depth => against_llama_cpp::depth(&arguments, &report),
@@ -90,6 +103,11 @@ fn binary() -> Result<CargoRun> {
 fn decoding(bench: &mut Bench<'_, Builtin>, depth: usize, count: usize) -> Result<f64> {
     bench.rewind(depth);
     Ok(count as f64 / bench.decode(count)?.as_secs_f64())
+}
+
+/// Tokens per second, if a token took no longer than a plain read of its weights.
+fn reading(bench: &mut Bench<'_, Builtin>, count: usize) -> Result<f64> {
+    Ok(count as f64 / (0..count).map(|_| bench.read_weights().as_secs_f64()).sum::<f64>())
 }
 
 /// Tokens per second of a prompt.

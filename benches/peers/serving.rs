@@ -43,10 +43,10 @@ pub fn clients(arguments: &Arguments, report: &Report) -> Result<()> {
         [&mut || speed(&auto, 8), &mut || speed(&auto, 1), &mut || speed(&exact, 8)],
     )?;
     let rows = [
-        ("eight clients against one", &eight, &one, 1.5),
-        ("the same with `--prefill exact`", &eight_exact, &one, 1.5),
+        ("eight clients against one", &eight, &one),
+        ("the same with `--prefill exact`", &eight_exact, &one),
     ];
-    report.table("clients", &comparison(&rows))
+    report.table("clients", &comparison(rows))
 }
 
 pub fn soak(arguments: &Arguments, report: &Report) -> Result<()> {

@@ -6,7 +6,7 @@ use fairyfuse::{ConvertOptions, Model, Prefill, Unroll};
 use fairyfuse_benches::{Report, Table, alternate, cores, load, options};
 
 use crate::against_llama_cpp::comparison;
-use crate::{Arguments, DECODED, decoding, prefilling};
+use crate::{Arguments, DECODED, decoding, prefilling, reading};
 
 pub fn settings(arguments: &Arguments, report: &Report) -> Result<()> {
     let block = arguments.llama2_7b(|options| options.unroll = Unroll::Block)?;
@@ -27,17 +27,17 @@ pub fn settings(arguments: &Arguments, report: &Report) -> Result<()> {
             &mut || decoding(&mut crowded, 0, 2),
         ],
     )?;
-    let table = comparison(&[
-        ("`--unroll full` against `block`", &full, &block, 0.95),
-        ("with the transforms of `rotated`, against without", &rotated, &full, 0.95),
-        ("four times as many threads as cores, against the default", &crowded, &full, 0.5),
+    let table = comparison([
+        ("`--unroll full` against `block`", &full, &block),
+        ("with the transforms of `rotated`, against without", &rotated, &full),
+        ("four times as many threads as cores, against the default", &crowded, &full),
     ]);
     report.table("settings", &table)
 }
 
 pub fn sizes(arguments: &Arguments, report: &Report) -> Result<()> {
     let (base, mut table) =
-        (arguments.llama2_7b(|_| ())?, Table::new("Shapes | Tokens/s | GB/s | Against 7B's GB/s | Target"));
+        (arguments.llama2_7b(|_| ())?, Table::new("Shapes | Tokens/s | GB/s | Against 7B's GB/s"));
     let mut base = Bench::new(&base)?;
     for (shapes, count) in [(RandomModel::LLAMA2_13B, 4), (RandomModel::LLAMA2_70B, 1)] {
         let model = load(shapes, &options(arguments.threads, |_| ()))?;
@@ -50,7 +50,7 @@ pub fn sizes(arguments: &Arguments, report: &Report) -> Result<()> {
         )?;
         let (rate, name) = (large.times(bytes[1]), shapes.name);
         table.row(format_args!(
-            "`{name}` | {:.2} | {:.1} | {} | 0.9",
+            "`{name}` | {:.2} | {:.1} | {}",
             large.median(),
             rate.median(),
             rate.over(&small.times(bytes[0]))
@@ -70,7 +70,7 @@ pub fn gpt2(arguments: &Arguments, report: &Report) -> Result<()> {
         3 * arguments.rounds,
         [
             &mut || decoding(&mut decoder, 0, 64),
-            &mut || Ok(64.0 / (0..64).map(|_| reader.read_weights().as_secs_f64()).sum::<f64>()),
+            &mut || reading(&mut reader, 64),
             &mut || prefilling(&mut auto, 256),
             &mut || prefilling(&mut exact, 256),
         ],

@@ -9,9 +9,9 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use fairyfuse::unstable::{RandomModel, cache_folder};
 use fairyfuse::{LoadOptions, Model};
-pub use plot::{Bar, Series, bars, log_log};
+pub use plot::{Bar, Point, Series, bars, labelled_points, log_log};
 pub use report::{Report, Table, machine};
-pub use rounds::{Contender, Samples, alternate};
+pub use rounds::{Contender, Contest, Samples, alternate};
 
 /// The root of the repository.
 pub fn root() -> &'static Path {

@@ -18,6 +18,11 @@ impl Table {
     pub fn row(&mut self, cells: impl std::fmt::Display) {
         self.0 += &format!("| {cells} |\n");
     }
+
+    /// Adds a sentence below the last row.
+    pub fn note(&mut self, sentence: impl std::fmt::Display) {
+        self.0 += &format!("\n{sentence}\n");
+    }
 }
 
 /// Where results go.
@@ -27,10 +32,14 @@ pub struct Report {
 }
 
 impl Report {
-    /// Prints `table`, and replaces section `name` of the docs by it and a line on the machine.
+    /// Prints `table`, and replaces section `name` of the docs by it.
     pub fn table(&self, name: &str, table: &Table) -> Result<()> {
-        let text = format!("{}\nMeasured on {}.\n", table.0, machine());
-        println!("## {name}\n\n{text}");
+        println!("## {name}\n\n{}\nMeasured on {}.\n", table.0, machine());
+        self.write_section(name, &table.0)?;
+        self.write_section("machine", &format!("The machine has {}.\n", machine()))
+    }
+
+    fn write_section(&self, name: &str, text: &str) -> Result<()> {
         if !self.write {
             return Ok(());
         }
@@ -41,7 +50,7 @@ impl Report {
             .and_then(|(before, rest)| Some((before, &rest[rest.find("<!-- end -->")?..])));
         let (before, after) =
             parts.with_context(|| format!("docs/performance.md has no markers for table {name}"))?;
-        Ok(fs::write(path, [before, &start, &text, after].concat())?)
+        Ok(fs::write(path, [before, &start, text, after].concat())?)
     }
 
     /// Writes `docs/plots/NAME.svg`.

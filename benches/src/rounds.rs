@@ -1,5 +1,6 @@
 //! Measures contenders in turns, so that a noisy neighbour slows them alike.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::io::IsTerminal;
 
@@ -12,6 +13,28 @@ pub type Contender<'a> = &'a mut dyn FnMut() -> Result<f64>;
 #[derive(Clone, Default)]
 pub struct Samples(pub Vec<f64>);
 
+/// Contenders that go by their labels, for when their number is not fixed.
+#[derive(Default)]
+pub struct Contest<'a> {
+    labels: Vec<String>,
+    contenders: Vec<Box<dyn FnMut() -> Result<f64> + 'a>>,
+}
+
+impl<'a> Contest<'a> {
+    /// Adds a contender.
+    pub fn enter(&mut self, label: impl Into<String>, contender: impl FnMut() -> Result<f64> + 'a) {
+        self.labels.push(label.into());
+        self.contenders.push(Box::new(contender));
+    }
+
+    /// As [`alternate`].
+    pub fn run(mut self, title: &str, rounds: usize) -> Result<BTreeMap<String, Samples>> {
+        let mut samples = vec![Samples::default(); self.labels.len()];
+        take_turns(title, rounds, &mut samples, |at| self.contenders[at]())?;
+        Ok(self.labels.into_iter().zip(samples).collect())
+    }
+}
+
 /// Runs every contender once per round, forwards and backwards by turns.
 pub fn alternate<const N: usize>(
     title: &str,
@@ -19,16 +42,26 @@ pub fn alternate<const N: usize>(
     contenders: [Contender<'_>; N],
 ) -> Result<[Samples; N]> {
     let mut samples = [(); N].map(|()| Samples::default());
+    take_turns(title, rounds, &mut samples, |at| contenders[at]())?;
+    Ok(samples)
+}
+
+fn take_turns(
+    title: &str,
+    rounds: usize,
+    samples: &mut [Samples],
+    mut measure: impl FnMut(usize) -> Result<f64>,
+) -> Result<()> {
     for round in 0..rounds {
         if std::io::stderr().is_terminal() {
             eprint!("{title}: round {} of {rounds}\x1b[K\r", round + 1);
         }
-        for turn in 0..N {
-            let at = if round % 2 == 0 { turn } else { N - 1 - turn };
-            samples[at].0.push(contenders[at]()?);
+        for turn in 0..samples.len() {
+            let at = if round % 2 == 0 { turn } else { samples.len() - 1 - turn };
+            samples[at].0.push(measure(at)?);
         }
     }
-    Ok(samples)
+    Ok(())
 }
 
 impl Samples {

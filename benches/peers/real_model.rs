@@ -1,0 +1,162 @@
+//! Size, quality and speed on a real model: our settings beside llama.cpp's usual files.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use fairyfuse::unstable::Bench;
+use fairyfuse::{ConvertOptions, Head, Model, Prefill, Progress};
+use fairyfuse_benches::{Contest, Point, Report, Table, labelled_points, options};
+
+use crate::divergence::{Reference, logits};
+use crate::llama_cpp::{self, LlamaCpp, Task};
+use crate::{Arguments, decoding, prefilling, reading};
+
+const DECODED: usize = 64;
+const PROMPT: usize = 512;
+const DEFAULT: &str = "FairyFuse, default";
+const READ: &str = "read";
+
+/// One file, and the engine that runs it.
+enum Engine {
+    Ours(Box<Model>),
+    Peer(LlamaCpp),
+}
+
+struct Entry {
+    label: String,
+    path: PathBuf,
+    engine: Engine,
+}
+
+pub fn real_model(arguments: &Arguments, report: &Report) -> Result<()> {
+    ensure!(!arguments.text.is_empty(), "this part needs --text, a file on which to measure quality");
+    let entries = entries(arguments)?;
+    let divergences = divergences(arguments, &entries)?;
+
+    let mut decode = Contest::default();
+    let mut prefill = Contest::default();
+    for Entry { label, engine, .. } in &entries {
+        match engine {
+            Engine::Ours(model) => {
+                let mut decoder = Bench::new(model)?;
+                decode.enter(label, move || decoding(&mut decoder, 0, DECODED));
+                let mut prompted = Bench::new(model)?;
+                prefill.enter(label, move || prefilling(&mut prompted, PROMPT));
+                if label == DEFAULT {
+                    let mut reader = Bench::new(model)?;
+                    decode.enter(READ, move || reading(&mut reader, DECODED));
+                }
+            }
+            Engine::Peer(peer) => {
+                decode.enter(label, || peer.time(Task::Decode { tokens: DECODED, depth: 0 }));
+                prefill.enter(label, || peer.time(Task::Prefill { tokens: PROMPT }));
+            }
+        }
+    }
+    let decode = decode.run("decode", 2 * arguments.rounds)?;
+    let prefill = prefill.run("prefill", arguments.rounds)?;
+
+    let names: Vec<_> = arguments.text.iter().map(|path| format!("KL on `{}`", file_name(path))).collect();
+    let mut table = Table::new(&format!(
+        "File | MB | {} | Decoding, tokens/s | Against Q4_K_M | Prompt of {PROMPT}, tokens/s | Against Q4_K_M",
+        names.join(" | ")
+    ));
+    let mut points = Vec::new();
+    let base = &entries[0].label;
+    for (Entry { label, path, engine }, divergences) in entries.iter().zip(divergences) {
+        let cells: Vec<_> = divergences.iter().map(|divergence| format!("{divergence:.3}")).collect();
+        table.row(format_args!(
+            "{label} | {:.0} | {} | {:.1} | {} | {:.0} | {}",
+            path.metadata()?.len() as f64 / 1e6,
+            cells.join(" | "),
+            decode[label].median(),
+            decode[label].over(&decode[base]),
+            prefill[label].median(),
+            prefill[label].over(&prefill[base]),
+        ));
+        let colour = usize::from(matches!(engine, Engine::Peer(_)));
+        points.push(Point {
+            label: label.replace('`', ""),
+            colour,
+            x: decode[label].clone(),
+            y: divergences[0],
+        });
+    }
+    table.note(format_args!(
+        "The default reads its weights at {} of a plain read.",
+        decode[DEFAULT].over(&decode[READ])
+    ));
+    report.table("real", &table)?;
+    let speed = format!("tokens per second: {}, {} threads", model_name(arguments), arguments.threads);
+    report.plot("quality", &labelled_points([&speed, "KL divergence (lower is better)"], &points)?)
+}
+
+/// Q4_K_M comes first.
+fn entries(arguments: &Arguments) -> Result<Vec<Entry>> {
+    let text =
+        arguments.importance_text.as_ref().context("this part needs --importance-text, for llama.cpp")?;
+    llama_cpp::set_up(&arguments.llama_cpp, &["real".as_ref(), arguments.model.as_ref(), text.as_ref()])?;
+    let prefix = format!("{}-", model_name(arguments));
+    let mut entries = Vec::new();
+    for mix in ["Q4_K_M", "IQ4_XS"] {
+        for peer in LlamaCpp::new(&arguments.llama_cpp, &prefix, mix, arguments.threads).and_other() {
+            entries.push(Entry {
+                label: peer.label.clone(),
+                path: peer.model.clone(),
+                engine: Engine::Peer(peer),
+            });
+        }
+    }
+    for (label, bits, self_calibrate) in [
+        (DEFAULT, None, false),
+        ("`--bits 4.1 --self-calibrate`", Some(4.1), true),
+        ("`--bits 5.5`", Some(5.5), false),
+    ] {
+        let path =
+            convert(arguments, |options| (options.bits, options.self_calibrate) = (bits, self_calibrate))?;
+        // llama.cpp scores with 8-bit activations too.
+        let model =
+            Model::load(&path, &options(arguments.threads, |options| options.prefill = Prefill::Int8))?;
+        entries.push(Entry { label: label.into(), path, engine: Engine::Ours(Box::new(model)) });
+    }
+    Ok(entries)
+}
+
+/// For each entry, its divergence on each text from a nearly lossless conversion.
+fn divergences(arguments: &Arguments, entries: &[Entry]) -> Result<Vec<Vec<f64>>> {
+    let path = convert(arguments, |options| (options.stages, options.head) = (Some(8), Some(Head::Dense)))?;
+    let near = Model::load(path, &options(arguments.threads, |_| ()))?;
+    let mut divergences = vec![Vec::new(); entries.len()];
+    for path in &arguments.text {
+        eprintln!("scoring {}", path.display());
+        let text = fs::read_to_string(path).with_context(|| format!("cannot read {}", path.display()))?;
+        let reference = Reference::new(&near, &text)?;
+        for (entry, divergences) in entries.iter().zip(&mut divergences) {
+            divergences.push(reference.divergence(|tokens| match &entry.engine {
+                Engine::Ours(model) => logits(model, tokens),
+                Engine::Peer(peer) => peer.logits(tokens),
+            })?);
+        }
+    }
+    Ok(divergences)
+}
+
+fn convert(arguments: &Arguments, change: impl FnOnce(&mut ConvertOptions)) -> Result<PathBuf> {
+    let mut options = ConvertOptions::default();
+    change(&mut options);
+    let show = |progress: Progress<'_>| {
+        if let Progress::Notice(notice) = progress {
+            eprintln!("{notice}");
+        }
+    };
+    Ok(fairyfuse::prepare(&arguments.model, &options, show)?)
+}
+
+fn model_name(arguments: &Arguments) -> String {
+    file_name(arguments.model.as_ref())
+}
+
+fn file_name(path: &Path) -> String {
+    path.file_name().unwrap_or_default().to_string_lossy().into_owned()
+}
