@@ -8,7 +8,6 @@ use sha1::{Digest, Sha1};
 use sha2::Sha256;
 
 use super::client::{Client, Failure, Remote, back_off, header};
-use crate::os::Bytes;
 use crate::progress::Report;
 use crate::{Error, Progress, Result};
 
@@ -103,14 +102,24 @@ pub(super) fn matches(path: &Path, etag: &str) -> Result<bool> {
     if !super::is_hash(etag) {
         return Ok(true);
     }
-    let bytes = Bytes::map(path)?;
+    let mut file = File::open(path).map_err(Error::io("read", path))?;
+    let length = file.metadata().map_err(Error::io("read", path))?.len();
     let digest = match etag.len() {
-        64 => Sha256::digest(&*bytes).to_vec(),
-        _ => Sha1::new()
-            .chain_update(format!("blob {}\0", bytes.len()))
-            .chain_update(&*bytes)
-            .finalize()
-            .to_vec(),
+        64 => digest(Sha256::new(), &mut file),
+        _ => digest(Sha1::new().chain_update(format!("blob {length}\0")), &mut file),
     };
-    Ok(digest.iter().map(|byte| format!("{byte:02x}")).collect::<String>().eq_ignore_ascii_case(etag))
+    Ok(digest.map_err(Error::io("read", path))?.eq_ignore_ascii_case(etag))
+}
+
+/// In hexadecimal. Reads a part at a time, since a mapped file would count as the process's memory.
+fn digest(mut hash: impl Digest, file: &mut File) -> std::io::Result<String> {
+    let mut buffer = vec![0; 1 << 20];
+    loop {
+        match file.read(&mut buffer) {
+            Ok(0) => return Ok(hash.finalize().iter().map(|byte| format!("{byte:02x}")).collect()),
+            Ok(count) => hash.update(&buffer[..count]),
+            Err(cause) if cause.kind() == ErrorKind::Interrupted => {}
+            Err(cause) => return Err(cause),
+        }
+    }
 }
