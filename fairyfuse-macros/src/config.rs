@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use fairyfuse_shapes::family::{FAMILIES, Family, Settings};
+use fairyfuse_shapes::python_json::quote_non_finite;
 use serde_json::{Map, Value};
 
 use crate::validate::Shape;
@@ -23,7 +24,8 @@ pub fn shapes(path: &Path, method: Method, stages: usize) -> Result<Vec<Shape>, 
     let bytes = std::fs::read(path)
         .map_err(|cause| format!("cannot read it ({cause}); the path is relative to Cargo.toml"))?;
     let config = Config(
-        serde_json::from_str(&text(&bytes)).map_err(|cause| format!("it is not a JSON object ({cause})"))?,
+        serde_json::from_str(&quote_non_finite(&text(&bytes)))
+            .map_err(|cause| format!("it is not a JSON object ({cause})"))?,
     );
     let sizes = config.family()?.sizes(&config)?;
     let head_stages = if method == Method::Fit { FIT_HEAD_STAGES } else { stages };

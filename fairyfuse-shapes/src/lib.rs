@@ -8,4 +8,5 @@
 pub mod family;
 pub mod geometry;
 pub mod limits;
+pub mod python_json;
 pub mod tables;

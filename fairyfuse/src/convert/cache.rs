@@ -9,6 +9,7 @@ use super::options::Settings;
 use super::{ConvertOptions, with_source, write};
 use crate::format::ModelFile;
 use crate::os::{cache_home, lock, variable};
+use crate::progress::Report;
 use crate::source::Location;
 use crate::{Error, Progress, Result};
 
@@ -39,6 +40,7 @@ pub fn prepare(
             );
             return Err(Error::InvalidArgument(problem));
         }
+        repeat_notices(&path, &mut progress);
         return Ok(path);
     }
     with_source(&location, &mut progress, |source, report| {
@@ -55,10 +57,19 @@ pub fn prepare(
             if !is_current(&path, &fingerprint) {
                 write::convert(source, &settings, &path, report)?;
                 report(Progress::Notice(&format!("converted into {}", path.display())));
+                return Ok(path);
             }
         }
+        repeat_notices(&path, report);
         Ok(path)
     })
+}
+
+/// Says again what the conversion left out. Whoever loads a damaged file gets the error for it.
+fn repeat_notices(path: &Path, report: Report<'_>) {
+    if let Ok(file) = ModelFile::open(path) {
+        file.manifest.conversion.notices.iter().for_each(|notice| report(Progress::Notice(notice)));
+    }
 }
 
 /// The folder of cached models, which now exists.

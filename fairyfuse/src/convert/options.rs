@@ -10,7 +10,7 @@ use crate::source::Source;
 use crate::{Error, Method, Progress, Result, Shape};
 
 /// Goes up whenever the same source and settings would give another file, which outdates the cache.
-const REVISION: u32 = 4;
+const REVISION: u32 = 5;
 /// The planes of the head under `fit`, where no budget chooses them. They cost less than 0.5% in perplexity.
 const FIT_HEAD_STAGES: usize = 7;
 
@@ -240,6 +240,7 @@ impl<'a> Settings<'a> {
             level: self.level_name(),
             stages,
             bits,
+            notices: Vec::new(),
             fingerprint: self.fingerprint(source),
         }
     }

@@ -40,7 +40,6 @@ impl Step {
 }
 
 pub(super) fn plan(checkpoint: &Checkpoint, settings: &Settings<'_>) -> Result<Vec<Step>> {
-    refuse_unused(checkpoint)?;
     let mut planner = Planner { checkpoint, settings, steps: Vec::new() };
     for part in checkpoint.config.parts() {
         match part {
@@ -57,18 +56,6 @@ pub(super) fn plan(checkpoint: &Checkpoint, settings: &Settings<'_>) -> Result<V
         }
     }
     Ok(planner.steps)
-}
-
-/// A further block, or a bias or a norm that the config lacks, means that the config is another model's.
-fn refuse_unused(Checkpoint { config, tensors, .. }: &Checkpoint) -> Result<()> {
-    let (first, beyond) = (config.block(0), config.block(config.blocks).attention_norm);
-    let matrices = [first.qkv, first.output, first.up, first.down].into_iter().flat_map(|it| it.matrices);
-    let biases = matrices.filter(|spec| !spec.bias).map(|spec| (spec.tensor("bias"), spec.outputs));
-    let norm = (!config.qk_norm).then(|| ("blocks.0.q_norm.weight".into(), config.head_dim));
-    let mut absent = biases.chain(norm).chain([(beyond.tensors().0, beyond.width)]);
-    absent
-        .find_map(|(name, width)| tensors.get(&name, &[width]).ok())
-        .map_or(Ok(()), |tensor| Err(tensor.unused()))
 }
 
 struct Planner<'a> {

@@ -135,6 +135,7 @@ impl RandomModel {
             level: None,
             stages: 2,
             bits: None,
+            notices: Vec::new(),
             fingerprint: self.seed.to_string(),
         };
         let shapes = config.matrices().map(|spec| [spec.outputs, spec.inputs, 2]).collect();

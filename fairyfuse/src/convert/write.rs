@@ -16,7 +16,7 @@ use super::sample::{Samples, Window};
 use super::survey::Survey;
 use super::{Summary, self_calibration};
 use crate::error::{Error, Result};
-use crate::format::{Entry, Manifest, TOKENIZER, Writer};
+use crate::format::{Conversion, Entry, Manifest, TOKENIZER, Writer};
 use crate::kernel::layout::GROUP;
 use crate::os::AtomicFile;
 use crate::progress::{Progress, Report};
@@ -30,7 +30,9 @@ pub(super) fn convert(
     report: Report<'_>,
 ) -> Result<Summary> {
     source.check_downloads(report)?;
-    convert_checkpoint(source, &source.read()?, settings, output, report)
+    let checkpoint = source.read()?;
+    checkpoint.notices.iter().for_each(|notice| report(Progress::Notice(notice)));
+    convert_checkpoint(source, &checkpoint, settings, output, report)
 }
 
 fn convert_checkpoint(
@@ -69,7 +71,10 @@ fn convert_checkpoint(
         shapes: shapes(&packs, settings.method()),
         tokens: checkpoint.tokens.clone(),
         sampling: checkpoint.sampling,
-        conversion: settings.record(source, stages, bits),
+        conversion: Conversion {
+            notices: checkpoint.notices.clone(),
+            ..settings.record(source, stages, bits)
+        },
         group: GROUP,
     };
     let loss = write_steps(file, &manifest, &checkpoint.tokenizer, &steps, calibration, report)?;

@@ -245,6 +245,28 @@ impl Config {
         parts
     }
 
+    /// The name of every tensor that a checkpoint of it has, that of a tied head included.
+    pub fn tensor_names(&self) -> Vec<String> {
+        let mut names = Vec::new();
+        for part in self.parts() {
+            match part {
+                Part::Table(spec) => names.push(spec.tensor("weight")),
+                Part::Norm(spec) => {
+                    let (weight, bias) = spec.tensors();
+                    names.push(weight);
+                    names.extend(bias);
+                }
+                Part::Projection(projection) | Part::Head(projection) => {
+                    for spec in projection.matrices {
+                        names.push(spec.tensor("weight"));
+                        names.extend(spec.bias.then(|| spec.tensor("bias")));
+                    }
+                }
+            }
+        }
+        names
+    }
+
     /// The matrices of every linear layer, the head last.
     pub fn matrices(&self) -> impl Iterator<Item = MatrixSpec> {
         self.parts().into_iter().flat_map(|part| match part {

@@ -24,6 +24,9 @@ pub(crate) struct Tokens {
     pub bos: Option<u32>,
     /// Every id that ends a reply.
     pub eos: Vec<u32>,
+    /// Texts that end a reply.
+    #[serde(default)]
+    pub stop: Vec<String>,
     pub chat_template: Option<String>,
     /// The text of `bos_token`, `eos_token` and their like, for the template.
     pub special: BTreeMap<String, String>,
@@ -75,6 +78,9 @@ pub(crate) struct Conversion {
     /// The budget that chose the planes of each layer, in bits per weight.
     #[serde(default)]
     pub bits: Option<f64>,
+    /// What the source has and the file leaves out. Each is shown whenever the model is prepared.
+    #[serde(default)]
+    pub notices: Vec<String>,
     /// Changes whenever the source's files or the settings do.
     pub fingerprint: String,
 }

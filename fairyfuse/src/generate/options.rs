@@ -36,7 +36,8 @@ pub struct GenerateOptions {
     pub logit_bias: Vec<(u32, f32)>,
     /// The same seed gives the same tokens, with any number of threads. By default it is random.
     pub seed: Option<u64>,
-    /// The reply ends before the first of these that appears in it.
+    /// The reply ends before the first of these, or of the checkpoint's own, that appears in it. They may spell
+    /// special tokens.
     pub stop: Vec<String>,
     /// Ids that end the reply, beside the checkpoint's EOS ids.
     pub stop_tokens: Vec<u32>,

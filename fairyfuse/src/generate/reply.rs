@@ -80,7 +80,7 @@ impl Reply {
             alternatives: options.alternatives,
             at_start: prompt.iter().all(|&id| tokenizer.is_special(id)),
             utf8: Utf8Stream::new(tokenizer.has_byte_fallback()),
-            stops: StopStrings::new(options.stop.clone()),
+            stops: StopStrings::new([&manifest.tokens.stop[..], &options.stop].concat()),
             prompt,
         })
     }
@@ -129,7 +129,9 @@ impl Reply {
             token.map_or(Some(FinishReason::Stop), |_| (self.room == 0).then_some(FinishReason::Length));
 
         let mut fresh = String::new();
-        if token.is_some() && !tokenizer.is_special(id) {
+        if token.is_some() && tokenizer.is_special(id) {
+            self.stops.push_special(&tokenizer.name(id).unwrap_or_default());
+        } else if token.is_some() {
             self.utf8.push(&tokenizer.bytes(id, std::mem::take(&mut self.at_start)), &mut fresh);
         }
         if finish.is_some() {

@@ -12,6 +12,9 @@ use crate::os::Bytes;
 use crate::progress::Report;
 use crate::{Error, Result};
 
+/// The models that the hub also knows without their owner, from before it had owners.
+const OWNERLESS: [&str; 5] = ["gpt2", "gpt2-medium", "gpt2-large", "gpt2-xl", "distilgpt2"];
+
 #[derive(Debug, PartialEq)]
 pub(crate) enum Location {
     /// A `.fairy` file, or a file that is nothing else either.
@@ -117,7 +120,7 @@ impl Location {
             }
         };
         let fairy2i_sign =
-            files.fairy2i_script().map(|script| format!("it comes with {script}")).or(sign_in(&name));
+            files.fairy2i_script.map(|script| format!("it comes with {script}")).or(sign_in(&name));
         Ok(Source {
             name,
             fairy2i_sign,
@@ -174,7 +177,7 @@ pub(crate) fn hub_id(text: &str) -> Option<Location> {
             let (id, revision) = text.split_once('@').unwrap_or((text, "main"));
             let (id, is_file) = (id.trim_end_matches('/'), |ending: &str| id.ends_with(ending));
             // A mistyped path should not go to the network.
-            if !id.contains('/')
+            if !(id.contains('/') || OWNERLESS.contains(&id))
                 || [".fairy", ".gguf", ".safetensors", ".json", ".bin"].into_iter().any(is_file)
             {
                 return None;
@@ -200,6 +203,8 @@ mod tests {
         for (text, id, revision) in [
             ("a/b-1.5", "a/b-1.5", "main"),
             ("a/b/", "a/b", "main"),
+            ("gpt2", "gpt2", "main"),
+            ("distilgpt2@v2", "distilgpt2", "v2"),
             ("a/b@refs/pr/3", "a/b", "refs/pr/3"),
             ("https://huggingface.co/a/b?library=transformers", "a/b", "main"),
             ("https://huggingface.co/a/b/tree/v2", "a/b", "v2"),

@@ -9,8 +9,10 @@ mod gguf;
 #[cfg(feature = "hub")]
 mod hub;
 mod location;
-mod settings;
+mod sampling;
+mod special_tokens;
 mod tensor;
+mod unused;
 mod vocabulary;
 
 use std::path::PathBuf;
@@ -30,6 +32,8 @@ pub(crate) struct Checkpoint {
     pub tokens: Tokens,
     pub sampling: Sampling,
     pub tensors: Box<dyn Tensors>,
+    /// What its files have that is not used, for the user to read.
+    pub notices: Vec<String>,
 }
 
 /// A checkpoint's weights.

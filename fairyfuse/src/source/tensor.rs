@@ -77,11 +77,15 @@ impl Tensor {
         ))
     }
 
-    /// The error for a tensor that should not be there.
-    pub fn unused(&self) -> Error {
-        let problem =
-            format!("the config has no place for tensor {}; check that they belong together", self.name);
-        Error::invalid_file(&self.path, problem)
+    /// Whether it has the values of `other`, which has its shape.
+    pub(super) fn equals(&self, other: &Self) -> bool {
+        let scratch = || [vec![0.0; self.columns], vec![0.0; self.columns]];
+        let rows = (0..self.rows).into_par_iter().map_init(scratch, |[ours, theirs], row| {
+            self.read_row(row, ours);
+            other.read_row(row, theirs);
+            ours == theirs
+        });
+        rows.all(|is_equal| is_equal)
     }
 
     /// Lets go of the memory that reading it took.

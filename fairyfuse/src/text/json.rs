@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
+use fairyfuse_shapes::python_json::quote_non_finite;
 use serde_json::{Map, Value};
 
 use super::{Decoding, decode_text};
@@ -41,7 +42,7 @@ impl Json {
 
     pub fn parse(path: &Path, text: &str) -> Result<Self> {
         check_counts(text.as_bytes()).map_err(|problem| Error::invalid_file(path, problem))?;
-        match serde_json::from_str(text) {
+        match serde_json::from_str(&quote_non_finite(text)) {
             Ok(fields) => Ok(Self { path: path.into(), fields }),
             Err(cause) if cause.is_eof() => {
                 Err(Error::invalid_file(path, format!("the JSON is truncated ({cause}); get it again")))
@@ -109,20 +110,20 @@ impl Json {
         })
     }
 
+    /// Whether `key` is absent or has the value `wanted`, in which 1 and 1.0 are the same.
+    pub fn is_absent_or(&self, key: &str, wanted: &Value) -> bool {
+        self.get(key)
+            .is_none_or(|value| value == wanted || (value.is_number() && value.as_f64() == wanted.as_f64()))
+    }
+
     /// Refuses each of `settings` that is present with another value than the one beside it.
     pub fn refuse_unless(&self, settings: &[(&str, Value)]) -> Result<()> {
-        for (key, neutral) in settings {
-            let is_neutral = |value: &&Value| {
-                *value == neutral || (value.is_number() && value.as_f64() == neutral.as_f64())
-            };
-            if let Some(value) = self.get(key).filter(|value| !is_neutral(value)) {
-                return Err(self.unsupported(format!(
-                    "`{key}` is {:.60}, and only {neutral} is implemented",
-                    value.to_string()
-                )));
-            }
-        }
-        Ok(())
+        let Some((key, neutral)) = settings.iter().find(|(key, neutral)| !self.is_absent_or(key, neutral))
+        else {
+            return Ok(());
+        };
+        let found = self.fields[*key].to_string();
+        Err(self.unsupported(format!("`{key}` is {found:.60}, and only {neutral} is implemented")))
     }
 
     pub fn invalid(&self, problem: impl Into<String>) -> Error {

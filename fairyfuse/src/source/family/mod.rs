@@ -20,7 +20,7 @@ pub(super) struct Family {
     /// What every name but the head's starts with.
     pub prefix: &'static str,
     /// What follows the prefix in the names of a block's tensors, before its number.
-    blocks: &'static str,
+    pub blocks: &'static str,
     /// FairyFuse's name for each part, and the family's.
     names: &'static [(&'static str, &'static str)],
     /// Whether the matrices of a block are stored as inputs × outputs.
@@ -55,6 +55,13 @@ impl Family {
         let config = (family.config)(json, plain_config(&family.shapes, json)?)?;
         config.check().map_err(|problem| json.invalid(problem))?;
         Ok((family, config))
+    }
+
+    /// The names under which a tensor may be stored. A checkpoint of the bare model lacks the prefix.
+    pub fn spellings(&self, name: &str) -> Vec<String> {
+        let (own, _) = self.tensor_name(name);
+        let bare = own.strip_prefix(self.prefix).map(String::from);
+        [own].into_iter().chain(bare).collect()
     }
 
     /// The family's name for a tensor, and whether it is stored transposed.

@@ -234,6 +234,10 @@ impl Gguf {
         self.texts(key)?.into_iter().next()
     }
 
+    pub fn keys(&self) -> impl Iterator<Item = &str> {
+        self.metadata.keys().map(String::as_str)
+    }
+
     pub fn tensor_names(&self) -> impl Iterator<Item = &str> {
         self.tensors.keys().map(String::as_str)
     }

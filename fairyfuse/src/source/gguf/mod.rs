@@ -9,15 +9,20 @@ use serde_json::{Map, Value, json};
 
 pub(super) use self::container::Gguf;
 use super::family::{Family, translate};
+use super::sampling::Defaults;
 use super::tensor::Order;
+use super::unused::Used;
 use super::{Checkpoint, Tensor, Tensors};
-use crate::format::{Config, Positions, RopeScaling, Sampling};
+use crate::format::{Config, Positions, RopeScaling};
 use crate::os::Bytes;
 use crate::quantize::Matrix;
 use crate::text::Json;
 use crate::{Result, Tokenizer};
 
 const ARCHITECTURES: [&str; 4] = ["llama", "qwen2", "qwen3", "gpt2"];
+
+/// LLaMA 3's scaling of RoPE comes as a tensor.
+const ROPE_DIVISORS: &str = "rope_freqs.weight";
 
 /// Each key of a `config.json`, with its key in GGUF after the architecture's name.
 const KEYS: [(&str, &str); 12] = [
@@ -74,11 +79,17 @@ pub(crate) fn read_bytes(path: &Path, bytes: Bytes) -> Result<Checkpoint> {
     let mut config = config(&file, &architecture)?;
     let tokenizer = tokenizer::json(&file, &architecture)?;
     let tokens = tokenizer::tokens(&file, &Tokenizer::parse(path, tokenizer.as_bytes())?);
-    let sampling = sampling(&file)?;
+    let Defaults { sampling, mut notices, .. } = sampling(&file, config.context);
+    let used = Used::new(
+        "",
+        "blk",
+        config.tensor_names().iter().map(|name| own_name(name)).chain([ROPE_DIVISORS.into()]),
+    );
+    notices.extend(used.leave(file.tensor_names()).judge().map_err(|problem| file.unsupported(problem))?);
     // llama.cpp reorders LLaMA's Q and K so that RoPE turns neighbouring pairs.
     let tensors = GgufTensors { paired_heads: (architecture == "llama").then_some(config.head_dim), file };
     tensors.add_rope_divisors(&mut config)?;
-    Ok(Checkpoint { config, tokenizer, tokens, sampling, tensors: Box::new(tensors) })
+    Ok(Checkpoint { config, tokenizer, tokens, sampling, tensors: Box::new(tensors), notices })
 }
 
 fn config(file: &Gguf, architecture: &str) -> Result<Config> {
@@ -124,12 +135,6 @@ fn config(file: &Gguf, architecture: &str) -> Result<Config> {
             )));
         }
     }
-    if let Some(name) =
-        file.tensor_names().filter(|name| *name == "output.bias" || name.ends_with("scale")).min()
-    {
-        return Err(file
-            .unsupported(format!("tensor {name} would change the model's results, and is not implemented")));
-    }
     let qkv_bias = has("blk.0.attn_q.bias") || has("blk.0.attn_qkv.bias");
     Ok(Config {
         qkv_bias,
@@ -140,18 +145,35 @@ fn config(file: &Gguf, architecture: &str) -> Result<Config> {
 }
 
 /// Greedy, as `transformers` is, unless the file says otherwise.
-fn sampling(file: &Gguf) -> Result<Sampling> {
-    let number = |key: &str, default: f32| {
-        file.number(&format!("general.sampling.{key}")).map_or(default, |value| value as f32)
-    };
-    let sampling = Sampling {
-        temperature: number("temp", 0.0),
-        top_k: number("top_k", 0.0) as usize,
-        top_p: number("top_p", 1.0),
-        min_p: number("min_p", 0.0),
-        repeat_penalty: number("penalty_repeat", 1.0),
-    };
-    sampling.check().map(|()| sampling).map_err(|problem| file.invalid(problem))
+fn sampling(file: &Gguf, context: usize) -> Defaults {
+    let mut fields = Map::new();
+    for key in file.keys() {
+        let Some(name) = key.strip_prefix("general.sampling.") else { continue };
+        let name = match name {
+            "temp" => "temperature",
+            "penalty_repeat" => "repetition_penalty",
+            other => other,
+        };
+        fields.insert(
+            name.into(),
+            file.number(key).map_or_else(|| json!(file.text(key)), |number| json!(number)),
+        );
+    }
+    if ["temperature", "top_k", "top_p", "min_p"].iter().any(|key| fields.contains_key(*key)) {
+        fields.insert("do_sample".into(), json!(true));
+        // Where `transformers` has other defaults.
+        fields.entry("temperature").or_insert(json!(0));
+        fields.entry("top_k").or_insert(json!(0));
+    }
+    Defaults::read(&Json { path: file.path.clone(), fields }, context)
+}
+
+/// GGUF's name for a tensor.
+fn own_name(name: &str) -> String {
+    match translate(NAMES, name) {
+        (Some(block), own) => format!("blk.{block}.{own}"),
+        (None, own) => own,
+    }
 }
 
 struct GgufTensors {
@@ -161,12 +183,12 @@ struct GgufTensors {
 }
 
 impl GgufTensors {
-    /// LLaMA 3's scaling of RoPE comes as a tensor.
     fn add_rope_divisors(&self, config: &mut Config) -> Result<()> {
-        const NAME: &str = "rope_freqs.weight";
-        if let (Some(_), Positions::Rotary { scaling, .. }) = (self.file.shape(NAME), &mut config.positions) {
+        if let (Some(_), Positions::Rotary { scaling, .. }) =
+            (self.file.shape(ROPE_DIVISORS), &mut config.positions)
+        {
             let mut divisors = vec![0.0; config.head_dim / 2];
-            self.get(NAME, &[divisors.len()])?.read_row(0, &mut divisors);
+            self.get(ROPE_DIVISORS, &[divisors.len()])?.read_row(0, &mut divisors);
             let linear = if let Some(RopeScaling::Linear { factor }) = scaling { *factor } else { 1.0 };
             *scaling = Some(RopeScaling::Divisors(
                 divisors.into_iter().map(|divisor| f64::from(divisor) * linear).collect(),
@@ -178,13 +200,12 @@ impl GgufTensors {
 
 impl Tensors for GgufTensors {
     fn get(&self, name: &str, shape: &[usize]) -> Result<Tensor> {
-        let (block, own) = translate(NAMES, name);
-        let is_rotated = own.starts_with("attn_q.") || own.starts_with("attn_k.");
+        let own = own_name(name);
+        let is_rotated = own.contains(".attn_q.") || own.contains(".attn_k.");
         let order = self
             .paired_heads
             .filter(|_| is_rotated)
             .map_or(Order::Plain, |head_dim| Order::Paired { head_dim });
-        let own = block.map_or(own.clone(), |block| format!("blk.{block}.{own}"));
         let (bytes, encoding, found) = self.file.tensor(&own)?;
         Tensor::new((&self.file.path, own), bytes, encoding, order, found, shape)
     }

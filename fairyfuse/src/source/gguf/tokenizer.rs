@@ -2,11 +2,12 @@
 
 use super::Gguf;
 use crate::format::Tokens;
+use crate::source::special_tokens::reply_ends;
 use crate::source::vocabulary::{Piece, PieceKind, SentencePiece, Vocabulary, byte_level};
 use crate::{Result, Tokenizer};
 
-/// Tokens that end a turn, which a file may leave out of its EOS ids.
-const TURN_ENDS: [&str; 5] = ["<|eot_id|>", "<|eom_id|>", "<|end_of_text|>", "<|im_end|>", "<|endoftext|>"];
+/// The tokens that end a reply, by the names under which a file may give their ids.
+const STATED_ENDS: [&str; 6] = ["eos", "eot", "eom", "fim_pad", "fim_rep", "fim_sep"];
 
 fn number(file: &Gguf, key: &str) -> Option<f64> {
     file.number(&format!("tokenizer.ggml.{key}"))
@@ -23,10 +24,12 @@ pub(super) fn json(file: &Gguf, architecture: &str) -> Result<String> {
         .ok_or_else(|| file.invalid("it has no tokenizer; convert a whole model's file"))?;
     let [scores, kinds] = ["scores", "token_type"]
         .map(|key| file.numbers(&format!("tokenizer.ggml.{key}")).unwrap_or_default());
-    let piece = |(at, text): (usize, String)| Piece {
-        text,
-        score: scores.get(at).map_or(0.0, |&score| score as f32),
-        kind: kinds.get(at).map_or(PieceKind::Normal, |&kind| PieceKind::of(kind as i32)),
+    // Converters leave some of these as plain text, and llama.cpp makes them special when it loads.
+    let ends = reply_ends(|name| texts.iter().any(|text| text == name));
+    let piece = |(at, text): (usize, String)| {
+        let stated = kinds.get(at).map_or(PieceKind::Normal, |&kind| PieceKind::of(kind as i32));
+        let kind = if ends.contains(&text.as_str()) { PieceKind::Control } else { stated };
+        Piece { text, score: scores.get(at).map_or(0.0, |&score| score as f32), kind }
     };
     let flag = |key: &str, default: bool| number(file, key).map_or(default, |flag| flag != 0.0);
     let (model, pre) =
@@ -54,10 +57,10 @@ pub(super) fn json(file: &Gguf, architecture: &str) -> Result<String> {
 }
 
 pub(super) fn tokens(file: &Gguf, tokenizer: &Tokenizer) -> Tokens {
-    let stated = ["eos", "eot", "eom"].into_iter().filter_map(|name| id(file, name));
-    let mut eos: Vec<_> = stated
-        .chain(TURN_ENDS.iter().filter_map(|text| tokenizer.id(text)).filter(|&id| tokenizer.is_special(id)))
-        .collect();
+    let mut eos: Vec<_> = STATED_ENDS.into_iter().filter_map(|name| id(file, name)).collect();
+    eos.extend(
+        reply_ends(|name| tokenizer.id(name).is_some()).into_iter().filter_map(|name| tokenizer.id(name)),
+    );
     eos.sort_unstable();
     eos.dedup();
     let names =
@@ -66,5 +69,6 @@ pub(super) fn tokens(file: &Gguf, tokenizer: &Tokenizer) -> Tokens {
         .into_iter()
         .filter_map(|(key, name)| Some((key.into(), tokenizer.name(id(file, name)?)?)))
         .collect();
-    Tokens { bos: id(file, "bos"), eos, chat_template: file.text("tokenizer.chat_template"), special }
+    let chat_template = file.text("tokenizer.chat_template");
+    Tokens { bos: id(file, "bos"), eos, stop: Vec::new(), chat_template, special }
 }

@@ -13,36 +13,50 @@ pub(in crate::source) fn adds_bos(splitting: &str) -> bool {
     LLAMA3.contains(&splitting) || splitting == "tekken"
 }
 
+/// Turns each byte into a character. If it `splits`, it first cuts the text as GPT-2 does.
+pub(super) fn bytes(prefix_space: bool, splits: bool) -> Value {
+    json!({"type": "ByteLevel", "add_prefix_space": prefix_space, "trim_offsets": false, "use_regex": splits})
+}
+
+pub(super) fn decoder() -> Value {
+    bytes(false, true)
+}
+
+/// Cuts a text into words, runs of digits, runs of signs, and spaces.
+fn split(words: &str, digits: &str, after_signs: &str) -> Value {
+    let pattern = format!(r"{words}|{digits}| ?[^\s\p{{L}}\p{{N}}]+[\r\n{after_signs}]*|{SPACES}");
+    json!({"type": "Split", "pattern": {"Regex": pattern}, "behavior": "Isolated", "invert": false})
+}
+
+pub(super) fn qwen2_split() -> Value {
+    split(CONTRACTIONS_AND_WORDS, r"\p{N}", "")
+}
+
 pub(in crate::source) fn json(
     vocabulary: &Vocabulary,
     merges: &[String],
     splitting: &str,
 ) -> Result<String, String> {
-    let bytes = |use_regex: bool| json!({"type": "ByteLevel", "add_prefix_space": false, "trim_offsets": false, "use_regex": use_regex});
-    let split = |words: &str, digits: &str, after_signs: &str| {
-        let pattern = format!(r"{words}|{digits}| ?[^\s\p{{L}}\p{{N}}]+[\r\n{after_signs}]*|{SPACES}");
-        vec![
-            json!({"type": "Split", "pattern": {"Regex": pattern}, "behavior": "Isolated", "invert": false}),
-            bytes(false),
-        ]
-    };
-    let (mut normalizer, mut ignore_merges) = (Value::Null, false);
+    let mut normalizer = Value::Null;
+    let mut ignore_merges = false;
     let steps = match splitting {
-        "gpt-2" => vec![bytes(true)],
-        "smollm" => vec![json!({"type": "Digits", "individual_digits": true}), bytes(true)],
+        "gpt-2" => vec![bytes(false, true)],
+        "smollm" => vec![json!({"type": "Digits", "individual_digits": true}), bytes(false, true)],
         "qwen2" | "deepseek-r1-qwen" => {
             normalizer = json!({"type": "NFC"});
-            split(CONTRACTIONS_AND_WORDS, r"\p{N}", "")
+            vec![qwen2_split(), bytes(false, false)]
         }
         _ if LLAMA3.contains(&splitting) => {
             ignore_merges = true;
-            split(CONTRACTIONS_AND_WORDS, r"\p{N}{1,3}", "")
+            vec![split(CONTRACTIONS_AND_WORDS, r"\p{N}{1,3}", ""), bytes(false, false)]
         }
         "tekken" => {
             ignore_merges = true;
-            let (lead, upper, lower) =
-                (r"[^\r\n\p{L}\p{N}]?", r"[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]", r"[\p{Ll}\p{Lm}\p{Lo}\p{M}]");
-            split(&format!("{lead}{upper}*{lower}+|{lead}{upper}+{lower}*"), r"\p{N}", "/")
+            let lead = r"[^\r\n\p{L}\p{N}]?";
+            let upper = r"[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]";
+            let lower = r"[\p{Ll}\p{Lm}\p{Lo}\p{M}]";
+            let words = format!("{lead}{upper}*{lower}+|{lead}{upper}+{lower}*");
+            vec![split(&words, r"\p{N}", "/"), bytes(false, false)]
         }
         _ => {
             return Err(format!(
@@ -55,6 +69,6 @@ pub(in crate::source) fn json(
         "normalizer": normalizer,
         "pre_tokenizer": {"type": "Sequence", "pretokenizers": steps},
         "model": {"type": "BPE", "vocab": vocabulary.ids(), "merges": merges, "ignore_merges": ignore_merges},
-        "decoder": bytes(true),
+        "decoder": decoder(),
     }))
 }

@@ -1,9 +1,12 @@
-//! Writes a `tokenizer.json` for the vocabularies that come in other forms.
+//! Writes a `tokenizer.json` for the vocabularies that come in other forms, or in several files.
 
 pub(super) mod byte_level;
+mod class;
+mod merged;
 pub(crate) mod model_file;
 mod sentencepiece;
 
+pub(super) use merged::TokenizerFiles;
 pub(super) use sentencepiece::SentencePiece;
 use serde_json::{Map, Value, json};
 

@@ -25,8 +25,8 @@ pub(in crate::source) struct SentencePiece {
 
 impl SentencePiece {
     pub fn json(&self, vocabulary: &Vocabulary) -> Result<String, String> {
-        let replace = |pattern: Value, content: &str| json!({"type": "Replace", "pattern": pattern, "content": content});
-        let (mut normalizers, mut pre_tokenizer) = (Vec::new(), Value::Null);
+        let mut normalizers = Vec::new();
+        let mut pre_tokenizer = Value::Null;
         normalizers.extend(
             self.replacements
                 .iter()
@@ -38,18 +38,10 @@ impl SentencePiece {
                 replace(json!({"Regex": " {2,}"}), " "),
             ]);
         }
-        let mut decoders = vec![
-            replace(json!({"String": SPACE}), " "),
-            json!({"type": "ByteFallback"}),
-            json!({"type": "Fuse"}),
-        ];
-        if self.prefix_space {
-            decoders.push(json!({"type": "Strip", "content": " ", "start": 1, "stop": 0}));
-            if self.prefix_only_first {
-                pre_tokenizer = json!({"type": "Metaspace", "replacement": SPACE, "prepend_scheme": "first", "split": false});
-            } else {
-                normalizers.push(json!({"type": "Prepend", "prepend": SPACE}));
-            }
+        if self.prefix_space && self.prefix_only_first {
+            pre_tokenizer = metaspace("first");
+        } else if self.prefix_space {
+            normalizers.push(json!({"type": "Prepend", "prepend": SPACE}));
         }
         normalizers.push(replace(json!({"String": " "}), SPACE));
 
@@ -67,9 +59,28 @@ impl SentencePiece {
             "normalizer": {"type": "Sequence", "normalizers": normalizers},
             "pre_tokenizer": pre_tokenizer,
             "model": model,
-            "decoder": {"type": "Sequence", "decoders": decoders},
+            "decoder": decoder(self.prefix_space),
         }))
     }
+}
+
+fn replace(pattern: Value, content: &str) -> Value {
+    json!({"type": "Replace", "pattern": pattern, "content": content})
+}
+
+/// Marks spaces, and puts one before the `first` part of a text, or `always` or `never` before any.
+pub(super) fn metaspace(scheme: &str) -> Value {
+    json!({"type": "Metaspace", "replacement": SPACE, "prepend_scheme": scheme, "split": false})
+}
+
+pub(super) fn decoder(prefix_space: bool) -> Value {
+    let mut steps = vec![
+        replace(json!({"String": SPACE}), " "),
+        json!({"type": "ByteFallback"}),
+        json!({"type": "Fuse"}),
+    ];
+    steps.extend(prefix_space.then(|| json!({"type": "Strip", "content": " ", "start": 1, "stop": 0})));
+    json!({"type": "Sequence", "decoders": steps})
 }
 
 /// Every way to join two pieces into a third, the best score first.

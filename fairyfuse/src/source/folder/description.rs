@@ -1,0 +1,134 @@
+//! All that a checkpoint's small files say: its architecture, its tokenizer and how to sample from it.
+
+use std::path::PathBuf;
+
+use super::Store;
+use crate::error::{Error, Result};
+use crate::format::{Config, Sampling, Tokens};
+use crate::os::Bytes;
+use crate::progress::Report;
+use crate::source::family::Family;
+use crate::source::sampling::Defaults;
+use crate::source::special_tokens;
+use crate::source::unused::Used;
+use crate::source::vocabulary::{TokenizerFiles, model_file};
+use crate::text::{Json, Tokenizer};
+
+const CONFIG: &str = "config.json";
+const GENERATION: &str = "generation_config.json";
+const TOKENIZER: &str = "tokenizer.json";
+const SENTENCEPIECE: &str = "tokenizer.model";
+const TOKENIZER_CONFIG: &str = "tokenizer_config.json";
+const SPECIAL_TOKENS: &str = "special_tokens_map.json";
+const ADDED_TOKENS: &str = "added_tokens.json";
+const TEMPLATE: &str = "chat_template.jinja";
+const TEMPLATE_JSON: &str = "chat_template.json";
+const MOST_TOKENIZER_BYTES: usize = 64 << 20;
+const MOST_TEMPLATE_BYTES: usize = 1 << 20;
+
+pub(super) struct Description {
+    pub family: &'static Family,
+    pub config: Config,
+    /// The text of a `tokenizer.json`.
+    pub tokenizer: String,
+    pub tokens: Tokens,
+    pub sampling: Sampling,
+    pub notices: Vec<String>,
+}
+
+impl Description {
+    pub fn used_tensors(&self) -> Used {
+        let names = self.config.tensor_names().into_iter().map(|name| self.family.tensor_name(&name).0);
+        Used::new(self.family.prefix, self.family.blocks, names)
+    }
+}
+
+pub(super) struct SmallFiles {
+    folder: PathBuf,
+    present: Vec<&'static str>,
+}
+
+impl SmallFiles {
+    pub fn fetch(store: &mut dyn Store, report: Report<'_>) -> Result<Self> {
+        let folder = store.folder().to_owned();
+        if !store.fetch(CONFIG, report)? {
+            let problem = format!("there is no {CONFIG}; give the folder of a transformers checkpoint");
+            return Err(Error::invalid_file(&folder, problem));
+        }
+        // For a model of another kind, that is the cause to name, and not some file that it lacks.
+        Family::read(&Json::read(&folder.join(CONFIG))?)?;
+        let mut present = vec![CONFIG];
+        for name in [GENERATION, TOKENIZER_CONFIG, SPECIAL_TOKENS, ADDED_TOKENS, TEMPLATE, TEMPLATE_JSON] {
+            present.extend(store.fetch(name, report)?.then_some(name));
+        }
+        for name in [TOKENIZER, SENTENCEPIECE] {
+            if store.fetch(name, report)? {
+                present.push(name);
+                return Ok(Self { folder, present });
+            }
+        }
+        let problem =
+            format!("there is no {TOKENIZER} and no {SENTENCEPIECE}; copy one from the model's repository");
+        Err(Error::invalid_file(&folder, problem))
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.present.iter().copied()
+    }
+
+    fn path(&self, name: &str) -> Option<PathBuf> {
+        self.present.contains(&name).then(|| self.folder.join(name))
+    }
+
+    /// Empty if the checkpoint lacks the file.
+    fn json(&self, name: &str) -> Result<Json> {
+        self.path(name).map_or(Ok(Json::default()), |path| Json::read(&path))
+    }
+
+    pub fn read(&self) -> Result<Description> {
+        let model = self.json(CONFIG)?;
+        let (family, config) = Family::read(&model)?;
+        let generation = self.json(GENERATION)?;
+        let Defaults { sampling, stop_strings, mut notices } = if generation.fields.is_empty() {
+            Defaults::read_among_others(&model, config.context)
+        } else {
+            Defaults::read(&generation, config.context)
+        };
+
+        let files = TokenizerFiles {
+            model: &model,
+            config: &self.json(TOKENIZER_CONFIG)?,
+            special: &self.json(SPECIAL_TOKENS)?,
+            added: &self.json(ADDED_TOKENS)?,
+        };
+        let (path, own) = self.own_tokenizer(&files)?;
+        // Parsed by itself first, so that its own faults are named as such.
+        Tokenizer::parse(&path, own.as_bytes())?;
+        let mut merged = Json::parse(&path, &own)?.fields.into();
+        files.apply(&mut merged, &config.family, &mut notices)?;
+        let tokenizer = merged.to_string();
+        drop(merged);
+
+        let mut tokens = special_tokens::read(
+            &Tokenizer::parse(&path, tokenizer.as_bytes())?,
+            [&generation, &model],
+            [files.config, files.special, &self.json(TEMPLATE_JSON)?],
+        )?;
+        tokens.stop = stop_strings;
+        if let Some(path) = self.path(TEMPLATE) {
+            tokens.chat_template = Some(Json::read_text(&path, MOST_TEMPLATE_BYTES)?);
+        }
+        Ok(Description { family, config, tokenizer, tokens, sampling, notices })
+    }
+
+    /// The file that has the vocabulary, and its contents as a `tokenizer.json`.
+    fn own_tokenizer(&self, files: &TokenizerFiles<'_>) -> Result<(PathBuf, String)> {
+        if let Some(path) = self.path(SENTENCEPIECE) {
+            let text = model_file::json(&path, &Bytes::map(&path)?, files.config, files.added)?;
+            return Ok((path, text));
+        }
+        let path = self.folder.join(TOKENIZER);
+        let text = Json::read_text(&path, MOST_TOKENIZER_BYTES)?;
+        Ok((path, text))
+    }
+}

@@ -1,0 +1,72 @@
+//! The index of a checkpoint whose weights lie in several shards.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Component, Path, PathBuf};
+
+use super::description::Description;
+use super::shards::missing;
+use crate::error::{Error, Result};
+use crate::text::Json;
+
+pub(super) const INDEX: &str = "model.safetensors.index.json";
+const MOST_SHARDS: usize = 1024;
+
+pub(super) struct Index {
+    path: PathBuf,
+    /// By tensor, its shard.
+    shards: BTreeMap<String, String>,
+}
+
+impl Index {
+    pub fn read(path: &Path) -> Result<Self> {
+        let json = Json::read(path)?;
+        let shards = json
+            .get("weight_map")
+            .and_then(|map| serde_json::from_value(map.clone()).ok())
+            .ok_or_else(|| json.invalid("`weight_map` must map each tensor to the name of its shard"))?;
+        let index = Self { path: path.into(), shards };
+        let names = index.shards();
+        if names.len() > MOST_SHARDS {
+            return Err(
+                json.invalid(format!("it names {} shards, and the limit is {MOST_SHARDS}", names.len()))
+            );
+        }
+        if let Some(shard) = names.iter().find(|shard| !is_inside(shard)) {
+            let problem =
+                format!("shard `{shard}` lies outside the checkpoint's folder; give plain file names");
+            return Err(json.invalid(problem));
+        }
+        Ok(index)
+    }
+
+    pub fn shards(&self) -> Vec<String> {
+        self.shards.values().collect::<BTreeSet<_>>().into_iter().cloned().collect()
+    }
+
+    pub fn lists(&self, shard: &str) -> bool {
+        self.shards.values().any(|listed| listed == shard)
+    }
+
+    /// Refuses tensors that the model cannot do with, and the lack of those that it cannot do without.
+    pub fn check(&self, description: &Description) -> Result<()> {
+        let Description { family, config, .. } = description;
+        let unused = description.used_tensors().leave(self.shards.keys().map(String::as_str));
+        unused.judge().map_err(|problem| Error::unsupported(&self.path, problem))?;
+
+        let has = |name: &str| family.spellings(name).iter().any(|own| self.shards.contains_key(own));
+        let tied_pair = ["embedding.weight", "head.weight"];
+        let is_shared =
+            |name: &str| config.tied && tied_pair.contains(&name) && tied_pair.into_iter().any(has);
+        match config.tensor_names().into_iter().find(|name| !has(name) && !is_shared(name)) {
+            Some(name) => Err(missing(&self.path, &family.tensor_name(&name).0)),
+            None => Ok(()),
+        }
+    }
+}
+
+/// Whether a file of this name lies in its folder, on this machine and in a URL.
+pub(in crate::source) fn is_inside(name: &str) -> bool {
+    !name.is_empty()
+        && !name.contains(['\\', ':', '?', '#', '%'])
+        && Path::new(name).components().all(|part| matches!(part, Component::Normal(_)))
+}

@@ -1,0 +1,102 @@
+//! A checkpoint in the layout of `transformers`: JSON files beside safetensors.
+
+mod description;
+mod index;
+mod shards;
+mod side_files;
+mod store;
+
+use std::path::PathBuf;
+
+use self::description::{Description, SmallFiles};
+use self::index::{INDEX, Index};
+use self::shards::Shards;
+pub(super) use self::store::{Folder, Store};
+use super::Checkpoint;
+use crate::error::{Error, Result};
+use crate::progress::Report;
+
+const WEIGHTS: &str = "model.safetensors";
+/// Scripts that Fairy2i's authors ship beside their weights. They are never read.
+const FAIRY2I_SCRIPTS: [&str; 2] = ["qat_modules.py", "quantization.py"];
+
+pub(super) struct Files {
+    folder: PathBuf,
+    small: SmallFiles,
+    pub fairy2i_script: Option<&'static str>,
+    shards: Vec<String>,
+    /// Files of weights that lie beside the shards.
+    side_files: Vec<String>,
+}
+
+impl Files {
+    /// `named` is a file of weights that the user pointed at.
+    pub fn find(store: &mut dyn Store, named: Option<&str>, report: Report<'_>) -> Result<Self> {
+        let folder = store.folder().to_owned();
+        let small = SmallFiles::fetch(store, report)?;
+        side_files::refuse_known(store)?;
+        let mut fairy2i_script = None;
+        for script in FAIRY2I_SCRIPTS {
+            fairy2i_script = fairy2i_script.or(store.fetch(script, report)?.then_some(script));
+        }
+
+        let index = store.fetch(INDEX, report)?.then(|| Index::read(&folder.join(INDEX))).transpose()?;
+        let has_single = named.is_none() && store.has(WEIGHTS)?;
+        let index = index.filter(|index| !has_single && named.is_none_or(|named| index.lists(named)));
+        let shards = match (&index, named) {
+            (Some(index), _) => index.shards(),
+            (None, Some(named)) => vec![named.into()],
+            (None, None) if has_single => vec![WEIGHTS.into()],
+            (None, None) => return Err(no_weights(store)?),
+        };
+
+        // What the small files show to be hopeless is refused before the weights are downloaded.
+        if !shards.iter().all(|shard| folder.join(shard).exists()) {
+            let description = small.read()?;
+            index.iter().try_for_each(|index| index.check(&description))?;
+        }
+        for shard in &shards {
+            if !store.fetch(shard, report)? {
+                let problem = format!("shard {shard} is missing; download or copy it again");
+                return Err(Error::invalid_file(&folder, problem));
+            }
+        }
+        let side_files = side_files::find(store, &shards);
+        Ok(Self { folder, small, fairy2i_script, shards, side_files })
+    }
+
+    pub fn paths(&self) -> Vec<PathBuf> {
+        let index = Some(INDEX).filter(|index| self.folder.join(index).exists());
+        let others = self.shards.iter().chain(&self.side_files).map(String::as_str);
+        let names = self.small.names().chain(self.fairy2i_script).chain(index).chain(others);
+        names.map(|name| self.folder.join(name)).collect()
+    }
+
+    pub fn read(&self) -> Result<Checkpoint> {
+        let description = self.small.read()?;
+        let used = description.used_tensors();
+        let Description { family, mut config, tokenizer, tokens, sampling, mut notices } = description;
+        let mut shards = Shards::open(&self.folder, &self.shards, family)?;
+        notices.extend(
+            used.leave(shards.names())
+                .judge()
+                .map_err(|problem| Error::unsupported(&self.folder, problem))?,
+        );
+        for name in &self.side_files {
+            notices.push(side_files::judge(&self.folder, name, family, &used)?);
+        }
+        notices.extend(shards.settle_tying(&mut config)?);
+        Ok(Checkpoint { config, tokenizer, tokens, sampling, tensors: Box::new(shards), notices })
+    }
+}
+
+fn no_weights(store: &mut dyn Store) -> Result<Error> {
+    let problem = if store.has("pytorch_model.bin")? || store.has("pytorch_model.bin.index.json")? {
+        "the weights are pickled (pytorch_model.bin), and unpickling can run any code. To get safetensors, load a \
+         checkpoint that you trust in transformers and call `model.save_pretrained(FOLDER)`"
+            .into()
+    } else {
+        format!("there is no {WEIGHTS} and no {INDEX}; download or copy the weights too")
+    };
+    Ok(Error::invalid_file(store.folder(), problem))
+}

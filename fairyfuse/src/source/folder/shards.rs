@@ -1,0 +1,91 @@
+//! The tensors in a checkpoint's safetensors files.
+
+use std::path::{Path, PathBuf};
+
+use crate::error::{Error, Result};
+use crate::format::Config;
+use crate::format::container::{Container, Stored};
+use crate::os::Bytes;
+use crate::source::encoding::Encoding;
+use crate::source::family::Family;
+use crate::source::tensor::Order;
+use crate::source::{Tensor, Tensors};
+
+const EMBEDDING: &str = "embedding.weight";
+const HEAD: &str = "head.weight";
+
+pub(super) struct Shards {
+    folder: PathBuf,
+    family: &'static Family,
+    shards: Vec<Container>,
+    /// Whether a tied embedding was saved under the head's name alone.
+    embedding_is_head: bool,
+}
+
+impl Shards {
+    pub fn open(folder: &Path, names: &[String], family: &'static Family) -> Result<Self> {
+        let open = |name: &String| {
+            let path = folder.join(name);
+            Container::parse(&path, Bytes::map(&path)?, "safetensors")
+        };
+        let shards = names.iter().map(open).collect::<Result<_>>()?;
+        Ok(Self { folder: folder.into(), family, shards, embedding_is_head: false })
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.shards.iter().flat_map(|shard| &shard.tensors).map(|(name, _)| name.as_str())
+    }
+
+    pub fn has_embedding(&self) -> bool {
+        self.find(EMBEDDING).is_some()
+    }
+
+    /// The tensor that FairyFuse calls `name`. As in `transformers`, the last shard that has it wins.
+    fn find(&self, name: &str) -> Option<(&Container, Stored<'_>)> {
+        let in_any = |own: &String| self.shards.iter().rev().find_map(|shard| Some((shard, shard.get(own)?)));
+        self.family.spellings(name).iter().find_map(in_any)
+    }
+
+    /// Does with tied weights what `transformers` does: one that is missing is the other, and two that differ both stay.
+    pub fn settle_tying(&mut self, config: &mut Config) -> Result<Option<String>> {
+        if !config.tied || self.find(HEAD).is_none() {
+            return Ok(None);
+        }
+        if !self.has_embedding() {
+            self.embedding_is_head = true;
+            return Ok(None);
+        }
+        let shape = [config.vocabulary, config.hidden];
+        let embedding = self.get(EMBEDDING, &shape)?;
+        let head = self.get(HEAD, &shape)?;
+        config.tied = embedding.equals(&head);
+        embedding.release();
+        head.release();
+        let notice =
+            "`tie_word_embeddings` is true, but the stored head differs from the embedding, so both are used";
+        Ok((!config.tied).then(|| notice.into()))
+    }
+}
+
+impl Tensors for Shards {
+    fn get(&self, name: &str, shape: &[usize]) -> Result<Tensor> {
+        let name = if name == EMBEDDING && self.embedding_is_head { HEAD } else { name };
+        let (own_name, transposed) = self.family.tensor_name(name);
+        let (shard, stored) = self.find(name).ok_or_else(|| missing(&self.folder, &own_name))?;
+        let Some(encoding) = Encoding::of_dtype(stored.dtype) else {
+            let problem = format!(
+                "tensor {own_name} is {}, perhaps already quantised; convert a BF16, F16 or F32 checkpoint",
+                stored.dtype
+            );
+            return Err(Error::unsupported(&shard.path, problem));
+        };
+        let order = if transposed && shape.len() == 2 { Order::Transposed } else { Order::Plain };
+        Tensor::new((&shard.path, own_name), stored.bytes, encoding, order, stored.shape, shape)
+    }
+}
+
+pub(super) fn missing(path: &Path, name: &str) -> Error {
+    let problem =
+        format!("tensor {name} is missing; check that the weights are whole and belong to this config.json");
+    Error::invalid_file(path, problem)
+}

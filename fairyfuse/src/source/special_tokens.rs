@@ -1,0 +1,105 @@
+//! A checkpoint's special tokens and chat template, and the tokens that end a reply.
+
+use serde_json::Value;
+
+use crate::error::Result;
+use crate::format::Tokens;
+use crate::text::{Json, Tokenizer};
+
+/// The keys under which a tokenizer's files name its special tokens, in the order in which `transformers` adds them.
+pub(super) const NAMED: [&str; 7] =
+    ["bos_token", "eos_token", "unk_token", "sep_token", "pad_token", "cls_token", "mask_token"];
+
+/// The tokens at which llama.cpp ends a reply, whatever a model's EOS ids say. Those from `<|fim_pad|>` on part
+/// the files of a code model.
+const REPLY_ENDS: [&str; 35] = [
+    "</s>",
+    "<eos>",
+    "[EOS]",
+    "<|endoftext|>",
+    "<|end_of_text|>",
+    "<｜end▁of▁sentence｜>",
+    "<|im_end|>",
+    "<|ifm|im_end|>",
+    "<|eot_id|>",
+    "<|eom_id|>",
+    "<|eot|>",
+    "<EOT>",
+    "_<EOT>",
+    "[EOT]",
+    "<|end|>",
+    "<end_of_turn>",
+    "<end_of_utterance>",
+    "<turn|>",
+    "[e~[",
+    "<|return|>",
+    "<|call|>",
+    "<|calls|>",
+    "<|flush|>",
+    "<|tool_response>",
+    "<|fim_pad|>",
+    "<fim-pad>",
+    "<fim_pad>",
+    "<PAD>",
+    "[PAD]",
+    "<|fim_repo|>",
+    "<|repo_name|>",
+    "<fim-repo>",
+    "<REPO>",
+    "<reponame>",
+    "<|file_sep|>",
+];
+
+/// The tokens that end a reply, among those that a vocabulary `has`.
+pub(super) fn reply_ends(has: impl Fn(&str) -> bool) -> Vec<&'static str> {
+    // In some formats `<|end|>` ends a message within a reply, and in others `</s>` is plain text.
+    let has_messages = (has("<|call|>") || has("<|calls|>")) && (has("<|return|>") || has("<|flush|>"));
+    let has_other_end = has("<|tool_response>") || has("<|plamo:eos|>");
+    let ends = |name: &&str| match *name {
+        "<|end|>" => !has_messages,
+        "</s>" => !has_other_end,
+        _ => true,
+    };
+    REPLY_ENDS.into_iter().filter(ends).filter(|name| has(name)).collect()
+}
+
+/// A token is its text, or an object that has it as `content`.
+pub(super) fn text_of(token: &Value) -> Option<&str> {
+    token.get("content").unwrap_or(token).as_str()
+}
+
+/// `configs` give ids and `tokenizer_files` give text. In each, an earlier file wins.
+pub(super) fn read(
+    tokenizer: &Tokenizer,
+    configs: [&Json; 2],
+    tokenizer_files: [&Json; 3],
+) -> Result<Tokens> {
+    let mut tokens = Tokens::default();
+    for file in tokenizer_files.into_iter().rev() {
+        for key in NAMED {
+            if let Some(text) = file.get(key).and_then(text_of) {
+                tokens.special.insert(key.into(), text.into());
+            }
+        }
+        tokens.chat_template = file.get("chat_template").and_then(default_template).or(tokens.chat_template);
+    }
+    let ids = |key: &str| -> Result<Vec<u32>> {
+        Ok(configs[0].ids(key)?.or(configs[1].ids(key)?).unwrap_or_default())
+    };
+    let named = |key: &str| tokens.special.get(key).and_then(|text| tokenizer.id(text));
+    let special_id = |text: &str| tokenizer.id(text).filter(|&id| tokenizer.is_special(id));
+
+    let bos = ids("bos_token_id")?.first().copied().or(named("bos_token"));
+    let mut eos = ids("eos_token_id")?;
+    eos.extend(named("eos_token"));
+    eos.extend(reply_ends(|text| special_id(text).is_some()).into_iter().filter_map(special_id));
+    eos.sort_unstable();
+    eos.dedup();
+    Ok(Tokens { bos, eos, ..tokens })
+}
+
+/// A template is a string, or a list of named ones.
+fn default_template(value: &Value) -> Option<String> {
+    let named = value.as_array().and_then(|list| list.iter().find(|entry| entry["name"] == "default"));
+    named.map_or(value, |entry| &entry["template"]).as_str().map(Into::into)
+}

@@ -1,0 +1,120 @@
+//! The one place that decides what becomes of a tensor for which a model has no use.
+//!
+//! One that lies in a layer that runs would have changed the results, so it is refused. Any other gets a notice.
+
+use std::collections::BTreeSet;
+
+/// Names in a message, before the rest are counted.
+const MOST_NAMES: usize = 4;
+
+/// The last parts of buffers that follow from the config, which old versions of `transformers` saved.
+const HARMLESS: [&str; 8] = [
+    "inv_freq",
+    "original_inv_freq",
+    "cos_cached",
+    "sin_cached",
+    "position_ids",
+    "attn.bias",
+    "masked_bias",
+    "_extra_state",
+];
+
+/// What training code puts before every name.
+const WRAPPERS: [&str; 3] = ["base_model.model.", "_orig_mod.", "module."];
+
+/// The tensors that a model reads, in the names of its checkpoint.
+pub(super) struct Used {
+    /// What a checkpoint may put before a name, such as `model.`. The fields below lack it.
+    prefix: &'static str,
+    /// What the names of a block's tensors start with, such as `layers.`.
+    blocks: String,
+    tensors: BTreeSet<String>,
+    /// Their names up to the last dot.
+    layers: BTreeSet<String>,
+}
+
+/// Tensors that a model does not read.
+#[derive(Default)]
+pub(super) struct Unused<'a> {
+    /// In a layer that runs.
+    in_layers: BTreeSet<&'a str>,
+    /// Elsewhere in a block, or in a block that the model lacks.
+    in_blocks: BTreeSet<&'a str>,
+    others: BTreeSet<&'a str>,
+}
+
+impl Used {
+    pub fn new(prefix: &'static str, blocks: &str, names: impl IntoIterator<Item = String>) -> Self {
+        let tensors: BTreeSet<String> =
+            names.into_iter().map(|name| name.strip_prefix(prefix).unwrap_or(&name).into()).collect();
+        let layers = tensors.iter().filter_map(|name| Some(name.rsplit_once('.')?.0.into())).collect();
+        Self { prefix, blocks: format!("{blocks}."), tensors, layers }
+    }
+
+    /// Sorts out those of `names` that are neither used nor known to be harmless.
+    pub fn leave<'a>(&self, names: impl IntoIterator<Item = &'a str>) -> Unused<'a> {
+        let mut unused = Unused::default();
+        for name in names {
+            let unwrapped =
+                WRAPPERS.iter().fold(name, |name, start| name.strip_prefix(start).unwrap_or(name));
+            let bare = unwrapped.strip_prefix(self.prefix).unwrap_or(unwrapped);
+            if self.tensors.contains(bare) || is_harmless(bare) {
+                continue;
+            }
+            if bare.match_indices('.').any(|(dot, _)| self.layers.contains(&bare[..dot])) {
+                unused.in_layers.insert(name);
+            } else if bare.starts_with(&self.blocks) {
+                unused.in_blocks.insert(name);
+            } else {
+                unused.others.insert(name);
+            }
+        }
+        unused
+    }
+}
+
+fn is_harmless(name: &str) -> bool {
+    HARMLESS
+        .iter()
+        .filter_map(|end| name.strip_suffix(end))
+        .any(|start| start.is_empty() || start.ends_with('.'))
+}
+
+impl Unused<'_> {
+    /// For the model's own weights: a notice if one is due, or else why they cannot run.
+    pub fn judge(&self) -> Result<Option<String>, String> {
+        refuse(&self.in_layers.union(&self.in_blocks).copied().collect())?;
+        let notice =
+            || format!("warning: not used, and in no layer that runs: tensor {}", list(&self.others));
+        Ok((!self.others.is_empty()).then(notice))
+    }
+
+    /// For a file beside them, whose blocks may be another model's.
+    pub fn judge_beside(&self) -> Result<(), String> {
+        refuse(&self.in_layers)
+    }
+}
+
+fn refuse(names: &BTreeSet<&str>) -> Result<(), String> {
+    if let Some(name) = names.iter().find(|name| name.ends_with(".qweight")) {
+        return Err(format!(
+            "{name} shows that the checkpoint is already quantised (GPTQ or AWQ); convert the original"
+        ));
+    }
+    if names.is_empty() {
+        return Ok(());
+    }
+    Err(format!(
+        "the config has no place for tensor {}, which would change the results. Either the weights need a feature \
+         that is not implemented, or they belong to another config; get the model in plain weights",
+        list(names)
+    ))
+}
+
+fn list(names: &BTreeSet<&str>) -> String {
+    let shown: Vec<_> = names.iter().take(MOST_NAMES).map(|name| format!("{name:.200}")).collect();
+    match names.len() - shown.len() {
+        0 => shown.join(", "),
+        more => format!("{} and {more} more", shown.join(", ")),
+    }
+}
