@@ -2,14 +2,14 @@
 # Makes every checkpoint of tests/fixtures but tiny-fairy2i, which has make_fixture.py's defaults.
 # Needs torch and transformers.
 #
-#   make_fixtures.sh TRAINING_TEXT EVALUATION_TEXT
+#   make_fixtures.sh TRAINING_TEXT
 set -euo pipefail
 here=$(cd "$(dirname "$0")" && pwd)
-texts=("${1:?a text to train on}" "${2:?a text to score}")
+text=${1:?a text to train on}
 small='"hidden_size": 64, "intermediate_size": 96, "num_hidden_layers": 2'
 
 make() {
-  python "$here/make_fixture.py" "$here/../fixtures/$1" "${texts[@]}" --steps 400 --config "{$small, $2}" "${@:3}"
+  python "$here/make_fixture.py" "$here/../fixtures/$1" "$text" --steps 400 --config "{$small, $2}" "${@:3}"
 }
 
 make llama3 '"num_key_value_heads": 2, "head_dim": 24, "tie_word_embeddings": true, "vocab_size": 530,

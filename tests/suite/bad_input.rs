@@ -66,9 +66,6 @@ fn an_unknown_architecture_or_setting() {
         json!(true),
         &["scale_attn_by_inverse_layer_idx"],
     );
-    assert_refused(TINY, &["num_beams"], |checkpoint| {
-        edit_json(&checkpoint.join("generation_config.json"), |config| config["num_beams"] = json!(4));
-    });
 }
 
 #[test]

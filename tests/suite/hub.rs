@@ -205,3 +205,20 @@ fn the_variables_of_other_clients_hold() {
     assert!(setup.hub.state().log.iter().all(|request| !request.headers.contains_key("authorization")));
     assert!(setup.sandbox.path("home/a/hub").is_dir());
 }
+
+#[test]
+fn what_the_small_files_rule_out_is_refused_before_the_weights_are_downloaded() {
+    const INDEX: &str = "model.safetensors.index.json";
+    let index = fs::read_to_string(fixture("llama3").join(INDEX)).unwrap();
+    for (file, contents, word) in [
+        ("adapter_config.json", "{}".into(), "LoRA"),
+        ("tokenizer.json", "{}".into(), "tokenizer"),
+        (INDEX, index.replace("0.mlp.up_proj.weight", "0.mlp.up_proj.quant_scale"), "quant_scale"),
+        (INDEX, index.replace("model.norm.weight", "other"), "model.norm.weight is missing"),
+    ] {
+        let setup = Setup { hub: MockHub::serve(&fixture("llama3")), sandbox: Sandbox::new() };
+        setup.hub.state().files.insert(file.into(), String::into_bytes(contents));
+        setup.run().fails(1, &[word]);
+        assert_eq!(setup.downloads(), []);
+    }
+}

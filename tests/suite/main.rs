@@ -14,6 +14,7 @@ mod engine;
 mod faults;
 mod format;
 mod gguf;
+mod honoured;
 mod hub;
 mod kernels;
 mod limits;

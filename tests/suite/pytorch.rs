@@ -7,7 +7,7 @@ use serde_json::json;
 
 use crate::support::{
     Greedy, Sandbox, TINY, edit_json, edit_tensors, every_kernel, expected, fixture, largest_difference,
-    options, phasequant, skipped,
+    options, phasequant,
 };
 
 const TOLERANCE: f32 = 0.01;
@@ -95,9 +95,7 @@ fn a_bare_model_without_its_prefix_converts() {
 
 #[test]
 fn perplexity_matches() {
-    let Ok(text) = std::env::var("FAIRYFUSE_EVAL_TEXT") else {
-        return skipped("perplexity, since FAIRYFUSE_EVAL_TEXT does not name the evaluation text");
-    };
+    let text = fixture("text.txt").display().to_string();
     for name in FIXTURES {
         let (sandbox, wanted) = (Sandbox::new(), expected(name).perplexity);
         phasequant(&fixture(name), &sandbox);

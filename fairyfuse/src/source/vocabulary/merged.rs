@@ -61,7 +61,7 @@ impl TokenizerFiles<'_> {
             }
         }
         named.iter().for_each(|token| added.add(token, true));
-        tokenizer["added_tokens"] = added.tokens.into();
+        tokenizer["added_tokens"] = added.numbered(&tokenizer["model"]["vocab"]);
         Ok(())
     }
 
@@ -85,7 +85,7 @@ impl TokenizerFiles<'_> {
     }
 }
 
-/// The tokens that are matched whole. The `tokenizers` crate gives one that the vocabulary lacks the next free id.
+/// The tokens that are matched whole.
 struct AddedTokens {
     tokens: Vec<Value>,
     /// By its text, the index of each token.
@@ -100,6 +100,26 @@ impl AddedTokens {
         Self { tokens, indices }
     }
 
+    /// As in the `tokenizers` crate, a token that `vocabulary` lacks gets the next free id, whatever a file says.
+    fn numbered(mut self, vocabulary: &Value) -> Value {
+        let ids: HashMap<&str, u64> = match vocabulary {
+            Value::Object(ids) => ids.iter().filter_map(|(text, id)| Some((&**text, id.as_u64()?))).collect(),
+            scored => scored
+                .as_array()
+                .into_iter()
+                .flatten()
+                .filter_map(|piece| piece[0].as_str())
+                .zip(0..)
+                .collect(),
+        };
+        let mut free = ids.len() as u64..;
+        for token in &mut self.tokens {
+            token["id"] =
+                text_of(token).and_then(|text| ids.get(text).copied()).or_else(|| free.next()).into();
+        }
+        self.tokens.into()
+    }
+
     /// Leaves a token that is there already as it is.
     fn add(&mut self, token: &Value, special: bool) {
         if !text_of(token).is_some_and(|text| self.indices.contains_key(text)) {
@@ -110,7 +130,7 @@ impl AddedTokens {
     fn replace(&mut self, token: &Value, special: bool) {
         let Some(text) = text_of(token).filter(|text| !text.is_empty()) else { return };
         let at = *self.indices.entry(text.into()).or_insert_with(|| {
-            self.tokens.push(json!({"id": 0, "content": text}));
+            self.tokens.push(json!({"content": text}));
             self.tokens.len() - 1
         });
         let entry = &mut self.tokens[at];
