@@ -106,7 +106,8 @@ fn a_client_that_hangs_up_on_a_whole_answer_stops_it() {
 #[test]
 fn clients_share_passes_and_each_gets_its_own_answer() {
     let (server, cases) = (roomy(&["--prefill", "exact"]), expected(TINY).greedy);
-    let _bystander = stream(&server, 1 << 19);
+    let mut bystander = stream(&server, 1 << 19).into_body().into_reader();
+    std::thread::spawn(move || std::io::copy(&mut bystander, &mut std::io::sink()));
     std::thread::scope(|scope| {
         for case in cases.iter().cycle().take(24) {
             let body = json!({"prompt": case.prompt, "max_tokens": 24, "temperature": 0});
@@ -130,4 +131,21 @@ fn sigterm_lets_a_running_request_finish_and_the_log_has_no_prompt() {
     assert_eq!(Answer::from(running).chunks().last().unwrap()["choices"][0]["finish_reason"], "length");
     let (code, log) = server.wait();
     assert!(code == Some(0) && log.contains("/v1/completions 200") && !log.contains("secret"), "{log}");
+}
+
+#[test]
+#[cfg(unix)]
+fn a_client_that_stops_reading_holds_up_only_its_own_reply() {
+    let server = roomy(&[]);
+    let _unread = stream(&server, 1 << 19);
+    // Once its reply waits, another client's tokens are the only ones.
+    let is_waiting = || {
+        let before = server.metric("generated_tokens_total");
+        assert!(before < 20_000, "the reply runs on unread");
+        server.complete(json!({"prompt": "a", "max_tokens": 200, "logit_bias": {"2": -100}})).json();
+        server.metric("generated_tokens_total") == before + 200
+    };
+    while !is_waiting() {}
+    server.terminate();
+    assert_eq!(server.wait().0, Some(0));
 }

@@ -138,10 +138,16 @@ impl<'m, K: KernelSet, L: Listener> Batch<'m, K, L> {
     /// How many tokens each active sequence runs in this step. Every reply gets its one, and prompts get
     /// equal parts of a chunk, so that a long one holds up neither the replies nor a short one.
     fn plan(&self) -> Vec<usize> {
-        let mut counts: Vec<_> = self.active.iter().map(|it| usize::from(it.pending() == 1)).collect();
+        let mut counts = vec![0; self.active.len()];
+        let mut prompts = Vec::new();
+        for (at, sequence) in self.active.iter().enumerate().filter(|(_, sequence)| !sequence.is_paused()) {
+            if sequence.pending() == 1 {
+                counts[at] = 1;
+            } else if !self.active[..at].iter().any(|older| sequence.follows(older)) {
+                prompts.push(at);
+            }
+        }
         let mut left = if counts.contains(&1) { SHARED_CHUNK } else { CHUNK };
-        let follows = |at: usize| self.active[..at].iter().any(|older| self.active[at].follows(older));
-        let mut prompts: Vec<_> = (0..counts.len()).filter(|&at| counts[at] == 0 && !follows(at)).collect();
         prompts.sort_by_key(|&at| self.active[at].pending());
         for (served, &at) in prompts.iter().enumerate() {
             counts[at] = self.active[at].pending().min(left.div_ceil(prompts.len() - served));

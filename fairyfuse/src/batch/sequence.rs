@@ -27,6 +27,8 @@ pub(crate) enum Event {
 pub(crate) trait Listener {
     fn tell(&mut self, event: Event);
     fn has_left(&self) -> bool;
+    /// Whether it has fallen behind. A reply then waits, though a prompt still runs and gives its first two events.
+    fn is_behind(&self) -> bool;
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -54,6 +56,10 @@ impl<L: Listener> Sequence<L> {
 
     pub(super) fn is_over(&self) -> bool {
         self.phase == Phase::Ended || self.listener.has_left()
+    }
+
+    pub(super) fn is_paused(&self) -> bool {
+        self.phase == Phase::Reply && self.listener.is_behind()
     }
 
     pub(super) fn is_scoring(&self) -> bool {
@@ -88,7 +94,7 @@ impl<L: Listener> Sequence<L> {
         } else {
             self.could_take(&other.prefix)
         };
-        other.pending() > 1 && coming > self.prefix.computed()
+        other.pending() > 1 && !other.is_paused() && coming > self.prefix.computed()
     }
 
     pub(super) fn take(&mut self, Start { cache, scores }: Start) {

@@ -15,6 +15,9 @@ static MODEL: LazyLock<Model> = LazyLock::new(|| {
     Model::load(example_file(), &LoadOptions { prefill: Prefill::Exact, ..LoadOptions::default() }).unwrap()
 });
 
+/// The events that a client may leave unread.
+const UNREAD: usize = 100;
+
 /// The test holds one end and the batch the other.
 type Client = Rc<RefCell<Vec<Event>>>;
 
@@ -25,6 +28,10 @@ impl Listener for Client {
 
     fn has_left(&self) -> bool {
         Rc::strong_count(self) == 1
+    }
+
+    fn is_behind(&self) -> bool {
+        self.borrow().len() >= UNREAD
     }
 }
 
@@ -113,4 +120,13 @@ fn a_client_that_leaves_costs_nothing_in_the_next_step() {
     drop((active, waiting));
     assert_eq!(drain(&mut batch), [1; 4]);
     assert_eq!(stays.borrow().len(), 1 + 5);
+}
+
+#[test]
+fn a_reply_waits_for_a_client_that_is_behind() {
+    let mut batch = batch(2, 1000);
+    let client = add(&mut batch, &[1], UNREAD + 9, false);
+    assert_eq!((0..2 * UNREAD).map(|_| batch.step()).sum::<usize>(), UNREAD - 1);
+    assert_eq!(client.take().len(), UNREAD);
+    assert_eq!(drain(&mut batch), [1; 10]);
 }

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use axum::Router;
 use axum::serve::Listener;
@@ -13,8 +13,8 @@ use hyper_util::service::TowerToHyperService;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
-/// How long a client may take to send its headers, and again to send its body.
-pub(super) const PATIENCE: Duration = Duration::from_secs(30);
+use super::socket::{PATIENCE, Socket};
+
 /// Further connections wait in the system's backlog. This fits the usual limit of 1024 open files.
 const MOST_CONNECTIONS: usize = 1000;
 const MOST_HEADER_BYTES: usize = 64 << 10;
@@ -29,10 +29,12 @@ pub(super) fn run(listener: std::net::TcpListener, router: Router, log: fn(&str)
         let (mut listener, mut signals) = (TcpListener::from_std(listener)?, Signals::new()?);
         log(&format!("listening on http://{}", listener.local_addr()?));
         let connections = GracefulShutdown::new();
+        let stopping = Arc::new(AtomicBool::new(false));
         tokio::select! {
-            () = accept(&mut listener, &router, &connections) => {}
+            () = accept(&mut listener, &router, &connections, &stopping) => {}
             () = signals.next() => drop(listener),
         }
+        stopping.store(true, Ordering::Relaxed);
         log("stopping when the running requests have ended; a second signal stops at once");
         tokio::select! {
             () = connections.shutdown() => {}
@@ -42,16 +44,20 @@ pub(super) fn run(listener: std::net::TcpListener, router: Router, log: fn(&str)
     })
 }
 
-async fn accept(listener: &mut TcpListener, router: &Router, connections: &GracefulShutdown) {
+async fn accept(
+    listener: &mut TcpListener,
+    router: &Router,
+    connections: &GracefulShutdown,
+    stopping: &Arc<AtomicBool>,
+) {
     let (places, mut http) = (Arc::new(Semaphore::new(MOST_CONNECTIONS)), http1::Builder::new());
     http.timer(TokioTimer::new()).header_read_timeout(PATIENCE).max_buf_size(MOST_HEADER_BYTES);
     while let Ok(place) = Arc::clone(&places).acquire_owned().await {
         // Axum's way to accept waits out errors, such as too many open files.
         let (stream, _) = Listener::accept(listener).await;
-        // A failure would only delay streamed tokens.
-        let _ = stream.set_nodelay(true);
+        let socket = Socket::new(stream, Arc::clone(stopping));
         let service = TowerToHyperService::new(router.clone());
-        let connection = connections.watch(http.serve_connection(TokioIo::new(stream), service));
+        let connection = connections.watch(http.serve_connection(TokioIo::new(socket), service));
         tokio::spawn(async move {
             // A connection that breaks concerns its client alone.
             let _ = connection.await;

@@ -14,10 +14,12 @@ mod queue;
 mod request;
 mod response;
 mod routes;
+mod socket;
 mod transcript;
 
 use std::net::TcpListener;
 use std::sync::{Arc, mpsc};
+use std::time::Duration;
 
 use tokio::sync::Semaphore;
 
@@ -100,6 +102,10 @@ pub fn serve(model: Model, listener: TcpListener, options: ServerOptions) -> Res
         sequences.into_iter().for_each(|sequence| batch.add(sequence));
         while batch.active() + batch.waiting() > 0 {
             let tokens = batch.step();
+            if tokens == 0 && batch.active() > 0 {
+                // Every reply waits for its client to read.
+                std::thread::sleep(Duration::from_millis(2));
+            }
             arrivals.try_iter().flatten().for_each(|sequence| batch.add(sequence));
             metrics.record_step(tokens, &batch);
         }

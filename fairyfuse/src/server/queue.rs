@@ -16,11 +16,16 @@ use crate::batch::{Event, Listener, Sequence};
 use crate::generate::Reply;
 use crate::{GenerateOptions, Piece};
 
+/// The events of a request that may be unread before its replies wait for the client.
+const UNREAD_EVENTS: usize = 256;
+/// The most events that a sequence gives once it has been found to have room.
+const EVENTS_UNDER_WAY: usize = 2;
+
 /// The batch's end of one choice of a request.
 pub(super) struct Client {
     index: usize,
     /// Closes when the request's handler is dropped, as it is when its connection closes.
-    events: mpsc::UnboundedSender<(usize, Event)>,
+    events: mpsc::Sender<(usize, Event)>,
     place: Option<OwnedSemaphorePermit>,
     arrival: Instant,
     metrics: Arc<Metrics>,
@@ -33,12 +38,16 @@ impl Listener for Client {
         if matches!(event, Event::Failed(_) | Event::Piece(Piece { finish: Some(_), .. })) {
             self.place = None;
         }
-        // A client that has left is noticed before the next step.
-        let _ = self.events.send((self.index, event));
+        // The channel has room for every event under way, and a client that has left is noticed before the next step.
+        let _ = self.events.try_send((self.index, event));
     }
 
     fn has_left(&self) -> bool {
         self.events.is_closed()
+    }
+
+    fn is_behind(&self) -> bool {
+        self.events.max_capacity() - self.events.capacity() >= UNREAD_EVENTS
     }
 }
 
@@ -70,7 +79,7 @@ impl Server {
         places.merge(self.reserve(count - 1)?);
         self.complete(&mut generate, form.endpoint)?;
 
-        let (sender, events) = mpsc::unbounded_channel();
+        let (sender, events) = mpsc::channel(UNREAD_EVENTS + count * EVENTS_UNDER_WAY);
         let (mut sequences, mut transcripts) = (Vec::new(), Vec::new());
         for prompt in prompts {
             let tokens = self.encode(&prompt, form.endpoint)?;

@@ -9,7 +9,7 @@ use axum::response::sse::{self, KeepAlive, Sse};
 use axum::response::{IntoResponse, Response};
 use futures_util::{StreamExt, stream};
 use serde_json::{Map, Value, json};
-use tokio::sync::mpsc::UnboundedReceiver;
+use tokio::sync::mpsc::Receiver;
 
 use super::failure::Failure;
 use super::request::{Endpoint, Form};
@@ -25,7 +25,7 @@ pub(super) struct Answer {
     heading: Value,
     transcripts: Vec<Transcript>,
     unfinished: usize,
-    events: UnboundedReceiver<(usize, Event)>,
+    events: Receiver<(usize, Event)>,
 }
 
 impl Answer {
@@ -34,7 +34,7 @@ impl Answer {
         name: &str,
         form: Form,
         transcripts: Vec<Transcript>,
-        events: UnboundedReceiver<(usize, Event)>,
+        events: Receiver<(usize, Event)>,
     ) -> Self {
         let (prefix, object) = match form.endpoint {
             Endpoint::Completions => ("cmpl", "text_completion"),

@@ -13,9 +13,9 @@ use axum::routing::{get, post};
 use axum::{Json, Router};
 use serde_json::{Value, json};
 
-use super::connections::PATIENCE;
 use super::failure::Failure;
 use super::request::{Endpoint, Request};
+use super::socket::PATIENCE;
 use super::{Server, guard};
 
 type Shared = State<Arc<Server>>;
