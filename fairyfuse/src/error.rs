@@ -21,6 +21,7 @@ pub enum Error {
         /// The file or folder.
         path: PathBuf,
         /// What the system said.
+        #[source]
         cause: io::Error,
     },
     /// A file is truncated, damaged, incomplete or of another kind.

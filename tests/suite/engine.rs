@@ -60,7 +60,7 @@ fn a_batch_gives_the_logits_of_one_token_at_a_time() {
 
 #[test]
 fn auto_prefill_takes_int8_for_long_prompts_only_and_never_for_scoring() {
-    if !fairyfuse::Isa::Avx2.is_available() {
+    if !crate::support::should_have_vector_kernels() {
         return crate::support::skipped("int8 prefill, which needs AVX2");
     }
     let tokens: Vec<u32> = (300..364).collect();
@@ -185,4 +185,24 @@ fn a_reply_stops_at_the_end_of_the_context() {
     assert_eq!((reply.len(), reply[2].finish), (3, Some(FinishReason::Length)));
     let refusal = model.context().generate(&[300; 256], &GenerateOptions::default()).map(drop);
     assert!(matches!(refusal, Err(Error::ContextFull { tokens: 256, context: 256, .. })));
+}
+
+#[test]
+fn a_panic_in_a_callback_leaves_the_context_as_it_was() {
+    let model = load(TINY, &LoadOptions::default());
+    let mut context = model.context();
+    context.feed(&[1, 405]).unwrap();
+    let panicking = std::panic::AssertUnwindSafe(|| context.feed_each(&[333, 400], |_, _| panic!("a bug")));
+    assert!(std::panic::catch_unwind(panicking).is_err());
+    assert_eq!(context.tokens(), [1, 405]);
+    assert_eq!(context.feed(&[476]).unwrap(), model.context().feed(&[1, 405, 476]).unwrap());
+}
+
+#[test]
+fn an_error_of_the_system_is_the_source_and_is_printed_once() {
+    let error = Model::load("absent.fairy", &LoadOptions::default()).unwrap_err();
+    let source = std::error::Error::source(&error).unwrap().downcast_ref::<std::io::Error>().unwrap();
+    assert_eq!(source.kind(), std::io::ErrorKind::NotFound);
+    let printed = Sandbox::with_model().run(&["perplexity", "-m", "model.fairy", "absent.txt"]).stderr;
+    assert_eq!(printed.matches("os error").count(), 1, "{printed}");
 }

@@ -7,7 +7,7 @@ use proptest::prelude::*;
 use rand::{Rng, RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use crate::support::{every_kernel, seeded};
+use crate::support::{every_kernel, int8_kernels, kernels_where, seeded};
 
 fairyfuse::kernels! {
     /// Short last blocks of every length, alone and behind whole blocks, in odd and even stage counts.
@@ -70,7 +70,9 @@ pub fn reference(matrix: &PackedMatrix, x: &[f32]) -> Vec<f64> {
 
 fn product<K: KernelSet>(matrix: &PackedMatrix, options: &LoadOptions, kernels: K, x: &[f32]) -> Vec<f32> {
     let (mut layer, shape) = (Layer::with_kernels(matrix.clone(), options, kernels).unwrap(), matrix.shape());
-    assert_eq!(layer.is_specialised(), K::SHAPES.contains(&shape) && options.isa != Some(Isa::Portable));
+    let has_kernel = K::SHAPES.contains(&shape) && options.isa != Some(Isa::Portable);
+    let is_slower = (options.kernel, options.isa) == (Kernel::Masked, Some(Isa::Avx2)) && K::FULLY_UNROLLED;
+    assert_eq!(layer.is_specialised(), has_kernel && !(is_slower && options.unroll == Unroll::Auto));
     let mut y = vec![f32::NAN; x.len() / shape.inputs * shape.outputs];
     layer.multiply_batch(x, &mut y).unwrap();
     y
@@ -96,7 +98,7 @@ fn check_set<K: KernelSet + Copy>(kernels: K, only: impl Fn(&LoadOptions) -> boo
         let matrix = random_matrix(shape, &mut rng);
         let x: Vec<f32> = (0..shape.inputs).map(|_| rng.random_range(-1.0..1.0)).collect();
         let wanted = reference(&matrix, &x);
-        for mut options in every_kernel().into_iter().filter(&only) {
+        for mut options in kernels_where(&only) {
             options.unroll = Unroll::Full;
             let found = product(&matrix, &options, kernels, &x);
             assert_close(&found, &wanted, &x, &options);
@@ -164,10 +166,7 @@ fn int8_is_close_to_the_reference() {
             .collect();
         for codes in [random.codes(), &vec![0; random.codes().len()]] {
             let matrix = PackedMatrix::from_parts(shape, codes, &scales, None).unwrap();
-            for mut options in every_kernel()
-                .into_iter()
-                .filter(|o| o.kernel == Kernel::Permute && o.isa != Some(Isa::Portable))
-            {
+            for mut options in int8_kernels() {
                 let exact = product(&matrix, &options, AnyShape, &x);
                 options.prefill = Prefill::Int8;
                 let found = product(&matrix, &options, AnyShape, &x);

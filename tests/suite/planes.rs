@@ -9,7 +9,7 @@ use proptest::prelude::*;
 use rand::{Rng, RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use crate::support::{every_kernel, seeded};
+use crate::support::{every_kernel, int8_kernels, kernels_where, seeded};
 
 fairyfuse::kernels! {
     /// Short last blocks of every length, alone and behind whole blocks.
@@ -128,7 +128,7 @@ fn check_set<K: KernelSet + Copy>(kernels: K, planes: &[usize], only: impl Fn(&L
             let spans = random_spans(planes, &mut rng);
             let case = Case::random(shape.outputs, shape.inputs, &spans, scaling, &mut rng);
             let x: Vec<f32> = (0..shape.inputs).map(|_| rng.random_range(-1.0..1.0)).collect();
-            for mut options in every_kernel().into_iter().filter(&only) {
+            for mut options in kernels_where(&only) {
                 options.unroll = Unroll::Full;
                 let found = case.product(&options, kernels, &x);
                 case.assert_close(&found, &x, &options);
@@ -155,7 +155,7 @@ fn kernels_match_at_the_widths_of_a_real_model() {
     check_set(Wide, &[2, 4], |options| options.kernel == Kernel::Permute);
     let case = Case::random(4096, 4096, &[1.0], Scaling::Rows, &mut ChaCha8Rng::seed_from_u64(0));
     let x: Vec<_> = (0..4096).map(|at| (at as f32).sin()).collect();
-    for options in every_kernel().iter().filter(|options| options.kernel == Kernel::Permute) {
+    for options in &kernels_where(|options| options.kernel == Kernel::Permute) {
         case.assert_close(&case.product(options, Builtin, &x), &x, options);
     }
 }
@@ -205,10 +205,7 @@ fn int8_is_close_to_the_reference_and_the_same_everywhere() {
             Case::new(outputs, inputs, &vec![0xFF; bytes], spans, scaling, &mut rng),
         ] {
             let mut results = Vec::new();
-            for mut options in every_kernel()
-                .into_iter()
-                .filter(|o| o.kernel == Kernel::Permute && o.isa != Some(Isa::Portable))
-            {
+            for mut options in int8_kernels() {
                 let exact = case.product(&options, AnyShape, &x);
                 options.prefill = Prefill::Int8;
                 let found = case.product(&options, AnyShape, &x);

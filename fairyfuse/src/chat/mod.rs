@@ -7,7 +7,7 @@ mod job;
 
 use std::path::{Path, PathBuf};
 
-pub use job::{JOB_COMMAND, run_job};
+pub use job::{JOB_COMMAND, OUT_OF_TIME, run_job};
 use serde::{Deserialize, Serialize};
 
 use self::job::Job;
@@ -102,5 +102,5 @@ impl ChatTemplate {
 
 fn run(job: &Job) -> Result<Result<String, String>> {
     job.run_apart()
-        .map_err(|cause| Error::Exhausted(format!("cannot start a process for the chat template: {cause}")))
+        .map_err(|cause| Error::Exhausted(format!("the process for the chat template failed: {cause}")))
 }

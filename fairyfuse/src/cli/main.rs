@@ -75,7 +75,9 @@ fn main() -> ExitCode {
     if error.downcast_ref::<std::io::Error>().is_some_and(|error| error.kind() == ErrorKind::BrokenPipe) {
         return ExitCode::SUCCESS;
     }
-    terminal::notice(&format!("error: {error:#}"));
+    // The library's messages have their cause in them already.
+    let message = if error.is::<Error>() { error.to_string() } else { format!("{error:#}") };
+    terminal::notice(&format!("error: {message}"));
     let is_usage = matches!(error.downcast_ref(), Some(Error::InvalidArgument(_)));
     ExitCode::from(if is_usage { 2 } else { 1 })
 }

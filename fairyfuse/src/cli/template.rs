@@ -8,7 +8,7 @@ use anyhow::Result;
 pub fn run() -> Result<()> {
     std::thread::Builder::new().spawn(|| {
         wait_out_the_time();
-        std::process::exit(1)
+        std::process::exit(fairyfuse::unstable::OUT_OF_TIME)
     })?;
     #[cfg(target_os = "linux")]
     {

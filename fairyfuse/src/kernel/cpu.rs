@@ -97,6 +97,12 @@ impl Cpu {
                     .unwrap();
             }
         });
-        Isa::ALL.iter().filter_map(|&isa| Self::detect(isa).ok()).collect()
+        let all: Vec<_> = Isa::ALL.iter().filter_map(|&isa| Self::detect(isa).ok()).collect();
+        #[cfg(x86)]
+        assert!(all.len() > 1 || !is_x86_feature_detected!("avx2"), "only the portable kernels were found");
+        if let Ok(wanted) = std::env::var("FAIRYFUSE_TEST_ISA") {
+            assert!(all.iter().any(|cpu| cpu.isa().to_string() == wanted), "this CPU lacks {wanted}");
+        }
+        all
     }
 }

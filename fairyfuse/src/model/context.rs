@@ -107,6 +107,8 @@ impl<'m, K: KernelSet> Context<'m, K> {
         let held = self.tokens.len();
         self.model.check_tokens(held, tokens)?;
         self.has_logits = false;
+        // A `visit` that panicked has left its positions behind.
+        self.cache.truncate(held);
         let (vocabulary, arithmetic) =
             (self.model.vocabulary_size(), self.model.arithmetic(tokens.len(), visit.is_some()));
         let batch = if visit.is_some() { (SCORED_LOGITS / vocabulary).clamp(1, BATCH) } else { BATCH };

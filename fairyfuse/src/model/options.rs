@@ -39,7 +39,7 @@ pub struct LoadOptions {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Unroll {
-    /// Those whose shape the set has. The others fall back to the any-shape kernels.
+    /// Those whose shape the set has, unless that kernel is known to be slower. The others fall back to the any-shape kernels.
     #[default]
     Auto,
     /// All: loading fails, with the missing shapes named, unless the set has every one.
@@ -90,7 +90,10 @@ impl LoadOptions {
     pub(crate) fn specialises<K: KernelSet>(&self, cpu: Cpu, weights: &PackedWeights) -> bool {
         // On real planes, `masked` is plain Rust.
         let is_generated = self.kernel == Kernel::Permute || weights.layout.form == Form::Complex;
+        // Fully unrolled for AVX2, `masked` outgrows the instruction cache and takes 1.7 times as long.
+        let is_slower = self.kernel == Kernel::Masked && cpu.isa() == Isa::Avx2 && K::FULLY_UNROLLED;
         is_generated
+            && !(is_slower && self.unroll == Unroll::Auto)
             && self.unroll != Unroll::Block
             && cpu.isa() != Isa::Portable
             && weights.is_served_by(K::SHAPES)

@@ -73,6 +73,10 @@ impl Drop for Posted<'_> {
         while self.0.inside.0.load(SeqCst) != 0 {
             pause(&mut spins);
         }
+        // The caller's own panic is on its way, and a helper's must not wait for the next job.
+        if std::thread::panicking() {
+            self.0.panic.lock().unwrap_or_else(PoisonError::into_inner).take();
+        }
     }
 }
 

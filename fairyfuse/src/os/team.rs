@@ -223,18 +223,21 @@ mod tests {
     }
 
     #[test]
-    fn a_helpers_panic_reaches_the_caller_and_the_team_goes_on() {
-        let (team, caller) = (team(2), std::thread::current().id());
-        let both_started = std::sync::Barrier::new(2);
-        let outcome = panic::catch_unwind(AssertUnwindSafe(|| {
-            team.for_ranges(2, Grain::ONE, |_| {
-                both_started.wait();
-                assert_eq!(std::thread::current().id(), caller);
-            });
-        }));
-        assert!(outcome.is_err());
-        let mut items = [0; 4];
-        team.for_chunks(&mut items, 1, Grain::ONE, |index, item| item[0] = index);
-        assert_eq!(items, [0, 1, 2, 3]);
+    fn a_panic_reaches_the_caller_and_the_team_goes_on() {
+        let team = team(2);
+        let caller = std::thread::current().id();
+        for caller_panics in [false, true] {
+            let both_started = std::sync::Barrier::new(2);
+            let outcome = panic::catch_unwind(AssertUnwindSafe(|| {
+                team.for_ranges(2, Grain::ONE, |_| {
+                    both_started.wait();
+                    assert!(std::thread::current().id() == caller && !caller_panics);
+                });
+            }));
+            assert!(outcome.is_err());
+            let mut items = [0; 4];
+            team.for_chunks(&mut items, 1, Grain::ONE, |index, item| item[0] = index);
+            assert_eq!(items, [0, 1, 2, 3]);
+        }
     }
 }

@@ -36,6 +36,7 @@ pub fn seeded(cases: u32) -> Config {
 pub fn every_kernel() -> Vec<LoadOptions> {
     static SAID: Once = Once::new();
     let (present, absent): (Vec<Isa>, Vec<Isa>) = Isa::ALL.iter().partition(|isa| isa.is_available());
+    assert!(!should_have_vector_kernels() || present.len() > 1, "only the portable kernels were found");
     SAID.call_once(|| absent.iter().for_each(|isa| skipped(&format!("the {isa} kernels cannot run here"))));
     let mut pairs: Vec<_> =
         present.into_iter().flat_map(|isa| [(isa, Kernel::Permute), (isa, Kernel::Masked)]).collect();
@@ -52,6 +53,29 @@ pub fn every_kernel() -> Vec<LoadOptions> {
             options(|options: &mut LoadOptions| (options.isa, options.kernel) = (Some(isa), kernel))
         })
         .collect()
+}
+
+/// Those that `keep` accepts. There must be some, unless this CPU or this build has only the portable ones.
+pub fn kernels_where(keep: impl Fn(&LoadOptions) -> bool) -> Vec<LoadOptions> {
+    let kept: Vec<_> = every_kernel().into_iter().filter(keep).collect();
+    assert!(!kept.is_empty() || !should_have_vector_kernels(), "no kernel was found to test");
+    kept
+}
+
+/// Those that have an `int8` path.
+pub fn int8_kernels() -> Vec<LoadOptions> {
+    kernels_where(|options| options.kernel == Kernel::Permute && options.isa != Some(Isa::Portable))
+}
+
+/// Found out without the library, so that a fault in its detection cannot turn tests off.
+pub fn should_have_vector_kernels() -> bool {
+    #[cfg(target_arch = "x86_64")]
+    if option_env!("FAIRYFUSE_PORTABLE").is_none_or(|value| ["", "0"].contains(&value)) {
+        return is_x86_feature_detected!("avx2")
+            && is_x86_feature_detected!("fma")
+            && is_x86_feature_detected!("f16c");
+    }
+    false
 }
 
 /// The default options of some kind, with a change.
