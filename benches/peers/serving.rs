@@ -102,10 +102,10 @@ fn visit(server: &Server, expected: &Value, rng: &mut ChaCha8Rng) -> Result<&'st
     ensure!(is_sound && [wanted, 429].contains(&status), "{body} got {status}: {answer}");
     Ok(match status {
         200 => "answered with PyTorch's text",
-        400 => "bad, and refused with 400",
+        400 => "refused as invalid, with 400",
         _ => {
             std::thread::sleep(Duration::from_millis(100));
-            "refused with 429"
+            "refused by a full queue, with 429"
         }
     })
 }
