@@ -41,7 +41,9 @@ fn declare(subject: Option<&str>) -> Result<()> {
     let presets = PRESETS
         .into_iter()
         .filter(|&(name, _)| subject == Some(name) || features.split(',').any(|feature| feature == name));
-    let (mut shapes, mut config, mut specialized) = (Vec::new(), String::new(), subject.is_some());
+    let mut shapes = Vec::new();
+    let mut config = String::new();
+    let mut specialized = subject.is_some();
     for (name, [hidden, kv, inner]) in presets {
         specialized |= name != PRESETS[0].0;
         shapes.extend([

@@ -70,7 +70,8 @@ lanes!(__m512, |total, word, x| {
 });
 
 lanes!([__m256; 2], |total, word, x| {
-    let (mut total, word) = (total, _mm256_set1_epi32(word as i32));
+    let mut total = total;
+    let word = _mm256_set1_epi32(word as i32);
     for half in 0..2 {
         let subtract = _mm256_sllv_epi32(
             _mm256_setr_epi32(1, 4, 16, 64, 256, 1024, 4096, 16384),

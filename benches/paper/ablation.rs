@@ -60,9 +60,10 @@ pub fn ablation(report: &Report) -> Result<()> {
         let timers: &mut [_; ROWS.len()] = timers.as_mut_slice().try_into()?;
         alternate("ablation", ROUNDS, timers.each_mut().map(|timer| timer as _))
     };
-    let (warm, cold) = (time(false)?, time(true)?);
-    let (mut table, mut plot) =
-        (Table::new("Kernel | Cache, µs | DRAM, µs | Speed-up from DRAM | The paper's"), Vec::new());
+    let warm = time(false)?;
+    let cold = time(true)?;
+    let mut table = Table::new("Kernel | Cache, µs | DRAM, µs | Speed-up from DRAM | The paper's");
+    let mut plot = Vec::new();
     for (at, (name, paper)) in ROWS.into_iter().enumerate() {
         let gain = cold[0].over(&cold[at]);
         table.row(format_args!(

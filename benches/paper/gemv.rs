@@ -107,10 +107,8 @@ pub fn by_shape(report: &Report) -> Result<()> {
         for (([dense, masked, permute], from), paper) in
             three_kernels(shape, threads)?.into_iter().zip(["cache", "DRAM"]).zip(paper)
         {
-            let (medians, paper) = (
-                [&dense, &masked, &permute].map(|times| format!("{:.0}", times.median())),
-                if threads == 1 { paper } else { "" },
-            );
+            let medians = [&dense, &masked, &permute].map(|times| format!("{:.0}", times.median()));
+            let paper = if threads == 1 { paper } else { "" };
             table.row(format_args!(
                 "{name} | {from} | {threads} | {} | {:.1} | {paper}",
                 medians.join(" | "),

@@ -35,7 +35,8 @@ pub fn roofline(report: &Report) -> Result<()> {
     table.row(format_args!("a plain read of DRAM | | {bandwidth:.1} | | 200 GB/s"));
     table.row(format_args!("F32 multiply-adds in registers | | | {peak:.0} | 2700 GFLOP/s"));
 
-    let (bandwidth, peak) = (bandwidth.median(), peak.median());
+    let bandwidth = bandwidth.median();
+    let peak = peak.median();
     let mut series = vec![(
         "ceilings: DRAM, and F32 arithmetic".to_owned(),
         vec![(0.25, 0.25 * bandwidth), (16.0, 16.0 * bandwidth), (peak / bandwidth, peak), (16.0, peak)],

@@ -23,7 +23,8 @@ const OPERATIONS: [(Operation, &str, &str); 8] = [
 
 pub fn by_operation(report: &Report) -> Result<()> {
     let model = load(RandomModel::LLAMA2_7B, &options(cores(), |_| ()))?;
-    let (mut bench, mut samples) = (Bench::new(&model)?, OPERATIONS.map(|_| Samples::default()));
+    let mut bench = Bench::new(&model)?;
+    let mut samples = OPERATIONS.map(|_| Samples::default());
     bench.prefill(64)?;
     for _ in 0..ROUNDS {
         bench.rewind(64);
@@ -32,8 +33,8 @@ pub fn by_operation(report: &Report) -> Result<()> {
             samples.0.push(times[operation as usize].as_secs_f64() * 1e3 / TOKENS as f64);
         }
     }
-    let (mut table, mut plot) =
-        (Table::new("Operation | ms per token | Share | The paper's share"), Vec::new());
+    let mut table = Table::new("Operation | ms per token | Share | The paper's share");
+    let mut plot = Vec::new();
     let total: f64 = samples.iter().map(Samples::median).sum();
     for (samples, (_, name, paper)) in samples.into_iter().zip(OPERATIONS) {
         table.row(format_args!("{name} | {samples} | {:.1}% | {paper}", 100.0 * samples.median() / total));
@@ -44,7 +45,9 @@ pub fn by_operation(report: &Report) -> Result<()> {
 }
 
 pub fn by_seed(report: &Report) -> Result<()> {
-    let (options, mut models, mut gemvs) = (options(cores(), |_| ()), Vec::new(), Vec::new());
+    let options = options(cores(), |_| ());
+    let mut models = Vec::new();
+    let mut gemvs = Vec::new();
     for seed in [42, 123, 2026] {
         let mut shapes = RandomModel::LLAMA2_7B;
         shapes.seed = seed;

@@ -54,7 +54,8 @@ pub fn soak(arguments: &Arguments, report: &Report) -> Result<()> {
     let checkpoint = root().join("tests/fixtures/tiny-fairy2i");
     let expected: Value = serde_json::from_slice(&std::fs::read(checkpoint.join("expected.json"))?)?;
     let server = Server::start(&checkpoint, arguments.threads, &["--prefill", "exact", "--queue", "44"])?;
-    let (start, mut counts) = (Instant::now(), BTreeMap::<_, usize>::new());
+    let start = Instant::now();
+    let mut counts = BTreeMap::<_, usize>::new();
     let (outcomes, memory) = std::thread::scope(|scope| {
         let watch = |_| {
             std::thread::sleep(QUARTER);

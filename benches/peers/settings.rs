@@ -36,8 +36,8 @@ pub fn settings(arguments: &Arguments, report: &Report) -> Result<()> {
 }
 
 pub fn sizes(arguments: &Arguments, report: &Report) -> Result<()> {
-    let (base, mut table) =
-        (arguments.llama2_7b(|_| ())?, Table::new("Shapes | Tokens/s | GB/s | Against 7B's GB/s"));
+    let base = arguments.llama2_7b(|_| ())?;
+    let mut table = Table::new("Shapes | Tokens/s | GB/s | Against 7B's GB/s");
     let mut base = Bench::new(&base)?;
     for (shapes, count) in [(RandomModel::LLAMA2_13B, 4), (RandomModel::LLAMA2_70B, 1)] {
         let model = load(shapes, &options(arguments.threads, |_| ()))?;
@@ -48,7 +48,8 @@ pub fn sizes(arguments: &Arguments, report: &Report) -> Result<()> {
             3 * arguments.rounds,
             [&mut || decoding(&mut base, 0, DECODED / 2), &mut || decoding(&mut bench, 0, count)],
         )?;
-        let (rate, name) = (large.times(bytes[1]), shapes.name);
+        let rate = large.times(bytes[1]);
+        let name = shapes.name;
         table.row(format_args!(
             "`{name}` | {:.2} | {:.1} | {}",
             large.median(),

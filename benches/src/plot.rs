@@ -17,7 +17,8 @@ pub type Series = (String, Vec<(f64, f64)>);
 
 /// A bar for each median, with a line for its spread.
 pub fn bars(unit: &str, bars: &[Bar]) -> Result<String> {
-    let (mut svg, count) = (String::new(), bars.len());
+    let mut svg = String::new();
+    let count = bars.len();
     let area = SVGBackend::with_string(&mut svg, (760, 70 + 28 * count as u32)).into_drawing_area();
     area.fill(&WHITE)?;
     let longest = bars.iter().map(|bar| bar.2.range().1).fold(0.0, f64::max);
@@ -28,7 +29,9 @@ pub fn bars(unit: &str, bars: &[Bar]) -> Result<String> {
         .build_cartesian_2d(0.0..longest * 1.15, 0.0..count as f64)?;
     chart.configure_mesh().disable_y_mesh().max_light_lines(0).x_desc(unit).label_style(FONT).draw()?;
     for (index, (label, colour, samples)) in bars.iter().enumerate() {
-        let (y, (least, most), median) = ((count - index) as f64 - 0.5, samples.range(), samples.median());
+        let y = (count - index) as f64 - 0.5;
+        let (least, most) = samples.range();
+        let median = samples.median();
         let plot = chart.plotting_area();
         plot.draw(&Rectangle::new([(0.0, y - 0.35), (median, y + 0.35)], COLOURS[*colour].filled()))?;
         plot.draw(&PathElement::new([(least, y), (most, y)], BLACK))?;

@@ -43,7 +43,8 @@ impl Report {
         if !self.write {
             return Ok(());
         }
-        let (path, start) = (crate::root().join("docs/performance.md"), format!("<!-- table: {name} -->\n"));
+        let path = crate::root().join("docs/performance.md");
+        let start = format!("<!-- table: {name} -->\n");
         let page = fs::read_to_string(&path)?;
         let parts = page
             .split_once(&start)

@@ -92,7 +92,8 @@ impl Samples {
 
 impl fmt::Display for Samples {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let ((least, most), digits) = (self.range(), f.precision().unwrap_or(2));
+        let (least, most) = self.range();
+        let digits = f.precision().unwrap_or(2);
         write!(f, "{:.digits$} ({least:.digits$}–{most:.digits$})", self.median())
     }
 }
@@ -103,7 +104,8 @@ mod tests {
 
     #[test]
     fn ratios_pair_the_values_of_one_round() {
-        let (mut fast, mut slow) = ([2.0, 9.0, 4.0, 8.0].into_iter(), [1.0, 3.0, 4.0, 2.0].into_iter());
+        let mut fast = [2.0, 9.0, 4.0, 8.0].into_iter();
+        let mut slow = [1.0, 3.0, 4.0, 2.0].into_iter();
         let [fast, slow] =
             alternate("", 4, [&mut || Ok(fast.next().unwrap()), &mut || Ok(slow.next().unwrap())]).unwrap();
         assert_eq!(format!("{:.1}", fast.over(&slow)), "2.5 (1.0–4.0)");

@@ -11,8 +11,9 @@ use crate::validate::{KernelSet, Shape};
 /// The struct of a declaration, and its implementation of `KernelSet`.
 pub fn kernel_set(set: &KernelSet) -> TokenStream {
     let declaration = &set.declaration;
-    let (attributes, visibility, name) =
-        (&declaration.attributes, &declaration.visibility, &declaration.name);
+    let attributes = &declaration.attributes;
+    let visibility = &declaration.visibility;
+    let name = &declaration.name;
     let root = declaration.root.to_token_stream();
     let config = set.config.iter();
     let fully_unrolled = set.unroll == Unroll::Full;

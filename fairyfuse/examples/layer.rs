@@ -17,7 +17,8 @@ fn main() -> fairyfuse::Result<()> {
     let mut layer = FixedLayer::<_, 256, 512>::new(matrix, &LoadOptions::default(), Kernels)?;
 
     // Arrays of any other length would not compile.
-    let (x, mut y) = (std::array::from_fn(|at| (at as f32).cos()), [0.0; 256]);
+    let x = std::array::from_fn(|at| (at as f32).cos());
+    let mut y = [0.0; 256];
     layer.multiply(&x, &mut y);
 
     let exact = weights.chunks(512).map(|row| row.iter().zip(&x).map(|(w, x)| w * x).sum::<f32>());

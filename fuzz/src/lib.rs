@@ -50,7 +50,8 @@ pub fn generate(model: &Model, mut options: GenerateOptions) -> Result<()> {
 
 /// A conversion that succeeds must give a file that loads.
 pub fn convert_and_generate(source: &Path) -> Result<()> {
-    let (output, mut options) = (scratch("out.fairy"), ConvertOptions::default());
+    let output = scratch("out.fairy");
+    let mut options = ConvertOptions::default();
     options.method = Some(Method::PhaseQuant);
     fairyfuse::convert(source, &output, &options, |_| ())?;
     generate(&load(&output).unwrap(), GenerateOptions::default())

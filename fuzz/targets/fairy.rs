@@ -9,7 +9,8 @@ use xxhash_rust::xxh3::xxh3_64;
 
 fn sealed(bytes: &[u8]) -> Option<Vec<u8>> {
     let number = |at: usize| Some(u64::from_le_bytes(*bytes.get(at..)?.first_chunk()?) as u32 as usize);
-    let (count, header) = (number(bytes.len().checked_sub(24)?)?, bytes.get(..8 + number(0)?)?);
+    let count = number(bytes.len().checked_sub(24)?)?;
+    let header = bytes.get(..8 + number(0)?)?;
     let mut sealed = [&bytes[..bytes.len() - 16], &xxh3_64(header).to_le_bytes()].concat();
     sealed.extend(xxh3_64(&sealed[sealed.len().checked_sub(8 * (count + 2))?..]).to_le_bytes());
     Some(sealed)

@@ -23,7 +23,8 @@ fn floats(list: &[Value]) -> Vec<f32> {
 
 #[test]
 fn prompts_of_every_form_give_pytorchs_text() {
-    let (server, cases) = (server(), expected(TINY).greedy);
+    let server = server();
+    let cases = expected(TINY).greedy;
     let ask =
         |prompt: Value| server.complete(json!({"prompt": prompt, "max_tokens": 24, "temperature": 0})).json();
     let texts: Vec<_> = cases.iter().map(|case| &*case.text).collect();
@@ -76,10 +77,11 @@ fn an_echo_scores_the_prompt_as_pytorch_does() {
 
 #[test]
 fn echoed_tokens_lie_at_their_offsets_and_an_eos_has_an_entry() {
-    let (server, body) =
-        (server(), json!({"prompt": "café 東京 is", "echo": true, "logprobs": 0, "temperature": 0}));
+    let server = server();
+    let body = json!({"prompt": "café 東京 is", "echo": true, "logprobs": 0, "temperature": 0});
     let found = &server.complete(body.clone()).json()["choices"][0];
-    let (text, logprobs) = (found["text"].as_str().unwrap(), &found["logprobs"]);
+    let text = found["text"].as_str().unwrap();
+    let logprobs = &found["logprobs"];
     assert!(
         text.starts_with("café 東京 is")
             && logprobs["tokens"].as_array().unwrap().contains(&json!(r"bytes:\xe6"))
@@ -100,7 +102,8 @@ fn echoed_tokens_lie_at_their_offsets_and_an_eos_has_an_entry() {
 
 #[test]
 fn sampling_follows_the_request() {
-    let (server, case) = (server(), &expected(TINY).greedy[0]);
+    let server = server();
+    let case = &expected(TINY).greedy[0];
     let texts = |more: Value| {
         let body = with(json!({"prompt": case.prompt, "max_tokens": 24}), more);
         column(&server.complete(body).json()["choices"], "/text")
@@ -138,7 +141,8 @@ fn a_chat_answers_as_generate_continues_its_template() {
         let body =
             json!({"messages": messages, limit: 12, "temperature": 0, "logprobs": true, "top_logprobs": 3});
         let found = server.chat(with(body, json!({"tools": [], "response_format": {"type": "text"}}))).json();
-        let (choice, entries) = (&found["choices"][0], &found["choices"][0]["logprobs"]["content"]);
+        let choice = &found["choices"][0];
+        let entries = &found["choices"][0]["logprobs"]["content"];
         assert_eq!(
             choice["message"],
             json!({"role": "assistant", "content": wanted["text"], "refusal": null})
@@ -164,7 +168,8 @@ fn a_stream_adds_up_to_the_whole_and_has_usage_only_when_asked() {
     ] {
         let body = with(input, json!({"n": 2, "seed": 3, "max_tokens": 20}));
         let ask = |more: Value| server.call(route, &[], with(body.clone(), more).to_string());
-        let (whole, plain) = (ask(json!({})).json(), ask(json!({"stream": true})).chunks());
+        let whole = ask(json!({})).json();
+        let plain = ask(json!({"stream": true})).chunks();
         assert!(plain.iter().all(|chunk| chunk.get("usage").is_none() && chunk["id"] == plain[0]["id"]));
         for wanted in whole["choices"].as_array().unwrap() {
             let own: Value = plain

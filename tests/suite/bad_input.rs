@@ -194,7 +194,8 @@ fn safetensors_whose_header_lies() {
 
 #[test]
 fn a_gguf_file_whose_header_lies() {
-    let (sandbox, sound) = (Sandbox::new(), fs::read(fixture("gguf/qwen3.gguf")).unwrap());
+    let sandbox = Sandbox::new();
+    let sound = fs::read(fixture("gguf/qwen3.gguf")).unwrap();
     // After a tensor's name come the count of its dimensions, their sizes, its type and its offset.
     let entry = end_of(&sound, "blk.1.attn_q.weight");
     for (at, value, words) in [

@@ -43,7 +43,8 @@ fn each_turn_continues_the_template_and_runs_only_what_is_new() {
 
 #[test]
 fn piped_lines_may_come_from_windows() {
-    let (sandbox, windows) = (Sandbox::with_chat_model(|_| ()), "\u{feff}Café ?\r\nAnd ?\r\n");
+    let sandbox = Sandbox::with_chat_model(|_| ());
+    let windows = "\u{feff}Café ?\r\nAnd ?\r\n";
     let wanted = chat(&sandbox, "Café ?\nAnd ?", &["-n", "8"]).ok().stdout;
     for bytes in [windows.into(), windows.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>()] {
         assert_eq!(chat(&sandbox, bytes, &["-n", "8"]).ok().stdout, wanted);
@@ -52,7 +53,8 @@ fn piped_lines_may_come_from_windows() {
 
 #[test]
 fn a_full_context_drops_the_oldest_turns_and_says_so() {
-    let (sandbox, long) = (Sandbox::with_chat_model(|_| ()), "1 2 3 4 5 6 7 8 9 0 ".repeat(4));
+    let sandbox = Sandbox::with_chat_model(|_| ());
+    let long = "1 2 3 4 5 6 7 8 9 0 ".repeat(4);
     let found =
         chat(&sandbox, format!("{long}\n{long}\nWho {long}\n"), &["--system", "Be brief .", "-n", "8"]).ok();
     assert!(found.stderr.contains("dropped the"), "{found:?}");
@@ -63,7 +65,8 @@ fn a_full_context_drops_the_oldest_turns_and_says_so() {
 
 #[test]
 fn a_template_is_found_wherever_transformers_keeps_it() {
-    let (sandbox, file) = (Sandbox::with_model(), fixture("chat/template.jinja"));
+    let sandbox = Sandbox::with_model();
+    let file = fixture("chat/template.jinja");
     chat(&sandbox, "Hi", &[]).fails(1, &["no chat template", "--chat-template"]);
     let wanted = chat(&sandbox, "Hi", &["-n", "8", "--chat-template", file.to_str().unwrap()]).ok().stdout;
     sandbox.write("broken.jinja", "\n{% for %}");
@@ -97,7 +100,8 @@ fn ctrl_c_stops_a_reply_and_not_the_program() {
     let mut command = sandbox.command(&["chat", "-m", "model.fairy"]);
     let mut process =
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
-    let (mut input, mut output) = (process.stdin.take().unwrap(), process.stdout.take().unwrap());
+    let mut input = process.stdin.take().unwrap();
+    let mut output = process.stdout.take().unwrap();
     writeln!(input, "Hi").unwrap();
     output.read_exact(&mut [0]).unwrap();
     signal(&process, "INT");

@@ -8,7 +8,8 @@ use crate::support::{Sandbox, TINY, expected, largest_difference};
 
 #[test]
 fn generate_prints_the_continuation_and_then_its_speed() {
-    let (sandbox, case) = (Sandbox::with_model(), &expected(TINY).greedy[0]);
+    let sandbox = Sandbox::with_model();
+    let case = &expected(TINY).greedy[0];
     let outcome =
         sandbox.run(&["generate", "-m", "model.fairy", &case.prompt, "-n", "24", "--isa", "portable"]).ok();
     assert_eq!(outcome.stdout, format!("{}\n", case.text));
@@ -125,7 +126,8 @@ fn what_the_model_cannot_do_is_refused_with_its_sizes() {
 #[test]
 #[cfg(target_os = "linux")]
 fn threads_follow_affinity_and_pinning_changes_no_result() {
-    let (sandbox, case) = (Sandbox::with_model(), &expected(TINY).greedy[0]);
+    let sandbox = Sandbox::with_model();
+    let case = &expected(TINY).greedy[0];
     let arguments = ["generate", "-m", "model.fairy", &case.prompt, "-n", "24", "--pin"];
     assert_eq!(
         sandbox.run(&[&arguments[..], &["--threads", "3"]].concat()).ok().stdout.trim_end(),

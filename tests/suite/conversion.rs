@@ -73,7 +73,8 @@ fn a_cached_conversion_is_made_again_only_when_something_changes() {
 
     // The same size and modification time, as `cp -p` would leave them.
     let weights = checkpoint.join("model.safetensors");
-    let (mut bytes, time) = (fs::read(&weights).unwrap(), weights.metadata().unwrap().modified().unwrap());
+    let mut bytes = fs::read(&weights).unwrap();
+    let time = weights.metadata().unwrap().modified().unwrap();
     bytes[100_000] ^= 1;
     fs::write(&weights, bytes).unwrap();
     fs::File::options().write(true).open(&weights).unwrap().set_modified(time).unwrap();
@@ -82,7 +83,8 @@ fn a_cached_conversion_is_made_again_only_when_something_changes() {
 
 /// The relative error of `matrix` as a stand-in for `weights`.
 fn error(matrix: &PackedMatrix, weights: &[f32]) -> f64 {
-    let (inputs, mut squared) = (matrix.shape().inputs, 0.0);
+    let inputs = matrix.shape().inputs;
+    let mut squared = 0.0;
     for column in 0..inputs {
         let unit: Vec<_> = (0..inputs).map(|at| f32::from(at == column)).collect();
         let found = reference(matrix, &unit).into_iter().zip(weights.chunks(inputs));

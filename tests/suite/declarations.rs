@@ -28,8 +28,8 @@ macro_rules! assert_derives {
 
 #[track_caller]
 fn assert_covers<K: KernelSet>(kernels: K, checkpoint: &Path, method: Method, stages: Option<usize>) {
-    let (sandbox, settings) =
-        (Sandbox::new(), options(|o: &mut ConvertOptions| (o.method, o.stages) = (Some(method), stages)));
+    let sandbox = Sandbox::new();
+    let settings = options(|o: &mut ConvertOptions| (o.method, o.stages) = (Some(method), stages));
     fairyfuse::convert(checkpoint, sandbox.path("model"), &settings, |_| ()).unwrap();
     let plain = Model::load_with(sandbox.path("model"), &LoadOptions::default(), AnyShape).unwrap();
     // A kernel for real planes serves any number of them, so under `fit` only the sizes count.

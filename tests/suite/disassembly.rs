@@ -109,8 +109,8 @@ fn no_kernel_multiplies_within_a_block() {
         };
         for (name, blocks) in declared.into_iter().chain([("block_any", any_shape)]) {
             let code = routine(&listing, kernel, &format!("{isa}_{name}"));
-            let (is_accumulation, wanted) =
-                (accumulation(kernel, isa), wanted(kernel, isa, blocks, name == "block_any"));
+            let is_accumulation = accumulation(kernel, isa);
+            let wanted = wanted(kernel, isa, blocks, name == "block_any");
             assert_eq!(stretches(code, is_accumulation), wanted, "{kernel} {isa} {name}");
             assert!(!code.iter().any(|instruction| instruction.starts_with("call")), "a call could hide one");
 

@@ -120,7 +120,8 @@ fn there_is_exactly_one_bos() {
 
 #[test]
 fn a_stop_string_may_span_tokens() {
-    let (model, case) = (load(TINY, &LoadOptions::default()), &expected(TINY).greedy[0]);
+    let model = load(TINY, &LoadOptions::default());
+    let case = &expected(TINY).greedy[0];
     let reply = pieces(&model, &case.prompt, |options| options.stop = vec!["never".into(), "r ( 20".into()]);
     assert_eq!((&*text(&reply), reply.last().unwrap().finish), (" Yea", Some(FinishReason::Stop)));
     // What only looked like the start of a stop string comes out in the end.
@@ -149,7 +150,8 @@ fn the_checkpoints_sampling_defaults_apply() {
         (options.repeat_penalty, options.seed) = (Some(1.2), Some(3));
     });
     assert_eq!(pieces(&own, "The", |options| options.seed = Some(3)), asked);
-    let (greedy, case) = (with_generation_config(json!({"temperature": 1.5})), &expected(TINY).greedy[0]);
+    let greedy = with_generation_config(json!({"temperature": 1.5}));
+    let case = &expected(TINY).greedy[0];
     assert_eq!(text(&pieces(&greedy, &case.prompt, |options| options.max_tokens = 24)), case.text);
 }
 

@@ -12,7 +12,8 @@ use crate::support::{Outcome, Sandbox, TINY, fixture};
 #[test]
 #[cfg(unix)]
 fn a_kill_or_a_full_disk_leaves_the_earlier_output() {
-    let (sandbox, source) = (Sandbox::with_model(), fixture(TINY));
+    let sandbox = Sandbox::with_model();
+    let source = fixture(TINY);
     let earlier = fs::read(sandbox.path("model.fairy")).unwrap();
     for output in ["model.fairy", "new.fairy"] {
         let convert = ["convert", source.to_str().unwrap(), "-o", output, "--stages", "3"];
@@ -57,7 +58,8 @@ fn a_model_in_use_outlives_the_replacement_of_its_file() {
 
 #[test]
 fn conversions_into_one_file_at_once_all_succeed() {
-    let (sandbox, source) = (Sandbox::new(), fixture(TINY));
+    let sandbox = Sandbox::new();
+    let source = fixture(TINY);
     std::thread::scope(|scope| {
         for _ in 0..4 {
             scope.spawn(|| sandbox.run(&["convert", source.to_str().unwrap(), "-o", "out"]).ok());
@@ -69,12 +71,14 @@ fn conversions_into_one_file_at_once_all_succeed() {
 
 #[test]
 fn a_damaged_conversion_in_the_cache_is_made_again() {
-    let (sandbox, source) = (Sandbox::new(), fixture(TINY));
+    let sandbox = Sandbox::new();
+    let source = fixture(TINY);
     let run = || {
         let mut command = sandbox.command(&["generate", "-m", source.to_str().unwrap(), "-n", "8"]);
         Outcome::of(command.env("FAIRYFUSE_CACHE", "cache")).ok().stdout
     };
-    let (wanted, path) = (run(), sandbox.path("cache").join(&sandbox.list("cache")[0]));
+    let wanted = run();
+    let path = sandbox.path("cache").join(&sandbox.list("cache")[0]);
     let sound = fs::read(&path).unwrap();
     let mut flipped = sound.clone();
     flipped[sound.len() / 2] ^= 1;

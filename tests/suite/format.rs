@@ -51,12 +51,14 @@ fn version_2_opens_whole() {
 
 #[test]
 fn a_newer_version_asks_for_an_upgrade() {
-    let (sandbox, mut bytes) = (Sandbox::new(), fs::read(fixture("format/1-fit.fairy")).unwrap());
+    let sandbox = Sandbox::new();
+    let mut bytes = fs::read(fixture("format/1-fit.fairy")).unwrap();
     let at = end_of(&bytes, r#""version":""#);
     bytes[at] = b'9';
     // With the checksums as `docs/file-format.md` gives them, and then without any.
     let number = |bytes: &[u8], at: usize| u64::from_le_bytes(bytes[at..at + 8].try_into().unwrap()) as usize;
-    let (end, header) = (bytes.len(), xxh3_64(&bytes[..8 + number(&bytes, 0)]));
+    let end = bytes.len();
+    let header = xxh3_64(&bytes[..8 + number(&bytes, 0)]);
     bytes[end - 16..end - 8].copy_from_slice(&header.to_le_bytes());
     for table in [xxh3_64(&bytes[end - 8 * (number(&bytes, end - 24) + 3)..end - 8]), 0] {
         bytes[end - 8..].copy_from_slice(&table.to_le_bytes());

@@ -43,7 +43,8 @@ fn tokenizers_give_the_ids_of_llama_cpp_and_sentencepiece() {
         serde_json::from_slice(&fs::read(fixture("gguf/ids.json")).unwrap()).unwrap();
     assert_eq!(expected.len(), 7);
     for (file, cases) in expected {
-        let (sandbox, mut source) = (Sandbox::new(), fixture("gguf").join(&file));
+        let sandbox = Sandbox::new();
+        let mut source = fixture("gguf").join(&file);
         if file == "tokenizer.model" {
             let checkpoint = sandbox.copy(TINY, "checkpoint");
             fs::remove_file(checkpoint.join("tokenizer.json")).unwrap();
@@ -69,7 +70,8 @@ fn pickled_weights_are_never_opened() {
 
 #[test]
 fn a_tensor_that_would_be_ignored_is_refused_by_name() {
-    let (sandbox, mut bytes) = (Sandbox::new(), fs::read(fixture("gguf/qwen3.gguf")).unwrap());
+    let sandbox = Sandbox::new();
+    let mut bytes = fs::read(fixture("gguf/qwen3.gguf")).unwrap();
     let end = end_of(&bytes, "blk.1.attn_q.weight");
     bytes[end - 8..end].copy_from_slice(b"qk.scale");
     sandbox.write("a.gguf", bytes);

@@ -170,7 +170,8 @@ fn a_download_that_has_gone_bad_is_fetched_again() {
 
 #[test]
 fn the_url_of_a_page_serves_as_its_id() {
-    let (setup, url) = (Setup::new(), format!("https://huggingface.co/{ID}/tree/main"));
+    let setup = Setup::new();
+    let url = format!("https://huggingface.co/{ID}/tree/main");
     assert_right(setup.run());
     let mut command =
         setup.sandbox.command(&["generate", "-m", &url, "The history of the", "-n", "24", "--json"]);
@@ -183,8 +184,8 @@ fn a_blob_may_link_to_a_store_that_repositories_share() {
     let setup = Setup::new();
     assert_right(setup.run());
     let link = format!("hf/hub/models--owner--tiny-fairy2i/snapshots/{:040x}/model.safetensors", 0);
-    let (blob, shared) =
-        (setup.sandbox.path(&link).canonicalize().unwrap(), setup.sandbox.path(&"a".repeat(64)));
+    let blob = setup.sandbox.path(&link).canonicalize().unwrap();
+    let shared = setup.sandbox.path(&"a".repeat(64));
     fs::rename(&blob, &shared).unwrap();
     std::os::unix::fs::symlink(&shared, blob).unwrap();
     assert_right(Outcome::of(setup.command().env("FAIRYFUSE_CACHE", "another")));

@@ -35,12 +35,15 @@ pub fn random_matrix(shape: Shape, rng: &mut ChaCha8Rng) -> PackedMatrix {
 /// `U x + W conj(x)`, by walking the codes in the order of the file.
 pub fn reference(matrix: &PackedMatrix, x: &[f32]) -> Vec<f64> {
     let Shape { outputs, inputs, stages, .. } = matrix.shape();
-    let (rows, columns) = (outputs.div_ceil(2), inputs.div_ceil(2));
-    let (tiles, lines) = (rows.div_ceil(32), columns.next_multiple_of(32) / 8);
+    let rows = outputs.div_ceil(2);
+    let columns = inputs.div_ceil(2);
+    let tiles = rows.div_ceil(32);
+    let lines = columns.next_multiple_of(32) / 8;
     let part = |half: usize, column: usize| {
         x.get(half * columns + column).filter(|_| column < columns).map_or(0.0, |&x| f64::from(x))
     };
-    let (mut y, mut codes) = (vec![[0.0; 2]; 32 * tiles], matrix.codes().chunks(64));
+    let mut y = vec![[0.0; 2]; 32 * tiles];
+    let mut codes = matrix.codes().chunks(64);
     for (group, block) in
         (0..tiles).step_by(16).flat_map(|group| (0..lines).step_by(16).map(move |block| (group, block)))
     {
@@ -52,7 +55,8 @@ pub fn reference(matrix: &PackedMatrix, x: &[f32]) -> Vec<f64> {
             let weights = [(s_re, 0.0), (0.0, -s_im), (0.0, s_im), (-s_re, 0.0)];
             for (line, bytes) in (block..lines.min(block + 16)).zip(&mut codes) {
                 for bit in 0..8 {
-                    let (re, im) = (part(0, 8 * line + bit), part(1, 8 * line + bit) * [1.0, -1.0][term % 2]);
+                    let re = part(0, 8 * line + bit);
+                    let im = part(1, 8 * line + bit) * [1.0, -1.0][term % 2];
                     let products = weights.map(|(w_re, w_im)| [w_re * re - w_im * im, w_re * im + w_im * re]);
                     for byte in 0..32 {
                         let product = products
@@ -69,7 +73,8 @@ pub fn reference(matrix: &PackedMatrix, x: &[f32]) -> Vec<f64> {
 }
 
 fn product<K: KernelSet>(matrix: &PackedMatrix, options: &LoadOptions, kernels: K, x: &[f32]) -> Vec<f32> {
-    let (mut layer, shape) = (Layer::with_kernels(matrix.clone(), options, kernels).unwrap(), matrix.shape());
+    let mut layer = Layer::with_kernels(matrix.clone(), options, kernels).unwrap();
+    let shape = matrix.shape();
     let has_kernel = K::SHAPES.contains(&shape) && options.isa != Some(Isa::Portable);
     let is_slower = (options.kernel, options.isa) == (Kernel::Masked, Some(Isa::Avx2)) && K::FULLY_UNROLLED;
     assert_eq!(layer.is_specialised(), has_kernel && !(is_slower && options.unroll == Unroll::Auto));
@@ -131,7 +136,8 @@ fn totals_do_not_overflow() {
             PackedMatrix::from_parts(Shape::new(64, 256, 1), &[byte; 2048], &[[1.0; 4]], None).unwrap();
         for x in [[value; 256], std::array::from_fn(|at| value * if at % 32 == 0 { 8159.5 } else { 0.501 })] {
             for options in every_kernel() {
-                let (found, wanted) = (product(&matrix, &options, AnyShape, &x), reference(&matrix, &x));
+                let found = product(&matrix, &options, AnyShape, &x);
+                let wanted = reference(&matrix, &x);
                 assert!(
                     (f64::from(found[0]) / wanted[0] - 1.0).abs() < 0.003,
                     "{} is not {}",
@@ -172,9 +178,8 @@ fn int8_is_close_to_the_reference() {
                 let found = product(&matrix, &options, AnyShape, &x);
                 assert_ne!(found, exact, "{shape} did not take the int8 path");
                 for (x, found) in x.chunks(shape.inputs).zip(found.chunks(shape.outputs)) {
-                    let (wanted, norm) = (reference(&matrix, x), |x: &mut dyn Iterator<Item = f64>| {
-                        x.map(|x| x * x).sum::<f64>().sqrt()
-                    });
+                    let wanted = reference(&matrix, x);
+                    let norm = |x: &mut dyn Iterator<Item = f64>| x.map(|x| x * x).sum::<f64>().sqrt();
                     let error =
                         norm(&mut wanted.iter().zip(found).map(|(wanted, &found)| wanted - f64::from(found)));
                     let typical = norm(&mut x.iter().map(|&x| x.into())) * (shape.outputs as f64).sqrt();

@@ -64,7 +64,8 @@ fn nesting() {
     }
 
     // One more key, whose value is lists within lists. It is padded so that the tensors stay aligned.
-    let (sandbox, sound) = (Sandbox::new(), fs::read(fixture("gguf/Q8_0.gguf")).unwrap());
+    let sandbox = Sandbox::new();
+    let sound = fs::read(fixture("gguf/Q8_0.gguf")).unwrap();
     let convert = |depth: usize| {
         let list = |kind: u32, count: u64| [&kind.to_le_bytes()[..], &count.to_le_bytes()].concat();
         let value = [9_u32.to_le_bytes().to_vec(), list(9, 1).repeat(depth - 1), list(0, 0)].concat();

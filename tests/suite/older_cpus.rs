@@ -14,7 +14,8 @@ fn the_binary_falls_back_and_refuses_what_the_cpu_lacks() {
     {
         return skipped("older CPUs, which need qemu-x86_64 and the x86-64 back ends");
     }
-    let (sandbox, case) = (Sandbox::with_model(), &expected(TINY).greedy[0]);
+    let sandbox = Sandbox::with_model();
+    let case = &expected(TINY).greedy[0];
     for (cpu, best, lacking, feature) in [
         ("Nehalem", "portable", "avx2", "avx2"),
         ("Haswell", "avx2", "avx512", "avx512f"),

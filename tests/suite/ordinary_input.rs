@@ -40,7 +40,8 @@ fn readings(sandbox: &Sandbox, bytes: &[u8], flags: &[&str]) -> [Outcome; 4] {
 
 #[test]
 fn a_text_reads_the_same_however_it_was_saved() {
-    let (sandbox, text) = (Sandbox::with_model(), TEXT.repeat(2));
+    let sandbox = Sandbox::with_model();
+    let text = TEXT.repeat(2);
     let results = |bytes: &[u8], flags: &[&str]| readings(&sandbox, bytes, flags).map(Outcome::json);
     let wanted = results(text.as_bytes(), &[]);
     assert_eq!(wanted[0], wanted[1]);
@@ -81,9 +82,12 @@ fn json_files_read_the_same_however_they_were_saved() {
 
 #[test]
 fn a_path_may_be_spelt_in_any_way_and_its_folder_is_only_read() {
-    let (sandbox, folder, case) = (Sandbox::new(), "Mes modèles/Fairy2i 小", &expected(TINY).greedy[0]);
+    let sandbox = Sandbox::new();
+    let folder = "Mes modèles/Fairy2i 小";
+    let case = &expected(TINY).greedy[0];
     let checkpoint = sandbox.copy(TINY, folder);
-    let (names, writable) = (sandbox.list(folder), checkpoint.metadata().unwrap().permissions());
+    let names = sandbox.list(folder);
+    let writable = checkpoint.metadata().unwrap().permissions();
     let mut read_only = writable.clone();
     read_only.set_readonly(true);
     fs::set_permissions(&checkpoint, read_only).unwrap();
@@ -174,7 +178,8 @@ proptest! {
 
     #[test]
     fn the_start_of_a_text_has_the_ids_of_the_whole(part in "[a-e 東é\n]{1,40}", count in 0..3000usize) {
-        let (model, text) = (load("qwen2", &LoadOptions::default()), format!("{part} the").repeat(2000));
+        let model = load("qwen2", &LoadOptions::default());
+        let text = format!("{part} the").repeat(2000);
         let whole = model.tokenizer().encode(&text)?;
         prop_assert_eq!(model.tokenizer().encode_start(&text, count)?, &whole[..count.min(whole.len())]);
     }

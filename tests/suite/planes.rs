@@ -57,7 +57,8 @@ impl Case {
         let scales: Vec<_> =
             (0..outputs * blocks).map(|_| f16::from_f32(rng.random_range(0.5..1.0)).to_f32()).collect();
         let weight = |at: usize| {
-            let (row, column) = (at / inputs, at % inputs);
+            let row = at / inputs;
+            let column = at % inputs;
             let scale = scales[match scaling {
                 Scaling::Tensor => 0,
                 Scaling::Rows => row,

@@ -97,11 +97,14 @@ fn a_bare_model_without_its_prefix_converts() {
 fn perplexity_matches() {
     let text = fixture("text.txt").display().to_string();
     for name in FIXTURES {
-        let (sandbox, wanted) = (Sandbox::new(), expected(name).perplexity);
+        let sandbox = Sandbox::new();
+        let wanted = expected(name).perplexity;
         phasequant(&fixture(name), &sandbox);
-        let (context, tokens) = (wanted.context.to_string(), wanted.max_tokens.to_string());
+        let context = wanted.context.to_string();
+        let tokens = wanted.max_tokens.to_string();
         for options in every_kernel() {
-            let (kernel, isa) = (options.kernel.to_string(), options.isa.unwrap().to_string());
+            let kernel = options.kernel.to_string();
+            let isa = options.isa.unwrap().to_string();
             let arguments = [
                 "--context",
                 &context,

@@ -116,12 +116,13 @@ fn the_transform_is_undone_in_every_family() {
 
 #[test]
 fn compare_reports_the_divergence_by_its_definition() {
-    let (sandbox, text) = (Sandbox::with_model(), "The history of the city began in the north . ".repeat(5));
+    let sandbox = Sandbox::with_model();
+    let text = "The history of the city began in the north . ".repeat(5);
     convert(&sandbox, TINY, "other.fairy", &[]);
     sandbox.write("text.txt", &text);
     let [ours, theirs] = ["model.fairy", "other.fairy"].map(|file| {
-        let (model, mut rows) =
-            (Model::load(sandbox.path(file), &LoadOptions::default()).unwrap(), Vec::new());
+        let model = Model::load(sandbox.path(file), &LoadOptions::default()).unwrap();
+        let mut rows = Vec::new();
         let tokens = model.tokenizer().encode(&text).unwrap();
         model
             .context()
@@ -160,7 +161,8 @@ fn convert_sums_up_and_warns_of_ruinous_settings() {
         convert(&sandbox, "qwen2", "out", &["--stages", "2"]).contains("warning: fewer than 3 stages ruin")
     );
 
-    let (source, text) = (fixture(TINY), sandbox.write("text.txt", "Too short."));
+    let source = fixture(TINY);
+    let text = sandbox.write("text.txt", "Too short.");
     let run = |output: &str, flags: &[&str]| {
         sandbox.run(
             &[&["convert", source.to_str().unwrap(), "-o", output, "--calibration", "text.txt"], flags]

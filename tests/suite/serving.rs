@@ -43,7 +43,8 @@ fn a_key_guards_everything_but_health() {
 
 #[test]
 fn only_the_pages_of_named_origins_get_in() {
-    let (page, allow) = (("origin", "http://localhost:3000"), "access-control-allow-origin");
+    let page = ("origin", "http://localhost:3000");
+    let allow = "access-control-allow-origin";
     let closed = Server::start(Sandbox::with_model(), &[]).call("GET /v1/models", &[page], ());
     closed.fails(403, &["--allow-origin"]);
     assert!(!closed.headers.contains_key(allow));
@@ -90,7 +91,8 @@ fn past_a_limit_the_answer_is_413_or_429() {
 #[test]
 fn a_client_that_hangs_up_on_a_whole_answer_stops_it() {
     use std::io::Write;
-    let (server, body) = (roomy(&[]), r#"{"prompt": "a", "max_tokens": 500000, "logit_bias": {"2": -100}}"#);
+    let server = roomy(&[]);
+    let body = r#"{"prompt": "a", "max_tokens": 500000, "logit_bias": {"2": -100}}"#;
     let mut socket = TcpStream::connect(&server.address).unwrap();
     write!(
         socket,
@@ -105,7 +107,8 @@ fn a_client_that_hangs_up_on_a_whole_answer_stops_it() {
 
 #[test]
 fn clients_share_passes_and_each_gets_its_own_answer() {
-    let (server, cases) = (roomy(&["--prefill", "exact"]), expected(TINY).greedy);
+    let server = roomy(&["--prefill", "exact"]);
+    let cases = expected(TINY).greedy;
     let mut bystander = stream(&server, 1 << 19).into_body().into_reader();
     std::thread::spawn(move || std::io::copy(&mut bystander, &mut std::io::sink()));
     std::thread::scope(|scope| {

@@ -8,7 +8,8 @@ const TITLE: &str = "\u{1b}]0;title\u{7}\u{9b}";
 
 #[test]
 fn control_characters_reach_a_pipe_and_not_a_terminal() {
-    let (sandbox, folder) = (Sandbox::new(), format!("Fairy2i{TITLE}"));
+    let sandbox = Sandbox::new();
+    let folder = format!("Fairy2i{TITLE}");
     let checkpoint = sandbox.copy(TINY, &folder);
     edit_json(&checkpoint.join("tokenizer.json"), |json| {
         json["decoder"]["decoders"][0]["content"] = json!(TITLE)

@@ -47,7 +47,9 @@ pub fn routine(text: &mut String, isa: Isa, size: Option<Size>, unroll: Unroll) 
     emit!(text, "vmovaps {v}8, [rsp]", "vmovaps {v}9, [rsp + 64]");
     for word in 0..4 {
         // A term's first two factors are its `s_re` and `s_im`.
-        let (factor, re, im) = (16 * (word / 2) + 4 * (word % 2), 2 * word, 2 * word + 1);
+        let factor = 16 * (word / 2) + 4 * (word % 2);
+        let re = 2 * word;
+        let im = 2 * word + 1;
         emit!(
             text,
             "vbroadcastss {v}10, dword ptr [rbx + {factor}]",
@@ -101,7 +103,8 @@ fn chunk_loop(text: &mut String, isa: Isa, quarters: usize) {
 fn chunks(text: &mut String, isa: Isa, quarters: usize) {
     let count = quarters * QUARTER / CHUNK;
     for chunk in 0..count {
-        let (words, activations) = (chunk * WORDS, chunk * ACTIVATIONS);
+        let words = chunk * WORDS;
+        let activations = chunk * ACTIVATIONS;
         if words % 64 == 0 {
             emit!(text, "prefetcht1 [rdi + r11 + {words}]");
         }
@@ -110,7 +113,8 @@ fn chunks(text: &mut String, isa: Isa, quarters: usize) {
             Isa::Avx2 => avx2_chunk(text, words, activations),
         }
     }
-    let (words, activations) = (count * WORDS, count * ACTIVATIONS);
+    let words = count * WORDS;
+    let activations = count * ACTIVATIONS;
     emit!(text, "add rdi, {words}", "add r10, {activations}");
 }
 
@@ -129,7 +133,8 @@ fn constants(text: &mut String, isa: Isa) {
 
 fn avx512_chunk(text: &mut String, words: usize, activations: usize) {
     for source in 0..3 {
-        let (register, at) = (8 + source, activations + 64 * source);
+        let register = 8 + source;
+        let at = activations + 64 * source;
         emit!(text, "vmovups zmm{register}, [r10 + {at}]");
     }
     for (word, sources) in SOURCES.into_iter().enumerate() {
@@ -138,7 +143,8 @@ fn avx512_chunk(text: &mut String, words: usize, activations: usize) {
             emit!(text, "mov eax, [rdi + {at}]", "pext eax, eax, [rsp + {bits}]", "kmovw k{mask}, eax");
         }
         for (output, source) in sources.into_iter().enumerate() {
-            let (total, x) = (2 * word + output, 8 + source);
+            let total = 2 * word + output;
+            let x = 8 + source;
             emit!(
                 text,
                 "vaddps zmm{total} {{k1}}, zmm{total}, zmm{x}",
@@ -152,7 +158,8 @@ fn avx512_chunk(text: &mut String, words: usize, activations: usize) {
 fn avx2_chunk(text: &mut String, words: usize, activations: usize) {
     for half in 0..2 {
         for source in 0..3 {
-            let (register, at) = (8 + source, activations + 64 * source + 32 * half);
+            let register = 8 + source;
+            let at = activations + 64 * source + 32 * half;
             emit!(text, "vmovups ymm{register}, [r10 + {at}]");
         }
         for (word, sources) in SOURCES.into_iter().enumerate() {
@@ -167,7 +174,8 @@ fn avx2_chunk(text: &mut String, words: usize, activations: usize) {
                     "vpcmpeqd ymm13, ymm13, ymm12"
                 );
                 for (output, source) in sources.into_iter().enumerate() {
-                    let (total, x) = (2 * word + output, 8 + source);
+                    let total = 2 * word + output;
+                    let x = 8 + source;
                     emit!(text, "vandps ymm14, ymm13, ymm{x}", "{operation} ymm{total}, ymm{total}, ymm14");
                 }
             }

@@ -49,7 +49,8 @@ pub(crate) struct Sequence<L> {
 impl<L: Listener> Sequence<L> {
     /// If `scored`, the listener is told the log-probabilities of the prompt.
     pub fn new<K: KernelSet>(model: &Model<K>, reply: Reply, scored: bool, listener: L) -> Self {
-        let (tokens, cache) = (reply.prompt().to_vec(), KvCache::new(model.config()));
+        let tokens = reply.prompt().to_vec();
+        let cache = KvCache::new(model.config());
         let prefix = Prefix { tokens, cache, scores: Vec::new() };
         Self { prefix, phase: Phase::Prompt { scored }, reused: 0, reply, listener }
     }

@@ -45,7 +45,8 @@ fn batch(sequences: usize, positions: usize) -> Batch<'static, Builtin, Client> 
 }
 
 fn add(batch: &mut Batch<'_, Builtin, Client>, prompt: &[u32], max_tokens: usize, scored: bool) -> Client {
-    let (client, reply) = (Client::default(), Reply::new(&MODEL, prompt, &options(max_tokens)).unwrap());
+    let client = Client::default();
+    let reply = Reply::new(&MODEL, prompt, &options(max_tokens)).unwrap();
     batch.add(Sequence::new(&MODEL, reply, scored, client.clone()));
     client
 }
@@ -64,7 +65,8 @@ proptest! {
         sequences in 1..6usize,
         positions in 160..400usize,
     ) {
-        let (mut batch, mut clients) = (batch(sequences, positions), Vec::new());
+        let mut batch = batch(sequences, positions);
+        let mut clients = Vec::new();
         for (shared, branch, own, max_tokens, scored, pause) in requests {
             let prompt: Vec<_> = (1..=shared as u32).chain((0..own as u32).map(|at| 100 + branch * at)).collect();
             clients.push((add(&mut batch, &prompt, max_tokens, scored), prompt, max_tokens, scored));
@@ -92,7 +94,8 @@ fn a_long_prompt_holds_up_neither_a_reply_nor_a_short_prompt() {
     let mut batch = batch(4, 1000);
     let reply = add(&mut batch, &[1], 50, false);
     batch.step();
-    let (long, short) = (add(&mut batch, &[2; 200], 1, false), add(&mut batch, &[3; 10], 1, false));
+    let long = add(&mut batch, &[2; 200], 1, false);
+    let short = add(&mut batch, &[3; 10], 1, false);
     assert_eq!([batch.step(), batch.step()], [1 + SHARED_CHUNK; 2]);
     assert_eq!([&reply, &long, &short].map(|client| client.borrow().len()), [1 + 3, 0, 1 + 1]);
 }

@@ -64,7 +64,8 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let path = match (&arguments.model, arguments.shape) {
         (Some(model), _) => arguments.converting.prepare(model)?,
         (None, shape) => {
-            let (mut random, mut meter) = (shape.unwrap_or(RandomModel::LLAMA2_7B), Meter::default());
+            let mut random = shape.unwrap_or(RandomModel::LLAMA2_7B);
+            let mut meter = Meter::default();
             random.seed = arguments.seed.unwrap_or(random.seed);
             let path = random.file_in(&cache_folder()?, |progress| meter.report(progress))?;
             terminal::notice(&format!("timing random weights, which are kept in {}", path.display()));
@@ -113,7 +114,8 @@ fn measure(model: &Model, arguments: &Arguments) -> Result<Outcome> {
             model.context_length()
         );
     }
-    let (mut bench, mut meter) = (Bench::new(model)?, Meter::default());
+    let mut bench = Bench::new(model)?;
+    let mut meter = Meter::default();
     let speed =
         |tokens: usize, time: Duration| if tokens == 0 { 0.0 } else { tokens as f64 / time.as_secs_f64() };
 
@@ -126,7 +128,8 @@ fn measure(model: &Model, arguments: &Arguments) -> Result<Outcome> {
     }
     meter.show("timing decoding", 2, 3);
     // Reads alternate with decoding, so that a noisy neighbour slows both alike.
-    let (mut decode, mut reads) = (Duration::ZERO, [Duration::ZERO; READS]);
+    let mut decode = Duration::ZERO;
+    let mut reads = [Duration::ZERO; READS];
     for (round, read) in reads.iter_mut().enumerate() {
         *read = bench.read_weights();
         decode += bench.decode(decode_tokens * (round + 1) / READS - decode_tokens * round / READS)?;

@@ -102,13 +102,15 @@ struct Chat<'m> {
 impl Chat<'_> {
     /// Adds the user's turn and returns the prompt. After an error the conversation is as it was.
     fn add(&mut self, text: String) -> fairyfuse::Result<Vec<u32>> {
-        let (message, context) = (Message::new("user", text), self.model.context_length());
+        let message = Message::new("user", text);
+        let context = self.model.context_length();
         let encode = |dropped: usize| {
             let messages: Vec<_> =
                 self.system.iter().chain(&self.turns[dropped..]).chain([&message]).cloned().collect();
             self.template.encode(self.model, &messages, &Variables::new())
         };
-        let (mut dropped, mut prompt) = (0, encode(0)?);
+        let mut dropped = 0;
+        let mut prompt = encode(0)?;
         if prompt.len() + self.options.max_tokens.min(context / 4) > context {
             // What is left must run again, so free enough for that to be rare.
             while prompt.len() > context / 2 && dropped < self.turns.len() {
@@ -133,7 +135,9 @@ impl Chat<'_> {
         self.context.cancel_handle().reset();
         REPLYING.store(true, Ordering::SeqCst);
         let generation = self.context.generate(prompt, &self.options)?;
-        let (mut stopwatch, mut text, mut ending) = (Stopwatch::start(&generation), String::new(), None);
+        let mut stopwatch = Stopwatch::start(&generation);
+        let mut text = String::new();
+        let mut ending = None;
         for piece in generation {
             let piece = match piece {
                 Err(Error::Cancelled) => {

@@ -20,7 +20,8 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
-    let (mut meter, output) = (Meter::default(), &arguments.output);
+    let mut meter = Meter::default();
+    let output = &arguments.output;
     let real = |path: &PathBuf| path.canonicalize().ok();
     if real(output).is_some() && real(output) == arguments.converting.calibration.as_ref().and_then(real) {
         bail!(

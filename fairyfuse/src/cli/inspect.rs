@@ -76,8 +76,8 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     ))?;
     line(format_args!("\n{:<18} {:>15} {:>10} {:>11}  kernel", "layer", "shape", "bits", "size"))?;
     for layer in &info.layers {
-        let (shape, size) =
-            (format!("{} x {}", layer.outputs, layer.inputs), terminal::size(layer.bytes as u64));
+        let shape = format!("{} x {}", layer.outputs, layer.inputs);
+        let size = terminal::size(layer.bytes as u64);
         let stages =
             layer.stages.zip(layer.form).map_or("-".into(), |(stages, form)| format!("{stages} {form}"));
         let kernel: Vec<_> = [&*layer.kernel, &info.isa].into_iter().chain(layer.unroll).collect();

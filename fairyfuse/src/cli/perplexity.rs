@@ -76,8 +76,10 @@ struct Totals {
 }
 
 fn score(model: &Model, other: Option<&Model>, tokens: &[u32], window: usize) -> Result<Totals> {
-    let (mut context, mut other) = (model.context(), other.map(Model::context));
-    let (mut totals, mut meter) = (Totals::default(), Meter::default());
+    let mut context = model.context();
+    let mut other = other.map(Model::context);
+    let mut totals = Totals::default();
+    let mut meter = Meter::default();
     for (index, window) in tokens.chunks(window).enumerate().filter(|(_, window)| window.len() > 1) {
         meter.show("scoring", (totals.tokens + index) as u64, tokens.len() as u64);
         context.rewind(0);
@@ -108,7 +110,8 @@ fn compare(
         other.feed_each(tokens, |_, logits| held.push(log_softmax(logits)))?;
         context.feed_each(tokens, |at, logits| {
             let Some(&next) = next.get(at) else { return };
-            let (ours, theirs) = (log_softmax(logits), &held[at]);
+            let ours = log_softmax(logits);
+            let theirs = &held[at];
             let logprob =
                 |logprobs: &[f32]| logprobs.get(next as usize).map_or(f64::NAN, |&logprob| logprob.into());
             let likeliest =
@@ -133,9 +136,12 @@ fn log_softmax(logits: &[f32]) -> Vec<f32> {
 }
 
 fn report(totals: &Totals, window: usize, compared: bool, as_json: bool) -> Result<()> {
-    let (tokens, mean) = (totals.tokens, |total: f64| total / totals.tokens as f64);
-    let (perplexity, other) = (mean(totals.loss).exp(), mean(totals.other_loss).exp());
-    let (divergence, agreement) = (mean(totals.divergence), mean(totals.agreements as f64));
+    let tokens = totals.tokens;
+    let mean = |total: f64| total / totals.tokens as f64;
+    let perplexity = mean(totals.loss).exp();
+    let other = mean(totals.other_loss).exp();
+    let divergence = mean(totals.divergence);
+    let agreement = mean(totals.agreements as f64);
     let mut object = json!({"perplexity": perplexity, "tokens": tokens, "context": window});
     let mut text = format!("perplexity {perplexity:.4} over {tokens} tokens, in windows of {window}");
     if compared {

@@ -69,7 +69,8 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         Err(error) if arguments.templating.chat_template.is_some() => return Err(error),
         template => template.map_err(|error| error.to_string()),
     };
-    let (host, port) = (arguments.host.trim_matches(['[', ']']), arguments.port);
+    let host = arguments.host.trim_matches(['[', ']']);
+    let port = arguments.port;
     let listener = TcpListener::bind((host, port)).map_err(|cause| {
         anyhow!("cannot listen on {host}, port {port} ({cause}); give another --host or --port")
     })?;

@@ -181,7 +181,8 @@ pub(super) fn weight(checkpoint: &Checkpoint, spec: &MatrixSpec) -> Result<Tenso
 }
 
 fn floats(checkpoint: &Checkpoint, name: &str, width: usize) -> Result<Vec<f32>> {
-    let (tensor, mut values) = (checkpoint.tensors.get(name, &[width])?, vec![0.0; width]);
+    let tensor = checkpoint.tensors.get(name, &[width])?;
+    let mut values = vec![0.0; width];
     tensor.check_values(LARGEST_WEIGHT)?;
     tensor.read_row(0, &mut values);
     Ok(values)

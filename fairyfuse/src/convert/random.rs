@@ -84,7 +84,8 @@ impl RandomModel {
     pub fn file_in(&self, folder: &Path, mut progress: impl FnMut(Progress<'_>)) -> Result<PathBuf> {
         let name =
             format!("random-{}-{}{}.fairy", self.name, self.seed, if self.rotated { "-rotated" } else { "" });
-        let (path, manifest) = (folder.join(name), self.manifest());
+        let path = folder.join(name);
+        let manifest = self.manifest();
         if ModelFile::open(&path).is_ok_and(|file| file.manifest.conversion == manifest.conversion) {
             return Ok(path);
         }
@@ -95,7 +96,8 @@ impl RandomModel {
             .chain(entries.iter().map(|(entry, _)| entry.clone()));
         let mut writer = Writer::new(AtomicFile::create(&path)?, &manifest, all.collect())?;
         writer.write(TOKENIZER, tokenizer.as_bytes())?;
-        let (mut rng, total) = (ChaCha8Rng::seed_from_u64(self.seed), entries.len() as u64);
+        let mut rng = ChaCha8Rng::seed_from_u64(self.seed);
+        let total = entries.len() as u64;
         for (done, (entry, inputs)) in (1..).zip(&entries) {
             writer.write(&entry.name, &contents(entry, *inputs, &mut rng))?;
             progress(Progress::Step { task: "writing random weights", done, total });

@@ -132,7 +132,8 @@ impl ModelFile {
     pub(super) fn tensor(&self, name: &str, types: &[Dtype], shape: &[usize]) -> Result<Stored<'_>> {
         let stored = self.container.get(name).ok_or_else(|| self.missing(name))?;
         if !types.contains(&stored.dtype) || stored.shape != shape {
-            let (dtype, found) = (stored.dtype, stored.shape);
+            let dtype = stored.dtype;
+            let found = stored.shape;
             return Err(
                 self.invalid(&format!("tensor {name} is {dtype} {found:?}, not {} {shape:?}", types[0]))
             );

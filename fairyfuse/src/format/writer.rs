@@ -58,7 +58,8 @@ impl Writer {
 
     /// Writes all or the next part of tensor `name`. Tensors must come in the order of their entries.
     pub fn write(&mut self, name: &str, bytes: &[u8]) -> Result<()> {
-        let (entry, (written, hash)) = (&self.pending[0], &mut self.current);
+        let entry = &self.pending[0];
+        let (written, hash) = &mut self.current;
         *written += bytes.len();
         assert!(entry.name == name && *written <= entry.bytes(), "{name} departs from the plan of the file");
         hash.update(bytes);
@@ -90,7 +91,8 @@ fn header(manifest: &Manifest, entries: &[Entry]) -> Vec<u8> {
     let manifest = json!(json!(manifest).to_string());
     let mut json =
         format!(r#"{{"__metadata__":{{"format":"{FORMAT}","version":"{VERSION}","manifest":{manifest}}}"#);
-    let (mut at, mut count) = (0, 0);
+    let mut at = 0;
+    let mut count = 0;
     let mut add = |entry: &Entry| {
         let info =
             json!({"dtype": entry.dtype, "shape": entry.shape, "data_offsets": [at, at + entry.bytes()]});

@@ -69,7 +69,9 @@ pub(crate) struct Reply {
 
 impl Reply {
     pub fn new<K: KernelSet>(model: &Model<K>, prompt: &[u32], options: &GenerateOptions) -> Result<Self> {
-        let (manifest, tokenizer, context) = (&model.manifest, model.tokenizer(), model.context_length());
+        let manifest = &model.manifest;
+        let tokenizer = model.tokenizer();
+        let context = model.context_length();
         let prompt = Self::checked_prompt(model, prompt)?;
         options.logit_bias.iter().try_for_each(|&(id, _)| model.check_tokens(0, &[id]))?;
         Ok(Self {
@@ -87,7 +89,8 @@ impl Reply {
 
     /// The tokens that a reply to `prompt` follows, if the model knows them and has room for one more.
     pub fn checked_prompt<K: KernelSet>(model: &Model<K>, prompt: &[u32]) -> Result<Vec<u32>> {
-        let (bos, context) = (model.manifest.tokens.bos, model.context_length());
+        let bos = model.manifest.tokens.bos;
+        let context = model.context_length();
         let no_start = || {
             Error::InvalidArgument(
                 "the prompt is empty, and the model has no BOS token to start from; give some text".into(),
@@ -118,7 +121,8 @@ impl Reply {
 
     /// Chooses the next token.
     pub fn advance(&mut self, tokenizer: &Tokenizer, logits: &[f32]) -> Result<Piece> {
-        let (id, normaliser) = (self.sampler.choose(logits), vector::log_sum_exp(self.cpu, logits));
+        let id = self.sampler.choose(logits);
+        let normaliser = vector::log_sum_exp(self.cpu, logits);
         if !normaliser.is_finite() {
             return Err(Error::NotFinite);
         }

@@ -71,7 +71,8 @@ impl Sampler {
     /// Leaves in `candidates` the tokens that pass top-k, top-p and min-p.
     fn filter(&mut self) {
         let Sampling { top_k, top_p, min_p, .. } = self.sampling;
-        let (weights, candidates) = (&self.scores, &mut self.candidates);
+        let weights = &self.scores;
+        let candidates = &mut self.candidates;
         let total: f64;
         if top_k > 0 {
             *candidates = likeliest(weights, top_k);
@@ -113,7 +114,9 @@ fn by_rank(a: &Candidate, b: &Candidate) -> Ordering {
 
 /// The `count` largest scores, in order, in one pass that keeps few of them.
 pub(super) fn likeliest(scores: &[f32], count: usize) -> Vec<Candidate> {
-    let (count, mut best, mut floor) = (count.min(scores.len()), Vec::new(), f32::NEG_INFINITY);
+    let count = count.min(scores.len());
+    let mut best = Vec::new();
+    let mut floor = f32::NEG_INFINITY;
     for (id, &score) in (0..).zip(scores).take_while(|_| count > 0) {
         if score > floor {
             best.push((id, score));
@@ -142,7 +145,8 @@ mod tests {
 
     #[track_caller]
     fn assert_draws(change: impl FnOnce(&mut GenerateOptions), weights: [f32; 5]) {
-        let (mut sampler, mut counts) = (sampler(&[], change), [0.0; 5]);
+        let mut sampler = sampler(&[], change);
+        let mut counts = [0.0; 5];
         (0..20_000)
             .for_each(|_| counts[sampler.choose(&PROBABILITIES.map(f32::ln)) as usize] += 1.0 / 20_000.0);
         for (found, weight) in counts.into_iter().zip(weights) {

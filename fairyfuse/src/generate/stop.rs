@@ -61,7 +61,9 @@ mod tests {
 
         #[test]
         fn the_text_ends_before_the_stop_however_it_is_cut(pieces in prop::collection::vec("[abé]{0,3}", 1..12), stop in "[abé]{1,4}") {
-            let (whole, mut stops, mut shown) = (pieces.concat(), StopStrings::new(vec![stop.clone()]), String::new());
+            let whole = pieces.concat();
+            let mut stops = StopStrings::new(vec![stop.clone()]);
+            let mut shown = String::new();
             let stopped = pieces.iter().enumerate().any(|(at, piece)| {
                 let (text, stopped) = stops.push(piece, at + 1 == pieces.len());
                 shown += &text;

@@ -15,7 +15,8 @@ impl Utf8Stream {
     /// Appends to `out` every character that `bytes` complete.
     pub fn push(&mut self, bytes: &[u8], out: &mut String) {
         self.pending.extend_from_slice(bytes);
-        let (mut chunks, mut kept) = (self.pending.utf8_chunks().peekable(), 0);
+        let mut chunks = self.pending.utf8_chunks().peekable();
+        let mut kept = 0;
         while let Some(chunk) = chunks.next() {
             out.push_str(chunk.valid());
             let is_unfinished =
@@ -55,7 +56,8 @@ mod tests {
         #[test]
         fn any_cut_gives_the_text_of_the_whole(text in "[aé東🦙]{0,8}", noise in prop::collection::vec(any::<u8>(), 0..4), step in 1..4usize) {
             let bytes = [text.as_bytes(), &noise, text.as_bytes(), &noise].concat();
-            let (mut stream, mut out) = (Utf8Stream::new(false), String::new());
+            let mut stream = Utf8Stream::new(false);
+            let mut out = String::new();
             bytes.chunks(step).for_each(|bytes| stream.push(bytes, &mut out));
             stream.finish(&mut out);
             prop_assert_eq!(out, String::from_utf8_lossy(&bytes));

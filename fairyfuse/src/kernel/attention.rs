@@ -56,7 +56,8 @@ impl<'a> Query<'a> {
 
     /// The result, once every page has been seen.
     pub fn finish(&mut self) -> &[f32] {
-        let (output, scale) = (&mut self.output[..self.vector.len()], self.total.recip());
+        let output = &mut self.output[..self.vector.len()];
+        let scale = self.total.recip();
         output.iter_mut().for_each(|x| *x *= scale);
         output
     }
@@ -99,7 +100,9 @@ fn attend_some<S: Simd, const N: usize>(
     let scores =
         weighted_sums(simd, [[zero; 2]; N], std::array::from_fn(|at| queries[at].vector), keys, next);
 
-    let (mut weights, mut decays, mut filled) = ([[0.0; PAGE]; N], [zero; N], 0);
+    let mut weights = [[0.0; PAGE]; N];
+    let mut decays = [zero; N];
+    let mut filled = 0;
     for (at, query) in queries.iter_mut().enumerate() {
         let slots = query.visible.start.saturating_sub(first).min(PAGE)
             ..query.visible.end.saturating_sub(first).min(PAGE);
@@ -164,7 +167,8 @@ fn weighted_sums<S: Simd, const N: usize>(
     for (at, line) in lines.iter().enumerate() {
         prefetch(next, at * size_of::<Line>());
         let halves = line.as_chunks().0;
-        let (low, high) = (simd.load_f16(&halves[0]), simd.load_f16(&halves[1]));
+        let low = simd.load_f16(&halves[0]);
+        let high = simd.load_f16(&halves[1]);
         for n in 0..N {
             let weight = simd.splat(weights[n][at]);
             sums[n] = [simd.mul_add(weight, low, sums[n][0]), simd.mul_add(weight, high, sums[n][1])];

@@ -200,7 +200,8 @@ fn packed_kernels_stay_inside_their_buffers() {
 #[test]
 fn float_kernels_stay_inside_their_buffers() {
     for ((cpu, side), len) in settings().flat_map(|setting| (1..=66).map(move |len| (setting, len))) {
-        let (x, values) = (side.copy(&wave(len)), wave(5 * len));
+        let x = side.copy(&wave(len));
+        let values = wave(5 * len);
         let halves = side.copy(&values.iter().map(|&x| f16::from_f32(x)).collect::<Vec<_>>());
         let brains = side.copy(&values.iter().map(|&x| bf16::from_f32(x)).collect::<Vec<_>>());
         let wanted: f32 = values[4 * len..].iter().zip(&*x).map(|(a, b)| a * b).sum();
@@ -217,8 +218,8 @@ fn float_kernels_stay_inside_their_buffers() {
         vector::weigh(cpu, &mut y, 1.0);
         assert!((vector::largest(cpu, &y) - 1.0).abs() < 1e-6 && vector::log_sum_exp(cpu, &y) > 0.99);
 
-        let (mut page, mut output) =
-            (side.zeros::<Line>(attention::lines(len)), side.zeros(len.next_multiple_of(PAGE)));
+        let mut page = side.zeros::<Line>(attention::lines(len));
+        let mut output = side.zeros(len.next_multiple_of(PAGE));
         (0..PAGE).for_each(|slot| attention::store(cpu, &mut page, slot, &x, &x));
         let mut queries = [Query::new(&x, 0..PAGE, &mut output)];
         attention::attend(cpu, &mut queries, 0, &page, &page);

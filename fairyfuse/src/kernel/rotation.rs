@@ -110,9 +110,11 @@ mod tests {
             let dot = |a: &[f32], b: &[f32]| a.iter().zip(b).map(|(a, b)| a * b).sum::<f32>();
             let gains = wave(2.1).into_iter().map(|gain| gain + 0.5 * gain.signum()).collect();
             let rotation = Rotation::overlapping(gains, 1 << width.ilog2().saturating_sub(halvings)).unwrap();
-            let (x, weights) = (wave(0.3), wave(0.7));
+            let x = wave(0.3);
+            let weights = wave(0.7);
 
-            let (mut rotated_x, mut row) = (vec![0.0; width], weights.clone());
+            let mut rotated_x = vec![0.0; width];
+            let mut row = weights.clone();
             rotation.rotate_input(Cpu::best(), &x, &mut rotated_x);
             rotation.rotate_weights(Cpu::best(), &mut row);
             prop_assert!((dot(&rotated_x, &row) - dot(&x, &weights)).abs() < 1e-3);

@@ -36,7 +36,8 @@ pub(crate) fn normalize(cpu: Cpu, x: &mut [f32], weight: &[f32], epsilon: f32, c
                 total = simd.add(total, simd.load_some(chunk, 0.0));
             }
         }
-        let (mean, mut squares) = (simd.sum(total) / count, simd.splat(0.0));
+        let mean = simd.sum(total) / count;
+        let mut squares = simd.splat(0.0);
         for chunk in x.chunks(LANES) {
             let centred = simd.sub(simd.load_some(chunk, mean), simd.splat(mean));
             squares = simd.mul_add(centred, centred, squares);
@@ -49,8 +50,8 @@ pub(crate) fn normalize(cpu: Cpu, x: &mut [f32], weight: &[f32], epsilon: f32, c
 /// Turns each pair of `head[i]` and `head[i + half]` by the angle whose cosine and sine `angles` holds
 /// in the same two places.
 pub(crate) fn rotate(cpu: Cpu, head: &mut [f32], angles: &[f32]) {
-    let ((first, second), (cos, sin)) =
-        (head.split_at_mut(angles.len() / 2), angles.split_at(angles.len() / 2));
+    let (first, second) = head.split_at_mut(angles.len() / 2);
+    let (cos, sin) = angles.split_at(angles.len() / 2);
     dispatch!(cpu, |_simd| {
         for ((a, b), (cos, sin)) in first.iter_mut().zip(second.iter_mut()).zip(cos.iter().zip(sin)) {
             (*a, *b) = (*a * cos - *b * sin, *b * cos + *a * sin);
@@ -125,7 +126,8 @@ pub(crate) fn read(cpu: Cpu, bytes: &[u8]) -> f32 {
 pub(crate) fn multiply_adds(cpu: Cpu, turns: usize) -> usize {
     #[inline(always)]
     fn chains<S: Simd, const N: usize>(simd: S, turns: usize) -> usize {
-        let (mut totals, half) = (black_box([simd.splat(1.0); N]), black_box(simd.splat(0.5)));
+        let mut totals = black_box([simd.splat(1.0); N]);
+        let half = black_box(simd.splat(0.5));
         for _ in 0..turns {
             for total in &mut totals {
                 *total = simd.mul_add(*total, half, half);
@@ -168,7 +170,8 @@ mod tests {
     #[test]
     fn activations_match_their_definitions() {
         for cpu in Cpu::all() {
-            let (x, mut out) = (ramp(203, 120.0), vec![0.0; 203]);
+            let x = ramp(203, 120.0);
+            let mut out = vec![0.0; 203];
             activate(cpu, [1.0, 0.0], &x, Some(&[2.0; 203]), &mut out);
             assert_close(&out, x.iter().map(|&x| 2.0 * f64::from(x) / (1.0 + f64::from(-x).exp())));
         }

@@ -30,7 +30,8 @@ impl Attention {
 
     /// Normalises and rotates each head of Q and K, where the model does. `angles` has a row per token.
     pub fn position(&self, executor: &mut Executor, qkv: &mut [f32], angles: Option<&[f32]>) {
-        let (cpu, width) = (executor.cpu, self.row_width());
+        let cpu = executor.cpu;
+        let width = self.row_width();
         executor.team.for_chunks(qkv, width, Grain::for_cost(width), |token, row| {
             for (index, head) in row.chunks_mut(self.head_dim).take(self.heads + self.kv_heads).enumerate() {
                 if let Some(norms) = &self.qk_norms {
@@ -55,7 +56,9 @@ impl Attention {
     }
 
     fn store(&self, executor: &mut Executor, cache: &mut KvCache, first: usize, qkv: &[f32]) {
-        let (cpu, end, head_lines) = (executor.cpu, cache.len(), cache.head_lines());
+        let cpu = executor.cpu;
+        let end = cache.len();
+        let head_lines = cache.head_lines();
         for page in first / PAGE..end.div_ceil(PAGE) {
             let positions = first.max(page * PAGE)..end.min((page + 1) * PAGE);
             let grain = Grain::for_cost(positions.len() * head_lines * 4);
@@ -77,15 +80,18 @@ impl Attention {
         qkv: &[f32],
         out: SharedRows<'_>,
     ) {
-        let (cpu, sharing) = (executor.cpu, self.heads / self.kv_heads);
+        let cpu = executor.cpu;
+        let sharing = self.heads / self.kv_heads;
         let per_kv_head = (cache.len() - first) * sharing;
-        let (bundles, padded) = (per_kv_head.div_ceil(QUERIES), self.head_dim.next_multiple_of(PAGE));
+        let bundles = per_kv_head.div_ceil(QUERIES);
+        let padded = self.head_dim.next_multiple_of(PAGE);
         let visible = |token: usize| {
             (first + token + 1).saturating_sub(self.window.unwrap_or(usize::MAX))..first + token + 1
         };
         let grain = Grain::for_cost(cache.len() * self.head_dim * per_kv_head.min(QUERIES) / 4);
         let attend_bundle = |bundle: usize, outputs: &mut [f32]| {
-            let (kv_head, start) = (bundle / bundles, bundle % bundles * QUERIES);
+            let kv_head = bundle / bundles;
+            let start = bundle % bundles * QUERIES;
             let count = QUERIES.min(per_kv_head - start);
             // The token and the head of each query.
             let place = |at: usize| ((start + at) / sharing, kv_head * sharing + (start + at) % sharing);

@@ -83,15 +83,18 @@ impl<P> Block<P> {
         mut project: impl FnMut(&P, &mut Executor, &[f32], &mut [f32]),
     ) {
         let Activations { x, branch, wide, mixed, angles, stopwatch } = activations;
-        let ([qkv, output, up, down], tokens) = (&self.projections, x.len() / config.hidden);
-        let (qkv_width, q_width) = (self.attention.row_width(), config.attention_widths().0);
+        let [qkv, output, up, down] = &self.projections;
+        let tokens = x.len() / config.hidden;
+        let qkv_width = self.attention.row_width();
+        let q_width = config.attention_widths().0;
 
         self.attention_norm.apply(executor, x, branch.resize(x.len()));
         stopwatch.lap(Operation::Norms);
         project(qkv, executor, branch, wide.resize(tokens * qkv_width));
         stopwatch.lap(Operation::Qkv);
         self.attention.position(executor, wide, (config.positions != Positions::Learned).then_some(angles));
-        let (mut first, heads) = (0, mixed.resize(tokens * q_width));
+        let mut first = 0;
+        let heads = mixed.resize(tokens * q_width);
         for Segment { cache, tokens, .. } in segments {
             self.attention.apply(
                 executor,

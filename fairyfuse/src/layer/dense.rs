@@ -36,7 +36,8 @@ impl Dense {
     }
 
     pub fn multiply(&self, executor: &mut Executor, x: &[f32], bias: Option<&[f32]>, out: SharedRows<'_>) {
-        let (cpu, least) = (executor.cpu, Grain::for_cost(STRIP * x.len() / 8).least);
+        let cpu = executor.cpu;
+        let least = Grain::for_cost(STRIP * x.len() / 8).least;
         // A batch reads its rows many times, so they must fit in L2.
         let most = if x.len() == self.inputs { 256 } else { (1 << 17) / (STRIP * self.inputs) };
         executor.team.for_ranges(

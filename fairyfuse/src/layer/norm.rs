@@ -21,7 +21,8 @@ impl Norm {
     }
 
     pub fn apply(&self, executor: &mut Executor, x: &[f32], out: &mut [f32]) {
-        let (cpu, width) = (executor.cpu, self.weight.len());
+        let cpu = executor.cpu;
+        let width = self.weight.len();
         executor.team.for_chunks(out, width, Grain::for_cost(width), |token, out| {
             out.copy_from_slice(&x[token * width..][..width]);
             self.apply_in_place(cpu, out);

@@ -68,7 +68,8 @@ impl<'m, K: KernelSet> Context<'m, K> {
     /// # Ok::<(), fairyfuse::Error>(())
     /// ```
     pub fn score(&mut self, tokens: &[u32]) -> Result<Vec<f32>> {
-        let (cpu, mut logprobs) = (self.model.cpu, Vec::new());
+        let cpu = self.model.cpu;
+        let mut logprobs = Vec::new();
         self.feed_each(tokens, |index, logits| {
             logprobs.extend(
                 tokens.get(index + 1).map(|&next| logits[next as usize] - vector::log_sum_exp(cpu, logits)),
@@ -109,8 +110,8 @@ impl<'m, K: KernelSet> Context<'m, K> {
         self.has_logits = false;
         // A `visit` that panicked has left its positions behind.
         self.cache.truncate(held);
-        let (vocabulary, arithmetic) =
-            (self.model.vocabulary_size(), self.model.arithmetic(tokens.len(), visit.is_some()));
+        let vocabulary = self.model.vocabulary_size();
+        let arithmetic = self.model.arithmetic(tokens.len(), visit.is_some());
         let batch = if visit.is_some() { (SCORED_LOGITS / vocabulary).clamp(1, BATCH) } else { BATCH };
         let mut done = 0;
         // Passes of equal size, since a short last one would read all the weights for little.

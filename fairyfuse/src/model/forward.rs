@@ -59,7 +59,8 @@ impl<K: KernelSet> Model<K> {
 
     /// Checks that `tokens` can follow `held` others.
     pub(crate) fn check_tokens(&self, held: usize, tokens: &[u32]) -> Result<()> {
-        let (vocabulary, context) = (self.config().vocabulary, self.config().context);
+        let vocabulary = self.config().vocabulary;
+        let context = self.config().context;
         if held + tokens.len() > context {
             return Err(Error::ContextFull { tokens: held + tokens.len(), context });
         }
@@ -70,7 +71,8 @@ impl<K: KernelSet> Model<K> {
     }
 
     fn embed(&self, activations: &mut Activations, segments: &mut [Segment<'_>]) -> Result<()> {
-        let (Activations { x, branch, angles, .. }, config) = (activations, self.config());
+        let Activations { x, branch, angles, .. } = activations;
+        let config = self.config();
         let count: usize = segments.iter().map(|segment| segment.tokens.len()).sum();
         let angles = angles.resize(count * config.head_dim).chunks_mut(config.head_dim);
         let mut rows = x.resize(count * config.hidden).chunks_mut(config.hidden).zip(angles);
@@ -92,8 +94,10 @@ impl<K: KernelSet> Model<K> {
     }
 
     fn score(&self, state: &mut RunState, segments: &[Segment<'_>]) {
-        let (Activations { x, branch, stopwatch, .. }, config) = (&mut state.activations, self.config());
-        let (mut end, mut scored) = (0, 0);
+        let Activations { x, branch, stopwatch, .. } = &mut state.activations;
+        let config = self.config();
+        let mut end = 0;
+        let mut scored = 0;
         for segment in segments {
             end += segment.tokens.len();
             x.copy_within(
@@ -102,8 +106,8 @@ impl<K: KernelSet> Model<K> {
             );
             scored += segment.scored;
         }
-        let (normed, logits) =
-            (branch.resize(scored * config.hidden), state.logits.resize(scored * config.vocabulary));
+        let normed = branch.resize(scored * config.hidden);
+        let logits = state.logits.resize(scored * config.vocabulary);
         if scored > 0 {
             self.norm.apply(&mut state.executor, x, normed);
             self.head.apply::<K>(&mut state.executor, Arithmetic::Exact, normed, logits);

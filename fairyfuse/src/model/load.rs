@@ -38,7 +38,9 @@ impl<K: KernelSet> Model<K> {
     }
 
     pub(crate) fn from_file(file: &ModelFile, options: &LoadOptions) -> Result<Self> {
-        let (cpu, team, config) = (options.cpu()?, options.team()?, &file.manifest.config);
+        let cpu = options.cpu()?;
+        let team = options.team()?;
+        let config = &file.manifest.config;
         let missing = options.missing::<K>(&file.packed_layers()?)?;
         let loader = Loader::<K> { file, options, cpu, team: team.clone(), kernels: PhantomData };
         let positions = match &config.positions {

@@ -82,7 +82,9 @@ impl Drop for Posted<'_> {
 
 impl Board {
     fn watch(&self, seat: usize) {
-        let (mut done, mut spins, mut idle_since) = (0, 0, None);
+        let mut done = 0;
+        let mut spins = 0;
+        let mut idle_since = None;
         loop {
             let round = self.round.0.load(SeqCst);
             if round % 2 == 1 && round != done {

@@ -46,7 +46,8 @@ impl Bytes {
 
     /// A part of these bytes. Panics, as indexing does, if `range` reaches past them.
     pub fn slice(&self, range: Range<usize>) -> Self {
-        let (start, length) = (self.range.start + range.start, self[range].len());
+        let start = self.range.start + range.start;
+        let length = self[range].len();
         Self { map: Arc::clone(&self.map), range: start..start + length, from_file: self.from_file }
     }
 

@@ -46,7 +46,9 @@ fn parts(places: &[Place], stripe: &Stripe, item_bytes: usize) -> Vec<(usize, Pl
 fn copy_by_parts(bytes: &Bytes, parts: &[(usize, Place)]) -> Result<Bytes> {
     let mut copy = Pages::small(bytes.len())?;
     std::thread::scope(|scope| {
-        let (mut from, mut to, mut copies) = (&bytes[..], &mut copy[..], Vec::new());
+        let mut from = &bytes[..];
+        let mut to = &mut copy[..];
+        let mut copies = Vec::new();
         for &(length, place) in parts {
             let (source, target);
             ((source, from), (target, to)) = (from.split_at(length), to.split_at_mut(length));

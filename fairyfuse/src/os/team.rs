@@ -95,7 +95,8 @@ impl Team {
         if let Some(crew) = crews().iter().filter_map(Weak::upgrade).find(|crew| is_alike(crew)) {
             return Ok(Self(crew));
         }
-        let (crew, mut crews) = (Arc::new(make()?), crews());
+        let crew = Arc::new(make()?);
+        let mut crews = crews();
         crews.retain(|crew| crew.strong_count() > 0);
         crews.push(Arc::downgrade(&crew));
         Ok(Self(crew))
@@ -121,7 +122,8 @@ impl Team {
 
     /// Calls `task` on disjoint ranges that together cover `0..count`. It must not use the team itself.
     pub fn for_ranges(&self, count: usize, grain: Grain, task: impl Fn(Range<usize>) + Sync) {
-        let (Crew { pool, shares, poster, .. }, seats) = (&*self.0, self.size());
+        let Crew { pool, shares, poster, .. } = &*self.0;
+        let seats = self.size();
         let Some(pool) = pool.as_ref().filter(|_| seats > 1 && count > grain.least) else {
             return (0..count).step_by(grain.most).for_each(|at| task(at..count.min(at + grain.most)));
         };
@@ -148,7 +150,8 @@ impl Team {
         grain: Grain,
         task: impl Fn(usize, &mut [T]) + Sync,
     ) {
-        let (start, len) = (AtomicPtr::new(items.as_mut_ptr()), items.len());
+        let start = AtomicPtr::new(items.as_mut_ptr());
+        let len = items.len();
         self.for_ranges(len.div_ceil(size), grain, |chunks| {
             for index in chunks {
                 let first = index * size;
@@ -184,7 +187,8 @@ impl Share {
     fn take(&self, grain: Grain, owner: bool) -> Option<Range<usize>> {
         let mut taken = 0..0;
         let update = self.0.0.fetch_update(Relaxed, Relaxed, |packed| {
-            let (start, end) = (packed as u32 as usize, (packed >> 32) as usize);
+            let start = packed as u32 as usize;
+            let end = (packed >> 32) as usize;
             let size = ((end - start) / 2).clamp(grain.least, grain.most).min(end - start);
             let rest;
             (taken, rest) = if owner {

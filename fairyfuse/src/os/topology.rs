@@ -97,7 +97,8 @@ pub(crate) mod tests {
     pub fn two_sockets(allowed: impl IntoIterator<Item = usize>) -> Topology {
         let sysfs = tempfile::tempdir().unwrap();
         for cpu in 0..16 {
-            let (folder, core) = (sysfs.path().join(format!("cpu{cpu}")), cpu % 8);
+            let folder = sysfs.path().join(format!("cpu{cpu}"));
+            let core = cpu % 8;
             fs::create_dir_all(folder.join("topology")).unwrap();
             fs::create_dir(folder.join(format!("node{}", core / 4))).unwrap();
             fs::write(folder.join("topology/thread_siblings_list"), format!("{core},{}\n", core + 8))

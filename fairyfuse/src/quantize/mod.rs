@@ -119,7 +119,8 @@ fn read_quarters(matrix: &dyn Matrix, row: usize, quarters: &mut [f32]) {
 #[inline]
 fn map_quarters(quarters: &mut [f32], map: impl Fn([f32; 4]) -> [f32; 4]) {
     let (top, bottom) = quarters.split_at_mut(quarters.len() / 2);
-    let ((a11, a12), (a21, a22)) = (top.split_at_mut(top.len() / 2), bottom.split_at_mut(bottom.len() / 2));
+    let (a11, a12) = top.split_at_mut(top.len() / 2);
+    let (a21, a22) = bottom.split_at_mut(bottom.len() / 2);
     for (((a11, a12), a21), a22) in a11.iter_mut().zip(a12).zip(a21).zip(a22) {
         [*a11, *a12, *a21, *a22] = map([*a11, *a12, *a21, *a22]);
     }

@@ -43,16 +43,19 @@ fn quantize(
     narrow: fn(f64) -> f32,
 ) -> Stages {
     let (outputs, inputs) = matrix.size();
-    let (layout, columns) = (Layout::complex(Shape::new(outputs, inputs, stages)), inputs.div_ceil(2));
-    let (mut planes, mut scales, mut loss) =
-        (vec![0; layout.bytes()], Vec::<[f32; 4]>::new(), Loss::default());
+    let layout = Layout::complex(Shape::new(outputs, inputs, stages));
+    let columns = inputs.div_ceil(2);
+    let mut planes = vec![0; layout.bytes()];
+    let mut scales = Vec::<[f32; 4]>::new();
+    let mut loss = Loss::default();
     for stage in 0..stages {
         let rows = planes.par_chunks_mut(layout.row_bytes()).take(outputs.div_ceil(2)).enumerate();
         let scratch = || (vec![0.0; 4 * columns], vec![0; layout.columns]);
         let rows = rows.map_init(scratch, |(values, flags), (row, planes)| {
             read_quarters(matrix, row, values);
             split(values, round);
-            let (mut axes, mut energy) = ([(0.0, 0.0); 4], 0.0);
+            let mut axes = [(0.0, 0.0); 4];
+            let mut energy = 0.0;
             for (term, values) in values.chunks_mut(2 * columns).enumerate() {
                 let (re, im) = values.split_at_mut(columns);
                 scales
@@ -108,7 +111,8 @@ fn subtract(re: &mut [f32], im: &mut [f32], [s_re, s_im]: [f32; 2], round: impl 
 
 /// Sets bit 0 of each flag to `p` and bit 1 to `q`, and measures the real axis and the imaginary one.
 fn classify(re: &[f32], im: &[f32], flags: &mut [u8]) -> [Axis; 2] {
-    let (mut reals, mut totals) = (0_u32, [0.0; 2]);
+    let mut reals = 0_u32;
+    let mut totals = [0.0; 2];
     let mut along = [[0.0; 64]; 2];
     for ((re, im), flags) in re.chunks(64).zip(im.chunks(64)).zip(flags.chunks_mut(64)) {
         let [on_re, on_im] = &mut along;
@@ -126,7 +130,8 @@ fn classify(re: &[f32], im: &[f32], flags: &mut [u8]) -> [Axis; 2] {
 
 /// Adds in eight lanes, which the compiler may not do of its own accord.
 fn sum(values: &[f32], term: impl Fn(f64) -> f64) -> f64 {
-    let ((eights, rest), mut lanes) = (values.as_chunks::<8>(), [0.0; 8]);
+    let (eights, rest) = values.as_chunks::<8>();
+    let mut lanes = [0.0; 8];
     for eight in eights {
         lanes.iter_mut().zip(eight).for_each(|(lane, &x)| *lane += term(x.into()));
     }

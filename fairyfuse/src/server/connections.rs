@@ -26,7 +26,8 @@ pub(super) fn run(listener: std::net::TcpListener, router: Router, log: fn(&str)
         tokio::runtime::Builder::new_current_thread().max_blocking_threads(PARSERS).enable_all().build()?;
     runtime.block_on(async {
         listener.set_nonblocking(true)?;
-        let (mut listener, mut signals) = (TcpListener::from_std(listener)?, Signals::new()?);
+        let mut listener = TcpListener::from_std(listener)?;
+        let mut signals = Signals::new()?;
         log(&format!("listening on http://{}", listener.local_addr()?));
         let connections = GracefulShutdown::new();
         let stopping = Arc::new(AtomicBool::new(false));
@@ -50,7 +51,8 @@ async fn accept(
     connections: &GracefulShutdown,
     stopping: &Arc<AtomicBool>,
 ) {
-    let (places, mut http) = (Arc::new(Semaphore::new(MOST_CONNECTIONS)), http1::Builder::new());
+    let places = Arc::new(Semaphore::new(MOST_CONNECTIONS));
+    let mut http = http1::Builder::new();
     http.timer(TokioTimer::new()).header_read_timeout(PATIENCE).max_buf_size(MOST_HEADER_BYTES);
     while let Ok(place) = Arc::clone(&places).acquire_owned().await {
         // Axum's way to accept waits out errors, such as too many open files.

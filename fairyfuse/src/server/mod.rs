@@ -71,7 +71,8 @@ struct Server {
 /// Answers requests until SIGTERM or Ctrl-C, and then until the running ones have ended.
 pub fn serve(model: Model, listener: TcpListener, options: ServerOptions) -> Result<()> {
     let capacity = Capacity { sequences: options.parallel, cache_bytes: options.cache_bytes };
-    let (model, metrics) = (Arc::new(model), Arc::new(Metrics::new()));
+    let model = Arc::new(model);
+    let metrics = Arc::new(Metrics::new());
     let most_tokens = capacity.tokens(&model);
     if most_tokens == 0 {
         return Err(Error::InvalidArgument(
@@ -82,7 +83,8 @@ pub fn serve(model: Model, listener: TcpListener, options: ServerOptions) -> Res
         let context = model.context_length();
         (options.log)(&format!("the cache's memory holds {most_tokens} tokens of the context of {context}"));
     }
-    let ((sender, arrivals), log) = (mpsc::channel(), options.log);
+    let (sender, arrivals) = mpsc::channel();
+    let log = options.log;
     let router = routes::router(Arc::new(Server {
         model: Arc::clone(&model),
         most_tokens,

@@ -67,11 +67,13 @@ impl Server {
         request: Request,
         mut places: OwnedSemaphorePermit,
     ) -> Result<Answer, Failure> {
-        let (arrival, Request { model, prompts, n, mut generate, form }) = (Instant::now(), request);
+        let arrival = Instant::now();
+        let Request { model, prompts, n, mut generate, form } = request;
         if let Some(name) = model.filter(|_| self.options.only_this_name) {
             self.check_name(&name)?;
         }
-        let (count, most) = (prompts.len() * n, self.options.parallel + self.options.queue);
+        let count = prompts.len() * n;
+        let most = self.options.parallel + self.options.queue;
         if count > most {
             let message = format!("the request has {count} choices, and the server holds {most}; split it");
             return Err(Failure::new(StatusCode::PAYLOAD_TOO_LARGE, "too_many_choices", message));
@@ -80,7 +82,8 @@ impl Server {
         self.complete(&mut generate, form.endpoint)?;
 
         let (sender, events) = mpsc::channel(UNREAD_EVENTS + count * EVENTS_UNDER_WAY);
-        let (mut sequences, mut transcripts) = (Vec::new(), Vec::new());
+        let mut sequences = Vec::new();
+        let mut transcripts = Vec::new();
         for prompt in prompts {
             let tokens = self.encode(&prompt, form.endpoint)?;
             let text: Arc<str> = match prompt {
@@ -96,7 +99,8 @@ impl Server {
                 };
                 let reply = Reply::new(&self.model, &tokens, &options)
                     .map_err(|error| Failure::of(&error, form.endpoint.prompt_field()))?;
-                let (events, metrics) = (sender.clone(), Arc::clone(&self.metrics));
+                let events = sender.clone();
+                let metrics = Arc::clone(&self.metrics);
                 let client =
                     Client { index: sequences.len(), events, place: places.split(1), arrival, metrics };
                 let scored = form.echo && form.logprobs.is_some();

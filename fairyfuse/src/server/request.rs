@@ -206,7 +206,8 @@ fn message(at: usize, value: Value) -> Result<Message, Failure> {
             return Err(Failure::invalid(&fields.name("role"), problem));
         }
     };
-    let (place, content) = (fields.name("content"), fields.value("content"));
+    let place = fields.name("content");
+    let content = fields.value("content");
     let name = fields.take("name", "a string")?;
     // Clients send an answer back as they got it.
     fields.pass_over_if("tool_calls", &json!([]));

@@ -85,7 +85,8 @@ impl Answer {
     }
 
     async fn next_chunks(&mut self) -> Result<Vec<String>, Failure> {
-        let ((index, first, delta), mut chunks) = (self.next().await?, Vec::new());
+        let (index, first, delta) = self.next().await?;
+        let mut chunks = Vec::new();
         let has_role = first && self.form.endpoint == Endpoint::Chat;
         if has_role || !delta.text.is_empty() || !delta.entries.is_empty() || delta.finish.is_some() {
             let usage = self.form.stream_usage.then_some(Value::Null);
@@ -140,7 +141,8 @@ impl Answer {
 
 fn completion_logprobs(entries: &[Entry]) -> Value {
     let likeliest = |entry: &Entry| {
-        let (own, mut map) = ((entry.bytes.clone(), entry.logprob?), Map::new());
+        let own = (entry.bytes.clone(), entry.logprob?);
+        let mut map = Map::new();
         for (bytes, logprob) in entry.alternatives.iter().chain([&own]) {
             // Of two tokens with one text, the likelier stays.
             map.entry(token_text(bytes)).or_insert(json!(logprob));

@@ -67,7 +67,8 @@ impl Transcript {
     }
 
     fn start(&mut self, tokenizer: &Tokenizer, reused: usize, scores: &[Scored]) -> Delta {
-        let (prompt, text) = (std::mem::take(&mut self.prompt), Arc::clone(&self.prompt_text));
+        let prompt = std::mem::take(&mut self.prompt);
+        let text = Arc::clone(&self.prompt_text);
         if self.counts_prompt {
             (self.usage.prompt, self.usage.cached) = (prompt.len(), reused);
         }
@@ -106,7 +107,8 @@ impl Transcript {
     }
 
     fn entry(&mut self, tokenizer: &Tokenizer, id: u32, logprob: Option<f32>, likeliest: &[Token]) -> Entry {
-        let (first, likeliest) = (self.at_start, likeliest.iter().take(self.form.logprobs.unwrap_or(0)));
+        let first = self.at_start;
+        let likeliest = likeliest.iter().take(self.form.logprobs.unwrap_or(0));
         self.at_start &= tokenizer.is_special(id);
         let alternatives = likeliest.map(|token| (tokenizer.bytes(token.id, first), token.logprob)).collect();
         Entry { bytes: tokenizer.bytes(id, first), offset: self.offset, logprob, alternatives }

@@ -109,7 +109,8 @@ impl Encoding {
         // Value `i` of `bits`-bit fields that start at byte `at`, in which `stride` neighbours lie in as
         // many bytes, and the next `stride` in the next bits of the same bytes.
         let field = |at: usize, bits: usize, stride: usize, i: usize| {
-            let (group, place) = (i / stride, i % stride);
+            let group = i / stride;
+            let place = i % stride;
             i32::from(b[at + group / (8 / bits) * stride + place] >> (group % (8 / bits) * bits))
                 & ((1 << bits) - 1)
         };

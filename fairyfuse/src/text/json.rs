@@ -137,7 +137,10 @@ impl Json {
 
 /// Counts before anything is parsed, since a small object takes a hundred times its bytes in memory.
 pub(crate) fn check_counts(json: &[u8]) -> Result<(), String> {
-    let (mut objects, mut values, mut quoted, mut bytes) = (0, 0, false, json.iter());
+    let mut objects = 0;
+    let mut values = 0;
+    let mut quoted = false;
+    let mut bytes = json.iter();
     while let Some(byte) = bytes.next() {
         match byte {
             b'\\' => _ = bytes.next(),

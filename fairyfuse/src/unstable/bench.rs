@@ -59,7 +59,8 @@ impl<'m, K: KernelSet> Bench<'m, K> {
     /// Reads those bytes with the same threads, and computes next to nothing.
     pub fn read_weights(&mut self) -> Duration {
         const CHUNK: usize = 1 << 16;
-        let (executor, start) = (&mut self.context.state.executor, Instant::now());
+        let executor = &mut self.context.state.executor;
+        let start = Instant::now();
         for bytes in self.context.model.layers().map(|layer| layer.bytes()) {
             let cpu = executor.cpu;
             executor.team.for_ranges(bytes.len().div_ceil(CHUNK), Grain { least: 1, most: 64 }, |chunks| {

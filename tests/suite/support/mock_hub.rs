@@ -56,7 +56,8 @@ impl MockHub {
         let [endpoint, store] =
             listeners.each_ref().map(|listener| format!("http://{}", listener.local_addr().unwrap()));
         for (listener, at_store) in listeners.into_iter().zip([false, true]) {
-            let (state, store) = (Arc::clone(&state), store.clone());
+            let state = Arc::clone(&state);
+            let store = store.clone();
             std::thread::spawn(move || {
                 for mut stream in listener.incoming().flatten() {
                     let Some(request) = read_request(&stream, at_store) else { continue };

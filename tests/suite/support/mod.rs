@@ -87,8 +87,8 @@ pub fn options<T: Default>(change: impl FnOnce(&mut T)) -> T {
 
 /// Converts a checkpoint as its `expected.json` assumes.
 pub fn phasequant(checkpoint: &Path, sandbox: &Sandbox) -> PathBuf {
-    let (output, options) =
-        (sandbox.path("model.fairy"), options(|o: &mut ConvertOptions| o.method = Some(Method::PhaseQuant)));
+    let output = sandbox.path("model.fairy");
+    let options = options(|o: &mut ConvertOptions| o.method = Some(Method::PhaseQuant));
     fairyfuse::convert(checkpoint, &output, &options, |_| ()).unwrap();
     output
 }

@@ -57,7 +57,8 @@ impl Server {
     }
 
     pub fn metric(&self, name: &str) -> usize {
-        let (text, prefix) = (self.call("GET /metrics", &[], ()).text, format!("fairyfuse_{name} "));
+        let text = self.call("GET /metrics", &[], ()).text;
+        let prefix = format!("fairyfuse_{name} ");
         text.lines().find_map(|line| line.strip_prefix(&prefix)).expect(name).parse().unwrap()
     }
 

@@ -37,7 +37,8 @@ fn constants(text: &mut String) {
 
 fn accumulate(text: &mut String, pass: Pass) {
     for line in 0..pass.lines() {
-        let (p, q) = (pass.line(0, line), pass.line(0, line) + LINE / 2);
+        let p = pass.line(0, line);
+        let q = pass.line(0, line) + LINE / 2;
         emit!(
             text,
             "prefetcht1 [rdi + r11 + {p}]",
@@ -72,10 +73,13 @@ fn spilled(pass: Pass, quarter: usize, total: usize) -> usize {
 /// Adds the digits that the nibbles in register `indices` and in the next one select.
 fn look_up(text: &mut String, pass: Pass, lookup: usize, indices: usize, first: bool) {
     for table in 0..2 * pass.form.parts() {
-        let (part, digit) = (table / 2, table % 2);
+        let part = table / 2;
+        let digit = table % 2;
         let at = pass.header + Tables::NIBBLE.offset(pass.form, lookup, part) + 16 * digit;
         emit!(text, "vbroadcasti128 ymm12, [rsi + {at}]");
-        let (p, q, q_indices) = (2 * table, 2 * table + 1, indices + 1);
+        let p = 2 * table;
+        let q = 2 * table + 1;
+        let q_indices = indices + 1;
         if first {
             emit!(text, "vpshufb ymm{p}, ymm12, ymm{indices}", "vpshufb ymm{q}, ymm12, ymm{q_indices}");
         } else {
@@ -99,10 +103,12 @@ fn scale_complex(text: &mut String, pass: Pass) {
     for part in 0..2 {
         widen(text, pass, 4 * part, 8);
         widen(text, pass, 4 * part + 1, 10);
-        let (unit, total) = (pass.unit(part), pass.total(part));
+        let unit = pass.unit(part);
+        let total = pass.total(part);
         emit!(text, "vpbroadcastd ymm13, dword ptr [rsi + {total}]");
         for byte in 0..2 {
-            let (p, q) = (8 + byte, 10 + byte);
+            let p = 8 + byte;
+            let q = 10 + byte;
             emit!(
                 text,
                 "vpaddw ymm12, ymm{p}, ymm{q}",
@@ -120,8 +126,9 @@ fn scale_complex(text: &mut String, pass: Pass) {
                 "vmulps ymm13, ymm13, ymm12",
             );
             for byte in 0..2 {
-                let (words, first_rows, last_rows) =
-                    (8 + 2 * axis + byte, 4 * half + byte, 4 * half + byte + 2);
+                let words = 8 + 2 * axis + byte;
+                let first_rows = 4 * half + byte;
+                let last_rows = 4 * half + byte + 2;
                 emit!(
                     text,
                     "vpslld ymm12, ymm{words}, 16",

@@ -38,17 +38,20 @@ fn constants(text: &mut String) {
 
 fn accumulate(text: &mut String, pass: Pass) {
     for line in 0..pass.lines() {
-        let (triple, place) = (line / 3, line % 3);
+        let triple = line / 3;
+        let place = line % 3;
         load_tables(text, pass, 4 * triple + 1 + place);
         for term in 0..pass.terms {
-            let (at, top) = (pass.line(term, line), 16 + term);
+            let at = pass.line(term, line);
+            let top = 16 + term;
             let ahead = (line * pass.terms + term) * LINE;
             emit!(text, "prefetcht1 [rdi + r11 + {ahead}]", "vmovdqu64 zmm24, [rdi + {at}]");
             if place == 0 {
                 emit!(text, "vpsrlw zmm{top}, zmm24, 6");
             } else {
                 // 0xE2 keeps the bits under the mask, and takes the others from the last operand.
-                let (shift, mask) = (6 - 2 * place, 28 + place);
+                let shift = 6 - 2 * place;
+                let mask = 28 + place;
                 emit!(text, "vpsrlw zmm28, zmm24, {shift}", "vpternlogd zmm{top}, zmm{mask}, zmm28, 0xE2");
             }
             look_up(text, pass, term, 24, line == 0);
@@ -82,7 +85,9 @@ fn look_up(text: &mut String, pass: Pass, term: usize, bits: usize, first: bool)
             indices.insert(0, copy);
         }
         for (part, picked) in indices.into_iter().enumerate() {
-            let (total, low, high) = (4 * term + 2 * part + byte, 20 + 2 * part, 21 + 2 * part);
+            let total = 4 * term + 2 * part + byte;
+            let low = 20 + 2 * part;
+            let high = 21 + 2 * part;
             emit!(text, "vpermi2w zmm{picked}, zmm{low}, zmm{high}");
             if first {
                 emit!(text, "vmovdqa64 zmm{total}, zmm{picked}");
@@ -96,16 +101,20 @@ fn look_up(text: &mut String, pass: Pass, term: usize, bits: usize, first: bool)
 /// Turns the totals of planes `p` and `q` into those of the two axes, and adds them, scaled, to the sums.
 fn scale_complex(text: &mut String, pass: Pass) {
     for vector in 0..4 {
-        let (register, at) = (16 + vector, 64 * vector);
+        let register = 16 + vector;
+        let at = 64 * vector;
         emit!(text, "vmovups zmm{register}, [rax + {at}]");
     }
     for word in 0..4 {
-        let (register, at) = (20 + word, pass.header + 4 * word);
+        let register = 20 + word;
+        let at = pass.header + 4 * word;
         emit!(text, "vpbroadcastd zmm{register}, dword ptr [rsi + {at}]");
     }
     for (term, part) in (0..pass.terms).flat_map(|term| [(term, 0), (term, 1)]) {
-        let (low, high) = (4 * term + 2 * part, 4 * term + 2 * part + 1);
-        let (unit, total) = (20 + part, 20 + HEADER_TOTALS / 4 + part);
+        let low = 4 * term + 2 * part;
+        let high = 4 * term + 2 * part + 1;
+        let unit = 20 + part;
+        let total = 20 + HEADER_TOTALS / 4 + part;
         emit!(
             text,
             "vshufi64x2 zmm24, zmm{low}, zmm{high}, 0x44",
@@ -115,8 +124,10 @@ fn scale_complex(text: &mut String, pass: Pass) {
             "vpsubw zmm{high}, zmm24, zmm25",
         );
         for (axis, half) in halves(part).into_iter().enumerate() {
-            let (words, factor) = (low + axis, pass.factors(term) + 8 * part + 4 * axis);
-            let (first_rows, last_rows) = (16 + 2 * half, 17 + 2 * half);
+            let words = low + axis;
+            let factor = pass.factors(term) + 8 * part + 4 * axis;
+            let first_rows = 16 + 2 * half;
+            let last_rows = 17 + 2 * half;
             emit!(
                 text,
                 "vpslld zmm26, zmm{words}, 16",
@@ -130,7 +141,8 @@ fn scale_complex(text: &mut String, pass: Pass) {
         }
     }
     for vector in 0..4 {
-        let (register, at) = (16 + vector, 64 * vector);
+        let register = 16 + vector;
+        let at = 64 * vector;
         emit!(text, "vmovups [rax + {at}], zmm{register}");
     }
 }

@@ -133,7 +133,8 @@ impl Loops<'_> {
     }
 
     fn any_columns(&mut self) {
-        let (block_shift, tail_mask) = (BLOCK.ilog2(), BLOCK - 1);
+        let block_shift = BLOCK.ilog2();
+        let tail_mask = BLOCK - 1;
         emit!(self.text, "mov r14, r12", "shr r14, {block_shift}", "jz 7f");
         self.block_loop();
         emit!(self.text, "7:", "mov rdi, r10", "and r12, {tail_mask}");

@@ -28,7 +28,8 @@ pub(super) fn chunks(layout: Layout) -> usize {
 pub(crate) fn repack_tile(layout: Layout, codes: &[u8], tile: usize, words: &mut [u8]) {
     let mut rows = vec![0; layout.tile_bytes()];
     layout.unpack_tile(codes, tile, &mut rows);
-    let (planes, count) = (rows.as_chunks::<2>().0, chunks(layout));
+    let planes = rows.as_chunks::<2>().0;
+    let count = chunks(layout);
     let words = words.as_chunks_mut::<4>().0.as_chunks_mut::<4>().0;
     for (planes, words) in planes.chunks_exact(4 * count).zip(words.chunks_exact_mut(count)) {
         for (chunk, words) in words.iter_mut().enumerate() {

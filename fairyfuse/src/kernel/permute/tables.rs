@@ -81,7 +81,8 @@ pub(crate) fn build_tables(cpu: Cpu, form: Form, parts: Parts<'_>, out: &mut [u8
 /// Rounds one part of a block, and returns its unit.
 #[inline(always)]
 fn round<S: Simd>(simd: S, values: &[f32], rounded: &mut [i16; BLOCK]) -> f32 {
-    let (mut largest, mut all) = (0.0_f32, 0.0);
+    let mut largest = 0.0_f32;
+    let mut all = 0.0;
     for quarter in values.chunks(QUARTER) {
         let mut total = simd.splat(0.0);
         for chunk in quarter.chunks(LANES) {

@@ -37,7 +37,8 @@ pub(super) struct Grid {
 impl Grid {
     pub fn new(planes: usize) -> Self {
         let spans = spans(planes);
-        let (total, last_code) = (spans.iter().sum::<usize>(), u8::MAX >> (8 - planes));
+        let total = spans.iter().sum::<usize>();
+        let last_code = u8::MAX >> (8 - planes);
         let height = |code: u8| -> usize {
             spans.iter().rev().enumerate().map(|(bit, span)| span * usize::from(code >> bit & 1)).sum()
         };
@@ -78,7 +79,8 @@ impl Grid {
 
     fn error(&self, values: &[f32], step: f32) -> f32 {
         let squared = |x: f32| (self.nearest(x * step.recip()) * step - x).powi(2);
-        let ((chunks, rest), mut lanes) = (values.as_chunks::<16>(), [0.0; 16]);
+        let (chunks, rest) = values.as_chunks::<16>();
+        let mut lanes = [0.0; 16];
         for chunk in chunks {
             lanes.iter_mut().zip(chunk).for_each(|(lane, &x)| *lane += squared(x));
         }

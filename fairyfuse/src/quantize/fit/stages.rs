@@ -49,6 +49,9 @@ fn fit_row(matrix: &dyn Matrix, row: usize, layout: Layout, grid: &Grid, planes:
 /// so an error is as large on one side as on the other.
 #[inline]
 fn to_diagonals([a11, a12, a21, a22]: [f32; 4]) -> [f32; 4] {
-    let (u_re, u_im, w_re, w_im) = (a11 + a22, a21 - a12, a11 - a22, a12 + a21);
+    let u_re = a11 + a22;
+    let u_im = a21 - a12;
+    let w_re = a11 - a22;
+    let w_im = a12 + a21;
     [u_re + u_im, u_re - u_im, w_re + w_im, w_re - w_im].map(|x| x / 2.0)
 }

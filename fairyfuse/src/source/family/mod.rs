@@ -35,8 +35,8 @@ impl Family {
                 "the checkpoint is already quantised ({method}); convert the original, in BF16, F16 or F32"
             )));
         }
-        let (model_type, classes) =
-            (json.text("model_type")?, json.texts("architectures")?.unwrap_or_default());
+        let model_type = json.text("model_type")?;
+        let classes = json.texts("architectures")?.unwrap_or_default();
         let fits = |family: &&Self| {
             let has_class = classes.iter().any(|class| family.shapes.architectures.contains(class));
             model_type.map_or(has_class, |name| {

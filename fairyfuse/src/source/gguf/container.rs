@@ -101,7 +101,8 @@ impl<'a> Cursor<'a> {
                     return Err(format!("the header nests lists deeper than the limit of {MOST_NESTING}"));
                 }
                 ARRAY => {
-                    let (kind, count) = (self.u32()?, self.count("elements for a list", MOST_ELEMENTS)?);
+                    let kind = self.u32()?;
+                    let count = self.count("elements for a list", MOST_ELEMENTS)?;
                     self.elements(kind, count, depth + 1, visit)?;
                     continue;
                 }
@@ -175,7 +176,8 @@ impl Gguf {
                 return Err(format!("its GGUF version is {version}, and only 2 and 3 are implemented"));
             }
         }
-        let (tensors, keys) = (cursor.count("tensors", MOST_ENTRIES)?, cursor.count("keys", MOST_ENTRIES)?);
+        let tensors = cursor.count("tensors", MOST_ENTRIES)?;
+        let keys = cursor.count("keys", MOST_ENTRIES)?;
         for _ in 0..keys {
             let key = cursor.name()?;
             if self.metadata.insert(key.clone(), cursor.at).is_some() {
@@ -184,7 +186,8 @@ impl Gguf {
             cursor.value(|_| ())?;
         }
         for _ in 0..tensors {
-            let (name, dimensions) = (cursor.name()?, cursor.u32()?);
+            let name = cursor.name()?;
+            let dimensions = cursor.u32()?;
             if dimensions > 4 {
                 return Err(format!("tensor {name} has {dimensions} dimensions, and the limit is 4"));
             }
@@ -204,8 +207,8 @@ impl Gguf {
     }
 
     fn values<'a, T>(&'a self, key: &str, pick: impl Fn(Value<'a>) -> Option<T>) -> Option<Vec<T>> {
-        let (mut cursor, mut values) =
-            (Cursor { bytes: &self.bytes, at: *self.metadata.get(key)? }, Vec::new());
+        let mut cursor = Cursor { bytes: &self.bytes, at: *self.metadata.get(key)? };
+        let mut values = Vec::new();
         // Nested lists can hold more than the limit of one.
         let keep = |value| values.extend((values.len() as u64 <= MOST_ELEMENTS).then(|| pick(value)));
         cursor.value(keep).ok()?;
@@ -261,7 +264,8 @@ impl Gguf {
     }
 
     fn range(&self, entry: &TensorEntry, encoding: Encoding) -> Option<std::ops::Range<usize>> {
-        let ((values, bytes), (&columns, rows)) = (encoding.block(), entry.shape.split_last()?);
+        let (values, bytes) = encoding.block();
+        let (&columns, rows) = entry.shape.split_last()?;
         let blocks = rows
             .iter()
             .try_fold(columns / values, |count, &size| count.checked_mul(size))

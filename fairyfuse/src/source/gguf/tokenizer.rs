@@ -32,8 +32,8 @@ pub(super) fn json(file: &Gguf, architecture: &str) -> Result<String> {
         Piece { text, score: scores.get(at).map_or(0.0, |&score| score as f32), kind }
     };
     let flag = |key: &str, default: bool| number(file, key).map_or(default, |flag| flag != 0.0);
-    let (model, pre) =
-        (file.text("tokenizer.ggml.model").unwrap_or_default(), file.text("tokenizer.ggml.pre"));
+    let model = file.text("tokenizer.ggml.model").unwrap_or_default();
+    let pre = file.text("tokenizer.ggml.pre");
     let pre = pre
         .filter(|pre| pre != "default")
         .unwrap_or_else(|| if architecture == "gpt2" { "gpt-2" } else { "default" }.into());

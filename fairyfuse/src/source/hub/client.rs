@@ -119,7 +119,9 @@ impl Client {
 
     /// The hash and the size of a file, or `None` if the revision has no such file.
     pub fn describe(&self, revision: &str, name: &str, hurried: bool) -> Result<Option<Remote>, Failure> {
-        let (mut commit, mut etag, mut size) = (None, None, None);
+        let mut commit = None;
+        let mut etag = None;
+        let mut size = None;
         // The hub's own answer describes a large file, and the store that it redirects to does not.
         let response = self.follow(Method::HEAD, (revision, name), None, hurried, |response| {
             commit = commit.take().or(header(response, "x-repo-commit").map(str::to_owned));
@@ -217,7 +219,8 @@ impl Client {
     }
 
     fn check(&self, response: &Response<Body>, revision: &str) -> Result<(), Failure> {
-        let (id, status) = (&self.id, response.status().as_u16());
+        let id = &self.id;
+        let status = response.status().as_u16();
         let token = if self.token.is_some() {
             "check that HF_TOKEN is valid"
         } else {

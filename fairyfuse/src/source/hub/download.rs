@@ -21,7 +21,8 @@ pub(super) fn download(
 ) -> Result<()> {
     let partial = blob.with_extension("incomplete");
     let length = || partial.metadata().map_or(0, |partial| partial.len());
-    let (mut tries, mut furthest) = (0, length());
+    let mut tries = 0;
+    let mut furthest = length();
     loop {
         let outcome =
             resume(client, file, remote, &partial, report).and_then(|()| verify(file.1, remote, &partial));
@@ -61,7 +62,8 @@ fn resume(
         .into_body()
         .into_reader()
         .take(remote.size.map_or(u64::MAX, |size| (size - done).saturating_add(1)));
-    let (task, mut buffer) = (format!("downloading {}", file.1), vec![0; 1 << 20]);
+    let task = format!("downloading {}", file.1);
+    let mut buffer = vec![0; 1 << 20];
     let broken = |cause: &dyn std::fmt::Display| {
         Failure::passing(format!("the download of {} broke off ({cause})", file.1))
     };

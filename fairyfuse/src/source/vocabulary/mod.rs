@@ -63,7 +63,8 @@ impl Vocabulary {
         });
         tokenizer["added_tokens"] = whole.collect();
 
-        let (mut template, mut special) = (vec![json!({"Sequence": {"id": "A", "type_id": 0}})], Map::new());
+        let mut template = vec![json!({"Sequence": {"id": "A", "type_id": 0}})];
+        let mut special = Map::new();
         for (id, first) in
             [(self.bos, true), (self.eos, false)].into_iter().filter_map(|(id, first)| Some((id?, first)))
         {

@@ -35,8 +35,8 @@ pub(crate) fn round_block(cpu: Cpu, mode: Mode, parts: Parts<'_>, out: &mut Inpu
 #[inline(always)]
 fn round_slice<S: Simd>(simd: S, mode: Mode, x: [S::Vector; 2], slice: usize, out: &mut InputBlock) {
     let sizes = [simd.abs(x[0]), simd.abs(x[1])];
-    let (largest, sums) =
-        (simd.largest(simd.max(sizes[0], sizes[1])), by_place(simd.to_array(simd.add(sizes[0], sizes[1]))));
+    let largest = simd.largest(simd.max(sizes[0], sizes[1]));
+    let sums = by_place(simd.to_array(simd.add(sizes[0], sizes[1])));
     // Each bound leaves half a unit per value for rounding.
     let scale = match mode {
         Mode::Vnni => largest / 127.0,

@@ -68,7 +68,8 @@ fn values(terms: &[Factors], unit: f32, offset: i32) -> Values {
         std::array::from_fn(|bits| {
             let stages = terms.iter().skip(matrix).step_by(2).zip([bits as i32, bits as i32 >> 2]);
             let parts = stages.map(|(scales, bits)| {
-                let (p, q) = (bits & 1, bits >> 1 & 1);
+                let p = bits & 1;
+                let q = bits >> 1 & 1;
                 [1 - p - q, q - p][axis] * (scales[axis] / unit).round() as i32
             });
             (offset + parts.sum::<i32>()) as i8

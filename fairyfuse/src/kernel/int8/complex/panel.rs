@@ -51,12 +51,17 @@ impl Panel {
         for line in 0..count {
             (0..4).for_each(|term| prefetch(lines, ahead.wrapping_add((4 * line + term) * LINE)));
             let term = |term: usize| lines.get(term * count + line).unwrap_or(&[0; LINE]);
-            let (u, w) = (gather(cast([*term(0), *term(2)])), gather(cast([*term(1), *term(3)])));
-            let (slice, step) = (line / 4 * 2, line % 4 * 2);
+            let u = gather(cast([*term(0), *term(2)]));
+            let w = gather(cast([*term(1), *term(3)]));
+            let slice = line / 4 * 2;
+            let step = line % 4 * 2;
             let mut add = |step: usize, eight: usize, u: __m256i, w: __m256i| {
-                let (u, w) = (_mm256_and_si256(u, low), _mm256_and_si256(w, low));
-                let (u_re, u_im) = (_mm256_shuffle_epi8(u_re, u), _mm256_shuffle_epi8(u_im, u));
-                let (w_re, w_im) = (_mm256_shuffle_epi8(w_re, w), _mm256_shuffle_epi8(w_im, w));
+                let u = _mm256_and_si256(u, low);
+                let w = _mm256_and_si256(w, low);
+                let u_re = _mm256_shuffle_epi8(u_re, u);
+                let u_im = _mm256_shuffle_epi8(u_im, u);
+                let w_re = _mm256_shuffle_epi8(w_re, w);
+                let w_im = _mm256_shuffle_epi8(w_im, w);
                 let mut put = |slice: usize, eight: usize, weights: __m256i| {
                     let place = &mut self.0[slice][step][eight];
                     *place = if FIRST { weights } else { _mm256_add_epi8(*place, weights) };

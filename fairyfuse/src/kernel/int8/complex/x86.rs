@@ -36,8 +36,8 @@ pub(super) unsafe fn multiply(
 /// Calls `$kernel` on as many whole groups of `$tokens` as there are, and then on single tokens.
 macro_rules! in_groups {
     ($tokens:literal, $kernel:expr, $panel:ident, $input:ident, $sums:ident) => {
-        let ((inputs, last_inputs), (sums, last_sums)) =
-            ($input.as_chunks::<$tokens>(), $sums.as_chunks_mut::<$tokens>());
+        let (inputs, last_inputs) = $input.as_chunks::<$tokens>();
+        let (sums, last_sums) = $sums.as_chunks_mut::<$tokens>();
         for (input, sums) in inputs.iter().zip(sums) {
             (0..size_of_val(input)).step_by(64).for_each(|at| prefetch(input, 4096 + at));
             $kernel($panel, input, sums);
