@@ -12,9 +12,9 @@ use std::collections::VecDeque;
 use self::prefix::Prefix;
 pub(crate) use self::prefix::Scored;
 pub(crate) use self::sequence::{Event, Listener, Sequence};
+use crate::kernel::KernelSet;
 use crate::layer::{Arithmetic, KvCache};
-use crate::model::RunState;
-use crate::{KernelSet, Model};
+use crate::model::{Model, RunState};
 
 /// Prompt tokens in a step, while no reply waits for its next token. More would be little faster.
 const CHUNK: usize = 64;

@@ -1,6 +1,6 @@
 //! Tokens, and what has been computed for the first of them.
 
-use crate::Token;
+use crate::generate::Token;
 use crate::layer::KvCache;
 
 /// A token in its place, with the likeliest ones there.

@@ -1,10 +1,11 @@
 //! One prompt and its reply, as they go through a batch.
 
 use super::prefix::{Prefix, Scored, Start};
-use crate::generate::Reply;
-use crate::kernel::vector;
+use crate::error::{Error, Result};
+use crate::generate::{Piece, Reply, Token};
+use crate::kernel::{KernelSet, vector};
 use crate::layer::{KvCache, Segment};
-use crate::{Error, KernelSet, Model, Piece, Result, Token};
+use crate::model::Model;
 
 /// The likeliest tokens that are kept beside each scored token of a prompt.
 const ALTERNATIVES: usize = 5;

@@ -8,8 +8,9 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::convert::example_file;
-use crate::generate::Reply;
-use crate::{Builtin, GenerateOptions, LoadOptions, Piece, Prefill};
+use crate::generate::{GenerateOptions, Piece, Reply};
+use crate::kernel::Builtin;
+use crate::model::{LoadOptions, Prefill};
 
 static MODEL: LazyLock<Model> = LazyLock::new(|| {
     Model::load(example_file(), &LoadOptions { prefill: Prefill::Exact, ..LoadOptions::default() }).unwrap()
@@ -83,7 +84,7 @@ proptest! {
             let logprobs: Vec<_> = scores.iter().map(|scored| scored.token.logprob).collect();
             prop_assert_eq!(logprobs, if scored { MODEL.context().score(&prompt)? } else { Vec::new() });
             let pieces: Vec<_> = events.map(|event| if let Event::Piece(piece) = event { piece } else { panic!("{event:?}") }).collect();
-            let alone: Vec<Piece> = MODEL.context().generate(&prompt, &options(max_tokens))?.collect::<crate::Result<_>>()?;
+            let alone: Vec<Piece> = MODEL.context().generate(&prompt, &options(max_tokens))?.collect::<crate::error::Result<_>>()?;
             prop_assert_eq!(pieces, alone);
         }
     }

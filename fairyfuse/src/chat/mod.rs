@@ -11,7 +11,9 @@ pub use job::{JOB_COMMAND, OUT_OF_TIME, run_job};
 use serde::{Deserialize, Serialize};
 
 use self::job::Job;
-use crate::{Error, KernelSet, Model, Result};
+use crate::error::{Error, Result};
+use crate::kernel::KernelSet;
+use crate::model::Model;
 
 const MOST_BYTES: usize = 1 << 20;
 

@@ -7,11 +7,11 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::options::Settings;
 use super::{ConvertOptions, with_source, write};
+use crate::error::{Error, Result};
 use crate::format::ModelFile;
 use crate::os::{cache_home, lock, variable};
-use crate::progress::Report;
+use crate::progress::{Progress, Report};
 use crate::source::Location;
-use crate::{Error, Progress, Result};
 
 /// The path of a model file for `model`. A `.fairy` file is its own; a checkpoint folder or a hub id is
 /// converted once, and again whenever it or the options change.

@@ -20,9 +20,10 @@ pub use options::{ConvertOptions, Head, Level};
 pub use random::{RandomModel, example_file};
 
 use self::options::Settings;
-use crate::progress::Report;
+use crate::error::{Error, Result};
+use crate::progress::{Progress, Report};
+use crate::quantize::Method;
 use crate::source::{Location, Source};
-use crate::{Error, Method, Progress, Result};
 
 /// What a conversion made.
 #[derive(Clone, Debug)]

@@ -4,10 +4,12 @@ use std::fmt::Write;
 
 use xxhash_rust::xxh3::xxh3_128;
 
+use crate::error::{Error, Result};
 use crate::format::Conversion;
-use crate::progress::Report;
+use crate::kernel::Shape;
+use crate::progress::{Progress, Report};
+use crate::quantize::Method;
 use crate::source::Source;
-use crate::{Error, Method, Progress, Result, Shape};
 
 /// Goes up whenever the same source and settings would give another file, which outdates the cache.
 const REVISION: u32 = 5;

@@ -9,6 +9,7 @@ use safetensors::Dtype;
 use serde_json::json;
 
 use super::pack::complex_entries;
+use crate::error::Result;
 use crate::format::tensor_names::{INPUT_GAINS, ROW_GAINS};
 use crate::format::{
     Activation, Config, Conversion, Entry, Manifest, ModelFile, NormKind, Part, Positions, Sampling,
@@ -16,7 +17,7 @@ use crate::format::{
 };
 use crate::kernel::layout::GROUP;
 use crate::os::AtomicFile;
-use crate::{Progress, Result};
+use crate::progress::Progress;
 
 /// A LLaMA of random weights in two stages.
 #[derive(Clone, Copy, Debug)]

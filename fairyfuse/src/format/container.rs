@@ -8,8 +8,8 @@ use safetensors::tensor::TensorInfo;
 use serde::Deserialize;
 use serde::de::{MapAccess, Visitor};
 
+use crate::error::{Error, Result};
 use crate::os::Bytes;
-use crate::{Error, Result};
 
 const MOST_HEADER_BYTES: u64 = 16 << 20;
 const MOST_DIMENSIONS: usize = 16;

@@ -7,9 +7,9 @@ use safetensors::Dtype;
 
 use super::container::{self, Container, Stored};
 use super::{ALIGNMENT, CHECKSUMS, FORMAT, Manifest, MatrixSpec, PackedWeights, VERSION, checksum};
+use crate::error::{Error, Result};
 use crate::kernel::layout::GROUP;
 use crate::os::Bytes;
-use crate::{Error, Result};
 
 const REMEDY: &str = "copy or convert the model again";
 

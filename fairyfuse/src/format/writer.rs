@@ -7,7 +7,7 @@ use serde_json::json;
 use xxhash_rust::xxh3::Xxh3;
 
 use super::{ALIGNMENT, CHECKSUMS, FORMAT, Manifest, VERSION, checksum};
-use crate::Result;
+use crate::error::Result;
 use crate::os::AtomicFile;
 
 /// A tensor that the file will hold.

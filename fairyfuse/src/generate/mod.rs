@@ -12,7 +12,9 @@ pub use options::GenerateOptions;
 pub(crate) use reply::Reply;
 pub use reply::{FinishReason, Piece, Token};
 
-use crate::{Builtin, Context, KernelSet, Result};
+use crate::error::Result;
+use crate::kernel::{Builtin, KernelSet};
+use crate::model::Context;
 
 impl<'m, K: KernelSet> Context<'m, K> {
     /// Continues `prompt`, which takes the place of the context's tokens. What the two share at their

@@ -1,7 +1,7 @@
 //! How to choose tokens, and when to stop.
 
+use crate::error::{Error, Result};
 use crate::format::Sampling;
-use crate::{Error, Result};
 
 /// How to generate. What is left as `None` takes the checkpoint's own default.
 ///

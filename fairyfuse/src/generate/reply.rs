@@ -4,8 +4,10 @@ use super::GenerateOptions;
 use super::sampler::{Sampler, likeliest};
 use super::stop::StopStrings;
 use super::utf8::Utf8Stream;
-use crate::kernel::{Cpu, vector};
-use crate::{Error, KernelSet, Model, Result, Tokenizer};
+use crate::error::{Error, Result};
+use crate::kernel::{Cpu, KernelSet, vector};
+use crate::model::Model;
+use crate::text::Tokenizer;
 
 /// One step of a reply.
 #[derive(Clone, Debug, PartialEq)]

@@ -5,7 +5,7 @@ use std::fmt;
 use super::simd::Portable;
 #[cfg(x86)]
 use super::simd::{Avx2, Avx512};
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 /// An instruction set for which FairyFuse has kernels.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

@@ -5,7 +5,7 @@ use std::fmt;
 use fairyfuse_shapes::limits::{MOST_INPUTS, MOST_OUTPUTS, MOST_STAGES};
 
 use super::Isa;
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 /// The size of a packed layer. It prints as [`kernels!`](crate::kernels) takes it.
 ///

@@ -1,7 +1,7 @@
 //! One block of a transformer: the same steps for every family, and for inference and calibration alike.
 
 use super::{Attention, Executor, KvCache, Norm, Operation, Stopwatch};
-use crate::Result;
+use crate::error::Result;
 use crate::format::{Activation, Config, NormSpec, Positions, ProjectionSpec};
 use crate::kernel::vector;
 use crate::os::{Aligned, Grain};

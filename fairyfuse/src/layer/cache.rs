@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::Result;
+use crate::error::Result;
 use crate::format::Config;
 use crate::kernel::attention::{self, Line, PAGE};
 use crate::os::Pages;

@@ -1,7 +1,7 @@
 //! RMS norm and layer norm.
 
 use super::Executor;
-use crate::Result;
+use crate::error::Result;
 use crate::format::NormSpec;
 use crate::kernel::{Cpu, vector};
 use crate::os::Grain;

@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::{Model, RunState};
-use crate::kernel::vector;
+use crate::error::{Error, Result};
+use crate::kernel::{Builtin, KernelSet, vector};
 use crate::layer::{KvCache, Segment};
-use crate::{Builtin, Error, KernelSet, Result};
 
 /// Tokens in a pass. More would not be faster, and their activations take memory.
 const BATCH: usize = 256;

@@ -1,10 +1,10 @@
 //! The forward pass, for one token or many, of one sequence or several.
 
 use super::{Cancel, Model, Positions};
-use crate::kernel::vector;
+use crate::error::{Error, Result};
+use crate::kernel::{KernelSet, vector};
 use crate::layer::{Activations, Arithmetic, Executor, Operation, Segment};
 use crate::os::Aligned;
-use crate::{Error, KernelSet, Result};
 
 /// All that a pass needs beside the model and the caches.
 pub(crate) struct RunState {

@@ -5,10 +5,11 @@ use std::path::Path;
 use serde::Serialize;
 use serde_json::{Value, json};
 
+use super::LoadOptions;
+use crate::error::Result;
 use crate::format::{MatrixSpec, ModelFile, PackedWeights, Storage};
-use crate::kernel::Cpu;
 use crate::kernel::layout::Form;
-use crate::{KernelSet, LoadOptions, Result, Shape};
+use crate::kernel::{Cpu, KernelSet, Shape};
 
 /// A summary of a model file.
 #[derive(Serialize)]

@@ -3,13 +3,14 @@
 use std::marker::PhantomData;
 use std::path::Path;
 
-use super::{Model, Positions};
+use super::{LoadOptions, Model, Positions};
+use crate::error::Result;
 use crate::format::{self, MatrixSpec, ModelFile, NormSpec, ProjectionSpec, Storage, TOKENIZER};
-use crate::kernel::Cpu;
 use crate::kernel::layout::Form;
-use crate::layer::{Block, Dense, Embedding, Linear, Norm, Packed, Projection, Rope, Weights};
+use crate::kernel::{Builtin, Cpu, KernelSet};
+use crate::layer::{Block, Dense, Embedding, Kernel, Linear, Norm, Packed, Projection, Rope, Weights};
 use crate::os::Team;
-use crate::{Builtin, Kernel, KernelSet, LoadOptions, Result, Tokenizer};
+use crate::text::Tokenizer;
 
 impl Model {
     /// Maps a `.fairy` file, to run on the [`Builtin`] kernels.

@@ -15,11 +15,12 @@ pub(crate) use forward::RunState;
 pub use info::{LayerInfo, ModelInfo};
 pub use options::{LoadOptions, Prefill, Unroll};
 
+use crate::error::Result;
 use crate::format::{Config, Manifest};
-use crate::kernel::Cpu;
-use crate::layer::{Arithmetic, Block, Dense, Embedding, Linear, Norm, Projection, Rope};
+use crate::kernel::{Builtin, Cpu, Isa, KernelSet, Shape};
+use crate::layer::{Arithmetic, Block, Dense, Embedding, Kernel, Linear, Norm, Projection, Rope};
 use crate::os::Team;
-use crate::{Builtin, Isa, Kernel, KernelSet, Result, Shape, Tokenizer};
+use crate::text::Tokenizer;
 
 /// A model's weights and tokenizer. It never changes, so threads can share it, each with a [`Context`].
 ///

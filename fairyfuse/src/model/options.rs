@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
+use crate::error::{Error, Result};
 use crate::format::PackedWeights;
-use crate::kernel::Cpu;
 use crate::kernel::layout::Form;
+use crate::kernel::{Cpu, Isa, KernelSet, Shape};
+use crate::layer::Kernel;
 use crate::os::Team;
-use crate::{Error, Isa, Kernel, KernelSet, Result, Shape};
 
 /// How to run a model or a layer. The default is the fastest that the CPU allows.
 ///

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use tempfile::{NamedTempFile, TempPath};
 
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 const PREFIX: &str = ".fairyfuse-";
 const SUFFIX: &str = ".partial";

@@ -5,7 +5,7 @@ use std::ffi::OsStr;
 use std::fs::{File, TryLockError};
 use std::path::{Path, PathBuf};
 
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 /// The path in an environment variable that is set and not empty. As in Hugging Face's clients, a
 /// leading `~` is the home folder, and a part such as `$HOME` is that variable.

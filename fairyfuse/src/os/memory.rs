@@ -9,7 +9,7 @@ use std::sync::Arc;
 use bytemuck::{Pod, Zeroable};
 use memmap2::{Mmap, MmapMut};
 
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 /// Shared, read-only bytes: a part of a mapped file, or of pages that were filled once.
 #[derive(Clone)]

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::topology::Place;
 use super::{Bytes, Pages, Team};
-use crate::Result;
+use crate::error::Result;
 
 /// Where a matrix lies in the loop that reads it.
 pub(crate) struct Stripe {

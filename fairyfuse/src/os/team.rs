@@ -10,7 +10,7 @@ use rayon::{ThreadPool, ThreadPoolBuilder};
 
 use super::board::{Padded, Poster};
 use super::topology::{Place, Topology};
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 const MOST_THREADS: usize = 1024;
 

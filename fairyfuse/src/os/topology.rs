@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::Path;
 
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 /// A logical CPU.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -7,7 +7,7 @@ use half::{bf16, f16};
 use rayon::prelude::*;
 
 use super::{Loss, Matrix, Precision, Stages, map_quarters, read_quarters, write_plane};
-use crate::Shape;
+use crate::kernel::Shape;
 use crate::kernel::layout::Layout;
 
 const LEAST_SCALE: f32 = 1e-6;

@@ -8,8 +8,8 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::{Metric, Registry};
 
-use crate::Builtin;
 use crate::batch::{Batch, Event, Listener};
+use crate::kernel::Builtin;
 
 pub(super) struct Metrics {
     registry: Registry,

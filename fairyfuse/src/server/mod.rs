@@ -28,7 +28,8 @@ use self::queue::Client;
 pub(crate) use self::request::{Endpoint, Request};
 use crate::batch::{Batch, Capacity, Sequence};
 use crate::chat::ChatTemplate;
-use crate::{Error, Model, Result};
+use crate::error::{Error, Result};
+use crate::model::Model;
 
 /// How to serve a model.
 pub struct ServerOptions {

@@ -13,8 +13,7 @@ use super::request::{Endpoint, Prompt, Request};
 use super::response::Answer;
 use super::transcript::Transcript;
 use crate::batch::{Event, Listener, Sequence};
-use crate::generate::Reply;
-use crate::{GenerateOptions, Piece};
+use crate::generate::{GenerateOptions, Piece, Reply};
 
 /// The events of a request that may be unread before its replies wait for the client.
 const UNREAD_EVENTS: usize = 256;

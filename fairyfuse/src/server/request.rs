@@ -7,8 +7,8 @@ use serde_json::{Number, Value, json};
 
 use super::failure::Failure;
 use super::fields::Fields;
-use crate::GenerateOptions;
 use crate::chat::{Message, Variables};
+use crate::generate::GenerateOptions;
 
 const MOST_STOPS: usize = 16;
 const MOST_STOP_BYTES: usize = 1024;

@@ -14,8 +14,8 @@ use tokio::sync::mpsc::Receiver;
 use super::failure::Failure;
 use super::request::{Endpoint, Form};
 use super::transcript::{Delta, Entry, Transcript, Usage};
-use crate::Model;
 use crate::batch::Event;
+use crate::model::Model;
 
 /// The request's end of its sequences. Dropping it stops them.
 pub(super) struct Answer {

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use super::failure::Failure;
 use super::request::Form;
 use crate::batch::{Event, Scored};
-use crate::{FinishReason, Piece, Token, Tokenizer};
+use crate::generate::{FinishReason, Piece, Token};
+use crate::text::Tokenizer;
 
 /// What a choice gains from one event, or from all of them.
 #[derive(Default)]

@@ -6,11 +6,11 @@ use std::path::{Path, PathBuf};
 use super::Source;
 use super::folder::{Files, Folder};
 use super::gguf::Gguf;
+use crate::error::{Error, Result};
 use crate::format::ModelFile;
 use crate::format::container::Container;
 use crate::os::Bytes;
 use crate::progress::Report;
-use crate::{Error, Result};
 
 /// The models that the hub also knows without their owner, from before it had owners.
 const OWNERLESS: [&str; 5] = ["gpt2", "gpt2-medium", "gpt2-large", "gpt2-xl", "distilgpt2"];

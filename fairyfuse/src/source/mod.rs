@@ -20,7 +20,7 @@ use std::path::PathBuf;
 pub(crate) use location::{Location, hub_id};
 pub(crate) use tensor::Tensor;
 
-use crate::Result;
+use crate::error::Result;
 use crate::format::{Config, Sampling, Tokens};
 use crate::progress::Report;
 

@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 use rayon::prelude::*;
 
 use super::encoding::Encoding;
+use crate::error::{Error, Result};
 use crate::os::Bytes;
 use crate::quantize::{Matrix, Precision};
-use crate::{Error, Result};
 
 /// How the rows of a matrix are stored.
 #[derive(Clone, Copy, PartialEq)]

@@ -3,9 +3,11 @@
 use std::marker::PhantomData;
 
 use super::{PackedMatrix, PlaneMatrix};
+use crate::error::{Error, Result};
 use crate::format::{InputTransform, PackedWeights};
+use crate::kernel::{Builtin, Covers, KernelSet, Shape};
 use crate::layer::{Arithmetic, Executor, Linear, Packed, Projection, Weights};
-use crate::{Builtin, Covers, Error, KernelSet, LoadOptions, Prefill, Result, Shape};
+use crate::model::{LoadOptions, Prefill};
 
 /// A packed matrix with a kernel, threads and scratch memory. Lengths are checked at run time.
 ///

@@ -1,10 +1,11 @@
 //! The complex stages of a layer on its own.
 
+use crate::error::{Error, Result};
 use crate::format::PackedWeights;
+use crate::kernel::Shape;
 use crate::kernel::layout::Layout;
 use crate::os::Bytes;
-use crate::quantize::{self, Rows, Stages};
-use crate::{Error, Method, Result, Shape};
+use crate::quantize::{self, Method, Rows, Stages};
 
 /// A real matrix as stages of weights in {±1, ±i}. Clones share their codes.
 ///

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 /// The size of a text file.
 pub const MOST_TEXT_BYTES: u64 = 64 << 20;

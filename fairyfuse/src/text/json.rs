@@ -6,9 +6,9 @@ use fairyfuse_shapes::python_json::quote_non_finite;
 use serde_json::{Map, Value};
 
 use super::{Decoding, decode_text};
+use crate::error::{Error, Result};
 use crate::format::container::impostor;
 use crate::os::Bytes;
-use crate::{Error, Result};
 
 const MOST_SETTINGS_BYTES: usize = 8 << 20;
 const MOST_OBJECTS: usize = 1 << 16;

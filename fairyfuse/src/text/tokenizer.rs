@@ -6,7 +6,7 @@ use tokenizers::{Decoder, DecoderWrapper};
 
 use super::check_counts;
 use super::contained::contained;
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 /// A model's tokenizer.
 ///

@@ -2,10 +2,11 @@
 
 use safetensors::Dtype;
 
+use crate::error::{Error, Result};
 use crate::kernel::{Cpu, vector};
 use crate::layer::{Dense, Executor};
+use crate::model::LoadOptions;
 use crate::os::{Bytes, SharedRows};
-use crate::{Error, LoadOptions, Result};
 
 /// An F32 matrix on the engine's own vectorised, threaded dense kernel.
 pub struct DenseLayer(Dense, Executor);

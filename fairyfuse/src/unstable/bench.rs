@@ -6,9 +6,10 @@ use std::time::{Duration, Instant};
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use crate::kernel::vector;
+use crate::error::Result;
+use crate::kernel::{KernelSet, vector};
+use crate::model::{Context, Model};
 use crate::os::Grain;
-use crate::{Context, KernelSet, Model, Result};
 
 /// A context that is fed random tokens.
 pub struct Bench<'m, K> {

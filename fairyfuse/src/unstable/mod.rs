@@ -15,10 +15,10 @@ pub use crate::chat::{ChatTemplate, JOB_COMMAND, Message, OUT_OF_TIME, Variables
 pub use crate::convert::{RandomModel, cache_folder, example_file};
 pub use crate::layer::Operation;
 pub use crate::model::{LayerInfo, ModelInfo};
+use crate::model::{LoadOptions, Model};
 #[cfg(feature = "server")]
 pub use crate::server::{ServerOptions, serve};
 pub use crate::text::{Decoding, MOST_TEXT_BYTES, decode_text, hide_contained_panics, read_text};
-use crate::{LoadOptions, Model};
 
 /// Whether this build was specialised for more than the default shapes.
 pub const SPECIALIZED: bool = cfg!(specialized);

@@ -10,7 +10,7 @@ pub fn parse_hub_id(text: &str) -> Option<(String, String)> {
 
 /// Reads a body as both kinds of request, and gives the options of each kind that accepts it.
 #[cfg(feature = "server")]
-pub fn parse_request(body: &[u8]) -> Vec<crate::GenerateOptions> {
+pub fn parse_request(body: &[u8]) -> Vec<crate::generate::GenerateOptions> {
     use crate::server::{Endpoint, Request};
     let requests = [Endpoint::Completions, Endpoint::Chat].map(|endpoint| Request::parse(endpoint, body));
     requests.into_iter().flatten().map(|request| request.generate).collect()

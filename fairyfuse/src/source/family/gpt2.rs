@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::{Family, activation};
-use crate::Result;
+use crate::error::Result;
 use crate::format::{Activation, Config, NormKind};
 use crate::text::Json;
 

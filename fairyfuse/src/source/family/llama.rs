@@ -3,7 +3,7 @@
 use fairyfuse_shapes::family as shapes;
 
 use super::{Family, activation, rope};
-use crate::Result;
+use crate::error::Result;
 use crate::format::{Activation, Config};
 use crate::text::Json;
 

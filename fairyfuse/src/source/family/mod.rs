@@ -6,9 +6,9 @@ mod rope;
 
 use fairyfuse_shapes::family::{self as shapes, Settings, Sizes};
 
+use crate::error::{Error, Result};
 use crate::format::{Activation, Config, NormKind, Positions};
 use crate::text::Json;
-use crate::{Error, Result};
 
 const FAMILIES: [&Family; 5] = [&llama::LLAMA, &llama::MISTRAL, &llama::QWEN2, &llama::QWEN3, &gpt2::GPT2];
 

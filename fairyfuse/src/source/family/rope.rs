@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::Result;
+use crate::error::Result;
 use crate::format::{Positions, RopeScaling};
 use crate::text::Json;
 

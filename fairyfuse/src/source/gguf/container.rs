@@ -3,10 +3,10 @@
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
+use crate::error::{Error, Result};
 use crate::format::container::truncated;
 use crate::os::Bytes;
 use crate::source::encoding::Encoding;
-use crate::{Error, Result};
 
 const MOST_ENTRIES: u64 = 1 << 16;
 const MOST_ELEMENTS: u64 = 1 << 21;

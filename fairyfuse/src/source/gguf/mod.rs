@@ -13,11 +13,11 @@ use super::sampling::Defaults;
 use super::tensor::Order;
 use super::unused::Used;
 use super::{Checkpoint, Tensor, Tensors};
+use crate::error::Result;
 use crate::format::{Config, Positions, RopeScaling};
 use crate::os::Bytes;
 use crate::quantize::Matrix;
-use crate::text::Json;
-use crate::{Result, Tokenizer};
+use crate::text::{Json, Tokenizer};
 
 const ARCHITECTURES: [&str; 4] = ["llama", "qwen2", "qwen3", "gpt2"];
 

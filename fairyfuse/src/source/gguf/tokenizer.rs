@@ -1,10 +1,11 @@
 //! The tokenizer and the chat template inside a GGUF file.
 
 use super::Gguf;
+use crate::error::Result;
 use crate::format::Tokens;
 use crate::source::special_tokens::reply_ends;
 use crate::source::vocabulary::{Piece, PieceKind, SentencePiece, Vocabulary, byte_level};
-use crate::{Result, Tokenizer};
+use crate::text::Tokenizer;
 
 /// The tokens that end a reply, by the names under which a file may give their ids.
 const STATED_ENDS: [&str; 6] = ["eos", "eot", "eom", "fim_pad", "fim_rep", "fim_sep"];

@@ -9,9 +9,9 @@ use ureq::http::{Method, Request, Response, Uri};
 use ureq::tls::{RootCerts, TlsConfig};
 use ureq::{Agent, Body};
 
+use crate::error::{Error, Result};
 use crate::os::variable;
-use crate::progress::Report;
-use crate::{Error, Progress, Result};
+use crate::progress::{Progress, Report};
 
 const ATTEMPTS: u32 = 6;
 const FIRST_PAUSE: Duration = Duration::from_millis(250);

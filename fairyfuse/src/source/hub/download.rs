@@ -8,8 +8,8 @@ use sha1::{Digest, Sha1};
 use sha2::Sha256;
 
 use super::client::{Client, Failure, Remote, back_off, header};
-use crate::progress::Report;
-use crate::{Error, Progress, Result};
+use crate::error::{Error, Result};
+use crate::progress::{Progress, Report};
 
 /// `file` is a commit and a name. The caller holds the blob's lock.
 pub(super) fn download(

@@ -16,9 +16,9 @@ use std::{env, fs};
 
 use self::client::{Client, Failure, Remote};
 use super::folder::{Files, Store};
+use crate::error::{Error, Result};
 use crate::os::{AtomicFile, cache_home, variable};
-use crate::progress::Report;
-use crate::{Error, Progress, Result};
+use crate::progress::{Progress, Report};
 
 const PROBE: &str = "config.json";
 

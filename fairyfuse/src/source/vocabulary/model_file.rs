@@ -6,9 +6,9 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use prost::Message;
 
 use super::{Piece, PieceKind, SentencePiece, Vocabulary};
+use crate::error::{Error, Result};
 use crate::format::container::impostor;
 use crate::text::Json;
-use crate::{Error, Result};
 
 const MOST_BYTES: usize = 8 << 20;
 
