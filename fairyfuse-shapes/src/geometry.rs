@@ -8,11 +8,11 @@ pub const TILE_OUTPUTS: usize = 64;
 /// Tiles in a group.
 pub const GROUP: usize = 16;
 /// Columns in a block.
-pub const BLOCK: usize = 128;
+pub const BLOCK_COLUMNS: usize = 128;
 /// Quarters in a whole block.
 pub const QUARTERS: usize = 4;
 /// Columns in a quarter of a block. Columns are padded to a multiple of this.
-pub const QUARTER: usize = BLOCK / QUARTERS;
+pub const QUARTER: usize = BLOCK_COLUMNS / QUARTERS;
 /// Columns in a line: one for each bit of a byte.
 pub const LINE_COLUMNS: usize = 8;
 /// Bytes in a line: one for each output of a tile.

@@ -2,7 +2,7 @@
 //!
 //! Each block of an input becomes a header and then its *lookups*. A lookup has one table for each part.
 
-use crate::geometry::{BLOCK, Form, LINE_COLUMNS};
+use crate::geometry::{BLOCK_COLUMNS, Form, LINE_COLUMNS};
 
 /// Bytes before a block's first table.
 pub const HEADER_BYTES: usize = 64;
@@ -25,12 +25,14 @@ pub struct Tables {
 
 impl Tables {
     /// For AVX2: 4 bits pick one of 16 entries, which are stored as all low digits and then all high ones.
-    pub const NIBBLE: Self = Self { lookups: BLOCK / 4, table_bytes: 2 * 16 };
+    pub const NIBBLE: Self = Self { lookups: BLOCK_COLUMNS / 4, table_bytes: 2 * 16 };
 
     /// For AVX-512: 6 bits pick one of 64 entries of 16 bits. Each line has a lookup, and the two bits that
     /// are left over in each of three lines make one more.
-    pub const WIDE: Self =
-        Self { lookups: BLOCK / LINE_COLUMNS + (BLOCK / LINE_COLUMNS).div_ceil(3), table_bytes: 2 * 64 };
+    pub const WIDE: Self = Self {
+        lookups: BLOCK_COLUMNS / LINE_COLUMNS + (BLOCK_COLUMNS / LINE_COLUMNS).div_ceil(3),
+        table_bytes: 2 * 64,
+    };
 
     /// Where a table lies, from the start of its block's header.
     pub const fn offset(self, form: Form, lookup: usize, part: usize) -> usize {

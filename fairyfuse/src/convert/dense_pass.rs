@@ -10,7 +10,7 @@ use super::sample::Window;
 use crate::error::{Error, Result};
 use crate::format::{Config, MatrixSpec, NormSpec, Positions, ProjectionSpec};
 use crate::kernel::{Cpu, vector};
-use crate::layer::{Activations, Block, Executor, KvCache, Norm, Rope, Segment};
+use crate::layer::{Activations, Executor, KvCache, Norm, Rope, Segment, TransformerBlock};
 use crate::os::Team;
 use crate::quantize::{LARGEST_WEIGHT, Matrix, SampleInputs};
 use crate::source::{Checkpoint, Tensor};
@@ -68,17 +68,17 @@ impl<'a> DensePass<'a> {
         SampleInputs { rows, sinks }
     }
 
-    pub fn block(&self, index: usize) -> Result<Block<DenseProjection>> {
+    pub fn block(&self, index: usize) -> Result<TransformerBlock<DenseProjection>> {
         let checkpoint = self.checkpoint;
         let projection = |spec: &ProjectionSpec| DenseProjection::new(checkpoint, spec);
-        Block::load(&checkpoint.config, (index, 0), |spec| norm(checkpoint, spec), projection)
+        TransformerBlock::load(&checkpoint.config, (index, 0), |spec| norm(checkpoint, spec), projection)
     }
 
     /// The stream after `block`. `project` is called with a projection, the first of some tokens, their
     /// inputs, and the outputs to fill.
     pub fn run(
         &mut self,
-        block: &Block<DenseProjection>,
+        block: &TransformerBlock<DenseProjection>,
         mut project: impl FnMut(&DenseProjection, usize, &[f32], &mut [f32]),
     ) -> Result<Vec<f32>> {
         let config = &self.checkpoint.config;

@@ -49,7 +49,7 @@ pub(super) fn write_windows(path: &Path, openings: &[Window], report: Report<'_>
 
 /// A token from the model's own distribution.
 fn draw(cpu: Cpu, logits: &mut [f32], rng: &mut ChaCha8Rng) -> Result<u32> {
-    vector::weigh(cpu, logits, 1.0);
+    vector::unnormalised_softmax(cpu, logits, 1.0);
     let total: f64 = logits.iter().copied().map(f64::from).sum();
     let mut left = total * rng.random::<f64>();
     let drawn = logits.iter().position(|&weight| {

@@ -12,7 +12,7 @@ use rand_chacha::ChaCha8Rng;
 use super::dense_pass::{DensePass, DenseProjection, as_rows, weight};
 use super::sample::Window;
 use crate::error::Result;
-use crate::layer::Block;
+use crate::layer::TransformerBlock;
 use crate::progress::{Progress, Report};
 use crate::quantize::{self, Conditioning, Matrix};
 use crate::source::{Checkpoint, Tensor};
@@ -152,7 +152,7 @@ impl Noise<'_> {
 /// into the stream is computed again. The others repeat their traces.
 fn run_with_noise(
     pass: &mut DensePass<'_>,
-    block: &Block<DenseProjection>,
+    block: &TransformerBlock<DenseProjection>,
     traces: &HashMap<String, Trace>,
     target: usize,
     noise: &Noise<'_>,

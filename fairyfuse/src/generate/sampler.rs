@@ -49,7 +49,7 @@ impl Sampler {
             let best = vector::largest(self.cpu, &self.scores);
             self.scores.iter().position(|&score| score == best).unwrap_or(0) as u32
         } else {
-            vector::weigh(self.cpu, &mut self.scores, self.sampling.temperature);
+            vector::unnormalised_softmax(self.cpu, &mut self.scores, self.sampling.temperature);
             self.filter();
             self.draw()
         };

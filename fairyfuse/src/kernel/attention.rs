@@ -107,7 +107,7 @@ fn attend_some<S: Simd, const N: usize>(
         let slots = query.visible.start.saturating_sub(first).min(PAGE)
             ..query.visible.end.saturating_sub(first).min(PAGE);
         filled = filled.max(slots.end);
-        decays[at] = soften(simd, query, scores[at], slots, &mut weights[at]);
+        decays[at] = online_softmax(simd, query, scores[at], slots, &mut weights[at]);
     }
 
     for (strip, lines) in values.chunks_exact(PAGE).enumerate() {
@@ -129,7 +129,7 @@ fn attend_some<S: Simd, const N: usize>(
 
 /// Turns the scores in `slots` into `weights`, and returns the factor by which earlier pages fade.
 #[inline(always)]
-fn soften<S: Simd>(
+fn online_softmax<S: Simd>(
     simd: S,
     query: &mut Query<'_>,
     scores: [S::Vector; 2],

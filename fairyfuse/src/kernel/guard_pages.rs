@@ -215,7 +215,7 @@ fn float_kernels_stay_inside_their_buffers() {
         vector::add(cpu, &mut y, &x);
         vector::normalize(cpu, &mut y, &x, 1e-5, true);
         vector::activate(cpu, [1.0, 0.0], &x, Some(&x), &mut y);
-        vector::weigh(cpu, &mut y, 1.0);
+        vector::unnormalised_softmax(cpu, &mut y, 1.0);
         assert!((vector::largest(cpu, &y) - 1.0).abs() < 1e-6 && vector::log_sum_exp(cpu, &y) > 0.99);
 
         let mut page = side.zeros::<Line>(attention::lines(len));

@@ -16,7 +16,9 @@
 use std::ops::Range;
 
 use fairyfuse_shapes::geometry::BLOCK_SCALE_BYTES;
-pub(crate) use fairyfuse_shapes::geometry::{BLOCK, Form, GROUP, LINE, LINE_COLUMNS, QUARTER, TILE_OUTPUTS};
+pub(crate) use fairyfuse_shapes::geometry::{
+    BLOCK_COLUMNS, Form, GROUP, LINE, LINE_COLUMNS, QUARTER, TILE_OUTPUTS,
+};
 use half::f16;
 
 use super::Shape;
@@ -53,7 +55,8 @@ pub(crate) const fn byte_of_row(row: usize, rows: usize) -> usize {
 
 /// The columns of `parts` that lie in `block`.
 pub(crate) fn block_of(parts: Parts<'_>, block: usize) -> Parts<'_> {
-    parts.map(|part| &part[part.len().min(block * BLOCK)..part.len().min((block + 1) * BLOCK)])
+    parts
+        .map(|part| &part[part.len().min(block * BLOCK_COLUMNS)..part.len().min((block + 1) * BLOCK_COLUMNS)])
 }
 
 /// The padded size of a packed layer.
@@ -97,7 +100,7 @@ impl Layout {
     }
 
     pub fn blocks(self) -> usize {
-        self.columns.div_ceil(BLOCK)
+        self.columns.div_ceil(BLOCK_COLUMNS)
     }
 
     /// Bytes of scales that come before a tile's lines in each block.
@@ -115,7 +118,7 @@ impl Layout {
 
     /// Lines per term in a block.
     pub fn lines(self, block: usize) -> usize {
-        (self.columns - block * BLOCK).min(BLOCK) / LINE_COLUMNS
+        (self.columns - block * BLOCK_COLUMNS).min(BLOCK_COLUMNS) / LINE_COLUMNS
     }
 
     /// The tiles of the group that holds `tile`.
@@ -131,7 +134,7 @@ impl Layout {
         let piece_bytes = |lines: usize| self.scale_bytes() + self.terms() * lines * LINE;
         let size = piece_bytes(self.lines(block));
         let start = group.start * self.tile_bytes()
-            + block * group.len() * piece_bytes(BLOCK / LINE_COLUMNS)
+            + block * group.len() * piece_bytes(BLOCK_COLUMNS / LINE_COLUMNS)
             + (tile - group.start) * size;
         start..start + size
     }

@@ -7,7 +7,7 @@ use half::f16;
 use rayon::prelude::*;
 
 use super::layout::{
-    BLOCK, Codes, Form, GROUP, LINE_COLUMNS, Layout, TILE_OUTPUTS, byte_of_row, row_of_byte,
+    BLOCK_COLUMNS, Codes, Form, GROUP, LINE_COLUMNS, Layout, TILE_OUTPUTS, byte_of_row, row_of_byte,
 };
 
 impl Layout {
@@ -67,7 +67,7 @@ impl Layout {
             for term in 0..self.terms() {
                 for line in 0..self.lines(block) {
                     for plane in planes_per_term * term..planes_per_term * (term + 1) {
-                        let in_row = plane * plane_bytes + block * BLOCK / LINE_COLUMNS + line;
+                        let in_row = plane * plane_bytes + block * BLOCK_COLUMNS / LINE_COLUMNS + line;
                         for (byte, row_start) in row_starts.iter().enumerate() {
                             visit(code + byte, row_start + in_row);
                         }
@@ -86,7 +86,7 @@ impl Codes<'_> {
         let tile = row / TILE_OUTPUTS;
         let byte = byte_of_row(row % TILE_OUTPUTS, TILE_OUTPUTS);
         out.fill(0.0);
-        for (block, weights) in out.chunks_mut(BLOCK).enumerate() {
+        for (block, weights) in out.chunks_mut(BLOCK_COLUMNS).enumerate() {
             let piece = self.piece(tile, block);
             for (lines, span) in piece.lines.chunks(self.layout.lines(block)).zip(self.factors) {
                 for (line, weights) in lines.iter().zip(weights.chunks_mut(LINE_COLUMNS)) {

@@ -100,7 +100,7 @@ pub(crate) fn log_sum_exp(cpu: Cpu, x: &[f32]) -> f32 {
 }
 
 /// Replaces logits by their weights at `temperature`, of which the largest is one.
-pub(crate) fn weigh(cpu: Cpu, x: &mut [f32], temperature: f32) {
+pub(crate) fn unnormalised_softmax(cpu: Cpu, x: &mut [f32], temperature: f32) {
     let most = largest(cpu, x);
     dispatch!(cpu, |simd| {
         for chunk in x.chunks_mut(LANES) {
@@ -184,7 +184,7 @@ mod tests {
             let most = f64::from(x.iter().copied().fold(f32::MIN, f32::max));
             let weights: Vec<_> = x.iter().map(|&x| ((f64::from(x) - most) / 0.7).exp()).collect();
             assert_close(&[log_sum_exp(cpu, &x)], [x.iter().map(|&x| f64::from(x).exp()).sum::<f64>().ln()]);
-            weigh(cpu, &mut x, 0.7);
+            unnormalised_softmax(cpu, &mut x, 0.7);
             assert_close(&x, weights);
             x[500] = f32::NAN;
             assert!(log_sum_exp(cpu, &x).is_nan());

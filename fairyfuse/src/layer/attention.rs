@@ -94,20 +94,21 @@ impl Attention {
             let start = bundle % bundles * QUERIES;
             let count = QUERIES.min(per_kv_head - start);
             // The token and the head of each query.
-            let place = |at: usize| ((start + at) / sharing, kv_head * sharing + (start + at) % sharing);
+            let token_and_head =
+                |at: usize| ((start + at) / sharing, kv_head * sharing + (start + at) % sharing);
             let mut queries: [Query<'_>; QUERIES] = Default::default();
             for (at, output) in outputs.chunks_mut(padded).take(count).enumerate() {
-                let (token, head) = place(at);
+                let (token, head) = token_and_head(at);
                 queries[at] = Query::new(self.head(qkv, token, head), visible(token), output);
             }
-            let last = (first + place(count - 1).0) / PAGE;
-            for page in visible(place(0).0).start / PAGE..=last {
+            let last = (first + token_and_head(count - 1).0) / PAGE;
+            for page in visible(token_and_head(0).0).start / PAGE..=last {
                 let [lines, next] =
                     [page, last.min(page + 1)].map(|page| cache.head(page, self.block, kv_head));
                 attention::attend(cpu, &mut queries[..count], page * PAGE, lines, next);
             }
             for (at, query) in queries[..count].iter_mut().enumerate() {
-                let (token, head) = place(at);
+                let (token, head) = token_and_head(at);
                 out.write(token, head * self.head_dim, query.finish());
             }
         };

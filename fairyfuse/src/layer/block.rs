@@ -31,7 +31,7 @@ pub(crate) struct Activations {
 }
 
 /// `P` is what stands for linear layers that share an input.
-pub(crate) struct Block<P> {
+pub(crate) struct TransformerBlock<P> {
     attention_norm: Norm,
     attention: Attention,
     mlp_norm: Norm,
@@ -39,7 +39,7 @@ pub(crate) struct Block<P> {
     pub projections: [P; 4],
 }
 
-impl<P> Block<P> {
+impl<P> TransformerBlock<P> {
     /// Block `index` of a model, which uses block `slot` of a cache.
     pub fn load(
         config: &Config,

@@ -14,7 +14,7 @@ mod rope;
 mod stopwatch;
 
 use attention::Attention;
-pub(crate) use block::{Activations, Block, Segment};
+pub(crate) use block::{Activations, Segment, TransformerBlock};
 pub(crate) use cache::KvCache;
 pub(crate) use dense::Dense;
 pub(crate) use embedding::Embedding;

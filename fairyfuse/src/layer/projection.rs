@@ -77,7 +77,7 @@ impl Projection {
             let items = first..first + packed.layout().tiles;
             first = items.end;
             packed.weights.codes =
-                team.place(&packed.weights.codes, &Stripe { items, of: tiles, group: GROUP })?;
+                team.copy_to_nodes(&packed.weights.codes, &Stripe { items, of: tiles, group: GROUP })?;
         }
         Ok(Self { layers, transform, tiles, rounding })
     }
@@ -88,14 +88,14 @@ impl Projection {
     }
 
     /// Each layer, with the column at which its outputs start.
-    fn placed(&self) -> impl Iterator<Item = (usize, &Linear)> {
+    fn with_first_columns(&self) -> impl Iterator<Item = (usize, &Linear)> {
         self.layers
             .iter()
             .scan(0, |next, layer| Some((std::mem::replace(next, *next + layer.outputs()), layer)))
     }
 
     fn packed(&self) -> impl Iterator<Item = (usize, &Packed, Option<&[f32]>)> {
-        self.placed().filter_map(|(column, layer)| match &layer.weights {
+        self.with_first_columns().filter_map(|(column, layer)| match &layer.weights {
             Weights::Packed(packed) => Some((column, packed, layer.bias.as_deref())),
             Weights::Dense(_) => None,
         })
@@ -110,7 +110,7 @@ impl Projection {
         out: &mut [f32],
     ) {
         let out = SharedRows::new(out, self.outputs());
-        for (column, layer) in self.placed() {
+        for (column, layer) in self.with_first_columns() {
             if let Weights::Dense(dense) = &layer.weights {
                 dense.multiply(executor, x, layer.bias.as_deref(), out.from(0, column));
             }

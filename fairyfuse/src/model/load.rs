@@ -8,7 +8,9 @@ use crate::error::Result;
 use crate::format::{self, MatrixSpec, ModelFile, NormSpec, ProjectionSpec, Storage, TOKENIZER};
 use crate::kernel::layout::Form;
 use crate::kernel::{Builtin, Cpu, KernelSet};
-use crate::layer::{Block, Dense, Embedding, Kernel, Linear, Norm, Packed, Projection, Rope, Weights};
+use crate::layer::{
+    Dense, Embedding, Kernel, Linear, Norm, Packed, Projection, Rope, TransformerBlock, Weights,
+};
 use crate::os::Team;
 use crate::text::Tokenizer;
 
@@ -56,7 +58,7 @@ impl<K: KernelSet> Model<K> {
             positions,
             blocks: (0..config.blocks)
                 .map(|index| {
-                    Block::load(
+                    TransformerBlock::load(
                         config,
                         (index, index),
                         |spec| loader.norm(spec),

@@ -18,7 +18,7 @@ pub use options::{LoadOptions, Prefill, Unroll};
 use crate::error::Result;
 use crate::format::{Config, Manifest};
 use crate::kernel::{Builtin, Cpu, Isa, KernelSet, Shape};
-use crate::layer::{Arithmetic, Block, Dense, Embedding, Kernel, Linear, Norm, Projection, Rope};
+use crate::layer::{Arithmetic, Dense, Embedding, Kernel, Linear, Norm, Projection, Rope, TransformerBlock};
 use crate::os::Team;
 use crate::text::Tokenizer;
 
@@ -49,7 +49,7 @@ pub struct Model<K = Builtin> {
     missing: Vec<Shape>,
     embedding: Embedding,
     positions: Positions,
-    blocks: Vec<Block<Projection>>,
+    blocks: Vec<TransformerBlock<Projection>>,
     norm: Norm,
     head: Projection,
     kernels: PhantomData<K>,

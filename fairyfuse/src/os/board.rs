@@ -24,7 +24,7 @@ type Job<'a> = &'a (dyn Fn(usize) + Sync);
 
 /// The one way to post jobs on a board.
 #[derive(Default)]
-pub(super) struct Poster(Arc<Board>);
+pub(super) struct Dispatcher(Arc<Board>);
 
 #[derive(Default)]
 struct Board {
@@ -43,7 +43,7 @@ struct Board {
 #[repr(align(128))]
 pub(super) struct Padded<T>(pub T);
 
-impl Poster {
+impl Dispatcher {
     /// Runs `job` here, and on every helper that comes by before it ends.
     pub fn run(&mut self, pool: &ThreadPool, seats: usize, mut job: Job<'_>) {
         let board = &self.0;
@@ -102,7 +102,7 @@ impl Board {
     fn help(&self, round: u64, seat: usize) {
         self.inside.0.fetch_add(1, SeqCst);
         if self.round.0.load(SeqCst) == round {
-            // SAFETY: the job was still posted after `inside` went up, and `Posted` keeps `Poster::run`,
+            // SAFETY: the job was still posted after `inside` went up, and `Posted` keeps `Dispatcher::run`,
             // which owns the job, from returning until `inside` is zero again.
             let job = unsafe { *self.job.load(SeqCst) };
             if let Err(payload) = panic::catch_unwind(AssertUnwindSafe(|| job(seat))) {

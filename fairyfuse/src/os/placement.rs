@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::topology::Place;
+use super::topology::LogicalCpu;
 use super::{Bytes, Pages, Team};
 use crate::error::Result;
 
@@ -18,41 +18,41 @@ pub(crate) struct Stripe {
 impl Team {
     /// If the team is pinned on several nodes, a copy of `bytes` in which each part lies on the node of
     /// the thread that starts on it. Otherwise `bytes` as they are.
-    pub fn place(&self, bytes: &Bytes, stripe: &Stripe) -> Result<Bytes> {
-        let places = self.places();
-        if places.iter().all(|place| place.node == places[0].node) {
+    pub fn copy_to_nodes(&self, bytes: &Bytes, stripe: &Stripe) -> Result<Bytes> {
+        let cpus = self.cpus();
+        if cpus.iter().all(|cpu| cpu.node == cpus[0].node) {
             return Ok(bytes.clone());
         }
-        copy_by_parts(bytes, &parts(places, stripe, bytes.len() / stripe.items.len()))
+        copy_by_parts(bytes, &parts(cpus, stripe, bytes.len() / stripe.items.len()))
     }
 }
 
 /// Consecutive parts of a matrix, each with its length in bytes and a CPU on the node where it belongs.
-fn parts(places: &[Place], stripe: &Stripe, item_bytes: usize) -> Vec<(usize, Place)> {
-    let mut parts: Vec<(usize, Place)> = Vec::new();
+fn parts(cpus: &[LogicalCpu], stripe: &Stripe, item_bytes: usize) -> Vec<(usize, LogicalCpu)> {
+    let mut parts: Vec<(usize, LogicalCpu)> = Vec::new();
     for first in stripe.items.clone().step_by(stripe.group) {
         let count = stripe.group.min(stripe.items.end - first);
-        let owns = |&seat: &usize| Team::share(stripe.of, seat, places.len()).contains(&(first + count / 2));
-        let place = places[(0..places.len()).find(owns).unwrap_or(0)];
-        match parts.last_mut().filter(|(_, last)| last.node == place.node) {
+        let owns = |&seat: &usize| Team::share(stripe.of, seat, cpus.len()).contains(&(first + count / 2));
+        let cpu = cpus[(0..cpus.len()).find(owns).unwrap_or(0)];
+        match parts.last_mut().filter(|(_, last)| last.node == cpu.node) {
             Some((bytes, _)) => *bytes += count * item_bytes,
-            None => parts.push((count * item_bytes, place)),
+            None => parts.push((count * item_bytes, cpu)),
         }
     }
     parts
 }
 
 /// The system puts a page on the node of the thread that first writes to it.
-fn copy_by_parts(bytes: &Bytes, parts: &[(usize, Place)]) -> Result<Bytes> {
+fn copy_by_parts(bytes: &Bytes, parts: &[(usize, LogicalCpu)]) -> Result<Bytes> {
     let mut copy = Pages::small(bytes.len())?;
     std::thread::scope(|scope| {
         let mut from = &bytes[..];
         let mut to = &mut copy[..];
         let mut copies = Vec::new();
-        for &(length, place) in parts {
+        for &(length, cpu) in parts {
             let (source, target);
             ((source, from), (target, to)) = (from.split_at(length), to.split_at_mut(length));
-            copies.push(scope.spawn(move || place.pin().map(|()| target.copy_from_slice(source))));
+            copies.push(scope.spawn(move || cpu.pin().map(|()| target.copy_from_slice(source))));
         }
         copies
             .into_iter()
@@ -69,7 +69,7 @@ mod tests {
 
     fn nodes(allowed: Range<usize>, threads: usize, items: Range<usize>, of: usize) -> Vec<(usize, usize)> {
         let parts = parts(&two_sockets(allowed).plan(threads), &Stripe { items, of, group: 16 }, 1);
-        parts.into_iter().map(|(bytes, place)| (bytes, place.node)).collect()
+        parts.into_iter().map(|(bytes, cpu)| (bytes, cpu.node)).collect()
     }
 
     #[test]
@@ -87,8 +87,8 @@ mod tests {
     #[test]
     #[cfg(target_os = "linux")]
     fn a_copy_by_parts_has_the_same_bytes() {
-        let places = super::super::topology::Topology::detect().unwrap().plan(2);
+        let cpus = super::super::topology::Topology::detect().unwrap().plan(2);
         let bytes = Bytes::copy_of(&(0..20_000).map(|at| (at % 251) as u8).collect::<Vec<_>>()).unwrap();
-        assert_eq!(*copy_by_parts(&bytes, &[(12_345, places[0]), (7655, places[1])]).unwrap(), *bytes);
+        assert_eq!(*copy_by_parts(&bytes, &[(12_345, cpus[0]), (7655, cpus[1])]).unwrap(), *bytes);
     }
 }

@@ -8,8 +8,8 @@ use std::sync::{Arc, LazyLock, Mutex, PoisonError, Weak};
 
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
-use super::board::{Padded, Poster};
-use super::topology::{Place, Topology};
+use super::board::{Dispatcher, Padded};
+use super::topology::{LogicalCpu, Topology};
 use crate::error::{Error, Result};
 
 const MOST_THREADS: usize = 1024;
@@ -34,16 +34,16 @@ impl Grain {
 /// The calling thread, and helpers from a `rayon` pool. Callers on several threads take turns, a loop at
 /// a time. Teams that are asked for alike are one, so that a hundred layers start no more threads than one.
 #[derive(Clone)]
-pub(crate) struct Team(Arc<Crew>);
+pub(crate) struct Team(Arc<TeamState>);
 
-struct Crew {
+struct TeamState {
     pool: Option<Arc<ThreadPool>>,
     /// Whether the pool is the caller's.
     borrowed: bool,
     /// Where each seat is pinned. Empty if none is.
-    places: Vec<Place>,
+    cpus: Vec<LogicalCpu>,
     shares: Box<[Share]>,
-    poster: Mutex<Poster>,
+    dispatcher: Mutex<Dispatcher>,
 }
 
 /// The items that one thread has yet to take: the first in the low half, the end in the high half.
@@ -62,8 +62,9 @@ impl Team {
                 "threads must be from 1 to {MOST_THREADS}, not {size}"
             )));
         }
-        let places = if pin { Topology::detect()?.plan(size) } else { Vec::new() };
-        let is_alike = |crew: &Crew| !crew.borrowed && crew.shares.len() == size && crew.places == places;
+        let cpus = if pin { Topology::detect()?.plan(size) } else { Vec::new() };
+        let is_alike =
+            |state: &TeamState| !state.borrowed && state.shares.len() == size && state.cpus == cpus;
         Self::find_or(is_alike, || {
             let builder = ThreadPoolBuilder::new()
                 .num_threads(size - 1)
@@ -73,46 +74,49 @@ impl Team {
                 Error::Exhausted(format!("cannot start {size} threads: {cause}; ask for fewer"))
             })?;
             if let Some(pool) = pool.as_ref().filter(|_| pin) {
-                pool.broadcast(|thread| places[thread.index() + 1].pin())
+                pool.broadcast(|thread| cpus[thread.index() + 1].pin())
                     .into_iter()
                     .collect::<Result<()>>()?;
             }
-            Ok(Crew::new(pool, false, places.clone(), size))
+            Ok(TeamState::new(pool, false, cpus.clone(), size))
         })
     }
 
     /// The caller stands in for one of the pool's threads, so that the size stays the pool's.
     pub fn from_pool(pool: &Arc<ThreadPool>) -> Result<Self> {
-        let is_alike = |crew: &Crew| crew.pool.as_ref().is_some_and(|own| Arc::ptr_eq(own, pool));
+        let is_alike = |state: &TeamState| state.pool.as_ref().is_some_and(|own| Arc::ptr_eq(own, pool));
         Self::find_or(is_alike, || {
-            Ok(Crew::new(Some(Arc::clone(pool)), true, Vec::new(), pool.current_num_threads()))
+            Ok(TeamState::new(Some(Arc::clone(pool)), true, Vec::new(), pool.current_num_threads()))
         })
     }
 
-    fn find_or(is_alike: impl Fn(&Crew) -> bool, make: impl FnOnce() -> Result<Crew>) -> Result<Self> {
-        static CREWS: Mutex<Vec<Weak<Crew>>> = Mutex::new(Vec::new());
-        let crews = || CREWS.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some(crew) = crews().iter().filter_map(Weak::upgrade).find(|crew| is_alike(crew)) {
-            return Ok(Self(crew));
+    fn find_or(
+        is_alike: impl Fn(&TeamState) -> bool,
+        make: impl FnOnce() -> Result<TeamState>,
+    ) -> Result<Self> {
+        static TEAMS: Mutex<Vec<Weak<TeamState>>> = Mutex::new(Vec::new());
+        let teams = || TEAMS.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(state) = teams().iter().filter_map(Weak::upgrade).find(|state| is_alike(state)) {
+            return Ok(Self(state));
         }
-        let crew = Arc::new(make()?);
-        let mut crews = crews();
-        crews.retain(|crew| crew.strong_count() > 0);
-        crews.push(Arc::downgrade(&crew));
-        Ok(Self(crew))
+        let state = Arc::new(make()?);
+        let mut teams = teams();
+        teams.retain(|state| state.strong_count() > 0);
+        teams.push(Arc::downgrade(&state));
+        Ok(Self(state))
     }
 
     pub fn size(&self) -> usize {
         self.0.shares.len()
     }
 
-    pub fn places(&self) -> &[Place] {
-        &self.0.places
+    pub fn cpus(&self) -> &[LogicalCpu] {
+        &self.0.cpus
     }
 
     /// Pins the calling thread to seat 0, if the team is pinned.
     pub fn seat_caller(&self) -> Result<()> {
-        self.places().first().map_or(Ok(()), |place| place.pin())
+        self.cpus().first().map_or(Ok(()), |cpu| cpu.pin())
     }
 
     /// The items that thread `seat` of `seats` starts on. Others take from them only when out of work.
@@ -122,17 +126,17 @@ impl Team {
 
     /// Calls `task` on disjoint ranges that together cover `0..count`. It must not use the team itself.
     pub fn for_ranges(&self, count: usize, grain: Grain, task: impl Fn(Range<usize>) + Sync) {
-        let Crew { pool, shares, poster, .. } = &*self.0;
+        let TeamState { pool, shares, dispatcher, .. } = &*self.0;
         let seats = self.size();
         let Some(pool) = pool.as_ref().filter(|_| seats > 1 && count > grain.least) else {
             return (0..count).step_by(grain.most).for_each(|at| task(at..count.min(at + grain.most)));
         };
-        let mut poster = poster.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut dispatcher = dispatcher.lock().unwrap_or_else(PoisonError::into_inner);
         assert!(u32::try_from(count).is_ok(), "a share holds 32-bit bounds");
         for (seat, share) in shares.iter().enumerate() {
             share.0.0.store(Share::pack(Self::share(count, seat, seats)), Relaxed);
         }
-        poster.run(pool, seats, &|seat| {
+        dispatcher.run(pool, seats, &|seat| {
             // Seats with near numbers are near in the machine, so try those first.
             for other in (0..seats.next_power_of_two()).map(|distance| seat ^ distance) {
                 while let Some(range) = shares.get(other).and_then(|share| share.take(grain, other == seat)) {
@@ -166,14 +170,14 @@ impl Team {
     }
 }
 
-impl Crew {
-    fn new(pool: Option<Arc<ThreadPool>>, borrowed: bool, places: Vec<Place>, size: usize) -> Self {
+impl TeamState {
+    fn new(pool: Option<Arc<ThreadPool>>, borrowed: bool, cpus: Vec<LogicalCpu>, size: usize) -> Self {
         Self {
             pool,
             borrowed,
-            places,
+            cpus,
             shares: (0..size).map(|_| Share::default()).collect(),
-            poster: Mutex::default(),
+            dispatcher: Mutex::default(),
         }
     }
 }

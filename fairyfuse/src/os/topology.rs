@@ -7,15 +7,15 @@ use crate::error::{Error, Result};
 
 /// A logical CPU.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Place {
-    pub cpu: usize,
+pub(crate) struct LogicalCpu {
+    pub id: usize,
     /// The lowest CPU of its physical core.
     core: usize,
     pub node: usize,
 }
 
 /// The CPUs that this process may use.
-pub(crate) struct Topology(Vec<Place>);
+pub(crate) struct Topology(Vec<LogicalCpu>);
 
 impl Topology {
     pub fn detect() -> Result<Self> {
@@ -24,7 +24,7 @@ impl Topology {
 
     /// Where the system does not say, a CPU is a core of its own on node 0.
     fn read(sysfs: &Path, cpus: impl IntoIterator<Item = usize>) -> Self {
-        let place = |cpu| {
+        let describe = |cpu| {
             let folder = sysfs.join(format!("cpu{cpu}"));
             let siblings =
                 fs::read_to_string(folder.join("topology/thread_siblings_list")).unwrap_or_default();
@@ -32,28 +32,28 @@ impl Topology {
             let mut names =
                 fs::read_dir(&folder).into_iter().flatten().flatten().map(|entry| entry.file_name());
             let node = names.find_map(|name| name.to_str()?.strip_prefix("node")?.parse().ok());
-            Place { cpu, core: core.unwrap_or(cpu), node: node.unwrap_or(0) }
+            LogicalCpu { id: cpu, core: core.unwrap_or(cpu), node: node.unwrap_or(0) }
         };
-        Self(cpus.into_iter().map(place).collect())
+        Self(cpus.into_iter().map(describe).collect())
     }
 
-    /// A place for each of `threads`. Every core gets a thread before any gets two, and the nodes take
+    /// A CPU for each of `threads`. Every core gets a thread before any gets two, and the nodes take
     /// turns, since each brings memory bandwidth. Neighbours in the list share a node, because
     /// neighbouring threads take neighbouring rows.
-    pub fn plan(&self, threads: usize) -> Vec<Place> {
+    pub fn plan(&self, threads: usize) -> Vec<LogicalCpu> {
         let before = |at: usize, alike: &dyn Fn(usize) -> bool| (0..at).filter(|&other| alike(other)).count();
-        let places = &self.0;
+        let cpus = &self.0;
         let on_core: Vec<_> =
-            (0..places.len()).map(|at| before(at, &|other| places[other].core == places[at].core)).collect();
-        let mut order: Vec<_> = (0..places.len()).collect();
+            (0..cpus.len()).map(|at| before(at, &|other| cpus[other].core == cpus[at].core)).collect();
+        let mut order: Vec<_> = (0..cpus.len()).collect();
         order.sort_by_cached_key(|&at| {
             (
                 on_core[at],
-                before(at, &|other| places[other].node == places[at].node && on_core[other] == on_core[at]),
+                before(at, &|other| cpus[other].node == cpus[at].node && on_core[other] == on_core[at]),
             )
         });
-        let mut plan: Vec<_> = order.into_iter().map(|at| places[at]).cycle().take(threads).collect();
-        plan.sort_by_key(|place| (place.node, place.core, place.cpu));
+        let mut plan: Vec<_> = order.into_iter().map(|at| cpus[at]).cycle().take(threads).collect();
+        plan.sort_by_key(|cpu| (cpu.node, cpu.core, cpu.id));
         plan
     }
 }
@@ -72,13 +72,13 @@ fn allowed_cpus() -> Result<Vec<usize>> {
     Err(cannot_pin(&"it is implemented on Linux only"))
 }
 
-impl Place {
+impl LogicalCpu {
     /// Binds the calling thread to this CPU.
     pub fn pin(self) -> Result<()> {
         #[cfg(target_os = "linux")]
         {
             let mut only = rustix::thread::CpuSet::new();
-            only.set(self.cpu);
+            only.set(self.id);
             rustix::thread::sched_setaffinity(None, &only).map_err(|cause| cannot_pin(&cause))?;
         }
         Ok(())
@@ -108,7 +108,7 @@ pub(crate) mod tests {
     }
 
     fn cpus(topology: &Topology, threads: usize) -> Vec<usize> {
-        topology.plan(threads).iter().map(|place| place.cpu).collect()
+        topology.plan(threads).iter().map(|cpu| cpu.id).collect()
     }
 
     #[test]
@@ -129,6 +129,6 @@ pub(crate) mod tests {
     #[test]
     fn an_undescribed_machine_is_one_node() {
         let plan = Topology::read(Path::new("/nonexistent"), [4, 6]).plan(2);
-        assert_eq!(plan, [Place { cpu: 4, core: 4, node: 0 }, Place { cpu: 6, core: 6, node: 0 }]);
+        assert_eq!(plan, [LogicalCpu { id: 4, core: 4, node: 0 }, LogicalCpu { id: 6, core: 6, node: 0 }]);
     }
 }

@@ -51,10 +51,10 @@ async fn accept(
     connections: &GracefulShutdown,
     stopping: &Arc<AtomicBool>,
 ) {
-    let places = Arc::new(Semaphore::new(MOST_CONNECTIONS));
+    let permits = Arc::new(Semaphore::new(MOST_CONNECTIONS));
     let mut http = http1::Builder::new();
     http.timer(TokioTimer::new()).header_read_timeout(PATIENCE).max_buf_size(MOST_HEADER_BYTES);
-    while let Ok(place) = Arc::clone(&places).acquire_owned().await {
+    while let Ok(permit) = Arc::clone(&permits).acquire_owned().await {
         // Axum's way to accept waits out errors, such as too many open files.
         let (stream, _) = Listener::accept(listener).await;
         let socket = Socket::new(stream, Arc::clone(stopping));
@@ -63,7 +63,7 @@ async fn accept(
         tokio::spawn(async move {
             // A connection that breaks concerns its client alone.
             let _ = connection.await;
-            drop(place);
+            drop(permit);
         });
     }
 }

@@ -12,7 +12,7 @@ use crate::text::{Decoding, check_counts, decode_text};
 /// A JSON object in which `null` counts as absent.
 pub(super) struct Fields {
     /// Where the object lies in the request, such as `messages[2].`.
-    place: String,
+    path: String,
     unread: Map<String, Value>,
 }
 
@@ -26,19 +26,19 @@ impl Fields {
             .map_err(|problem| {
                 Failure::bad_request("invalid_json", format!("the body is not a JSON object: {problem}"))
             })?;
-        Ok(Self { place: String::new(), unread })
+        Ok(Self { path: String::new(), unread })
     }
 
     /// The object `value`, which the request calls `name`.
     pub fn nested(name: &str, value: Value) -> Result<Self, Failure> {
         match value {
-            Value::Object(unread) => Ok(Self { place: format!("{name}."), unread }),
+            Value::Object(unread) => Ok(Self { path: format!("{name}."), unread }),
             _ => Err(Failure::invalid(name, "must be an object")),
         }
     }
 
     pub fn name(&self, key: &str) -> String {
-        format!("{}{key:.100}", self.place)
+        format!("{}{key:.100}", self.path)
     }
 
     pub fn value(&mut self, key: &str) -> Option<Value> {

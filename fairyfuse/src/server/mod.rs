@@ -62,7 +62,7 @@ struct Server {
     /// The most tokens that the memory and the model allow a sequence.
     most_tokens: usize,
     /// A permit for each sequence that may be running or waiting.
-    places: Arc<Semaphore>,
+    permits: Arc<Semaphore>,
     batch: mpsc::Sender<Vec<Sequence<Client>>>,
     metrics: Arc<Metrics>,
     /// When it started, in Unix time.
@@ -89,7 +89,7 @@ pub fn serve(model: Model, listener: TcpListener, options: ServerOptions) -> Res
     let router = routes::router(Arc::new(Server {
         model: Arc::clone(&model),
         most_tokens,
-        places: Arc::new(Semaphore::new(options.parallel + options.queue)),
+        permits: Arc::new(Semaphore::new(options.parallel + options.queue)),
         batch: sender,
         metrics: Arc::clone(&metrics),
         started: jiff::Timestamp::now().as_second(),

@@ -25,7 +25,7 @@ pub(super) struct Client {
     index: usize,
     /// Closes when the request's handler is dropped, as it is when its connection closes.
     events: mpsc::Sender<(usize, Event)>,
-    place: Option<OwnedSemaphorePermit>,
+    permit: Option<OwnedSemaphorePermit>,
     arrival: Instant,
     metrics: Arc<Metrics>,
 }
@@ -33,9 +33,9 @@ pub(super) struct Client {
 impl Listener for Client {
     fn tell(&mut self, event: Event) {
         self.metrics.record_event(&event, self.arrival);
-        // The place must be free by the time that the client can send its next request.
+        // The permit must be free by the time that the client can send its next request.
         if matches!(event, Event::Failed(_) | Event::Piece(Piece { finish: Some(_), .. })) {
-            self.place = None;
+            self.permit = None;
         }
         // The channel has room for every event under way, and a client that has left is noticed before the next step.
         let _ = self.events.try_send((self.index, event));
@@ -51,20 +51,20 @@ impl Listener for Client {
 }
 
 impl Server {
-    /// Takes places for `count` sequences, or refuses at once.
+    /// Takes permits for `count` sequences, or refuses at once.
     pub(super) fn reserve(&self, count: usize) -> Result<OwnedSemaphorePermit, Failure> {
-        let places = Arc::clone(&self.places).try_acquire_many_owned(count as u32);
-        places.map_err(|_| {
+        let permits = Arc::clone(&self.permits).try_acquire_many_owned(count as u32);
+        permits.map_err(|_| {
             let message = format!("the queue of {} sequences is full; try again shortly", self.options.queue);
             Failure::new(StatusCode::TOO_MANY_REQUESTS, "queue_full", message)
         })
     }
 
-    /// `places` has one for the request's first sequence. Tokenising blocks, so this needs a thread.
+    /// `permits` has one for the request's first sequence. Tokenising blocks, so this needs a thread.
     pub(super) fn enqueue(
         &self,
         request: Request,
-        mut places: OwnedSemaphorePermit,
+        mut permits: OwnedSemaphorePermit,
     ) -> Result<Answer, Failure> {
         let arrival = Instant::now();
         let Request { model, prompts, n, mut generate, form } = request;
@@ -77,7 +77,7 @@ impl Server {
             let message = format!("the request has {count} choices, and the server holds {most}; split it");
             return Err(Failure::new(StatusCode::PAYLOAD_TOO_LARGE, "too_many_choices", message));
         }
-        places.merge(self.reserve(count - 1)?);
+        permits.merge(self.reserve(count - 1)?);
         self.complete(&mut generate, form.endpoint)?;
 
         let (sender, events) = mpsc::channel(UNREAD_EVENTS + count * EVENTS_UNDER_WAY);
@@ -101,7 +101,7 @@ impl Server {
                 let events = sender.clone();
                 let metrics = Arc::clone(&self.metrics);
                 let client =
-                    Client { index: sequences.len(), events, place: places.split(1), arrival, metrics };
+                    Client { index: sequences.len(), events, permit: permits.split(1), arrival, metrics };
                 let scored = form.echo && form.logprobs.is_some();
                 sequences.push(Sequence::new(&self.model, reply, scored, client));
                 transcripts.push(Transcript::new(form, tokens.clone(), Arc::clone(&text), choice == 0));

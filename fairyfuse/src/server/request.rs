@@ -206,7 +206,7 @@ fn message(at: usize, value: Value) -> Result<Message, Failure> {
             return Err(Failure::invalid(&fields.name("role"), problem));
         }
     };
-    let place = fields.name("content");
+    let path = fields.name("content");
     let content = fields.value("content");
     let name = fields.take("name", "a string")?;
     // Clients send an answer back as they got it.
@@ -217,10 +217,10 @@ fn message(at: usize, value: Value) -> Result<Message, Failure> {
         Some(Value::String(text)) => text,
         Some(Value::Array(parts)) => {
             let texts =
-                parts.into_iter().enumerate().map(|(at, part)| text_part(&format!("{place}[{at}]"), part));
+                parts.into_iter().enumerate().map(|(at, part)| text_part(&format!("{path}[{at}]"), part));
             texts.collect::<Result<_, _>>()?
         }
-        _ => return Err(Failure::invalid(&place, "must be a string or a list of text parts")),
+        _ => return Err(Failure::invalid(&path, "must be a string or a list of text parts")),
     };
     Ok(Message { role: role.into(), content, name })
 }

@@ -41,8 +41,9 @@ pub(super) fn router(server: Arc<Server>) -> Router {
 
 async fn generate(State(server): Shared, endpoint: Endpoint, body: Body) -> Result<Response, Failure> {
     let body = read(body, server.options.body_bytes).await?;
-    let place = server.reserve(1)?;
-    let answer = tokio::task::spawn_blocking(move || server.enqueue(Request::parse(endpoint, &body)?, place));
+    let permit = server.reserve(1)?;
+    let answer =
+        tokio::task::spawn_blocking(move || server.enqueue(Request::parse(endpoint, &body)?, permit));
     answer.await.map_err(|_| Failure::internal("the request could not be prepared"))??.send().await
 }
 

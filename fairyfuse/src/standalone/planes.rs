@@ -6,7 +6,7 @@ use super::matrix::check_weights;
 use crate::error::{Error, Result};
 use crate::format::PackedWeights;
 use crate::kernel::Shape;
-use crate::kernel::layout::{BLOCK, LINE_COLUMNS, Layout};
+use crate::kernel::layout::{BLOCK_COLUMNS, LINE_COLUMNS, Layout};
 use crate::os::Bytes;
 use crate::quantize::{self, Rows};
 
@@ -71,7 +71,7 @@ impl PlaneMatrix {
                 Error::check_length(
                     "the list of scales",
                     scales.len(),
-                    shape.outputs * shape.inputs.div_ceil(BLOCK),
+                    shape.outputs * shape.inputs.div_ceil(BLOCK_COLUMNS),
                 )?;
                 block_scales = scales.iter().copied().map(f16::from_f32).collect();
             }

@@ -39,24 +39,24 @@ fn constants(text: &mut String) {
 fn accumulate(text: &mut String, pass: Pass) {
     for line in 0..pass.lines() {
         let triple = line / 3;
-        let place = line % 3;
-        load_tables(text, pass, 4 * triple + 1 + place);
+        let in_triple = line % 3;
+        load_tables(text, pass, 4 * triple + 1 + in_triple);
         for term in 0..pass.terms {
             let at = pass.line(term, line);
             let top = 16 + term;
             let ahead = (line * pass.terms + term) * LINE;
             emit!(text, "prefetcht1 [rdi + r11 + {ahead}]", "vmovdqu64 zmm24, [rdi + {at}]");
-            if place == 0 {
+            if in_triple == 0 {
                 emit!(text, "vpsrlw zmm{top}, zmm24, 6");
             } else {
                 // 0xE2 keeps the bits under the mask, and takes the others from the last operand.
-                let shift = 6 - 2 * place;
-                let mask = 28 + place;
+                let shift = 6 - 2 * in_triple;
+                let mask = 28 + in_triple;
                 emit!(text, "vpsrlw zmm28, zmm24, {shift}", "vpternlogd zmm{top}, zmm{mask}, zmm28, 0xE2");
             }
             look_up(text, pass, term, 24, line == 0);
         }
-        if place == 2 || line + 1 == pass.lines() {
+        if in_triple == 2 || line + 1 == pass.lines() {
             load_tables(text, pass, 4 * triple);
             for term in 0..pass.terms {
                 look_up(text, pass, term, 16 + term, false);

@@ -17,7 +17,7 @@ mod avx2;
 mod avx512;
 
 use fairyfuse_shapes::geometry::{
-    BLOCK, BLOCK_SCALE_BYTES, Form, LINE, QUARTER, QUARTER_LINES, QUARTERS, SUMS_BYTES,
+    BLOCK_COLUMNS, BLOCK_SCALE_BYTES, Form, LINE, QUARTER, QUARTER_LINES, QUARTERS, SUMS_BYTES,
 };
 use fairyfuse_shapes::tables::{HEADER_TOTALS, HEADER_UNITS, Tables};
 
@@ -133,8 +133,8 @@ impl Loops<'_> {
     }
 
     fn any_columns(&mut self) {
-        let block_shift = BLOCK.ilog2();
-        let tail_mask = BLOCK - 1;
+        let block_shift = BLOCK_COLUMNS.ilog2();
+        let tail_mask = BLOCK_COLUMNS - 1;
         emit!(self.text, "mov r14, r12", "shr r14, {block_shift}", "jz 7f");
         self.block_loop();
         emit!(self.text, "7:", "mov rdi, r10", "and r12, {tail_mask}");

@@ -1,12 +1,12 @@
 //! `masked` on real planes, in plain Rust and straight from the file's codes.
 
 use crate::kernel::Cpu;
-use crate::kernel::layout::{BLOCK, Codes, LINE, LINE_COLUMNS, Sums, TILE_OUTPUTS, row_of_byte};
+use crate::kernel::layout::{BLOCK_COLUMNS, Codes, LINE, LINE_COLUMNS, Sums, TILE_OUTPUTS, row_of_byte};
 use crate::kernel::packing::with_sign;
 
 pub(super) fn multiply(cpu: Cpu, codes: Codes<'_>, first: usize, x: &[f32], sums: &mut [Sums]) {
     sums.fill([0.0; _]);
-    for (block, x) in x.chunks(BLOCK).enumerate() {
+    for (block, x) in x.chunks(BLOCK_COLUMNS).enumerate() {
         for (tile, sums) in (first..).zip(sums.iter_mut()) {
             let piece = codes.piece(tile, block);
             for (lines, span) in piece.lines.chunks_exact(codes.layout.lines(block)).zip(codes.factors) {

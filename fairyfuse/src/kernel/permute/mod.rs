@@ -7,7 +7,7 @@ mod tables;
 
 pub(crate) use tables::{block_bytes, build_tables};
 
-use super::layout::{BLOCK, Codes, Form, Sums};
+use super::layout::{BLOCK_COLUMNS, Codes, Form, Sums};
 use super::{Call, Cpu, KernelSet, any_shape};
 
 /// Far enough ahead to hide the latency of DRAM, and near enough to stay in L2.
@@ -55,7 +55,7 @@ fn prepare(cpu: Cpu, codes: Codes<'_>, first: usize, tables: &[u8], sums: &mut [
         tiles: sums.len(),
         factors: codes.factors.as_ptr(),
         skip,
-        tail: codes.bytes[layout.piece(first, (layout.columns - 1) / BLOCK).start..].as_ptr(),
+        tail: codes.bytes[layout.piece(first, (layout.columns - 1) / BLOCK_COLUMNS).start..].as_ptr(),
         // A part of a group is no single stream: what comes next is the same place in the next block.
         prefetch: if skip == 0 { PREFETCH } else { group.len() * piece.len() },
         columns: layout.columns,

@@ -4,15 +4,15 @@ use std::array::from_fn;
 
 use super::tables::{Header, Rounded, UNIT_SHIFT, entries};
 use crate::kernel::layout::{
-    BLOCK, COMPLEX_ROWS, Codes, Form, LINE, LINE_COLUMNS, Piece, Sums, TILE_OUTPUTS, row_of_byte,
+    BLOCK_COLUMNS, COMPLEX_ROWS, Codes, Form, LINE, LINE_COLUMNS, Piece, Sums, TILE_OUTPUTS, row_of_byte,
 };
 
 /// Per line, the sums for 8 bits. An entry has the first part in its low half, and any second one in its high half.
-type ByteTables = [[u32; 256]; BLOCK / LINE_COLUMNS];
+type ByteTables = [[u32; 256]; BLOCK_COLUMNS / LINE_COLUMNS];
 
 pub(super) fn multiply(codes: Codes<'_>, first: usize, input: &[u8], sums: &mut [Sums]) {
     // These tables are too large to keep for a whole input, so each run makes them, a block at a time.
-    let mut tables = [[0; 256]; BLOCK / LINE_COLUMNS];
+    let mut tables = [[0; 256]; BLOCK_COLUMNS / LINE_COLUMNS];
     for (block, input) in input.chunks_exact(size_of::<Header>() + size_of::<Rounded>()).enumerate() {
         let (header, rounded) = input.split_at(size_of::<Header>());
         let header: Header = bytemuck::pod_read_unaligned(header);

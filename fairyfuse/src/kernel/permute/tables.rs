@@ -14,7 +14,7 @@ use std::mem::offset_of;
 use bytemuck::{Pod, Zeroable};
 use fairyfuse_shapes::tables::{HEADER_BYTES, HEADER_TOTALS, HEADER_UNITS, LOW_DIGIT_BITS, Tables};
 
-use crate::kernel::layout::{BLOCK, Form, Parts, QUARTER};
+use crate::kernel::layout::{BLOCK_COLUMNS, Form, Parts, QUARTER};
 use crate::kernel::simd::{LANES, Simd};
 use crate::kernel::{Cpu, Isa};
 
@@ -35,7 +35,7 @@ pub(super) struct Header {
 }
 
 /// A block's rounded activations, by part.
-pub(super) type Rounded = [[i16; BLOCK]; 2];
+pub(super) type Rounded = [[i16; BLOCK_COLUMNS]; 2];
 /// The sums for 6 bits.
 type WideTable = [i16; 64];
 /// By digit, the sums for 4 bits.
@@ -64,7 +64,7 @@ pub(crate) fn build_tables(cpu: Cpu, form: Form, parts: Parts<'_>, out: &mut [u8
     let (header, tables) = out.split_at_mut(HEADER_BYTES);
     let header: &mut Header = bytemuck::from_bytes_mut(header);
     dispatch!(cpu, |simd| {
-        let mut rounded: Rounded = [[0; BLOCK]; 2];
+        let mut rounded: Rounded = [[0; BLOCK_COLUMNS]; 2];
         let present = &mut rounded[..form.parts()];
         for (part, x) in present.iter_mut().enumerate() {
             header.units[part] = round(simd, parts[part], x) / UNIT_SHIFT;
@@ -80,7 +80,7 @@ pub(crate) fn build_tables(cpu: Cpu, form: Form, parts: Parts<'_>, out: &mut [u8
 
 /// Rounds one part of a block, and returns its unit.
 #[inline(always)]
-fn round<S: Simd>(simd: S, values: &[f32], rounded: &mut [i16; BLOCK]) -> f32 {
+fn round<S: Simd>(simd: S, values: &[f32], rounded: &mut [i16; BLOCK_COLUMNS]) -> f32 {
     let mut largest = 0.0_f32;
     let mut all = 0.0;
     for quarter in values.chunks(QUARTER) {
@@ -128,7 +128,7 @@ pub(super) fn entries<const BITS: usize, const N: usize>(columns: [i16; BITS]) -
 
 /// For every three lines, the table of their top bits, and then one for the low 6 bits of each.
 #[inline(always)]
-fn wide_tables(rounded: &[[i16; BLOCK]], tables: &mut [WideTable]) {
+fn wide_tables(rounded: &[[i16; BLOCK_COLUMNS]], tables: &mut [WideTable]) {
     let parts = rounded.len();
     for (part, x) in rounded.iter().enumerate() {
         for (lines, tables) in x.as_chunks::<8>().0.chunks(3).zip(tables.chunks_mut(4 * parts)) {
@@ -143,7 +143,7 @@ fn wide_tables(rounded: &[[i16; BLOCK]], tables: &mut [WideTable]) {
 }
 
 #[inline(always)]
-fn nibble_tables(rounded: &[[i16; BLOCK]], tables: &mut [NibbleTable]) {
+fn nibble_tables(rounded: &[[i16; BLOCK_COLUMNS]], tables: &mut [NibbleTable]) {
     let parts = rounded.len();
     for (part, x) in rounded.iter().enumerate() {
         for (lookup, &columns) in x.as_chunks::<4>().0.iter().enumerate() {

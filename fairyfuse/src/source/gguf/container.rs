@@ -142,18 +142,18 @@ impl Gguf {
             );
         }
         file.data = end.next_multiple_of(alignment);
-        file.check_places(alignment).map_err(|problem| file.invalid(problem))?;
+        file.check_ranges(alignment).map_err(|problem| file.invalid(problem))?;
         Ok(file)
     }
 
     /// Tensors that shared their bytes would let a small file stand for a model of any size.
-    fn check_places(&self, alignment: usize) -> Result<(), String> {
-        let place = |entry: &TensorEntry| self.range(entry, Encoding::of_ggml(entry.kind).ok()?);
-        let mut places: Vec<_> =
-            self.tensors.iter().filter_map(|(name, entry)| Some((place(entry)?, name))).collect();
-        places.sort_by_key(|(range, name)| (range.start, range.end, *name));
+    fn check_ranges(&self, alignment: usize) -> Result<(), String> {
+        let range_of = |entry: &TensorEntry| self.range(entry, Encoding::of_ggml(entry.kind).ok()?);
+        let mut ranges: Vec<_> =
+            self.tensors.iter().filter_map(|(name, entry)| Some((range_of(entry)?, name))).collect();
+        ranges.sort_by_key(|(range, name)| (range.start, range.end, *name));
         let mut end = 0;
-        for (range, name) in places {
+        for (range, name) in ranges {
             if range.start < end || !range.start.is_multiple_of(alignment) {
                 return Err(format!(
                     "the header is damaged: tensor {name} overlaps another, or is not aligned; get the file again"

@@ -4,11 +4,11 @@ use bytemuck::{Pod, Zeroable};
 
 use super::Mode;
 use crate::kernel::Cpu;
-use crate::kernel::layout::{BLOCK, Parts, QUARTER};
+use crate::kernel::layout::{BLOCK_COLUMNS, Parts, QUARTER};
 use crate::kernel::simd::{LANES, Simd};
 
 /// Quarters of `x_re` and of `x_im` in a block.
-pub(super) const SLICES: usize = 2 * BLOCK / QUARTER;
+pub(super) const SLICES: usize = 2 * BLOCK_COLUMNS / QUARTER;
 
 /// One block of one token. Slice `2 q` is quarter `q` of `x_re`, and slice `2 q + 1` that of `x_im`.
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -36,7 +36,7 @@ pub(crate) fn round_block(cpu: Cpu, mode: Mode, parts: Parts<'_>, out: &mut Inpu
 fn round_slice<S: Simd>(simd: S, mode: Mode, x: [S::Vector; 2], slice: usize, out: &mut InputBlock) {
     let sizes = [simd.abs(x[0]), simd.abs(x[1])];
     let largest = simd.largest(simd.max(sizes[0], sizes[1]));
-    let sums = by_place(simd.to_array(simd.add(sizes[0], sizes[1])));
+    let sums = add_every_fourth(simd.to_array(simd.add(sizes[0], sizes[1])));
     // Each bound leaves half a unit per value for rounding.
     let scale = match mode {
         Mode::Vnni => largest / 127.0,
@@ -55,7 +55,7 @@ fn round_slice<S: Simd>(simd: S, mode: Mode, x: [S::Vector; 2], slice: usize, ou
     let mut bytes = [0_i8; QUARTER];
     bytes.iter_mut().zip(rounded.as_flattened()).for_each(|(byte, &x)| *byte = x as i8);
     out.values[slice] = bytemuck::cast(bytes);
-    let sums = by_place(std::array::from_fn(|lane| {
+    let sums = add_every_fourth(std::array::from_fn(|lane| {
         i32::from(rounded[0][lane] as i8) + i32::from(rounded[1][lane] as i8)
     }));
     let [low, high] = [sums[0] + sums[1], sums[2] + sums[3]].map(|sum| -mode.offset() * sum);
@@ -63,8 +63,8 @@ fn round_slice<S: Simd>(simd: S, mode: Mode, x: [S::Vector; 2], slice: usize, ou
         if mode == Mode::Narrow { bytemuck::cast([low as i16, high as i16]) } else { low + high };
 }
 
-/// Adds the lanes that have the same place among their four.
+/// Adds the lanes that have the same position among their four.
 #[inline(always)]
-fn by_place<T: Copy + std::ops::Add<Output = T>>(x: [T; LANES]) -> [T; 4] {
-    std::array::from_fn(|place| (x[place] + x[place + 8]) + (x[place + 4] + x[place + 12]))
+fn add_every_fourth<T: Copy + std::ops::Add<Output = T>>(x: [T; LANES]) -> [T; 4] {
+    std::array::from_fn(|first| (x[first] + x[first + 8]) + (x[first + 4] + x[first + 12]))
 }

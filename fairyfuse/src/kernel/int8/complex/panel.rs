@@ -63,8 +63,8 @@ impl Panel {
                 let w_re = _mm256_shuffle_epi8(w_re, w);
                 let w_im = _mm256_shuffle_epi8(w_im, w);
                 let mut put = |slice: usize, eight: usize, weights: __m256i| {
-                    let place = &mut self.0[slice][step][eight];
-                    *place = if FIRST { weights } else { _mm256_add_epi8(*place, weights) };
+                    let target = &mut self.0[slice][step][eight];
+                    *target = if FIRST { weights } else { _mm256_add_epi8(*target, weights) };
                 };
                 put(slice, eight, _mm256_add_epi8(u_re, w_re));
                 put(slice, 4 + eight, _mm256_add_epi8(w_im, u_im));

@@ -3,7 +3,7 @@
 use bytemuck::{Pod, Zeroable};
 
 use crate::kernel::Cpu;
-use crate::kernel::layout::BLOCK;
+use crate::kernel::layout::BLOCK_COLUMNS;
 use crate::kernel::simd::{LANES, Simd};
 
 /// One block of one token.
@@ -11,7 +11,7 @@ use crate::kernel::simd::{LANES, Simd};
 #[repr(C)]
 pub(crate) struct InputBlock {
     /// Four values at a time, as the instructions take them.
-    pub(super) values: [i32; BLOCK / 4],
+    pub(super) values: [i32; BLOCK_COLUMNS / 4],
     pub(super) scale: f32,
     /// The sums of the values that go into a row's two 16-bit lanes.
     pub(super) lane_sums: [i16; 2],
@@ -24,7 +24,7 @@ pub(crate) fn round_block(cpu: Cpu, reach: i16, x: &[f32], out: &mut InputBlock)
     dispatch!(cpu, |simd| {
         out.scale = scale(simd, reach, x);
         let inverse = simd.splat(if out.scale.recip().is_finite() { out.scale.recip() } else { 0.0 });
-        let mut bytes = [[0_i8; LANES]; BLOCK / LANES];
+        let mut bytes = [[0_i8; LANES]; BLOCK_COLUMNS / LANES];
         let mut sums = [0; LANES];
         for (chunk, bytes) in x.chunks(LANES).zip(&mut bytes) {
             let rounded = simd.round_to_i32(simd.mul(simd.load_some(chunk, 0.0), inverse));
@@ -55,7 +55,7 @@ fn scale<S: Simd>(simd: S, reach: i16, x: &[f32]) -> f32 {
         return f32::NAN; // Spreads to every output, as it would through a dense layer.
     }
     // Rounding may add half a unit to each of the values of a lane.
-    let lane_room = f32::from(i16::MAX / reach) - (BLOCK / 2) as f32 * 0.5;
+    let lane_room = f32::from(i16::MAX / reach) - (BLOCK_COLUMNS / 2) as f32 * 0.5;
     (simd.largest(largest) / 127.0).max(first.max(second) / lane_room)
 }
 

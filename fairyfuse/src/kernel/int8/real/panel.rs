@@ -6,7 +6,7 @@ use bytemuck::{Zeroable, cast};
 
 use super::{Heights, NIBBLE_PLANES};
 use crate::kernel::int8::gather::gather;
-use crate::kernel::layout::{BLOCK, LINE};
+use crate::kernel::layout::{BLOCK_COLUMNS, LINE};
 use crate::kernel::simd::prefetch;
 
 /// Four columns of a tile: for each sixteen rows, two vectors with four bytes a row.
@@ -15,7 +15,7 @@ pub(super) type Step = [[__m256i; 2]; 4];
 /// The heights of one block of a tile.
 #[derive(Zeroable)]
 #[repr(align(64))]
-pub(super) struct Panel([Step; BLOCK / 4]);
+pub(super) struct Panel([Step; BLOCK_COLUMNS / 4]);
 
 impl Panel {
     /// Fills as many steps as `lines` has columns for, and returns those. Meanwhile it prefetches the
