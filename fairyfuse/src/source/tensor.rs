@@ -100,11 +100,7 @@ impl Matrix for Tensor {
     }
 
     fn precision(&self) -> Precision {
-        match self.encoding {
-            Encoding::F16 => Precision::F16,
-            Encoding::Bf16 => Precision::Bf16,
-            _ => Precision::F32,
-        }
+        self.encoding.precision
     }
 
     fn read_row(&self, row: usize, out: &mut [f32]) {

@@ -264,7 +264,7 @@ impl Gguf {
     }
 
     fn range(&self, entry: &TensorEntry, encoding: Encoding) -> Option<std::ops::Range<usize>> {
-        let (values, bytes) = encoding.block();
+        let Encoding { block_values: values, block_bytes: bytes, .. } = encoding;
         let (&columns, rows) = entry.shape.split_last()?;
         let blocks = rows
             .iter()
