@@ -160,13 +160,16 @@ fn a_plain_token_of_a_gguf_file_ends_a_reply_by_its_name() {
     let sandbox = Sandbox::new();
     let mut bytes = fs::read(fixture("gguf/qwen3.gguf")).unwrap();
     sandbox.write("plain.gguf", &bytes);
-    let tokens = generate(&sandbox, "plain.gguf", &[]).json()["tokens"].clone();
+    let plain = generate(&sandbox, "plain.gguf", &[]).json();
+    let tokens = plain["tokens"].as_array().unwrap();
+    // The first token is a space, and renaming that would change the prompt.
+    let end = 1;
 
     // After the key come two types and a count. Each token is a length and a text.
     let length =
         |bytes: &[u8], at: usize| 8 + u64::from_le_bytes(bytes[at..at + 8].try_into().unwrap()) as usize;
     let first = end_of(&bytes, "tokenizer.ggml.tokens") + 16;
-    let at = (0..tokens[0].as_u64().unwrap()).fold(first, |at, _| at + length(&bytes, at));
+    let at = (0..tokens[end].as_u64().unwrap()).fold(first, |at, _| at + length(&bytes, at));
     let renamed = [&7_u64.to_le_bytes()[..], b"<|end|>"].concat();
     let growth = renamed.len() - length(&bytes, at);
     bytes.splice(at..at + length(&bytes, at), renamed);
@@ -176,7 +179,8 @@ fn a_plain_token_of_a_gguf_file_ends_a_reply_by_its_name() {
 
     sandbox.write("renamed.gguf", &bytes);
     let reply = generate(&sandbox, "renamed.gguf", &[]).json();
-    assert!(reply["tokens"] == json!([]) && reply["finish_reason"] == "stop", "{reply}");
+    assert_eq!(reply["prompt_tokens"], plain["prompt_tokens"]);
+    assert!(reply["tokens"] == json!(tokens[..end]) && reply["finish_reason"] == "stop", "{reply}");
 }
 
 #[test]
