@@ -75,6 +75,9 @@ pub struct Family {
     pub architectures: &'static [&'static str],
     keys: Keys,
     vocabulary: usize,
+    hidden: usize,
+    blocks: usize,
+    heads: usize,
     context: usize,
     /// `None` is four times the hidden size.
     intermediate: Option<usize>,
@@ -89,6 +92,9 @@ pub const LLAMA: Family = Family {
     architectures: &["LlamaForCausalLM", "LLaMAForCausalLM", "LlamaModel"],
     keys: Keys::Llama,
     vocabulary: 32000,
+    hidden: 4096,
+    blocks: 32,
+    heads: 32,
     context: 2048,
     intermediate: Some(11008),
     kv_heads: None,
@@ -124,12 +130,28 @@ pub const QWEN3: Family = Family {
     ..QWEN2
 };
 
+/// BitNet b1.58.
+pub const BITNET: Family = Family {
+    model_type: "bitnet",
+    architectures: &["BitNetForCausalLM", "BitNetModel"],
+    vocabulary: 128_256,
+    hidden: 2560,
+    blocks: 30,
+    heads: 20,
+    intermediate: Some(6912),
+    kv_heads: Some(5),
+    ..LLAMA
+};
+
 /// GPT-2.
 pub const GPT2: Family = Family {
     model_type: "gpt2",
     architectures: &["GPT2LMHeadModel", "GPT2Model"],
     keys: Keys::Gpt2,
     vocabulary: 50257,
+    hidden: 768,
+    blocks: 12,
+    heads: 12,
     context: 1024,
     intermediate: None,
     kv_heads: None,
@@ -137,7 +159,7 @@ pub const GPT2: Family = Family {
 };
 
 /// Every family.
-pub const FAMILIES: [Family; 5] = [LLAMA, MISTRAL, QWEN2, QWEN3, GPT2];
+pub const FAMILIES: [Family; 6] = [LLAMA, MISTRAL, QWEN2, QWEN3, BITNET, GPT2];
 
 impl Family {
     /// The sizes that `settings` give to a model of this family.
@@ -149,8 +171,8 @@ impl Family {
     }
 
     fn llama_sizes<S: Settings>(&self, settings: &S) -> Result<Sizes, S::Error> {
-        let hidden = settings.size("hidden_size")?.unwrap_or(4096);
-        let heads = settings.size("num_attention_heads")?.unwrap_or(32);
+        let hidden = settings.size("hidden_size")?.unwrap_or(self.hidden);
+        let heads = settings.size("num_attention_heads")?.unwrap_or(self.heads);
         // Here `null` turns the family's default off.
         let kv_heads = if settings.has("num_key_value_heads") {
             settings.size("num_key_value_heads")?
@@ -161,7 +183,7 @@ impl Family {
             vocabulary: settings.size("vocab_size")?.unwrap_or(self.vocabulary),
             hidden,
             intermediate: self.intermediate(settings.size("intermediate_size")?, hidden),
-            blocks: settings.size("num_hidden_layers")?.unwrap_or(32),
+            blocks: settings.size("num_hidden_layers")?.unwrap_or(self.blocks),
             heads,
             kv_heads: kv_heads.unwrap_or(heads),
             head_dim: settings.size("head_dim")?.or(self.head_dim),
@@ -173,13 +195,13 @@ impl Family {
     fn gpt2_sizes<S: Settings>(&self, settings: &S) -> Result<Sizes, S::Error> {
         // Each size also goes by the name that other families use, which wins.
         let size = |key: &str, alias: &str| Ok(settings.size(alias)?.or(settings.size(key)?));
-        let hidden = size("n_embd", "hidden_size")?.unwrap_or(768);
-        let heads = size("n_head", "num_attention_heads")?.unwrap_or(12);
+        let hidden = size("n_embd", "hidden_size")?.unwrap_or(self.hidden);
+        let heads = size("n_head", "num_attention_heads")?.unwrap_or(self.heads);
         Ok(Sizes {
             vocabulary: settings.size("vocab_size")?.unwrap_or(self.vocabulary),
             hidden,
             intermediate: self.intermediate(settings.size("n_inner")?, hidden),
-            blocks: size("n_layer", "num_hidden_layers")?.unwrap_or(12),
+            blocks: size("n_layer", "num_hidden_layers")?.unwrap_or(self.blocks),
             heads,
             kv_heads: heads,
             head_dim: None,

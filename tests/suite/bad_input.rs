@@ -55,11 +55,11 @@ fn an_unknown_architecture_or_setting() {
     assert_config_refused(
         TINY,
         "rope_scaling",
-        json!({"rope_type": "yarn", "factor": 4}),
-        &["yarn", "implemented"],
+        json!({"rope_type": "longrope", "factor": 4}),
+        &["longrope", "implemented"],
     );
     assert_config_refused(TINY, "partial_rotary_factor", json!(0.5), &["partial_rotary_factor"]);
-    assert_config_refused(TINY, "hidden_act", json!("relu2"), &["hidden_act", "relu2"]);
+    assert_config_refused(TINY, "hidden_act", json!("xielu"), &["hidden_act", "xielu"]);
     assert_config_refused(
         "gpt2",
         "scale_attn_by_inverse_layer_idx",

@@ -90,7 +90,7 @@ fn inspect_lists_each_layer_and_verifies() {
     let sandbox = Sandbox::with_model();
     let found = sandbox.run(&["inspect", "model.fairy", "--verify", "--json"]).json();
     assert_eq!(found["layers"].as_array().unwrap().len(), 3 * 7 + 1);
-    let gate = json!({"name": "blocks.0.gate", "outputs": 352, "inputs": 128, "stages": 2, "form": "complex", "bytes": 12288, "kernel": "permute", "unroll": "block"});
+    let gate = json!({"name": "blocks.0.gate", "outputs": 352, "inputs": 128, "stages": 2, "form": "complex", "exact": false, "bytes": 12288, "kernel": "permute", "unroll": "block"});
     assert_eq!((&found["layers"][4], &found["conversion"]["method"]), (&gate, &json!("phasequant")));
     assert_eq!(found["bytes"], fs::metadata(sandbox.path("model.fairy")).unwrap().len());
 }

@@ -11,7 +11,9 @@ use crate::support::{Sandbox, TINY, end_of, fixture, phasequant};
 
 #[test]
 fn every_block_type_decodes_as_the_gguf_package_does() {
-    for kind in ["Q8_0", "Q4_0", "Q4_1", "Q5_0", "Q5_1", "Q2_K", "Q3_K", "Q4_K", "Q5_K", "Q6_K"] {
+    for kind in
+        ["Q8_0", "Q4_0", "Q4_1", "Q5_0", "Q5_1", "Q2_K", "Q3_K", "Q4_K", "Q5_K", "Q6_K", "IQ4_NL", "IQ4_XS"]
+    {
         let model = fs::read(phasequant(&fixture(&format!("gguf/{kind}.gguf")), &Sandbox::new())).unwrap();
         let floats = |bytes: &[u8]| {
             bytes.as_chunks().0.iter().map(|&bytes| f32::from_le_bytes(bytes)).collect::<Vec<_>>()
@@ -24,10 +26,13 @@ fn every_block_type_decodes_as_the_gguf_package_does() {
 
 #[test]
 fn another_type_is_refused_by_name() {
-    let source = fixture("gguf/IQ4_NL.gguf");
-    Sandbox::new()
-        .run(&["convert", source.to_str().unwrap(), "-o", "out"])
-        .fails(1, &["token_embd.weight", "IQ4_NL"]);
+    let sandbox = Sandbox::new();
+    let mut bytes = fs::read(fixture("gguf/IQ4_XS.gguf")).unwrap();
+    // After the name come a count, two sizes and the type.
+    let kind = end_of(&bytes, "token_embd.weight") + 20;
+    bytes[kind] = 16;
+    sandbox.write("a.gguf", bytes);
+    sandbox.run(&["convert", "a.gguf", "-o", "out"]).fails(1, &["token_embd.weight", "IQ2_XXS"]);
 }
 
 #[test]
@@ -41,7 +46,7 @@ fn a_model_from_gguf_matches_pytorch() {
 fn tokenizers_give_the_ids_of_llama_cpp_and_sentencepiece() {
     let expected: BTreeMap<String, BTreeMap<String, Vec<u32>>> =
         serde_json::from_slice(&fs::read(fixture("gguf/ids.json")).unwrap()).unwrap();
-    assert_eq!(expected.len(), 7);
+    assert_eq!(expected.len(), 8);
     for (file, cases) in expected {
         let sandbox = Sandbox::new();
         let mut source = fixture("gguf").join(&file);

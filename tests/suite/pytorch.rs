@@ -95,34 +95,30 @@ fn a_bare_model_without_its_prefix_converts() {
 
 #[test]
 fn perplexity_matches() {
-    let text = fixture("text.txt").display().to_string();
     for name in FIXTURES {
         let sandbox = Sandbox::new();
-        let wanted = expected(name).perplexity;
         phasequant(&fixture(name), &sandbox);
-        let context = wanted.context.to_string();
-        let tokens = wanted.max_tokens.to_string();
-        for options in every_kernel() {
-            let kernel = options.kernel.to_string();
-            let isa = options.isa.unwrap().to_string();
-            let arguments = [
-                "--context",
-                &context,
-                "--max-tokens",
-                &tokens,
-                "--kernel",
-                &kernel,
-                "--isa",
-                &isa,
-                "--json",
-            ];
-            let found =
-                sandbox.run(&[&["perplexity", "-m", "model.fairy", &text][..], &arguments].concat()).json();
-            assert_eq!(found["tokens"], wanted.max_tokens - wanted.max_tokens / wanted.context);
-            assert!(
-                (found["perplexity"].as_f64().unwrap() / wanted.value - 1.0).abs() < 0.001,
-                "{name} {kernel} {isa}: {found}"
-            );
-        }
+        assert_perplexity(&sandbox, name);
+    }
+}
+
+/// Scores the sandbox's `model.fairy` with every kernel.
+#[track_caller]
+pub fn assert_perplexity(sandbox: &Sandbox, name: &str) {
+    let text = fixture("text.txt").display().to_string();
+    let wanted = expected(name).perplexity;
+    let context = wanted.context.to_string();
+    let tokens = wanted.max_tokens.to_string();
+    for options in every_kernel() {
+        let kernel = options.kernel.to_string();
+        let isa = options.isa.unwrap().to_string();
+        let flags =
+            ["--context", &context, "--max-tokens", &tokens, "--kernel", &kernel, "--isa", &isa, "--json"];
+        let found = sandbox.run(&[&["perplexity", "-m", "model.fairy", &text][..], &flags].concat()).json();
+        assert_eq!(found["tokens"], wanted.max_tokens - wanted.max_tokens / wanted.context);
+        assert!(
+            (found["perplexity"].as_f64().unwrap() / wanted.value - 1.0).abs() < 0.001,
+            "{name} {kernel} {isa}: {found}"
+        );
     }
 }

@@ -82,8 +82,8 @@ impl Running {
 #[derive(Args)]
 #[command(next_help_heading = "Conversion")]
 pub struct Converting {
-    /// phasequant for checkpoints trained by Fairy2i, fit for all others [default: by the checkpoint's looks]
-    #[arg(long, value_parser = one_of(&[("phasequant", Method::PhaseQuant), ("fit", Method::Fit)]))]
+    /// phasequant for checkpoints trained by Fairy2i, exact for binary and ternary ones, fit for all others [default: by the checkpoint's looks]
+    #[arg(long, value_parser = one_of(&[("phasequant", Method::PhaseQuant), ("fit", Method::Fit), ("exact", Method::Exact)]))]
     method: Option<Method>,
     /// The budget of fit, as the mean bits of all packed weights [default: 4.5, and more for a small model]
     #[arg(long, value_name = "B", conflicts_with = "stages")]

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use clap::{ArgGroup, Args};
 use fairyfuse::Model;
-use fairyfuse::unstable::{Bench, RandomModel, cache_folder, peak_resident_bytes};
+use fairyfuse::unstable::{Bench, RandomModel, RandomWeights, cache_folder, peak_resident_bytes};
 use serde::Serialize;
 
 use crate::arguments::{Converting, MODEL_HELP, Running, describe, one_of};
@@ -18,6 +18,11 @@ const SHAPES: &[(&str, RandomModel)] = &[
     ("llama2-13b", RandomModel::LLAMA2_13B),
     ("llama2-70b", RandomModel::LLAMA2_70B),
 ];
+const WEIGHTS: &[(&str, RandomWeights)] = &[
+    ("fairy2i", RandomWeights::Fairy2i),
+    ("ternary", RandomWeights::Ternary),
+    ("binary", RandomWeights::Binary),
+];
 
 #[derive(Args)]
 #[command(group = ArgGroup::new("subject").args(["model", "shape"]).required(true))]
@@ -27,6 +32,9 @@ pub struct Arguments {
     /// Time a model of these shapes and random weights, which is written into the cache
     #[arg(long, value_parser = one_of(SHAPES), conflicts_with = "Converting")]
     shape: Option<RandomModel>,
+    /// The form of the random weights [default: fairy2i]
+    #[arg(long, value_parser = one_of(WEIGHTS), conflicts_with = "model")]
+    weights: Option<RandomWeights>,
     /// The seed of the random weights [default: 42]
     #[arg(long, value_name = "S", conflicts_with = "model")]
     seed: Option<u64>,
@@ -67,6 +75,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             let mut random = shape.unwrap_or(RandomModel::LLAMA2_7B);
             let mut meter = Meter::default();
             random.seed = arguments.seed.unwrap_or(random.seed);
+            random.weights = arguments.weights.unwrap_or(random.weights);
             let path = random.file_in(&cache_folder()?, |progress| meter.report(progress))?;
             terminal::notice(&format!("timing random weights, which are kept in {}", path.display()));
             path

@@ -69,6 +69,11 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         "sampling    {}",
         fields(&info.sampling, &["temperature", "top_k", "top_p", "min_p", "repeat_penalty"])
     ))?;
+    if let Some(exact) = info.conversion["exact"].as_array().filter(|exact| !exact.is_empty()) {
+        let embedding = if exact.contains(&json!("embedding")) { "the embedding, and " } else { "" };
+        let layers = info.layers.iter().filter(|layer| layer.exact).count();
+        line(format_args!("exact       {embedding}{layers} of {} layers", info.layers.len()))?;
+    }
     line(format_args!("template    {}", if info.chat_template { "yes" } else { "none" }))?;
     line(format_args!(
         "checksums   {}",
@@ -81,7 +86,12 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         let stages =
             layer.stages.zip(layer.form).map_or("-".into(), |(stages, form)| format!("{stages} {form}"));
         let kernel: Vec<_> = [&*layer.kernel, &info.isa].into_iter().chain(layer.unroll).collect();
-        line(format_args!("{:<18} {shape:>15} {stages:>10} {size:>11}  {}", layer.name, kernel.join(", ")))?;
+        let exact = if layer.exact { "; exact" } else { "" };
+        line(format_args!(
+            "{:<18} {shape:>15} {stages:>10} {size:>11}  {}{exact}",
+            layer.name,
+            kernel.join(", ")
+        ))?;
     }
     line(format_args!("\n{declaration}"))
 }

@@ -4,6 +4,7 @@
 
 mod arguments;
 mod bench;
+mod cache;
 mod chat;
 mod convert;
 mod generate;
@@ -46,6 +47,8 @@ enum Command {
     Bench(bench::Arguments),
     /// Describe a .fairy file, and the kernel that each layer gets
     Inspect(inspect::Arguments),
+    /// List or remove the converted models that are kept
+    Cache(cache::Arguments),
     #[command(name = fairyfuse::unstable::JOB_COMMAND, hide = true)]
     Template,
 }
@@ -68,6 +71,7 @@ fn main() -> ExitCode {
         Command::Perplexity(arguments) => perplexity::run(&arguments),
         Command::Bench(arguments) => bench::run(&arguments),
         Command::Inspect(arguments) => inspect::run(&arguments),
+        Command::Cache(arguments) => cache::run(&arguments),
         Command::Template => template::run(),
     };
     let Err(error) = outcome else { return ExitCode::SUCCESS };

@@ -11,6 +11,7 @@ use crate::error::{Error, Result};
 use crate::format::ModelFile;
 use crate::os::{cache_home, lock, variable};
 use crate::progress::{Progress, Report};
+use crate::quantize::Method;
 use crate::source::Location;
 
 /// The path of a model file for `model`. A `.fairy` file is its own; a checkpoint folder or a hub id is
@@ -44,7 +45,7 @@ pub fn prepare(
         return Ok(path);
     }
     with_source(&location, &mut progress, |source, report| {
-        let settings = Settings::choose(source, options, report)?;
+        let settings = Settings::choose(source, options)?;
         let fingerprint = settings.fingerprint(source);
         let name: String =
             source.name.chars().take(40).map(|c| if c.is_alphanumeric() { c } else { '-' }).collect();
@@ -60,6 +61,9 @@ pub fn prepare(
                 return Ok(path);
             }
         }
+        let is_exact = ModelFile::open(&path)?.manifest.conversion.method == Method::Exact.to_string();
+        let settings = if is_exact { settings.for_native_model() } else { settings };
+        settings.announce(source, report);
         repeat_notices(&path, report);
         Ok(path)
     })

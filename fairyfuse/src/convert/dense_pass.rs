@@ -176,7 +176,7 @@ pub(super) fn as_rows(values: &[f32], width: usize) -> ArrayView2<'_, f32> {
 
 /// Checked here, so that a bad tensor is named before it spoils the statistics.
 pub(super) fn weight(checkpoint: &Checkpoint, spec: &MatrixSpec) -> Result<Tensor> {
-    let tensor = checkpoint.tensors.get(&spec.tensor("weight"), &[spec.outputs, spec.inputs])?;
+    let tensor = checkpoint.weight(spec)?;
     tensor.check_values(LARGEST_WEIGHT).map(|()| tensor)
 }
 

@@ -2,9 +2,12 @@
 
 mod budget;
 mod cache;
+mod cached;
 mod calibration;
 mod dense_pass;
+mod native;
 mod options;
+mod outline;
 mod pack;
 mod plan;
 mod random;
@@ -16,8 +19,9 @@ mod write;
 use std::path::Path;
 
 pub use cache::{cache_folder, prepare};
+pub use cached::CachedModel;
 pub use options::{ConvertOptions, Head, Level};
-pub use random::{RandomModel, example_file};
+pub use random::{RandomModel, RandomWeights, example_file};
 
 use self::options::Settings;
 use crate::error::{Error, Result};
@@ -58,7 +62,7 @@ pub fn convert(
 ) -> Result<Summary> {
     options.check()?;
     with_source(&Location::parse(source.as_ref())?, &mut progress, |source, report| {
-        let settings = Settings::choose(source, options, report)?;
+        let settings = Settings::choose(source, options)?;
         refuse_input_as_output(source, output.as_ref())?;
         write::convert(source, &settings, output.as_ref(), report)
     })

@@ -4,6 +4,7 @@ use std::fmt::Write;
 
 use xxhash_rust::xxh3::xxh3_128;
 
+use super::budget::MOST_FAST_PLANES;
 use crate::error::{Error, Result};
 use crate::format::Conversion;
 use crate::kernel::Shape;
@@ -12,9 +13,9 @@ use crate::quantize::Method;
 use crate::source::Source;
 
 /// Goes up whenever the same source and settings would give another file, which outdates the cache.
-const REVISION: u32 = 5;
+const REVISION: u32 = 6;
 /// The planes of the head under `fit`, where no budget chooses them. They cost less than 0.5% in perplexity.
-const FIT_HEAD_STAGES: usize = 7;
+pub(super) const FIT_HEAD_STAGES: usize = 7;
 
 /// How to convert a checkpoint. Whatever is left out is chosen to suit it.
 ///
@@ -25,7 +26,8 @@ const FIT_HEAD_STAGES: usize = 7;
 #[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct ConvertOptions {
-    /// By default, PhaseQuant for a checkpoint that looks like Fairy2i's, and `fit` for any other.
+    /// By default, PhaseQuant for a checkpoint that looks like Fairy2i's, `exact` for one whose weights are binary
+    /// or ternary, and `fit` for any other. Stages, bits, a level or calibration also ask for `fit`.
     pub method: Option<Method>,
     /// The stages or planes of every layer but the head, from 1 to 8. By default PhaseQuant has 2, and `fit`
     /// spends a budget of [`bits`](Self::bits).
@@ -110,7 +112,20 @@ pub(super) enum CalibrationText<'a> {
     Own,
 }
 
+/// Whether matrices that are binary or ternary already are repacked as they are.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Repacking {
+    Never,
+    WhereFound,
+    /// The model must be such. Its few other matrices go through `fit` without any sample text.
+    Required,
+}
+
+#[derive(Clone, Copy)]
 pub(super) struct Settings<'a> {
+    /// Whether the caller named the method.
+    is_asked: bool,
+    pub repacking: Repacking,
     /// The level of `fit`, or none for PhaseQuant.
     pub level: Option<Level>,
     pub stages: Stages,
@@ -124,6 +139,8 @@ pub(super) struct Settings<'a> {
 impl<'a> Settings<'a> {
     /// For a model that is to write its own calibration text: close to the checkpoint, and fast to run.
     pub const AUTHOR: Self = Self {
+        is_asked: true,
+        repacking: Repacking::Never,
         level: Some(Level::Rotated),
         stages: Stages::Fixed(6),
         head_stages: Some(Stages::Fixed(FIT_HEAD_STAGES)),
@@ -131,27 +148,39 @@ impl<'a> Settings<'a> {
         calibration: CalibrationText::None,
     };
 
-    /// Always says which method it chose, since the wrong one gives a bad model and no error.
-    pub fn choose(source: &Source, options: &'a ConvertOptions, report: Report<'_>) -> Result<Self> {
-        let (suited, reason) = match &source.fairy2i_sign {
-            Some(sign) => (Method::PhaseQuant, format!("it looks like a Fairy2i checkpoint: {sign}")),
-            None => (Method::Fit, "nothing marks it as a Fairy2i checkpoint".into()),
-        };
-        let method = options.method.unwrap_or(suited);
-        let settings = Self::new(method, options)?;
+    pub fn choose(source: &Source, options: &'a ConvertOptions) -> Result<Self> {
+        Self::new(options.method.unwrap_or(suited_method(source)), options)
+    }
 
-        let size = match (settings.stages, settings.bits) {
-            (Stages::Fixed(stages), _) => format!("{stages} stages"),
-            (Stages::Budgeted, Some(bits)) => format!("a budget of {bits} bits"),
-            (Stages::Budgeted, None) => "the default budget".into(),
+    /// These settings, for a model that has turned out to be binary or ternary.
+    pub fn for_native_model(self) -> Self {
+        let head_stages = match self.head_stages {
+            Some(Stages::Budgeted) => Some(Stages::Fixed(FIT_HEAD_STAGES)),
+            asked => asked,
         };
-        let at = settings.level_name().map(|level| format!(" at the {level} level")).unwrap_or_default();
-        let why = if options.method.is_some() { "as asked".into() } else { format!("because {reason}") };
-        report(Progress::Notice(&format!("{}: method {method} with {size}{at}, {why}", source.name)));
-        if let Some(warning) = settings.warning(suited) {
+        Self { repacking: Repacking::Required, stages: Stages::Fixed(MOST_FAST_PLANES), head_stages, ..self }
+    }
+
+    /// The method is always named, since the wrong one gives a bad model and no error.
+    pub fn announce(&self, source: &Source, report: Report<'_>) {
+        let method = self.method();
+        let why = match &source.fairy2i_sign {
+            _ if self.is_asked => "as asked".into(),
+            _ if method == Method::Exact => "because its weights are binary or ternary".into(),
+            Some(sign) => format!("because it looks like a Fairy2i checkpoint: {sign}"),
+            None => "because nothing marks it as a Fairy2i checkpoint".into(),
+        };
+        let size = match (self.stages, self.bits) {
+            _ if method == Method::Exact => String::new(),
+            (Stages::Fixed(stages), _) => format!(" with {stages} stages"),
+            (Stages::Budgeted, Some(bits)) => format!(" with a budget of {bits} bits"),
+            (Stages::Budgeted, None) => " with the default budget".into(),
+        };
+        let at = self.level_name().map(|level| format!(" at the {level} level")).unwrap_or_default();
+        report(Progress::Notice(&format!("{}: method {method}{size}{at}, {why}", source.name)));
+        if let Some(warning) = self.warning(suited_method(source)) {
             report(Progress::Notice(&format!("warning: {warning}")));
         }
-        Ok(settings)
     }
 
     fn new(method: Method, options: &'a ConvertOptions) -> Result<Self> {
@@ -167,16 +196,28 @@ impl<'a> Settings<'a> {
                 "phasequant has no levels, no calibration and no budget of bits; leave them out, or use fit";
             return Err(Error::InvalidArgument(problem.into()));
         }
+        let shapes_the_fit = level.is_some() || options.bits.is_some() || options.stages.is_some();
+        let repacking = match method {
+            Method::Exact if shapes_the_fit => {
+                let problem = "exact has no stages, levels, calibration or budget of bits to set; leave them out, or use fit";
+                return Err(Error::InvalidArgument(problem.into()));
+            }
+            Method::Exact => Repacking::Required,
+            Method::Fit if options.method.is_none() && !shapes_the_fit => Repacking::WhereFound,
+            _ => Repacking::Never,
+        };
         let (stages, default_head) = match (method, options.stages) {
             (Method::PhaseQuant, stages) => {
                 (Stages::Fixed(stages.unwrap_or(2)), Stages::Fixed(stages.unwrap_or(2)))
             }
-            (Method::Fit, Some(stages)) => (Stages::Fixed(stages), Stages::Fixed(FIT_HEAD_STAGES)),
-            (Method::Fit, None) => (Stages::Budgeted, Stages::Budgeted),
+            (_, Some(stages)) => (Stages::Fixed(stages), Stages::Fixed(FIT_HEAD_STAGES)),
+            (_, None) => (Stages::Budgeted, Stages::Budgeted),
         };
         let head_stages = options.head_stages.map_or(default_head, Stages::Fixed);
         Ok(Self {
-            level: (method == Method::Fit).then(|| level.unwrap_or(Level::Rotated)),
+            is_asked: options.method.is_some(),
+            repacking,
+            level: (method != Method::PhaseQuant).then(|| level.unwrap_or(Level::Rotated)),
             stages,
             head_stages: (options.head != Some(Head::Dense)).then_some(head_stages),
             bits: options.bits,
@@ -195,7 +236,7 @@ impl<'a> Settings<'a> {
                 "phasequant ruins a model that was not trained by Fairy2i; if this one was not, use fit"
             }
             None if bits < 2.0 => "one stage ruins a Fairy2i model, which was trained with two",
-            Some(_) if suited == Method::PhaseQuant => {
+            Some(_) if suited == Method::PhaseQuant && self.method() == Method::Fit => {
                 "fit ruins a model that was trained by Fairy2i; if this one was, use phasequant"
             }
             Some(_) if bits < 3.0 => {
@@ -212,7 +253,15 @@ impl<'a> Settings<'a> {
     }
 
     pub fn method(&self) -> Method {
-        if self.level.is_some() { Method::Fit } else { Method::PhaseQuant }
+        match (self.level, self.repacking) {
+            (None, _) => Method::PhaseQuant,
+            (_, Repacking::Required) => Method::Exact,
+            _ => Method::Fit,
+        }
+    }
+
+    pub fn has_default_budget(&self) -> bool {
+        self.stages == Stages::Budgeted && self.bits.is_none()
     }
 
     pub fn rotates(&self) -> bool {
@@ -220,30 +269,27 @@ impl<'a> Settings<'a> {
     }
 
     fn level_name(&self) -> Option<String> {
-        self.level.map(|level| format!("{level:?}").to_lowercase())
+        self.level.filter(|_| self.method() == Method::Fit).map(|level| format!("{level:?}").to_lowercase())
     }
 
     /// Differs whenever the settings do.
     pub fn key(&self) -> String {
-        let Self { level, stages, head_stages, bits, calibration } = self;
+        let Self { is_asked: _, repacking, level, stages, head_stages, bits, calibration } = self;
         let text = match calibration {
             CalibrationText::None => "none".into(),
             CalibrationText::Given(text) => xxh3_128(text.as_bytes()).to_string(),
             CalibrationText::Own => "own".into(),
         };
-        format!("{level:?} {stages:?} {head_stages:?} {bits:?} {text}")
+        format!("{repacking:?} {level:?} {stages:?} {head_stages:?} {bits:?} {text}")
     }
 
-    /// How a file made from `source` records these settings, with the `stages` and the budget that they came to.
-    pub fn record(&self, source: &Source, stages: usize, bits: Option<f64>) -> Conversion {
+    /// How a file made from `source` records these settings. What they come to is left for the conversion to add.
+    pub fn record(&self, source: &Source) -> Conversion {
         Conversion {
             source: source.name.clone(),
             method: self.method().to_string(),
             level: self.level_name(),
-            stages,
-            bits,
-            notices: Vec::new(),
-            fingerprint: self.fingerprint(source),
+            ..Conversion::default()
         }
     }
 
@@ -262,4 +308,9 @@ impl<'a> Settings<'a> {
         }
         format!("{:032x}", xxh3_128(state.as_bytes()))
     }
+}
+
+/// As far as it shows without reading the weights.
+fn suited_method(source: &Source) -> Method {
+    if source.fairy2i_sign.is_some() { Method::PhaseQuant } else { Method::Fit }
 }

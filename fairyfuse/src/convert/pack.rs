@@ -8,7 +8,7 @@ use crate::format::tensor_names::*;
 use crate::format::{Entry, MatrixSpec, ProjectionSpec, Writer};
 use crate::kernel::Shape;
 use crate::kernel::layout::{Layout, TILE_OUTPUTS};
-use crate::quantize::{self, Conditioning, LARGEST_WEIGHT, Loss, Matrix, Method, SampleInputs};
+use crate::quantize::{self, Conditioning, LARGEST_WEIGHT, Loss, Matrix, Method, NativeGrid, SampleInputs};
 use crate::source::Tensor;
 
 /// Where in a model a packed matrix lies.
@@ -31,7 +31,9 @@ pub(super) struct Pack {
 
 pub(super) struct PackMatrix {
     pub spec: MatrixSpec,
-    tensor: Tensor,
+    pub tensor: Tensor,
+    /// The grid on which it lies already, if it does.
+    pub grid: Option<NativeGrid>,
     /// Its stages or planes. Where `is_budgeted`, it has one until the budget is spent.
     pub stages: usize,
     pub is_budgeted: bool,
@@ -40,13 +42,17 @@ pub(super) struct PackMatrix {
 impl PackMatrix {
     pub fn new(spec: MatrixSpec, tensor: Tensor, stages: Stages) -> Self {
         match stages {
-            Stages::Fixed(stages) => Self { spec, tensor, stages, is_budgeted: false },
-            Stages::Budgeted => Self { spec, tensor, stages: 1, is_budgeted: true },
+            Stages::Fixed(stages) => Self { spec, tensor, grid: None, stages, is_budgeted: false },
+            Stages::Budgeted => Self { spec, tensor, grid: None, stages: 1, is_budgeted: true },
         }
     }
 
+    pub fn native(spec: MatrixSpec, tensor: Tensor, grid: NativeGrid) -> Self {
+        Self { spec, tensor, grid: Some(grid), stages: grid.planes, is_budgeted: false }
+    }
+
     pub fn weights(&self) -> usize {
-        self.spec.outputs * self.spec.inputs
+        self.spec.weights()
     }
 
     /// What one real plane of it takes.
@@ -62,18 +68,17 @@ impl Pack {
         matrices: Vec<PackMatrix>,
         settings: &Settings<'_>,
     ) -> Self {
-        Self {
-            projection,
-            role,
-            matrices,
-            dense_inputs: Vec::new(),
-            method: settings.method(),
-            rotates: settings.rotates(),
-        }
+        // Rotated, a native matrix would leave its grid.
+        let rotates = settings.rotates() && matrices.iter().all(|matrix| matrix.grid.is_none());
+        Self { projection, role, matrices, dense_inputs: Vec::new(), method: settings.method(), rotates }
     }
 
     pub fn weights(&self) -> usize {
         self.matrices.iter().map(PackMatrix::weights).sum()
+    }
+
+    pub fn is_native(&self) -> bool {
+        self.matrices.iter().any(|matrix| matrix.grid.is_some())
     }
 
     pub fn bytes(&self) -> usize {
@@ -95,14 +100,16 @@ impl Pack {
         if dense > 0 {
             entries.push(Entry::new(self.projection.tensor(DENSE_INPUTS), Dtype::U32, &[dense]));
         }
-        for matrix @ PackMatrix { spec, stages, .. } in &self.matrices {
+        for PackMatrix { spec, grid, stages, .. } in &self.matrices {
             if self.method == Method::PhaseQuant {
                 entries.extend(complex_entries(spec, *stages));
                 continue;
             }
-            entries.push(Entry::new(spec.tensor(PLANES), Dtype::U8, &[stages * matrix.plane_bytes()]));
-            entries.push(Entry::new(spec.tensor(SPANS), Dtype::F32, &[*stages]));
-            entries.push(Entry::new(spec.tensor(ROW_GAINS), Dtype::F32, &[spec.outputs]));
+            let block_scales = grid.is_some_and(NativeGrid::has_block_scales);
+            entries.extend(plane_entries(
+                spec,
+                Layout::real(Shape::new(spec.outputs, spec.inputs, *stages), block_scales),
+            ));
             if dense > 0 {
                 let shape = [spec.outputs.div_ceil(TILE_OUTPUTS), dense, TILE_OUTPUTS];
                 entries.push(Entry::new(spec.tensor(DENSE_COLUMNS), Dtype::F16, &shape));
@@ -120,8 +127,21 @@ impl Pack {
         self.matrices.iter().try_for_each(|matrix| matrix.tensor.check_values(LARGEST_WEIGHT))?;
         let conditioning = if self.rotates { Some(self.write_transform(writer, inputs()?)?) } else { None };
         let mut loss = Loss::default();
-        for PackMatrix { spec, tensor, stages, .. } in &self.matrices {
-            if self.method == Method::PhaseQuant {
+        for PackMatrix { spec, tensor, grid, stages, .. } in &self.matrices {
+            if let Some(grid) = grid {
+                let planes = grid.pack(tensor);
+                let contents = [
+                    &planes.codes,
+                    bytemuck::cast_slice(&planes.spans),
+                    bytemuck::cast_slice(&planes.row_gains),
+                ];
+                for (entry, bytes) in
+                    plane_entries(spec, grid.layout(spec.outputs, spec.inputs)).iter().zip(contents)
+                {
+                    writer.write(&entry.name, bytes)?;
+                }
+                loss = loss + planes.loss;
+            } else if self.method == Method::PhaseQuant {
                 let stages = quantize::phasequant(tensor, *stages);
                 writer.write(&spec.tensor(CODES), &stages.codes)?;
                 writer.write(&spec.tensor(SCALES), bytemuck::cast_slice(&stages.scales))?;
@@ -160,6 +180,17 @@ pub(super) fn complex_entries(spec: &MatrixSpec, stages: usize) -> [Entry; 2] {
         Entry::new(spec.tensor(CODES), Dtype::U8, &[layout.bytes()]),
         Entry::new(spec.tensor(SCALES), Dtype::F32, &[stages, 4]),
     ]
+}
+
+/// The tensors of a matrix in real planes: its codes, its spans and, unless the codes have scales, its row gains.
+pub(super) fn plane_entries(spec: &MatrixSpec, layout: Layout) -> Vec<Entry> {
+    let is_scaled = layout.scale_bytes() > 0;
+    let mut entries = vec![
+        Entry::new(spec.tensor(if is_scaled { SCALED_PLANES } else { PLANES }), Dtype::U8, &[layout.bytes()]),
+        Entry::new(spec.tensor(SPANS), Dtype::F32, &[layout.stages]),
+    ];
+    entries.extend((!is_scaled).then(|| Entry::new(spec.tensor(ROW_GAINS), Dtype::F32, &[spec.outputs])));
+    entries
 }
 
 fn write_planes(writer: &mut Writer, spec: &MatrixSpec, planes: &quantize::Planes) -> Result<()> {

@@ -2,12 +2,16 @@
 
 use safetensors::Dtype;
 
-use super::options::{Settings, Stages};
+use super::native::NativeMatrices;
+use super::options::{FIT_HEAD_STAGES, Settings, Stages};
 use super::pack::{Pack, PackMatrix, Role};
 use crate::error::Result;
 use crate::format::{Entry, MatrixSpec, Part, ProjectionSpec};
 use crate::quantize::{Matrix, Method, Precision};
 use crate::source::{Checkpoint, Tensor};
+
+/// In a binary or ternary model, a matrix of fewer weights that lies on no grid stays dense.
+const LARGE: usize = 1 << 20;
 
 pub(super) enum Step {
     /// Copies a tensor, in the entry's type.
@@ -39,14 +43,18 @@ impl Step {
     }
 }
 
-pub(super) fn plan(checkpoint: &Checkpoint, settings: &Settings<'_>) -> Result<Vec<Step>> {
-    let mut planner = Planner { checkpoint, settings, steps: Vec::new() };
+pub(super) fn plan(
+    checkpoint: &Checkpoint,
+    native: &NativeMatrices,
+    settings: &Settings<'_>,
+) -> Result<Vec<Step>> {
+    let mut planner = Planner { checkpoint, native, settings, steps: Vec::new() };
     for part in checkpoint.config.parts() {
         match part {
             Part::Table(spec) if spec.name == checkpoint.config.embedding().name => {
                 planner.embedding(spec)?
             }
-            Part::Table(spec) => planner.dense(&spec, planner.weight(&spec)?),
+            Part::Table(spec) => planner.dense(&spec, checkpoint.weight(&spec)?),
             Part::Norm(spec) => {
                 let (weight, bias) = spec.tensors();
                 [weight].into_iter().chain(bias).try_for_each(|name| planner.vector(name, spec.width))?;
@@ -60,15 +68,12 @@ pub(super) fn plan(checkpoint: &Checkpoint, settings: &Settings<'_>) -> Result<V
 
 struct Planner<'a> {
     checkpoint: &'a Checkpoint,
+    native: &'a NativeMatrices,
     settings: &'a Settings<'a>,
     steps: Vec<Step>,
 }
 
 impl Planner<'_> {
-    fn weight(&self, spec: &MatrixSpec) -> Result<Tensor> {
-        self.checkpoint.tensors.get(&spec.tensor("weight"), &[spec.outputs, spec.inputs])
-    }
-
     fn vector(&mut self, name: String, width: usize) -> Result<()> {
         let tensor = self.checkpoint.tensors.get(&name, &[width])?;
         self.steps.push(Step::Copy(Entry::new(name, Dtype::F32, &[width]), tensor));
@@ -86,21 +91,23 @@ impl Planner<'_> {
             .push(Step::Copy(Entry::new(spec.tensor("weight"), dtype, &[spec.outputs, spec.inputs]), tensor));
     }
 
-    /// Beside a head of real planes, a tied embedding is not stored, and under a budget any other is packed.
+    /// Beside a head of real planes, a tied embedding is not stored. Any other is packed if it is native, under
+    /// a budget, or in a native model.
     fn embedding(&mut self, spec: MatrixSpec) -> Result<()> {
-        let tensor = self.weight(&spec)?;
-        let head_has_planes = self.settings.method() == Method::Fit && self.settings.head_stages.is_some();
+        let head_has_planes =
+            self.settings.method() != Method::PhaseQuant && self.settings.head_stages.is_some();
         if head_has_planes && self.checkpoint.config.tied {
             return Ok(());
         }
-        if head_has_planes && self.settings.stages == Stages::Budgeted {
-            return self.projection(ProjectionSpec::of(spec), Role::Embedding, Some(Stages::Budgeted));
-        }
-        self.dense(&spec, tensor);
-        Ok(())
+        let stages = match self.settings.stages {
+            _ if self.native.are_most => Some(Stages::Fixed(FIT_HEAD_STAGES)),
+            Stages::Budgeted => Some(Stages::Budgeted),
+            Stages::Fixed(_) => None,
+        };
+        self.projection(ProjectionSpec::of(spec), Role::Embedding, stages.filter(|_| head_has_planes))
     }
 
-    /// Without `stages` the matrices stay dense. A tied head that does is not stored a second time.
+    /// Without `stages`, matrices that are not native stay dense. A tied head that does is not stored a second time.
     fn projection(&mut self, projection: ProjectionSpec, role: Role, stages: Option<Stages>) -> Result<()> {
         let tied = role == Role::Head && self.checkpoint.config.tied;
         let mut matrices = Vec::new();
@@ -108,11 +115,23 @@ impl Planner<'_> {
             if spec.bias {
                 self.vector(spec.tensor("bias"), spec.outputs)?;
             }
-            let tensor =
-                if tied { self.weight(&self.checkpoint.config.embedding()) } else { self.weight(&spec) }?;
+            let tensor = if tied {
+                self.checkpoint.weight(&self.checkpoint.config.embedding())
+            } else {
+                self.checkpoint.weight(&spec)
+            }?;
+            if let Some(grid) = self.native.grid(&spec) {
+                matrices.push(PackMatrix::native(spec, tensor, grid));
+                continue;
+            }
             // Fairy2i's training leaves a matrix with an odd dimension alone.
             let is_even = spec.outputs % 2 == 0 && spec.inputs % 2 == 0;
-            match stages.filter(|_| is_even || self.settings.method() == Method::Fit) {
+            let is_packed = match self.settings.method() {
+                Method::PhaseQuant => is_even,
+                Method::Exact => role == Role::Head || spec.weights() >= LARGE,
+                Method::Fit => true,
+            };
+            match stages.filter(|_| is_packed) {
                 Some(stages) => matrices.push(PackMatrix::new(spec, tensor, stages)),
                 None if tied => {}
                 None => self.dense(&spec, tensor),

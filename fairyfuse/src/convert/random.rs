@@ -8,18 +8,30 @@ use rand_chacha::ChaCha8Rng;
 use safetensors::Dtype;
 use serde_json::json;
 
-use super::pack::complex_entries;
+use super::pack::{complex_entries, plane_entries};
 use crate::error::Result;
 use crate::format::tensor_names::{INPUT_GAINS, ROW_GAINS};
 use crate::format::{
-    Activation, Config, Conversion, Entry, Manifest, ModelFile, NormKind, Part, Positions, Sampling,
-    TOKENIZER, Tokens, Writer,
+    Activation, Config, Conversion, Entry, Manifest, MatrixSpec, ModelFile, NormKind, Part, Positions,
+    Sampling, TOKENIZER, Tokens, Writer,
 };
-use crate::kernel::layout::GROUP;
+use crate::kernel::Shape;
+use crate::kernel::layout::{GROUP, Layout};
 use crate::os::AtomicFile;
 use crate::progress::Progress;
 
-/// A LLaMA of random weights in two stages.
+/// The form of random weights.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum RandomWeights {
+    /// Two complex stages.
+    Fairy2i,
+    /// Two real planes with a scale for every 128 inputs, as Ternary Bonsai has.
+    Ternary,
+    /// One such plane, as Bonsai has.
+    Binary,
+}
+
+/// A LLaMA of random weights.
 #[derive(Clone, Copy, Debug)]
 pub struct RandomModel {
     /// What it is called.
@@ -32,6 +44,8 @@ pub struct RandomModel {
     vocabulary: usize,
     /// The seed of its weights.
     pub seed: u64,
+    /// Their form.
+    pub weights: RandomWeights,
     /// Whether it has the gains and transforms of the `rotated` level.
     pub rotated: bool,
 }
@@ -47,6 +61,7 @@ impl RandomModel {
         kv_heads: 32,
         vocabulary: 32000,
         seed: 42,
+        weights: RandomWeights::Fairy2i,
         rotated: false,
     };
     /// The shapes of LLaMA-2-13B.
@@ -78,14 +93,19 @@ impl RandomModel {
         kv_heads: 1,
         vocabulary: 256,
         seed: 0,
+        weights: RandomWeights::Fairy2i,
         rotated: false,
     };
 
     /// The path of its file in `folder`, which is written unless it is there.
     pub fn file_in(&self, folder: &Path, mut progress: impl FnMut(Progress<'_>)) -> Result<PathBuf> {
-        let name =
-            format!("random-{}-{}{}.fairy", self.name, self.seed, if self.rotated { "-rotated" } else { "" });
-        let path = folder.join(name);
+        let form = match self.weights {
+            RandomWeights::Fairy2i if self.rotated => "-rotated",
+            RandomWeights::Fairy2i => "",
+            RandomWeights::Ternary => "-ternary",
+            RandomWeights::Binary => "-binary",
+        };
+        let path = folder.join(format!("random-{}-{}{form}.fairy", self.name, self.seed));
         let manifest = self.manifest();
         if ModelFile::open(&path).is_ok_and(|file| file.manifest.conversion == manifest.conversion) {
             return Ok(path);
@@ -99,8 +119,8 @@ impl RandomModel {
         writer.write(TOKENIZER, tokenizer.as_bytes())?;
         let mut rng = ChaCha8Rng::seed_from_u64(self.seed);
         let total = entries.len() as u64;
-        for (done, (entry, inputs)) in (1..).zip(&entries) {
-            writer.write(&entry.name, &contents(entry, *inputs, &mut rng))?;
+        for (done, (entry, contents)) in (1..).zip(&entries) {
+            writer.write(&entry.name, &contents.draw(entry, &mut rng))?;
             progress(Progress::Step { task: "writing random weights", done, total });
         }
         writer.finish()?;
@@ -126,6 +146,7 @@ impl RandomModel {
             gated: true,
             fused_qkv: false,
             qk_norm: false,
+            sub_norms: false,
             qkv_bias: false,
             output_bias: false,
             mlp_bias: false,
@@ -135,13 +156,11 @@ impl RandomModel {
         let conversion = Conversion {
             source: self.name.into(),
             method: "random".into(),
-            level: None,
-            stages: 2,
-            bits: None,
-            notices: Vec::new(),
+            stages: self.stages(),
             fingerprint: self.seed.to_string(),
+            ..Conversion::default()
         };
-        let shapes = config.matrices().map(|spec| [spec.outputs, spec.inputs, 2]).collect();
+        let shapes = config.matrices().map(|spec| [spec.outputs, spec.inputs, self.stages()]).collect();
         Manifest {
             config,
             shapes,
@@ -152,49 +171,93 @@ impl RandomModel {
         }
     }
 
-    /// Each tensor, with the inputs of the matrix that it belongs to.
-    fn entries(&self, config: &Config) -> Vec<(Entry, usize)> {
-        let entries = config.parts().into_iter().map(|part| match part {
-            Part::Table(spec) => {
-                vec![(Entry::new(spec.tensor("weight"), Dtype::F16, &[spec.outputs, spec.inputs]), 1)]
+    fn stages(&self) -> usize {
+        if self.weights == RandomWeights::Binary { 1 } else { 2 }
+    }
+
+    fn entries(&self, config: &Config) -> Vec<(Entry, Contents)> {
+        let mut entries = Vec::new();
+        let gains = |name: String, width: usize| (Entry::new(name, Dtype::F32, &[width]), Contents::Gains);
+        for part in config.parts() {
+            match part {
+                Part::Table(spec) => {
+                    let entry = Entry::new(spec.tensor("weight"), Dtype::F16, &[spec.outputs, spec.inputs]);
+                    entries.push((entry, Contents::Table));
+                }
+                Part::Norm(spec) => entries.push(gains(spec.tensors().0, spec.width)),
+                Part::Projection(projection) | Part::Head(projection) => {
+                    let rotated = self.rotated && self.weights == RandomWeights::Fairy2i;
+                    entries
+                        .extend(rotated.then(|| gains(projection.tensor(INPUT_GAINS), projection.inputs())));
+                    for spec in &projection.matrices {
+                        entries.extend(self.packed_entries(spec));
+                        entries.extend(rotated.then(|| gains(spec.tensor(ROW_GAINS), spec.outputs)));
+                    }
+                }
             }
-            Part::Norm(spec) => vec![(Entry::new(spec.tensors().0, Dtype::F32, &[spec.width]), 1)],
-            Part::Projection(projection) | Part::Head(projection) => {
-                let inputs = projection.matrices[0].inputs;
-                let gains =
-                    self.rotated.then(|| Entry::new(projection.tensor(INPUT_GAINS), Dtype::F32, &[inputs]));
-                let packed = projection.matrices.iter().flat_map(|spec| {
-                    let row_gains =
-                        self.rotated.then(|| Entry::new(spec.tensor(ROW_GAINS), Dtype::F32, &[spec.outputs]));
-                    complex_entries(spec, 2).into_iter().chain(row_gains)
-                });
-                let fan_in = |entry: &Entry| if entry.name.ends_with("gains") { 1 } else { inputs };
-                gains.into_iter().chain(packed).map(|entry| (entry.clone(), fan_in(&entry))).collect()
-            }
-        });
-        entries.flatten().collect()
+        }
+        entries
+    }
+
+    fn packed_entries(&self, spec: &MatrixSpec) -> Vec<(Entry, Contents)> {
+        let size = (spec.inputs as f32).sqrt().recip();
+        if self.weights == RandomWeights::Fairy2i {
+            let contents = [Contents::Codes, Contents::StageScales { size }];
+            return complex_entries(spec, self.stages()).into_iter().zip(contents).collect();
+        }
+        let layout = Layout::real(Shape::new(spec.outputs, spec.inputs, self.stages()), true);
+        let contents = [Contents::ScaledPlanes(layout), Contents::Spans(size / self.stages() as f32)];
+        plane_entries(spec, layout).into_iter().zip(contents).collect()
     }
 }
 
-/// Values that keep activations near one, as a trained model's are.
-fn contents(entry: &Entry, inputs: usize, rng: &mut ChaCha8Rng) -> Vec<u8> {
-    let mut bytes = vec![0; entry.bytes()];
-    match entry.dtype {
-        Dtype::F16 => {
-            bytes.as_chunks_mut().0.fill_with(|| f16::from_f32(rng.random_range(-1.0..1.0)).to_le_bytes())
-        }
-        Dtype::F32 => {
-            // PhaseQuant's two scales for Gaussian weights, in standard deviations of the real matrix.
-            let stages: &[f32] = if entry.shape.len() == 2 { &[0.80, 0.36] } else { &[1.0] };
-            for (at, value) in bytes.as_chunks_mut().0.iter_mut().enumerate() {
-                *value = (stages[at / 4 % stages.len()] * rng.random_range(0.95..1.05)
-                    / (inputs as f32).sqrt())
-                .to_le_bytes();
+/// What a tensor holds. The values keep activations near one, as a trained model's are.
+#[derive(Clone, Copy)]
+enum Contents {
+    Table,
+    Gains,
+    Codes,
+    /// For weights of about this `size`.
+    StageScales {
+        size: f32,
+    },
+    ScaledPlanes(Layout),
+    Spans(f32),
+}
+
+impl Contents {
+    fn draw(self, entry: &Entry, rng: &mut ChaCha8Rng) -> Vec<u8> {
+        /// PhaseQuant's two scales for Gaussian weights, in standard deviations of the real matrix.
+        const STAGE_SCALES: [f32; 2] = [0.80, 0.36];
+        let near_one = |rng: &mut ChaCha8Rng| rng.random_range(0.95..1.05_f32);
+        let mut bytes = vec![0; entry.bytes()];
+        match self {
+            Self::Table => {
+                bytes
+                    .as_chunks_mut()
+                    .0
+                    .fill_with(|| f16::from_f32(rng.random_range(-1.0..1.0)).to_le_bytes());
             }
+            Self::Gains => bytes.as_chunks_mut().0.fill_with(|| near_one(rng).to_le_bytes()),
+            Self::Codes => rng.fill_bytes(&mut bytes),
+            Self::StageScales { size } => {
+                for (at, value) in bytes.as_chunks_mut().0.iter_mut().enumerate() {
+                    *value = (STAGE_SCALES[at / 4] * near_one(rng) * size).to_le_bytes();
+                }
+            }
+            Self::ScaledPlanes(layout) => {
+                rng.fill_bytes(&mut bytes);
+                for tile in 0..layout.tiles {
+                    for block in 0..layout.blocks() {
+                        let scales = &mut bytes[layout.piece(tile, block)][..layout.scale_bytes()];
+                        scales.as_chunks_mut().0.fill_with(|| f16::from_f32(near_one(rng)).to_le_bytes());
+                    }
+                }
+            }
+            Self::Spans(span) => bytes.as_chunks_mut().0.fill(span.to_le_bytes()),
         }
-        _ => rng.fill_bytes(&mut bytes),
+        bytes
     }
-    bytes
 }
 
 /// A `tokenizer.json` with one token per byte.

@@ -1,6 +1,5 @@
 //! Carries out a plan, one tensor at a time.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 use half::{bf16, f16};
@@ -9,12 +8,13 @@ use safetensors::Dtype;
 
 use super::budget::{self, Claim};
 use super::calibration::Calibration;
+use super::native::NativeMatrices;
 use super::options::{CalibrationText, Settings, Stages};
 use super::pack::{Pack, PackMatrix, Role};
 use super::plan::{Step, plan};
 use super::sample::{Samples, Window};
 use super::survey::Survey;
-use super::{Summary, self_calibration};
+use super::{Summary, outline, self_calibration};
 use crate::error::{Error, Result};
 use crate::format::{Conversion, Entry, Manifest, TOKENIZER, Writer};
 use crate::kernel::layout::GROUP;
@@ -31,67 +31,81 @@ pub(super) fn convert(
 ) -> Result<Summary> {
     source.check_downloads(report)?;
     let checkpoint = source.read()?;
-    checkpoint.notices.iter().for_each(|notice| report(Progress::Notice(notice)));
-    convert_checkpoint(source, &checkpoint, settings, output, report)
+    let native = NativeMatrices::find(&checkpoint, settings, report)?;
+    // The cache knows a file by the settings that were asked for.
+    let fingerprint = settings.fingerprint(source);
+    let settings = if native.are_most { settings.for_native_model() } else { *settings };
+    settings.announce(source, report);
+
+    let steps = plan(&checkpoint, &native, &settings)?;
+    let mut notices = checkpoint.notices.clone();
+    notices.extend(outline::coarse_source_bits(&steps).map(|bits| {
+        let more = if settings.has_default_budget() { ", so the default budget is higher" } else { "" };
+        format!(
+            "the source is quantised already, to {bits:.1} bits. Converting it adds to that error{more}; \
+             a source in F16 or Q8_0 gives a better model"
+        )
+    }));
+    notices.iter().for_each(|notice| report(Progress::Notice(notice)));
+    let record = Conversion { notices, fingerprint, ..settings.record(source) };
+    carry_out(&checkpoint, steps, &settings, record, output, report)
 }
 
-fn convert_checkpoint(
-    source: &Source,
+fn carry_out(
     checkpoint: &Checkpoint,
+    mut steps: Vec<Step>,
     settings: &Settings<'_>,
+    record: Conversion,
     output: &Path,
     report: Report<'_>,
 ) -> Result<Summary> {
-    let mut steps = plan(checkpoint, settings)?;
     // Made first, so that a path that cannot be written fails before the long work.
     let file = AtomicFile::create(output)?;
     let mut survey = Survey::default();
     let mut calibration = None;
-    if settings.rotates() {
+    if settings.rotates() && settings.method() == Method::Fit {
         let samples = Samples::new(checkpoint)?;
-        let windows = calibration_windows(source, checkpoint, settings, &samples, &file, report)?;
+        let windows = calibration_windows(checkpoint, settings, &samples, &file, report)?;
         survey = Survey::take(checkpoint, samples.survey()?, settings.stages == Stages::Budgeted, report)?;
         calibration = Some(Calibration::new(checkpoint, windows)?);
     }
-    let mut packs: Vec<_> = steps.iter_mut().filter_map(Step::pack_mut).collect();
+    let is_coarse = outline::coarse_source_bits(&steps).is_some();
+    let mut packs: Vec<_> =
+        steps.iter_mut().filter_map(Step::pack_mut).filter(|pack| !pack.is_native()).collect();
     for pack in &mut packs {
         pack.dense_inputs = survey.dense_inputs.remove(&pack.projection.name).unwrap_or_default();
     }
     let bits = (settings.stages == Stages::Budgeted)
-        .then(|| spend_budget(&mut packs, settings.bits, &survey))
+        .then(|| spend_budget(&mut packs, settings.bits, is_coarse, &survey))
         .transpose()?;
 
-    let packs: Vec<_> = steps.iter().filter_map(Step::pack).collect();
     let stages = match settings.stages {
-        Stages::Fixed(stages) => stages,
-        Stages::Budgeted => mean_stages(&packs),
+        Stages::Fixed(stages) if settings.method() != Method::Exact => stages,
+        _ => outline::mean_stages(&steps),
     };
     let manifest = Manifest {
         config: checkpoint.config.clone(),
-        shapes: shapes(&packs, settings.method()),
+        shapes: outline::shapes(&steps, settings.method()),
         tokens: checkpoint.tokens.clone(),
         sampling: checkpoint.sampling,
-        conversion: Conversion {
-            notices: checkpoint.notices.clone(),
-            ..settings.record(source, stages, bits)
-        },
+        conversion: Conversion { stages, bits, exact: outline::exact(&steps), ..record },
         group: GROUP,
     };
     let loss = write_steps(file, &manifest, &checkpoint.tokenizer, &steps, calibration, report)?;
-    let weights: usize = packs.iter().map(|pack| pack.weights()).sum();
-    let packed_bytes: usize = packs.iter().map(|pack| pack.bytes()).sum();
+    if let Some(notice) = outline::exactness_notice(&steps) {
+        report(Progress::Notice(&notice));
+    }
     Ok(Summary {
         method: settings.method(),
         stages,
         bytes: output.metadata().map_err(Error::io("read", output))?.len(),
-        bits_per_weight: 8.0 * packed_bytes as f64 / weights.max(1) as f64,
+        bits_per_weight: outline::bits_per_weight(&steps),
         relative_error: loss.relative(),
     })
 }
 
 /// The built-in text, and whatever the settings add to it.
 fn calibration_windows(
-    source: &Source,
     checkpoint: &Checkpoint,
     settings: &Settings<'_>,
     samples: &Samples,
@@ -104,7 +118,8 @@ fn calibration_windows(
         CalibrationText::Given(text) => windows.extend(samples.calibration(text, report)?),
         CalibrationText::Own => {
             let author = output.scratch_path()?;
-            convert_checkpoint(source, checkpoint, &Settings::AUTHOR, &author, report)?;
+            let steps = plan(checkpoint, &NativeMatrices::default(), &Settings::AUTHOR)?;
+            carry_out(checkpoint, steps, &Settings::AUTHOR, Conversion::default(), &author, report)?;
             windows.extend(self_calibration::write_windows(&author, &samples.openings()?, report)?);
         }
     }
@@ -112,13 +127,18 @@ fn calibration_windows(
 }
 
 /// Gives each budgeted matrix its planes, and returns the budget.
-fn spend_budget(packs: &mut [&mut Pack], asked: Option<f64>, survey: &Survey) -> Result<f64> {
+fn spend_budget(
+    packs: &mut [&mut Pack],
+    asked: Option<f64>,
+    is_coarse: bool,
+    survey: &Survey,
+) -> Result<f64> {
     let weights: usize = packs.iter().map(|pack| pack.weights()).sum();
     let least_bytes: usize = packs.iter().map(|pack| pack.bytes()).sum();
     let least_bits = 8.0 * least_bytes as f64 / weights as f64;
     // In a tiny model, padding and scales take much of a budget, so the default leaves room for five planes.
     let tiny_model_bits = if least_bits > 1.5 { (5.0 * least_bits).ceil() } else { 0.0 };
-    let bits = asked.unwrap_or(budget::default_bits(weights).max(tiny_model_bits));
+    let bits = asked.unwrap_or(budget::default_bits(weights, is_coarse).max(tiny_model_bits));
     if bits < least_bits {
         return Err(Error::InvalidArgument(format!(
             "this model needs {:.2} bits per weight or more, with its scales and its head; raise the budget from {bits}",
@@ -146,27 +166,6 @@ fn spend_budget(packs: &mut [&mut Pack], asked: Option<f64>, survey: &Survey) ->
         matrix.stages = planes;
     }
     Ok(bits)
-}
-
-/// The nearest whole number to the mean stages of the blocks' weights.
-fn mean_stages(packs: &[&Pack]) -> usize {
-    let matrices = || packs.iter().filter(|pack| pack.role == Role::Block).flat_map(|pack| &pack.matrices);
-    let weights: usize = matrices().map(PackMatrix::weights).sum();
-    let bits: usize = matrices().map(|matrix| matrix.weights() * matrix.stages).sum();
-    (bits as f64 / weights as f64).round() as usize
-}
-
-/// What a specialised build must declare. A kernel for real planes serves any number of them, so for `fit`
-/// that is one shape of each size.
-fn shapes(packs: &[&Pack], method: Method) -> BTreeSet<[usize; 3]> {
-    let matrices = packs.iter().filter(|pack| pack.role != Role::Embedding).flat_map(|pack| &pack.matrices);
-    let all = matrices.map(|matrix| [matrix.spec.outputs, matrix.spec.inputs, matrix.stages]);
-    match method {
-        Method::PhaseQuant => all.collect(),
-        Method::Fit => {
-            all.map(|shape| ([shape[0], shape[1]], shape)).collect::<BTreeMap<_, _>>().into_values().collect()
-        }
-    }
 }
 
 fn write_steps(

@@ -30,6 +30,9 @@ pub(crate) struct Config {
     pub fused_qkv: bool,
     /// Whether each head of Q and K is normalised.
     pub qk_norm: bool,
+    /// Whether the inputs of the output projection and of `down` are normalised, as in BitNet.
+    #[serde(default)]
+    pub sub_norms: bool,
     pub qkv_bias: bool,
     pub output_bias: bool,
     pub mlp_bias: bool,
@@ -60,6 +63,35 @@ pub(crate) enum RopeScaling {
     },
     /// What each frequency is divided by.
     Divisors(Vec<f64>),
+    Yarn(Yarn),
+}
+
+/// Stretches the pairs that turn slowly, and leaves the fast ones alone.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Yarn {
+    pub factor: f64,
+    pub original_context: usize,
+    /// A pair that turns this often within the original context is left alone.
+    pub fast_turns: f64,
+    /// One that turns this rarely is stretched in full.
+    pub slow_turns: f64,
+    /// Whether the blend between the two starts and ends on a whole pair.
+    pub whole_pairs: bool,
+    /// What Q and K are multiplied by.
+    pub gain: f64,
+}
+
+impl Positions {
+    /// The positions that YaRN reaches, or zero without it. A config often states only the original context.
+    pub fn stretched_context(&self) -> usize {
+        match self {
+            Self::Rotary { scaling: Some(RopeScaling::Yarn(yarn)), .. } => {
+                ((yarn.original_context as f64 * yarn.factor) as usize).min(MOST_CONTEXT)
+            }
+            _ => 0,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -75,6 +107,7 @@ pub(crate) enum NormKind {
 pub(crate) enum Activation {
     Silu,
     GeluTanh,
+    ReluSquared,
 }
 
 #[derive(Clone)]
@@ -103,9 +136,11 @@ pub(crate) struct BlockSpec {
     pub attention_norm: NormSpec,
     pub qkv: ProjectionSpec,
     pub qk_norms: Option<[NormSpec; 2]>,
+    pub attention_sub_norm: Option<NormSpec>,
     pub output: ProjectionSpec,
     pub mlp_norm: NormSpec,
     pub up: ProjectionSpec,
+    pub mlp_sub_norm: Option<NormSpec>,
     pub down: ProjectionSpec,
 }
 
@@ -171,6 +206,12 @@ impl Config {
             }
             Some(&RopeScaling::Linear { factor }) => factor > 0.0,
             Some(&RopeScaling::Llama3 { factor, low, high, .. }) => factor > 0.0 && low > 0.0 && high >= low,
+            Some(&RopeScaling::Yarn(Yarn {
+                factor, original_context, fast_turns, slow_turns, gain, ..
+            })) => {
+                let numbers = [factor, original_context as f64, fast_turns, slow_turns, gain];
+                numbers.iter().all(|&number| number > 0.0 && number.is_finite()) && theta > 1.0
+            }
         };
         if sound && theta > 0.0 {
             return Ok(());
@@ -216,9 +257,11 @@ impl Config {
             attention_norm: norm("attention_norm", self.hidden),
             qkv: projection("qkv", qkv, self.hidden, self.qkv_bias),
             qk_norms: self.qk_norm.then(|| ["q_norm", "k_norm"].map(|name| norm(name, self.head_dim))),
+            attention_sub_norm: self.sub_norms.then(|| norm("attention_sub_norm", q)),
             output: projection("output", &[("output", self.hidden)], q, self.output_bias),
             mlp_norm: norm("mlp_norm", self.hidden),
             up: projection("up", &up[usize::from(!self.gated)..], self.hidden, self.mlp_bias),
+            mlp_sub_norm: self.sub_norms.then(|| norm("mlp_sub_norm", self.intermediate)),
             down: projection("down", &[("down", self.hidden)], self.intermediate, self.mlp_bias),
         }
     }
@@ -238,8 +281,11 @@ impl Config {
         for block in (0..self.blocks).map(|index| self.block(index)) {
             parts.extend([Part::Norm(block.attention_norm), Part::Projection(block.qkv)]);
             parts.extend(block.qk_norms.into_iter().flatten().map(Part::Norm));
+            parts.extend(block.attention_sub_norm.map(Part::Norm));
             parts.extend([Part::Projection(block.output), Part::Norm(block.mlp_norm)]);
-            parts.extend([block.up, block.down].map(Part::Projection));
+            parts.push(Part::Projection(block.up));
+            parts.extend(block.mlp_sub_norm.map(Part::Norm));
+            parts.push(Part::Projection(block.down));
         }
         parts.extend([Part::Norm(self.final_norm()), Part::Head(self.head())]);
         parts
@@ -277,6 +323,10 @@ impl Config {
 }
 
 impl MatrixSpec {
+    pub fn weights(&self) -> usize {
+        self.outputs * self.inputs
+    }
+
     /// The name of one of its tensors.
     pub fn tensor(&self, suffix: &str) -> String {
         format!("{}.{suffix}", self.name)

@@ -65,11 +65,11 @@ impl Default for Sampling {
 }
 
 /// How the file was made.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Conversion {
     /// The name of the checkpoint, without the folders above it.
     pub source: String,
-    /// `phasequant`, `fit`, or `random` for a benchmark's weights.
+    /// `phasequant`, `fit`, `exact`, or `random` for a benchmark's weights.
     pub method: String,
     /// The level of `fit`.
     pub level: Option<String>,
@@ -78,6 +78,9 @@ pub(crate) struct Conversion {
     /// The budget that chose the planes of each layer, in bits per weight.
     #[serde(default)]
     pub bits: Option<f64>,
+    /// The packed matrices that hold the very weights of the source.
+    #[serde(default)]
+    pub exact: Vec<String>,
     /// What the source has and the file leaves out. Each is shown whenever the model is prepared.
     #[serde(default)]
     pub notices: Vec<String>,

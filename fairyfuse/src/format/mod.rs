@@ -10,7 +10,7 @@ mod reader;
 mod writer;
 
 pub(crate) use config::{
-    Activation, Config, MatrixSpec, NormKind, NormSpec, Part, Positions, ProjectionSpec, RopeScaling,
+    Activation, Config, MatrixSpec, NormKind, NormSpec, Part, Positions, ProjectionSpec, RopeScaling, Yarn,
 };
 pub(crate) use manifest::{Conversion, Manifest, Sampling, Tokens};
 pub(crate) use packed::{InputTransform, PackedWeights, tensor_names};

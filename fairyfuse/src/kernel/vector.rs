@@ -75,6 +75,18 @@ pub(crate) fn activate(cpu: Cpu, [linear, cubic]: [f32; 2], x: &[f32], up: Optio
     });
 }
 
+/// Sets `out` to the square of `x` where that is positive and to zero elsewhere, times `up` if there is one.
+pub(crate) fn relu_squared(cpu: Cpu, x: &[f32], up: Option<&[f32]>, out: &mut [f32]) {
+    dispatch!(cpu, |_simd| {
+        for (out, &x) in out.iter_mut().zip(x) {
+            *out = if x < 0.0 { 0.0 } else { x * x };
+        }
+        for (out, up) in out.iter_mut().zip(up.unwrap_or_default()) {
+            *out *= up;
+        }
+    });
+}
+
 /// The largest value of `x`.
 pub(crate) fn largest(cpu: Cpu, x: &[f32]) -> f32 {
     dispatch!(cpu, |simd| {

@@ -34,7 +34,9 @@ pub(crate) struct Activations {
 pub(crate) struct TransformerBlock<P> {
     attention_norm: Norm,
     attention: Attention,
+    attention_sub_norm: Option<Norm>,
     mlp_norm: Norm,
+    mlp_sub_norm: Option<Norm>,
     /// Q, K and V; the output; the gate, if there is one, and up; down.
     pub projections: [P; 4],
 }
@@ -68,7 +70,9 @@ impl<P> TransformerBlock<P> {
         Ok(Self {
             attention_norm: norm(&spec.attention_norm)?,
             attention,
+            attention_sub_norm: spec.attention_sub_norm.as_ref().map(&norm).transpose()?,
             mlp_norm: norm(&spec.mlp_norm)?,
+            mlp_sub_norm: spec.mlp_sub_norm.as_ref().map(&norm).transpose()?,
             projections,
         })
     }
@@ -105,6 +109,7 @@ impl<P> TransformerBlock<P> {
             first += tokens.len();
         }
         stopwatch.lap(Operation::Attention);
+        sub_norm(executor, self.attention_sub_norm.as_ref(), mixed, q_width);
         project(output, executor, mixed, branch);
         stopwatch.lap(Operation::Output);
         add(executor, x, branch);
@@ -115,6 +120,7 @@ impl<P> TransformerBlock<P> {
         stopwatch.lap(Operation::Up);
         activate(executor, config, wide, mixed.resize(tokens * config.intermediate));
         stopwatch.lap(Operation::Activation);
+        sub_norm(executor, self.mlp_sub_norm.as_ref(), mixed, config.intermediate);
         project(down, executor, mixed, branch);
         stopwatch.lap(Operation::Down);
         add(executor, x, branch);
@@ -123,6 +129,14 @@ impl<P> TransformerBlock<P> {
 
 fn up_width(config: &Config) -> usize {
     config.intermediate * (1 + usize::from(config.gated))
+}
+
+fn sub_norm(executor: &Executor, norm: Option<&Norm>, x: &mut [f32], width: usize) {
+    if let Some(norm) = norm {
+        executor
+            .team
+            .for_chunks(x, width, Grain::for_cost(width), |_, x| norm.apply_in_place(executor.cpu, x));
+    }
 }
 
 fn add(executor: &Executor, x: &mut [f32], branch: &[f32]) {
@@ -134,10 +148,7 @@ fn add(executor: &Executor, x: &mut [f32], branch: &[f32]) {
 
 fn activate(executor: &Executor, config: &Config, up: &[f32], out: &mut [f32]) {
     const GELU: f32 = std::f32::consts::FRAC_2_SQRT_PI * std::f32::consts::SQRT_2;
-    let slope = match config.activation {
-        Activation::Silu => [1.0, 0.0],
-        Activation::GeluTanh => [GELU, GELU * 0.044_715],
-    };
+    let cpu = executor.cpu;
     executor.team.for_chunks(
         out,
         config.intermediate,
@@ -145,7 +156,12 @@ fn activate(executor: &Executor, config: &Config, up: &[f32], out: &mut [f32]) {
         |token, out| {
             let (gate, values) =
                 up[token * up_width(config)..][..up_width(config)].split_at(config.intermediate);
-            vector::activate(executor.cpu, slope, gate, config.gated.then_some(values), out);
+            let values = config.gated.then_some(values);
+            match config.activation {
+                Activation::Silu => vector::activate(cpu, [1.0, 0.0], gate, values, out),
+                Activation::GeluTanh => vector::activate(cpu, [GELU, GELU * 0.044_715], gate, values, out),
+                Activation::ReluSquared => vector::relu_squared(cpu, gate, values, out),
+            }
         },
     );
 }

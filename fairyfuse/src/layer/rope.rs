@@ -2,11 +2,13 @@
 
 use std::f64::consts::TAU;
 
-use crate::format::RopeScaling;
+use crate::format::{RopeScaling, Yarn};
 
 pub(crate) struct Rope {
     /// Radians per position, for each pair of a head's dimensions.
     frequencies: Vec<f32>,
+    /// What every cosine and sine is multiplied by.
+    gain: f32,
 }
 
 impl Rope {
@@ -17,6 +19,10 @@ impl Rope {
                 None => plain,
                 Some(RopeScaling::Divisors(divisors)) => plain / divisors[pair],
                 Some(RopeScaling::Linear { factor }) => plain / factor,
+                Some(RopeScaling::Yarn(yarn)) => {
+                    let stretched = stretched_share(yarn, pair, head_dim, theta);
+                    plain * (1.0 - stretched + stretched / yarn.factor)
+                }
                 // Pairs that turn often within the original context stay, slow ones are stretched, and
                 // those in between are blended.
                 Some(&RopeScaling::Llama3 { factor, low, high, original_context }) => {
@@ -26,7 +32,8 @@ impl Rope {
                 }
             }
         };
-        Self { frequencies: (0..head_dim / 2).map(|pair| frequency(pair) as f32).collect() }
+        let gain = if let Some(RopeScaling::Yarn(yarn)) = scaling { yarn.gain as f32 } else { 1.0 };
+        Self { frequencies: (0..head_dim / 2).map(|pair| frequency(pair) as f32).collect(), gain }
     }
 
     /// Fills `out` with the cosines for `position`, then the sines. Angles are F32, as in training.
@@ -35,5 +42,21 @@ impl Rope {
         for ((cos, sin), frequency) in cos.iter_mut().zip(sin).zip(&self.frequencies) {
             (*sin, *cos) = (position as f32 * frequency).sin_cos();
         }
+        out.iter_mut().for_each(|value| *value *= self.gain);
     }
+}
+
+/// Rises in a straight line from zero at the last pair that is fast, to one at the first that is slow.
+fn stretched_share(yarn: &Yarn, pair: usize, head_dim: usize, theta: f64) -> f64 {
+    let pair_that_turns = |turns: f64| {
+        head_dim as f64 * (yarn.original_context as f64 / (turns * TAU)).ln() / (2.0 * theta.ln())
+    };
+    let mut fast = pair_that_turns(yarn.fast_turns).max(0.0);
+    let mut slow = pair_that_turns(yarn.slow_turns).min(head_dim as f64 - 1.0);
+    if yarn.whole_pairs {
+        fast = fast.floor();
+        slow = slow.ceil();
+    }
+    let width = if fast == slow { 0.001 } else { slow - fast };
+    ((pair as f64 - fast) / width).clamp(0.0, 1.0)
 }

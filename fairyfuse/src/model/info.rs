@@ -48,6 +48,8 @@ pub struct LayerInfo {
     pub stages: Option<usize>,
     /// `complex` stages or `real` planes, if it is packed.
     pub form: Option<&'static str>,
+    /// Whether it is packed, and yet holds the very weights of the source.
+    pub exact: bool,
     /// The bytes of its weights.
     pub bytes: usize,
     /// `permute`, `masked` or `dense`.
@@ -65,6 +67,7 @@ impl LayerInfo {
             inputs,
             stages: None,
             form: None,
+            exact: false,
             bytes,
             kernel: "dense".into(),
             unroll: None,
@@ -97,7 +100,8 @@ impl ModelInfo {
         let mut layers = Vec::new();
         for spec in manifest.config.matrices() {
             let storage = file.matrix(&spec)?;
-            layers.push(LayerInfo::new::<K>(spec, &storage, options, cpu));
+            let exact = manifest.conversion.exact.contains(&spec.name);
+            layers.push(LayerInfo { exact, ..LayerInfo::new::<K>(spec, &storage, options, cpu) });
         }
         let packed = file.packed_layers()?;
         options.missing::<K>(&packed)?;

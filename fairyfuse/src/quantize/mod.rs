@@ -2,6 +2,7 @@
 
 mod fit;
 mod linear_algebra;
+mod native;
 mod phasequant;
 
 use std::fmt;
@@ -10,6 +11,7 @@ use std::ops::Add;
 pub(crate) use fit::{
     Conditioning, Planes, SampleInputs, dense_inputs, fit_planes, fit_stages, squared_error,
 };
+pub(crate) use native::NativeGrid;
 pub(crate) use phasequant::phasequant;
 
 /// The largest weight: F16's. No trained model comes near it, and sums of squares stay finite.
@@ -23,6 +25,8 @@ pub enum Method {
     PhaseQuant,
     /// Rounding to the grid that planes form, for every other checkpoint.
     Fit,
+    /// Repacking, for checkpoints whose weights are binary or ternary already.
+    Exact,
 }
 
 impl fmt::Display for Method {
@@ -30,6 +34,7 @@ impl fmt::Display for Method {
         f.pad(match self {
             Self::PhaseQuant => "phasequant",
             Self::Fit => "fit",
+            Self::Exact => "exact",
         })
     }
 }

@@ -4,16 +4,15 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use super::Source;
-use super::folder::{Files, Folder};
-use super::gguf::Gguf;
+use super::files::Files;
+use super::folder::{self, Folder};
+use super::gguf::{self, Gguf};
+use super::hub_id::{HubId, Wanted};
 use crate::error::{Error, Result};
 use crate::format::ModelFile;
 use crate::format::container::Container;
 use crate::os::Bytes;
 use crate::progress::Report;
-
-/// The models that the hub also knows without their owner, from before it had owners.
-const OWNERLESS: [&str; 5] = ["gpt2", "gpt2-medium", "gpt2-large", "gpt2-xl", "distilgpt2"];
 
 #[derive(Debug, PartialEq)]
 pub(crate) enum Location {
@@ -22,10 +21,7 @@ pub(crate) enum Location {
     Gguf(PathBuf),
     /// A checkpoint's folder, and the file of weights in it if the user named one.
     Folder(PathBuf, Option<String>),
-    Hub {
-        id: String,
-        revision: String,
-    },
+    Hub(HubId),
 }
 
 impl Location {
@@ -35,7 +31,11 @@ impl Location {
             Ok(metadata) => metadata,
             Err(cause) if cause.kind() == ErrorKind::NotFound => {
                 let problem = "no such file or folder; give a .fairy file, a checkpoint, or a hub id such as openai-community/gpt2";
-                return given.to_str().and_then(hub_id).ok_or_else(|| Error::invalid_file(given, problem));
+                return given
+                    .to_str()
+                    .and_then(HubId::parse)
+                    .map(Self::Hub)
+                    .ok_or_else(|| Error::invalid_file(given, problem));
             }
             Err(cause) => return Err(Error::io("open", given)(cause)),
         };
@@ -67,15 +67,15 @@ impl Location {
                 absolute(path).display().to_string()
             }
             Self::Folder(path, Some(weights)) => absolute(path).join(weights).display().to_string(),
-            Self::Hub { id, revision } => format!("hub:{id}@{revision}"),
+            Self::Hub(id) => format!("hub:{}@{}", id.name(), id.revision),
         }
     }
 
     /// Removes the downloaded files that have gone bad since, and says whether there were any.
     pub fn discard_damaged(&self, report: Report<'_>) -> bool {
         #[cfg(feature = "hub")]
-        if let Self::Hub { id, revision } = self {
-            return super::hub::discard_damaged(id, revision, report);
+        if let Self::Hub(id) = self {
+            return super::hub::discard_damaged(id, report);
         }
         let _ = report;
         false
@@ -99,34 +99,29 @@ impl Location {
                 ));
             }
             Self::Gguf(path) => {
-                let name = path.file_stem().unwrap_or_default().to_string_lossy().into_owned();
-                return Ok(Source {
-                    fairy2i_sign: sign_in(&name),
-                    name,
-                    files: super::Files::Gguf(path.clone()),
-                    downloaded: false,
-                });
+                let name = path.file_name().unwrap_or_default().to_string_lossy();
+                (gguf::names::stem(&name).into(), Files::Gguf(gguf::parts::find(path)?))
             }
-            Self::Folder(path, weights) => {
-                (folder_name(path), Files::find(&mut Folder(path), weights.as_deref(), report)?)
+            Self::Folder(path, None) => {
+                (folder_name(path), Files::find(&mut Folder(path), &Wanted::Best, report)?)
             }
+            Self::Folder(path, Some(weights)) => (
+                folder_name(path),
+                Files::Folder(folder::Files::find(&mut Folder(path), Some(weights), report)?),
+            ),
             #[cfg(feature = "hub")]
-            Self::Hub { id, revision } => (id.clone(), super::hub::fetch(id, revision, report)?),
+            Self::Hub(id) => (id.name(), super::hub::fetch(id, report)?),
             #[cfg(not(feature = "hub"))]
-            Self::Hub { id, .. } => {
+            Self::Hub(id) => {
                 return Err(Error::Hub(format!(
-                    "{id} is no file or folder, and downloads need the `hub` feature of fairyfuse"
+                    "{} is no file or folder, and downloads need the `hub` feature of fairyfuse",
+                    id.name()
                 )));
             }
         };
-        let fairy2i_sign =
-            files.fairy2i_script.map(|script| format!("it comes with {script}")).or(sign_in(&name));
-        Ok(Source {
-            name,
-            fairy2i_sign,
-            files: super::Files::Folder(files),
-            downloaded: matches!(self, Self::Hub { .. }),
-        })
+        let script = if let Files::Folder(files) = &files { files.fairy2i_script } else { None };
+        let fairy2i_sign = script.map(|script| format!("it comes with {script}")).or(sign_in(&name));
+        Ok(Source { name, fairy2i_sign, files, downloaded: matches!(self, Self::Hub(_)) })
     }
 }
 
@@ -151,88 +146,4 @@ fn folder_name(path: &Path) -> String {
 fn newest_snapshot(path: &Path) -> Option<PathBuf> {
     let commit = std::fs::read_to_string(path.join("refs/main")).ok()?;
     Some(path.join("snapshots").join(commit.trim())).filter(|snapshot| snapshot.is_dir())
-}
-
-/// Reads `owner/name`, `owner/name@revision`, or the URL of a page on the hub.
-pub(crate) fn hub_id(text: &str) -> Option<Location> {
-    let text = text.trim();
-    let bare = ["https://", "http://"].iter().find_map(|scheme| text.strip_prefix(scheme)).unwrap_or(text);
-    let url = ["huggingface.co/", "www.huggingface.co/", "hf.co/", "hf://"]
-        .iter()
-        .find_map(|host| bare.strip_prefix(host));
-    let (id, revision) = match url.filter(|url| !url.contains('@')) {
-        Some(url) => {
-            let parts: Vec<_> =
-                url.split(['?', '#']).next()?.split('/').filter(|part| !part.is_empty()).collect();
-            let page = parts.iter().skip(1).position(|part| matches!(*part, "tree" | "blob" | "resolve"));
-            let revision = match page.map(|page| &parts[page + 2..]) {
-                Some(["refs", kind, name, ..]) => format!("refs/{kind}/{name}"),
-                Some([name, ..]) => (*name).into(),
-                _ => "main".into(),
-            };
-            (parts[..page.map_or(parts.len(), |page| page + 1).min(2)].join("/"), revision)
-        }
-        None => {
-            let text = url.unwrap_or(text);
-            let (id, revision) = text.split_once('@').unwrap_or((text, "main"));
-            let (id, is_file) = (id.trim_end_matches('/'), |ending: &str| id.ends_with(ending));
-            // A mistyped path should not go to the network.
-            if !(id.contains('/') || OWNERLESS.contains(&id))
-                || [".fairy", ".gguf", ".safetensors", ".json", ".bin"].into_iter().any(is_file)
-            {
-                return None;
-            }
-            (id.into(), revision.into())
-        }
-    };
-    let is_name = |part: &str| {
-        part.starts_with(|c: char| c.is_ascii_alphanumeric())
-            && part.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
-    };
-    let revision = revision.replace("%2F", "/");
-    let sound = id.split('/').count() <= 2 && id.split('/').chain(revision.split('/')).all(is_name);
-    sound.then_some(Location::Hub { id, revision })
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn hub_ids_are_read_as_people_paste_them() {
-        for (text, id, revision) in [
-            ("a/b-1.5", "a/b-1.5", "main"),
-            ("a/b/", "a/b", "main"),
-            ("gpt2", "gpt2", "main"),
-            ("distilgpt2@v2", "distilgpt2", "v2"),
-            ("a/b@refs/pr/3", "a/b", "refs/pr/3"),
-            ("https://huggingface.co/a/b?library=transformers", "a/b", "main"),
-            ("https://huggingface.co/a/b/tree/v2", "a/b", "v2"),
-            ("https://huggingface.co/a/b/discussions/4", "a/b", "main"),
-            ("https://huggingface.co/a/b/tree/refs/pr/3", "a/b", "refs/pr/3"),
-            ("hf://a/b@v2", "a/b", "v2"),
-            ("hf.co/a/b/blob/main/model.safetensors", "a/b", "main"),
-            ("https://huggingface.co/gpt2/tree/main", "gpt2", "main"),
-        ] {
-            assert_eq!(
-                hub_id(text),
-                Some(Location::Hub { id: id.into(), revision: revision.into() }),
-                "{text}"
-            );
-        }
-        for text in [
-            "model",
-            "./a",
-            "../a",
-            "/a/b",
-            "a/b/c",
-            "a/b.fairy",
-            "a/b@../x",
-            "https://example.com/a/b",
-            "hf.co/",
-            "",
-        ] {
-            assert_eq!(hub_id(text), None, "{text}");
-        }
-    }
 }

@@ -4,10 +4,12 @@
 
 mod encoding;
 mod family;
+mod files;
 mod folder;
 mod gguf;
 #[cfg(feature = "hub")]
 mod hub;
+mod hub_id;
 mod location;
 mod sampling;
 mod special_tokens;
@@ -17,11 +19,14 @@ mod vocabulary;
 
 use std::path::PathBuf;
 
-pub(crate) use location::{Location, hub_id};
+pub(crate) use gguf::names as gguf_names;
+pub(crate) use hub_id::{HubId, Wanted};
+pub(crate) use location::Location;
 pub(crate) use tensor::Tensor;
 
+use self::files::Files;
 use crate::error::Result;
-use crate::format::{Config, Sampling, Tokens};
+use crate::format::{Config, MatrixSpec, Sampling, Tokens};
 use crate::progress::Report;
 
 /// A checkpoint, in FairyFuse's terms.
@@ -34,6 +39,12 @@ pub(crate) struct Checkpoint {
     pub tensors: Box<dyn Tensors>,
     /// What its files have that is not used, for the user to read.
     pub notices: Vec<String>,
+}
+
+impl Checkpoint {
+    pub fn weight(&self, spec: &MatrixSpec) -> Result<Tensor> {
+        self.tensors.get(&spec.tensor("weight"), &[spec.outputs, spec.inputs])
+    }
 }
 
 /// A checkpoint's weights.
@@ -53,17 +64,12 @@ pub(crate) struct Source {
     downloaded: bool,
 }
 
-enum Files {
-    Folder(folder::Files),
-    Gguf(PathBuf),
-}
-
 impl Source {
     /// Every file that a conversion reads.
     pub fn paths(&self) -> Vec<PathBuf> {
         match &self.files {
             Files::Folder(files) => files.paths(),
-            Files::Gguf(path) => vec![path.clone()],
+            Files::Gguf(paths) => paths.clone(),
         }
     }
 
@@ -82,7 +88,7 @@ impl Source {
     pub fn read(&self) -> Result<Checkpoint> {
         match &self.files {
             Files::Folder(files) => files.read(),
-            Files::Gguf(path) => gguf::read(path),
+            Files::Gguf(paths) => gguf::read(paths),
         }
     }
 }

@@ -4,10 +4,10 @@ use std::path::{Path, PathBuf};
 
 use rayon::prelude::*;
 
-use super::encoding::Encoding;
+use super::encoding::{Encoding, trit};
 use crate::error::{Error, Result};
 use crate::os::Bytes;
-use crate::quantize::{Matrix, Precision};
+use crate::quantize::{LARGEST_WEIGHT, Matrix, Precision};
 
 /// How the rows of a matrix are stored.
 #[derive(Clone, Copy, PartialEq)]
@@ -19,6 +19,17 @@ pub(super) enum Order {
     Paired {
         head_dim: usize,
     },
+    /// With four rows in the bits of each stored one. The first quarter of the rows has the lowest bits.
+    Quartered,
+}
+
+/// How stored values become weights.
+#[derive(Clone, Copy)]
+enum Scaling {
+    None,
+    Times(f32),
+    /// They are rounded to this step, to its negative or to zero.
+    Ternary(f32),
 }
 
 /// A matrix, or a vector as a matrix of one row.
@@ -28,6 +39,7 @@ pub(crate) struct Tensor {
     bytes: Bytes,
     encoding: Encoding,
     order: Order,
+    scaling: Scaling,
     rows: usize,
     columns: usize,
 }
@@ -42,8 +54,11 @@ impl Tensor {
         found: &[usize],
         shape: &[usize],
     ) -> Result<Self> {
-        let wanted: Vec<_> =
-            if order == Order::Transposed { shape.iter().rev().copied().collect() } else { shape.into() };
+        let wanted = match (order, shape) {
+            (Order::Transposed, &[rows, columns]) => vec![columns, rows],
+            (Order::Quartered, &[rows, columns]) => vec![rows.div_ceil(4), columns],
+            _ => shape.into(),
+        };
         if found != wanted {
             let problem = format!(
                 "tensor {name} has shape {found:?}, but the config implies {wanted:?}; check that they belong together"
@@ -51,30 +66,79 @@ impl Tensor {
             return Err(Error::invalid_file(path, problem));
         }
         let (rows, columns) = if let [rows, columns] = *shape { (rows, columns) } else { (1, shape[0]) };
-        Ok(Self { path: path.into(), name, bytes, encoding, order, rows, columns })
+        Ok(Self { path: path.into(), name, bytes, encoding, order, scaling: Scaling::None, rows, columns })
     }
 
-    /// Checks that every value is finite and no larger than `limit`.
+    /// With every value times `scale`.
+    pub(super) fn scaled(self, scale: f32) -> Result<Self> {
+        if !scale.is_finite() {
+            return Err(self.damaged("a scale that is not finite"));
+        }
+        Ok(Self { scaling: Scaling::Times(scale), ..self })
+    }
+
+    /// With its values rounded as BitNet rounds latent weights: to a step of their mean size.
+    pub(super) fn made_ternary(self) -> Result<Self> {
+        const LEAST_STEP: f32 = 1e-5;
+        self.check_values(LARGEST_WEIGHT)?;
+        let sums: Vec<f64> =
+            self.map_stored_rows(|values| values.iter().map(|x| f64::from(x.abs())).sum()).collect();
+        let mean = sums.iter().sum::<f64>() / (self.rows * self.columns) as f64;
+        self.release();
+        Ok(Self { scaling: Scaling::Ternary((mean as f32).max(LEAST_STEP)), ..self })
+    }
+
+    /// The bits of each value, if they are stored in a quantised type.
+    pub fn quantised_bits(&self) -> Option<f64> {
+        let Encoding { block_bytes, block_values, .. } = self.encoding;
+        self.encoding.is_quantised().then(|| 8.0 * block_bytes as f64 / block_values as f64)
+    }
+
+    /// Checks that every value is defined, finite and no larger than `limit`.
     pub fn check_values(&self, limit: f32) -> Result<()> {
-        let rows = self.bytes.par_chunks(self.encoding.bytes(self.columns));
-        let largest = rows.map_init(
-            || vec![0.0; self.columns],
-            |values, bytes| {
-                self.encoding.decode(bytes, values);
-                // Without their signs, floats order as their bits do, with NaN above all.
-                values.iter().fold(0, |most, x| x.abs().to_bits().max(most))
-            },
-        );
-        let problem = match f32::from_bits(largest.max().unwrap_or(0)) {
-            largest if largest <= limit => return Ok(()),
-            largest if largest.is_nan() => "NaN".into(),
+        if !self.stored_rows().all(|bytes| self.encoding.has_valid_codes(bytes)) {
+            return Err(self.damaged("a code that is out of range for ternary weights"));
+        }
+        // Without their signs, floats order as their bits do, with NaN above all.
+        let largest =
+            self.map_stored_rows(|values| values.iter().fold(0, |most, x| x.abs().to_bits().max(most)));
+        let mut largest =
+            if self.order == Order::Quartered { 1.0 } else { f32::from_bits(largest.max().unwrap_or(0)) };
+        if let Scaling::Times(scale) = self.scaling {
+            largest *= scale.abs();
+        }
+        let problem = match largest {
+            _ if largest <= limit => return Ok(()),
+            _ if largest.is_finite() => format!("a value of size {largest:e}, where the limit is {limit}"),
+            _ if self.encoding.is_quantised() => "a scale that is not finite".into(),
             f32::INFINITY => "an infinite value".into(),
-            largest => format!("a value of size {largest:e}, where the limit is {limit}"),
+            _ => "NaN".into(),
         };
-        Err(Error::invalid_file(
-            &self.path,
-            format!("tensor {} holds {problem}; the checkpoint is damaged, so get it again", self.name),
-        ))
+        Err(self.damaged(&problem))
+    }
+
+    fn damaged(&self, flaw: &str) -> Error {
+        let problem =
+            format!("tensor {} holds {flaw}; the checkpoint is damaged, so get it again", self.name);
+        Error::invalid_file(&self.path, problem)
+    }
+
+    /// All bytes, in runs as long as a row.
+    fn stored_rows(&self) -> impl IndexedParallelIterator<Item = &[u8]> {
+        self.bytes.par_chunks(self.encoding.bytes(self.columns))
+    }
+
+    fn map_stored_rows<T: Send>(
+        &self,
+        map: impl Fn(&[f32]) -> T + Send + Sync,
+    ) -> impl ParallelIterator<Item = T> {
+        self.stored_rows().map_init(
+            || vec![0.0; self.columns],
+            move |values, bytes| {
+                self.encoding.decode(bytes, values);
+                map(values)
+            },
+        )
     }
 
     /// Whether it has the values of `other`, which has its shape.
@@ -100,10 +164,26 @@ impl Matrix for Tensor {
     }
 
     fn precision(&self) -> Precision {
-        self.encoding.precision
+        if matches!(self.scaling, Scaling::None) { self.encoding.precision } else { Precision::F32 }
     }
 
     fn read_row(&self, row: usize, out: &mut [f32]) {
+        self.read_unscaled_row(row, out);
+        match self.scaling {
+            Scaling::None => {}
+            Scaling::Times(scale) => out.iter_mut().for_each(|x| *x *= scale),
+            Scaling::Ternary(step) => {
+                let inverse = step.recip();
+                // A half rounds to zero, the even one of its neighbours.
+                out.iter_mut()
+                    .for_each(|x| *x = if (*x * inverse).abs() > 0.5 { step.copysign(*x) } else { 0.0 });
+            }
+        }
+    }
+}
+
+impl Tensor {
+    fn read_unscaled_row(&self, row: usize, out: &mut [f32]) {
         let read = |first, out: &mut [f32]| {
             self.encoding
                 .decode(&self.bytes[self.encoding.bytes(first)..][..self.encoding.bytes(out.len())], out);
@@ -120,6 +200,13 @@ impl Matrix for Tensor {
                 read(0, out);
                 let paired = out.to_vec();
                 out.iter_mut().enumerate().for_each(|(at, out)| *out = paired[stored(at)]);
+            }
+            Order::Quartered => {
+                let stored_rows = self.rows.div_ceil(4);
+                let shift = 2 * (row / stored_rows);
+                for (value, byte) in out.iter_mut().zip(&self.bytes[row % stored_rows * self.columns..]) {
+                    *value = trit(byte >> shift);
+                }
             }
             Order::Transposed => {
                 out.chunks_mut(1).enumerate().for_each(|(column, out)| read(column * self.rows + row, out))

@@ -45,6 +45,10 @@ impl PackedMatrix {
             }
             Method::PhaseQuant => quantize::phasequant(&rows, shape.stages),
             Method::Fit => quantize::fit_stages(&rows, shape.stages),
+            Method::Exact => {
+                let problem = "binary and ternary weights are real planes; use PlaneMatrix::from_parts";
+                return Err(Error::InvalidArgument(problem.into()));
+            }
         };
         Ok(Self { shape, codes: Bytes::copy_of(&codes)?, scales, row_gains })
     }

@@ -12,7 +12,7 @@ pub use bench::{Bench, peak_resident_bytes};
 
 #[cfg(feature = "cli")]
 pub use crate::chat::{ChatTemplate, JOB_COMMAND, Message, OUT_OF_TIME, Variables, run_job};
-pub use crate::convert::{RandomModel, cache_folder, example_file};
+pub use crate::convert::{CachedModel, RandomModel, RandomWeights, cache_folder, example_file};
 pub use crate::layer::Operation;
 pub use crate::model::{LayerInfo, ModelInfo};
 use crate::model::{LoadOptions, Model};

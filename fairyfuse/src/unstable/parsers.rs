@@ -1,11 +1,16 @@
 //! The parsers that no file leads to, for the fuzzers.
 
-/// Reads a hub id or URL, and gives its id and revision.
-pub fn parse_hub_id(text: &str) -> Option<(String, String)> {
-    match crate::source::hub_id(text)? {
-        crate::source::Location::Hub { id, revision } => Some((id, revision)),
-        _ => None,
-    }
+use crate::source::{HubId, Wanted, gguf_names};
+
+/// Reads a hub id or URL, and gives its repository, its revision and the file that it names, if any.
+pub fn parse_hub_id(text: &str) -> Option<[String; 3]> {
+    let HubId { repository, revision, wanted } = HubId::parse(text)?;
+    Some([repository, revision, if let Wanted::File(name) = wanted { name } else { String::new() }])
+}
+
+/// Picks one of the files with these `names`, by its type if one is `wanted`.
+pub fn choose_gguf(names: Vec<String>, wanted: Option<&str>) -> Option<String> {
+    gguf_names::choose(&gguf_names::models(names), wanted).ok().map(Into::into)
 }
 
 /// Reads a body as both kinds of request, and gives the options of each kind that accepts it.

@@ -8,6 +8,7 @@ use std::net::{TcpListener, TcpStream};
 use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard};
 
+use serde_json::json;
 use sha1::{Digest, Sha1};
 use sha2::Sha256;
 
@@ -30,6 +31,7 @@ pub enum Fault {
 
 #[derive(Default)]
 pub struct State {
+    id: &'static str,
     pub files: BTreeMap<String, Vec<u8>>,
     pub commit: u32,
     /// A status with which to answer everything.
@@ -51,7 +53,11 @@ impl MockHub {
         let files = files
             .map(|file| (file.file_name().into_string().unwrap(), fs::read(file.path()).unwrap()))
             .collect();
-        let state = Arc::new(Mutex::new(State { files, ..State::default() }));
+        Self::serve_files(ID, files)
+    }
+
+    pub fn serve_files(id: &'static str, files: BTreeMap<String, Vec<u8>>) -> Self {
+        let state = Arc::new(Mutex::new(State { id, files, ..State::default() }));
         let listeners = [(); 2].map(|()| TcpListener::bind("127.0.0.1:0").unwrap());
         let [endpoint, store] =
             listeners.each_ref().map(|listener| format!("http://{}", listener.local_addr().unwrap()));
@@ -109,12 +115,18 @@ impl State {
     }
 
     fn hub_answer(&self, request: &Request, store: &str) -> Vec<u8> {
-        let name = request.path.strip_prefix(&format!("/{ID}/resolve/")).unwrap().split_once('/').unwrap().1;
+        if request.path.starts_with(&format!("/api/models/{}/revision/", self.id)) {
+            let files: Vec<_> = self.files.keys().map(|name| json!({"rfilename": name})).collect();
+            let info = json!({"sha": format!("{:040x}", self.commit), "siblings": files}).to_string();
+            return response(200, "", info.len(), info.as_bytes());
+        }
+        let name =
+            request.path.strip_prefix(&format!("/{}/resolve/", self.id)).unwrap().split_once('/').unwrap().1;
         let commit = format!("X-Repo-Commit: {:040x}\r\n", self.commit);
         let Some(file) = self.files.get(name) else {
             return response(404, &format!("{commit}X-Error-Code: EntryNotFound\r\n"), 0, b"");
         };
-        if name.ends_with(".safetensors") {
+        if name.ends_with(".safetensors") || name.ends_with(".gguf") {
             let linked = format!(
                 "X-Linked-Etag: \"{}\"\r\nX-Linked-Size: {}\r\n",
                 hex(&Sha256::digest(file)),

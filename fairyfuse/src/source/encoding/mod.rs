@@ -1,6 +1,8 @@
 //! The types in which checkpoints keep numbers: plain floats, and the quantised types of GGUF.
 
 mod k_quants;
+mod low_bit;
+mod non_linear;
 mod quant_block;
 mod uniform;
 
@@ -8,13 +10,20 @@ use half::f16;
 use half::slice::HalfFloatSliceExt;
 use safetensors::Dtype;
 
+pub(super) use self::low_bit::trit;
 use self::quant_block::QuantBlock;
 use crate::quantize::Precision;
 
 /// The names of GGML's types, by number.
 const GGML_NAMES: &str = "F32 F16 Q4_0 Q4_1 Q4_2 Q4_3 Q5_0 Q5_1 Q8_0 Q8_1 Q2_K Q3_K Q4_K Q5_K Q6_K Q8_K IQ2_XXS IQ2_XS IQ3_XXS \
     IQ1_S IQ4_NL IQ3_S IQ2_S IQ4_XS I8 I16 I32 I64 F64 IQ1_M BF16 Q4_0_4_4 Q4_0_4_8 Q4_0_8_8 TQ1_0 TQ2_0 IQ4_NL_4_4 \
-    IQ4_NL_4_8 IQ4_NL_8_8 MXFP4 NVFP4 Q1_0";
+    IQ4_NL_4_8 IQ4_NL_8_8 MXFP4 NVFP4 Q1_0 Q2_0";
+
+/// The numbers of Q2_0, and of types that only forks of GGML have.
+pub(super) const Q2_0: u32 = 42;
+pub(super) const I2_S: u32 = 36;
+pub(super) const PQ2_0: u32 = 142;
+const PTQ1_0: u32 = 143;
 
 const F32: Encoding = Encoding::float("F32", Precision::F32, 4, decode_f32);
 const F16: Encoding = Encoding::float("F16", Precision::F16, 2, decode_f16);
@@ -35,6 +44,15 @@ const GGML_TYPES: &[Encoding] = &[
     Encoding::quantised::<k_quants::Q4K>("Q4_K"),
     Encoding::quantised::<k_quants::Q5K>("Q5_K"),
     Encoding::quantised::<k_quants::Q6K>("Q6_K"),
+    Encoding::quantised::<non_linear::Iq4Nl>("IQ4_NL"),
+    Encoding::quantised::<non_linear::Iq4Xs>("IQ4_XS"),
+    Encoding::quantised::<low_bit::Q1_0>("Q1_0"),
+    Encoding::quantised::<low_bit::Q2_0>("Q2_0"),
+    Encoding::quantised::<low_bit::Pq2_0>("PQ2_0"),
+    Encoding::quantised::<low_bit::Tq2_0>("TQ2_0"),
+    Encoding::quantised::<low_bit::Tq1_0>("TQ1_0"),
+    Encoding::quantised::<low_bit::Ptq1_0>("PTQ1_0"),
+    Encoding::quantised::<low_bit::I2S>("I2_S"),
 ];
 
 type Decoder = fn(&[u8], &mut [f32]);
@@ -50,11 +68,18 @@ pub(super) struct Encoding {
     /// in so many bytes.
     pub block_bytes: usize,
     decoder: Decoder,
+    validator: fn(&[u8]) -> bool,
 }
 
 impl Encoding {
+    /// Bytes that each hold the codes of four rows. They decode to the byte's own value, for [`trit`] to take apart.
+    pub const FOUR_TRITS: Self = Self {
+        validator: low_bit::are_trits,
+        ..Self::float("U8", Precision::F32, 1, |bytes, out| decode_each(bytes, out, |[byte]| byte.into()))
+    };
+
     const fn float(name: &'static str, precision: Precision, bytes: usize, decoder: Decoder) -> Self {
-        Self { name, precision, block_values: 1, block_bytes: bytes, decoder }
+        Self { name, precision, block_values: 1, block_bytes: bytes, decoder, validator: |_| true }
     }
 
     const fn quantised<B: QuantBlock>(name: &'static str) -> Self {
@@ -65,6 +90,7 @@ impl Encoding {
             block_values: B::VALUES,
             block_bytes: size_of::<B>(),
             decoder: decode_blocks::<B>,
+            validator: |bytes| bytemuck::cast_slice(bytes).iter().all(B::has_valid_codes),
         }
     }
 
@@ -79,13 +105,27 @@ impl Encoding {
 
     /// The encoding of one of GGML's types, or else the type's name.
     pub fn of_ggml(number: u32) -> Result<Self, String> {
-        let name = GGML_NAMES.split(' ').nth(number as usize).ok_or_else(|| format!("number {number}"))?;
+        let name = match number {
+            I2_S => "I2_S",
+            PQ2_0 => "PQ2_0",
+            PTQ1_0 => "PTQ1_0",
+            _ => GGML_NAMES.split(' ').nth(number as usize).ok_or_else(|| format!("number {number}"))?,
+        };
         GGML_TYPES.iter().find(|encoding| encoding.name == name).copied().ok_or_else(|| name.into())
     }
 
     /// Bytes that `count` values take, in whole blocks.
     pub fn bytes(self, count: usize) -> usize {
         count / self.block_values * self.block_bytes
+    }
+
+    pub fn is_quantised(self) -> bool {
+        self.block_values > 1
+    }
+
+    /// Whether `bytes`, which are whole blocks, have no code that the type leaves undefined.
+    pub fn has_valid_codes(self, bytes: &[u8]) -> bool {
+        (self.validator)(bytes)
     }
 
     /// Sets `out` to the values in `bytes`, which are whole blocks.

@@ -10,6 +10,11 @@ pub(super) trait QuantBlock: Pod {
 
     /// Sets `out`, which has room for them all, to its values.
     fn decode(&self, out: &mut [f32]);
+
+    /// In most types, any bits are some value.
+    fn has_valid_codes(&self) -> bool {
+        true
+    }
 }
 
 /// An F16 that may lie at any address.

@@ -20,10 +20,12 @@ pub(super) const LLAMA: Family = Family {
         ("v", "self_attn.v_proj"),
         ("q_norm", "self_attn.q_norm"),
         ("k_norm", "self_attn.k_norm"),
+        ("attention_sub_norm", "self_attn.attn_sub_norm"),
         ("output", "self_attn.o_proj"),
         ("mlp_norm", "post_attention_layernorm"),
         ("gate", "mlp.gate_proj"),
         ("up", "mlp.up_proj"),
+        ("mlp_sub_norm", "mlp.ffn_sub_norm"),
         ("down", "mlp.down_proj"),
         ("head", "lm_head"),
     ],
@@ -33,6 +35,7 @@ pub(super) const LLAMA: Family = Family {
 pub(super) const MISTRAL: Family = Family { shapes: shapes::MISTRAL, config: mistral, ..LLAMA };
 pub(super) const QWEN2: Family = Family { shapes: shapes::QWEN2, config: qwen2, ..LLAMA };
 pub(super) const QWEN3: Family = Family { shapes: shapes::QWEN3, config: qwen3, ..LLAMA };
+pub(super) const BITNET: Family = Family { shapes: shapes::BITNET, config: bitnet, ..LLAMA };
 
 fn llama(json: &Json, plain: Config) -> Result<Config> {
     let bias = json.flag("attention_bias")?.unwrap_or(false);
@@ -40,12 +43,12 @@ fn llama(json: &Json, plain: Config) -> Result<Config> {
         qkv_bias: bias,
         output_bias: bias,
         mlp_bias: json.flag("mlp_bias")?.unwrap_or(false),
-        ..shared(json, plain)?
+        ..shared(json, plain, USUAL)?
     })
 }
 
 fn mistral(json: &Json, plain: Config) -> Result<Config> {
-    let config = shared(json, plain)?;
+    let config = shared(json, plain, USUAL)?;
     let window = json.size_or_if_absent("sliding_window", Some(4096))?;
     Ok(Config { windows: windows(json, &config, window, 0)?, ..config })
 }
@@ -59,8 +62,14 @@ fn qwen3(json: &Json, plain: Config) -> Result<Config> {
     Ok(Config { qk_norm: true, qkv_bias: bias, output_bias: bias, ..qwen(json, plain)? })
 }
 
+fn bitnet(json: &Json, plain: Config) -> Result<Config> {
+    let bias = json.flag("attention_bias")?.unwrap_or(false);
+    let defaults = Defaults { theta: 500_000.0, epsilon: 1e-5, activation: Activation::ReluSquared };
+    Ok(Config { sub_norms: true, qkv_bias: bias, output_bias: bias, ..shared(json, plain, defaults)? })
+}
+
 fn qwen(json: &Json, plain: Config) -> Result<Config> {
-    let config = shared(json, plain)?;
+    let config = shared(json, plain, USUAL)?;
     let slides = json.flag("use_sliding_window")? == Some(true);
     let window = json.size_or_if_absent("sliding_window", Some(4096))?.filter(|_| slides);
     let first = json.size("max_window_layers")?.unwrap_or(28);
@@ -85,12 +94,24 @@ fn windows(json: &Json, config: &Config, window: Option<usize>, first: usize) ->
     types.into_iter().map(of_type).collect()
 }
 
+/// What `transformers` assumes where a key is missing.
+#[derive(Clone, Copy)]
+struct Defaults {
+    theta: f64,
+    epsilon: f64,
+    activation: Activation,
+}
+
+const USUAL: Defaults = Defaults { theta: 10_000.0, epsilon: 1e-6, activation: Activation::Silu };
+
 /// What all of these families have in common.
-fn shared(json: &Json, plain: Config) -> Result<Config> {
+fn shared(json: &Json, plain: Config, defaults: Defaults) -> Result<Config> {
+    let positions = rope::read(json, defaults.theta, plain.context)?;
     Ok(Config {
-        positions: rope::read(json)?,
-        norm_epsilon: json.number("rms_norm_eps")?.unwrap_or(1e-6) as f32,
-        activation: activation(json, "hidden_act", Activation::Silu)?,
+        context: plain.context.max(positions.stretched_context()),
+        positions,
+        norm_epsilon: json.number("rms_norm_eps")?.unwrap_or(defaults.epsilon) as f32,
+        activation: activation(json, "hidden_act", defaults.activation)?,
         gated: true,
         tied: json.flag("tie_word_embeddings")?.unwrap_or(false),
         ..plain

@@ -10,7 +10,8 @@ use crate::error::{Error, Result};
 use crate::format::{Activation, Config, NormKind, Positions};
 use crate::text::Json;
 
-const FAMILIES: [&Family; 5] = [&llama::LLAMA, &llama::MISTRAL, &llama::QWEN2, &llama::QWEN3, &gpt2::GPT2];
+const FAMILIES: [&Family; 6] =
+    [&llama::LLAMA, &llama::MISTRAL, &llama::QWEN2, &llama::QWEN3, &llama::BITNET, &gpt2::GPT2];
 
 pub(super) struct Family {
     /// Its names, and its sizes, which `kernels!` reads too.
@@ -29,12 +30,6 @@ pub(super) struct Family {
 
 impl Family {
     pub fn read(json: &Json) -> Result<(&'static Self, Config)> {
-        if let Some(quantization) = json.object("quantization_config")? {
-            let method = quantization.text("quant_method")?.unwrap_or("unnamed method").to_uppercase();
-            return Err(json.unsupported(format!(
-                "the checkpoint is already quantised ({method}); convert the original, in BF16, F16 or F32"
-            )));
-        }
         let model_type = json.text("model_type")?;
         let classes = json.texts("architectures")?.unwrap_or_default();
         let fits = |family: &&Self| {
@@ -108,6 +103,7 @@ fn plain_config(family: &shapes::Family, json: &Json) -> Result<Config> {
         gated: false,
         fused_qkv,
         qk_norm: false,
+        sub_norms: false,
         qkv_bias: false,
         output_bias: false,
         mlp_bias: false,
@@ -129,10 +125,10 @@ fn activation(json: &Json, key: &str, default: Activation) -> Result<Activation>
         None => Ok(default),
         Some("silu" | "swish") => Ok(Activation::Silu),
         Some("gelu_new" | "gelu_pytorch_tanh" | "gelu_fast") => Ok(Activation::GeluTanh),
-        Some(other) => {
-            Err(json
-                .unsupported(format!("`{key}` is `{other}`, and only `silu` and `gelu_new` are implemented")))
-        }
+        Some("relu2") => Ok(Activation::ReluSquared),
+        Some(other) => Err(json.unsupported(format!(
+            "`{key}` is `{other}`, and only `silu`, `gelu_new` and `relu2` are implemented"
+        ))),
     }
 }
 

@@ -2,11 +2,11 @@
 
 use serde_json::json;
 
-use crate::error::Result;
-use crate::format::{Positions, RopeScaling};
+use crate::error::{Error, Result};
+use crate::format::{Positions, RopeScaling, Yarn};
 use crate::text::Json;
 
-pub(super) fn read(config: &Json) -> Result<Positions> {
+pub(super) fn read(config: &Json, default_theta: f64, context: usize) -> Result<Positions> {
     let old = config.object("rope_scaling")?.filter(|old| !old.fields.is_empty());
     let rope = old.or(config.object("rope_parameters")?).unwrap_or_default();
     for json in [config, &rope] {
@@ -29,14 +29,35 @@ pub(super) fn read(config: &Json) -> Result<Positions> {
             high: required("high_freq_factor")?,
             original_context: required("original_max_position_embeddings")? as usize,
         }),
+        Some("yarn") => Some(RopeScaling::Yarn(yarn(config, &rope, context)?)),
         Some(other) => {
             return Err(config.unsupported(format!(
-                "the RoPE scaling is `{other}`, and only `linear` and `llama3` are implemented"
+                "the RoPE scaling is `{other}`, and only `linear`, `llama3` and `yarn` are implemented"
             )));
         }
     };
     Ok(Positions::Rotary {
-        theta: rope.number("rope_theta")?.or(config.number("rope_theta")?).unwrap_or(10_000.0),
+        theta: rope.number("rope_theta")?.or(config.number("rope_theta")?).unwrap_or(default_theta),
         scaling,
+    })
+}
+
+fn yarn(config: &Json, rope: &Json, context: usize) -> Result<Yarn> {
+    const ORIGINAL: &str = "original_max_position_embeddings";
+    let nonzero = |key: &str| Ok::<_, Error>(rope.number(key)?.filter(|&value| value != 0.0));
+    let original_context = config.size(ORIGINAL)?.or(rope.size(ORIGINAL)?).unwrap_or(context);
+    let factor = rope.number("factor")?.unwrap_or(context as f64 / original_context as f64);
+    let gain = |weight: f64| 1.0 + 0.1 * weight * factor.max(1.0).ln();
+    let implied_gain = match (nonzero("mscale")?, nonzero("mscale_all_dim")?) {
+        (Some(rotated), Some(all)) => gain(rotated) / gain(all),
+        _ => gain(1.0),
+    };
+    Ok(Yarn {
+        factor,
+        original_context,
+        fast_turns: nonzero("beta_fast")?.unwrap_or(32.0),
+        slow_turns: nonzero("beta_slow")?.unwrap_or(1.0),
+        whole_pairs: rope.flag("truncate")?.unwrap_or(true),
+        gain: rope.number("attention_factor")?.unwrap_or(implied_gain),
     })
 }

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use super::Store;
+use super::quantization::{Quantization, SCALE};
 use crate::error::{Error, Result};
 use crate::format::{Config, Sampling, Tokens};
 use crate::os::Bytes;
@@ -14,7 +15,7 @@ use crate::source::unused::Used;
 use crate::source::vocabulary::{TokenizerFiles, model_file};
 use crate::text::{Json, Tokenizer};
 
-const CONFIG: &str = "config.json";
+pub(super) const CONFIG: &str = "config.json";
 const GENERATION: &str = "generation_config.json";
 const TOKENIZER: &str = "tokenizer.json";
 const SENTENCEPIECE: &str = "tokenizer.model";
@@ -29,6 +30,7 @@ const MOST_TEMPLATE_BYTES: usize = 1 << 20;
 pub(super) struct Description {
     pub family: &'static Family,
     pub config: Config,
+    pub quantization: Quantization,
     /// The text of a `tokenizer.json`.
     pub tokenizer: String,
     pub tokens: Tokens,
@@ -38,7 +40,10 @@ pub(super) struct Description {
 
 impl Description {
     pub fn used_tensors(&self) -> Used {
-        let names = self.config.tensor_names().into_iter().map(|name| self.family.tensor_name(&name).0);
+        let scales =
+            self.config.matrices().filter(|_| self.quantization.has_scales()).map(|spec| spec.tensor(SCALE));
+        let names =
+            self.config.tensor_names().into_iter().chain(scales).map(|name| self.family.tensor_name(&name).0);
         Used::new(self.family.prefix, self.family.blocks, names)
     }
 }
@@ -56,7 +61,9 @@ impl SmallFiles {
             return Err(Error::invalid_file(&folder, problem));
         }
         // For a model of another kind, that is the cause to name, and not some file that it lacks.
-        Family::read(&Json::read(&folder.join(CONFIG))?)?;
+        let model = Json::read(&folder.join(CONFIG))?;
+        Quantization::read(&model)?;
+        Family::read(&model)?;
         let mut present = vec![CONFIG];
         for name in [GENERATION, TOKENIZER_CONFIG, SPECIAL_TOKENS, ADDED_TOKENS, TEMPLATE, TEMPLATE_JSON] {
             present.extend(store.fetch(name, report)?.then_some(name));
@@ -88,6 +95,12 @@ impl SmallFiles {
     pub fn read(&self) -> Result<Description> {
         let model = self.json(CONFIG)?;
         let (family, config) = Family::read(&model)?;
+        let quantization = Quantization::read(&model)?;
+        if config.tied && quantization.is_latent("lm_head") {
+            return Err(model.unsupported(
+                "a tied head that is made ternary is not implemented; add `lm_head` to `modules_to_not_convert` if it is dense",
+            ));
+        }
         let generation = self.json(GENERATION)?;
         let Defaults { sampling, stop_strings, mut notices } = if generation.fields.is_empty() {
             Defaults::read_among_others(&model, config.context)
@@ -118,7 +131,7 @@ impl SmallFiles {
         if let Some(path) = self.path(TEMPLATE) {
             tokens.chat_template = Some(Json::read_text(&path, MOST_TEMPLATE_BYTES)?);
         }
-        Ok(Description { family, config, tokenizer, tokens, sampling, notices })
+        Ok(Description { family, config, quantization, tokenizer, tokens, sampling, notices })
     }
 
     /// The file that has the vocabulary, and its contents as a `tokenizer.json`.

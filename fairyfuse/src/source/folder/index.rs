@@ -1,10 +1,11 @@
 //! The index of a checkpoint whose weights lie in several shards.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::{Component, Path, PathBuf};
+use std::path::{Path, PathBuf};
 
 use super::description::Description;
 use super::shards::missing;
+use super::store::is_inside;
 use crate::error::{Error, Result};
 use crate::text::Json;
 
@@ -62,11 +63,4 @@ impl Index {
             None => Ok(()),
         }
     }
-}
-
-/// Whether a file of this name lies in its folder, on this machine and in a URL.
-pub(in crate::source) fn is_inside(name: &str) -> bool {
-    !name.is_empty()
-        && !name.contains(['\\', ':', '?', '#', '%'])
-        && Path::new(name).components().all(|part| matches!(part, Component::Normal(_)))
 }

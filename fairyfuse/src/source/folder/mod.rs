@@ -2,16 +2,17 @@
 
 mod description;
 mod index;
+mod quantization;
 mod shards;
 mod side_files;
 mod store;
 
 use std::path::PathBuf;
 
-use self::description::{Description, SmallFiles};
+use self::description::{CONFIG, Description, SmallFiles};
 use self::index::{INDEX, Index};
 use self::shards::Shards;
-pub(super) use self::store::{Folder, Store};
+pub(super) use self::store::{Folder, Store, is_inside, names_under};
 use super::Checkpoint;
 use crate::error::{Error, Result};
 use crate::progress::Report;
@@ -75,8 +76,10 @@ impl Files {
     pub fn read(&self) -> Result<Checkpoint> {
         let description = self.small.read()?;
         let used = description.used_tensors();
-        let Description { family, mut config, tokenizer, tokens, sampling, mut notices } = description;
+        let Description { family, mut config, quantization, tokenizer, tokens, sampling, mut notices } =
+            description;
         let mut shards = Shards::open(&self.folder, &self.shards, family)?;
+        shards.quantization = quantization;
         notices.extend(
             used.leave(shards.names())
                 .judge()
@@ -88,6 +91,11 @@ impl Files {
         notices.extend(shards.settle_tying(&mut config)?);
         Ok(Checkpoint { config, tokenizer, tokens, sampling, tensors: Box::new(shards), notices })
     }
+}
+
+/// Whether the `store` has a config and weights. A repository of GGUF files often has the config alone.
+pub(super) fn is_in(store: &mut dyn Store) -> Result<bool> {
+    Ok(store.has(CONFIG)? && (store.has(WEIGHTS)? || store.has(INDEX)?))
 }
 
 fn no_weights(store: &mut dyn Store) -> Result<Error> {

@@ -2,22 +2,28 @@
 
 use std::path::{Path, PathBuf};
 
+use safetensors::Dtype;
+
+use super::quantization::{Quantization, SCALE};
 use crate::error::{Error, Result};
 use crate::format::Config;
 use crate::format::container::{Container, Stored};
 use crate::os::Bytes;
+use crate::quantize::Matrix;
 use crate::source::encoding::Encoding;
 use crate::source::family::Family;
 use crate::source::tensor::Order;
 use crate::source::{Tensor, Tensors};
 
 const EMBEDDING: &str = "embedding.weight";
+const POSITIONS: &str = "positions.weight";
 const HEAD: &str = "head.weight";
 
 pub(super) struct Shards {
     folder: PathBuf,
     family: &'static Family,
     shards: Vec<Container>,
+    pub quantization: Quantization,
     /// Whether a tied embedding was saved under the head's name alone.
     embedding_is_head: bool,
 }
@@ -29,7 +35,13 @@ impl Shards {
             Container::parse(&path, Bytes::map(&path)?, "safetensors")
         };
         let shards = names.iter().map(open).collect::<Result<_>>()?;
-        Ok(Self { folder: folder.into(), family, shards, embedding_is_head: false })
+        Ok(Self {
+            folder: folder.into(),
+            family,
+            shards,
+            quantization: Quantization::None,
+            embedding_is_head: false,
+        })
     }
 
     pub fn names(&self) -> impl Iterator<Item = &str> {
@@ -65,22 +77,63 @@ impl Shards {
             "`tie_word_embeddings` is true, but the stored head differs from the embedding, so both are used";
         Ok((!config.tied).then(|| notice.into()))
     }
+
+    /// A tensor's values as they are stored.
+    fn stored(&self, name: &str, shape: &[usize]) -> Result<Tensor> {
+        let (own_name, transposed) = self.family.tensor_name(name);
+        let (shard, stored) = self.find(name).ok_or_else(|| missing(&self.folder, &own_name))?;
+        let is_matrix = shape.len() == 2;
+        let (encoding, order) = match Encoding::of_dtype(stored.dtype) {
+            Some(encoding) if transposed && is_matrix => (encoding, Order::Transposed),
+            Some(encoding) => (encoding, Order::Plain),
+            None if stored.dtype == Dtype::U8 && is_matrix && self.quantization.has_scales() => {
+                (Encoding::FOUR_TRITS, Order::Quartered)
+            }
+            None => {
+                let problem = format!(
+                    "tensor {own_name} is {}, perhaps already quantised; convert a BF16, F16 or F32 checkpoint",
+                    stored.dtype
+                );
+                return Err(Error::unsupported(&shard.path, problem));
+            }
+        };
+        // A lone number may have no dimensions.
+        let found = if stored.shape.is_empty() { &[1] } else { stored.shape };
+        Tensor::new((&shard.path, own_name), stored.bytes, encoding, order, found, shape)
+    }
+
+    /// The scale of a BitNet `layer`, if it has one. Packed weights must.
+    fn scale(&self, layer: &str) -> Result<Option<f32>> {
+        let name = format!("{layer}.{SCALE}");
+        let is_packed =
+            self.find(&format!("{layer}.weight")).is_some_and(|(_, stored)| stored.dtype == Dtype::U8);
+        if !is_packed && self.find(&name).is_none() {
+            return Ok(None);
+        }
+        let mut scale = [0.0];
+        self.stored(&name, &[1])?.read_row(0, &mut scale);
+        Ok(Some(scale[0]))
+    }
 }
 
 impl Tensors for Shards {
     fn get(&self, name: &str, shape: &[usize]) -> Result<Tensor> {
+        let is_linear = shape.len() == 2 && ![EMBEDDING, POSITIONS].contains(&name);
         let name = if name == EMBEDDING && self.embedding_is_head { HEAD } else { name };
-        let (own_name, transposed) = self.family.tensor_name(name);
-        let (shard, stored) = self.find(name).ok_or_else(|| missing(&self.folder, &own_name))?;
-        let Some(encoding) = Encoding::of_dtype(stored.dtype) else {
-            let problem = format!(
-                "tensor {own_name} is {}, perhaps already quantised; convert a BF16, F16 or F32 checkpoint",
-                stored.dtype
-            );
-            return Err(Error::unsupported(&shard.path, problem));
-        };
-        let order = if transposed && shape.len() == 2 { Order::Transposed } else { Order::Plain };
-        Tensor::new((&shard.path, own_name), stored.bytes, encoding, order, stored.shape, shape)
+        let tensor = self.stored(name, shape)?;
+        let layer = name.rsplit_once('.').map_or(name, |(layer, _)| layer);
+        let own_name = self.family.tensor_name(name).0;
+        if is_linear && self.quantization.is_latent(own_name.trim_end_matches(".weight")) {
+            return tensor.made_ternary();
+        }
+        let scale = if self.quantization.has_scales() { self.scale(layer)? } else { None };
+        match (scale, &self.quantization) {
+            (Some(scale), Quantization::Multiplied) => tensor.scaled(scale),
+            (Some(scale), _) if is_linear => {
+                tensor.scaled(if scale.is_finite() { scale.recip() } else { scale })
+            }
+            _ => Ok(tensor),
+        }
     }
 }
 

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use crate::error::{Error, Result};
 use crate::format::container::truncated;
 use crate::os::Bytes;
-use crate::source::encoding::Encoding;
+use crate::source::encoding::{Encoding, I2_S, PQ2_0, Q2_0};
 
 const MOST_ENTRIES: u64 = 1 << 16;
 const MOST_ELEMENTS: u64 = 1 << 21;
@@ -14,6 +14,8 @@ const MOST_NESTING: usize = 8;
 const MOST_HEADER_BYTES: usize = 64 << 20;
 const STRING: u32 = 8;
 const ARRAY: u32 = 9;
+/// What follows the codes of an I2_S tensor: its scale, and padding.
+const I2_S_TRAILER: usize = 32;
 
 pub(in crate::source) struct Gguf {
     pub path: PathBuf,
@@ -30,6 +32,15 @@ struct TensorEntry {
     shape: Vec<usize>,
     kind: u32,
     offset: u64,
+}
+
+/// A tensor as the file has it.
+pub(super) struct StoredTensor<'a> {
+    pub bytes: Bytes,
+    pub encoding: Encoding,
+    pub shape: &'a [usize],
+    /// The scale of the whole tensor, in a type that has one.
+    pub scale: Option<f32>,
 }
 
 /// A number of any type, or a flag, or a string.
@@ -142,15 +153,40 @@ impl Gguf {
             );
         }
         file.data = end.next_multiple_of(alignment);
+        file.recognise_wide_q2_0(alignment);
         file.check_ranges(alignment).map_err(|problem| file.invalid(problem))?;
         Ok(file)
     }
 
+    /// Early Bonsai files give the number of Q2_0 to blocks of 128 weights, which later became PQ2_0. Only the room
+    /// that their tensors take tells the two apart.
+    fn recognise_wide_q2_0(&mut self, alignment: usize) {
+        let mut starts: Vec<_> =
+            self.tensors.values().map(|entry| self.data.saturating_add(entry.offset as usize)).collect();
+        starts.sort_unstable();
+        // Whether it ends where the next tensor starts, or the file ends, if it is of this `kind`.
+        let fills_its_room = |entry: &TensorEntry, kind: u32| {
+            self.range(entry, kind).is_some_and(|range| {
+                let next = starts.get(starts.partition_point(|&start| start <= range.start));
+                let padding = next.unwrap_or(&self.bytes.len()).checked_sub(range.end);
+                padding.is_some_and(|padding| padding < alignment)
+            })
+        };
+        let all_are = |kind: u32| {
+            self.tensors.values().filter(|entry| entry.kind == Q2_0).all(|entry| fills_its_room(entry, kind))
+        };
+        if all_are(PQ2_0) && !all_are(Q2_0) {
+            self.tensors.values_mut().filter(|entry| entry.kind == Q2_0).for_each(|entry| entry.kind = PQ2_0);
+        }
+    }
+
     /// Tensors that shared their bytes would let a small file stand for a model of any size.
     fn check_ranges(&self, alignment: usize) -> Result<(), String> {
-        let range_of = |entry: &TensorEntry| self.range(entry, Encoding::of_ggml(entry.kind).ok()?);
-        let mut ranges: Vec<_> =
-            self.tensors.iter().filter_map(|(name, entry)| Some((range_of(entry)?, name))).collect();
+        let mut ranges: Vec<_> = self
+            .tensors
+            .iter()
+            .filter_map(|(name, entry)| Some((self.range(entry, entry.kind)?, name)))
+            .collect();
         ranges.sort_by_key(|(range, name)| (range.start, range.end, *name));
         let mut end = 0;
         for (range, name) in ranges {
@@ -249,7 +285,7 @@ impl Gguf {
         self.tensors.get(name).map(|entry| &entry.shape[..])
     }
 
-    pub fn tensor(&self, name: &str) -> Result<(Bytes, Encoding, &[usize])> {
+    pub(super) fn tensor(&self, name: &str) -> Result<StoredTensor<'_>> {
         let entry = self
             .tensors
             .get(name)
@@ -257,21 +293,24 @@ impl Gguf {
         let encoding = Encoding::of_ggml(entry.kind).map_err(|kind| {
             self.unsupported(format!("tensor {name} has the type {kind}, which is not implemented; use a file in F16, Q8_0, or Q4_K or above"))
         })?;
-        let range = self.range(entry, encoding).ok_or_else(|| {
+        let range = self.range(entry, entry.kind).ok_or_else(|| {
             self.invalid(format!("the header is damaged: tensor {name} has an impossible size"))
         })?;
-        Ok((self.bytes.slice(range), encoding, &entry.shape))
+        let codes = range.start..range.end - trailer_bytes(entry.kind);
+        let scale = self.bytes[codes.end..range.end].first_chunk().map(|&bytes| f32::from_le_bytes(bytes));
+        Ok(StoredTensor { bytes: self.bytes.slice(codes), encoding, shape: &entry.shape, scale })
     }
 
-    fn range(&self, entry: &TensorEntry, encoding: Encoding) -> Option<std::ops::Range<usize>> {
-        let Encoding { block_values: values, block_bytes: bytes, .. } = encoding;
+    /// Where a tensor lies, if it is of this `kind`.
+    fn range(&self, entry: &TensorEntry, kind: u32) -> Option<std::ops::Range<usize>> {
+        let Encoding { block_values: values, block_bytes: bytes, .. } = Encoding::of_ggml(kind).ok()?;
         let (&columns, rows) = entry.shape.split_last()?;
         let blocks = rows
             .iter()
             .try_fold(columns / values, |count, &size| count.checked_mul(size))
             .filter(|_| columns % values == 0)?;
         let start = self.data.checked_add(entry.offset as usize)?;
-        Some(start..start.checked_add(blocks.checked_mul(bytes)?)?)
+        Some(start..start.checked_add(blocks.checked_mul(bytes)?)?.checked_add(trailer_bytes(kind))?)
     }
 
     pub fn invalid(&self, problem: impl Into<String>) -> Error {
@@ -281,4 +320,8 @@ impl Gguf {
     pub fn unsupported(&self, problem: impl Into<String>) -> Error {
         Error::unsupported(&self.path, problem)
     }
+}
+
+fn trailer_bytes(kind: u32) -> usize {
+    if kind == I2_S { I2_S_TRAILER } else { 0 }
 }

@@ -18,6 +18,15 @@ fn id(file: &Gguf, name: &str) -> Option<u32> {
     number(file, &format!("{name}_token_id")).filter(|&id| id >= 0.0).map(|id| id as u32)
 }
 
+/// How a text is split, for files from before they said so.
+fn implied_splitting(architecture: &str) -> &'static str {
+    match architecture {
+        "gpt2" => "gpt-2",
+        "bitnet-b1.58" | "bitnet" => "llama-bpe",
+        _ => "default",
+    }
+}
+
 /// The text of a `tokenizer.json` that does the same.
 pub(super) fn json(file: &Gguf, architecture: &str) -> Result<String> {
     let texts = file
@@ -35,9 +44,7 @@ pub(super) fn json(file: &Gguf, architecture: &str) -> Result<String> {
     let flag = |key: &str, default: bool| number(file, key).map_or(default, |flag| flag != 0.0);
     let model = file.text("tokenizer.ggml.model").unwrap_or_default();
     let pre = file.text("tokenizer.ggml.pre");
-    let pre = pre
-        .filter(|pre| pre != "default")
-        .unwrap_or_else(|| if architecture == "gpt2" { "gpt-2" } else { "default" }.into());
+    let pre = pre.filter(|pre| pre != "default").unwrap_or_else(|| implied_splitting(architecture).into());
     let adds_bos = flag("add_bos_token", model == "llama" || byte_level::adds_bos(&pre));
     let vocabulary = Vocabulary {
         pieces: texts.into_iter().enumerate().map(piece).collect(),

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{env, fs};
 
+use serde_json::Value;
 use ureq::http::{Method, Request, Response, Uri};
 use ureq::tls::{RootCerts, TlsConfig};
 use ureq::{Agent, Body};
@@ -17,6 +18,7 @@ const ATTEMPTS: u32 = 6;
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(600);
 const REDIRECTS: usize = 10;
+const MOST_LISTING_BYTES: u64 = 8 << 20;
 
 pub(super) enum Failure {
     /// Worth another try, after `pause` if the server named one.
@@ -46,10 +48,17 @@ impl Failure {
 
 /// What the hub says of a file.
 pub(super) struct Remote {
-    pub commit: String,
+    commit: String,
     /// The SHA-256 of a large file, or the Git hash of a small one.
     pub etag: String,
     pub size: Option<u64>,
+}
+
+/// What the hub says of a revision.
+pub(super) struct Listing {
+    commit: Option<String>,
+    /// Its files, with their folders.
+    pub names: Vec<String>,
 }
 
 pub(super) struct Client {
@@ -117,20 +126,66 @@ impl Client {
         }
     }
 
+    /// The commit that `revision` stands for. The cheapest way to it is to ask for a file that it may have.
+    pub fn commit(&self, revision: &str, probe: &str, hurried: bool) -> Result<String, Failure> {
+        if let Some(remote) = self.describe(revision, probe, hurried)? {
+            return Ok(remote.commit);
+        }
+        let lacks =
+            || Failure::refusal(format!("{} has no {probe}, and the hub does not list its files", self.id));
+        match self.list(revision, hurried) {
+            Ok(listing) => listing.commit.filter(|commit| super::is_hash(commit)).ok_or_else(lacks),
+            Err(Failure::Final(_)) => Err(lacks()),
+            Err(passing) => Err(passing),
+        }
+    }
+
+    pub fn list(&self, revision: &str, hurried: bool) -> Result<Listing, Failure> {
+        let url =
+            format!("{}/api/models/{}/revision/{}", self.endpoint, self.id, revision.replace('/', "%2F"));
+        let mut response = self.follow(Method::GET, (url, "the list of files"), None, hurried, |_| false)?;
+        self.check(&response, revision)?;
+        let body = response.body_mut().with_config().limit(MOST_LISTING_BYTES).read_to_vec();
+        let body =
+            body.map_err(|cause| Failure::passing(format!("cannot read the list of files ({cause})")))?;
+        let info: Value = serde_json::from_slice(&body).unwrap_or_default();
+        let files = info["siblings"].as_array().ok_or_else(|| {
+            Failure::refusal(format!(
+                "{} gave no list of files, as a hub does; check HF_ENDPOINT",
+                self.endpoint
+            ))
+        })?;
+        Ok(Listing {
+            commit: info["sha"].as_str().map(Into::into),
+            names: files.iter().filter_map(|file| file["rfilename"].as_str()).map(Into::into).collect(),
+        })
+    }
+
+    fn file_url(&self, revision: &str, name: &str) -> String {
+        format!(
+            "{}/{}/resolve/{}/{}",
+            self.endpoint,
+            self.id,
+            revision.replace('/', "%2F"),
+            name.replace(' ', "%20")
+        )
+    }
+
     /// The hash and the size of a file, or `None` if the revision has no such file.
     pub fn describe(&self, revision: &str, name: &str, hurried: bool) -> Result<Option<Remote>, Failure> {
         let mut commit = None;
         let mut etag = None;
         let mut size = None;
         // The hub's own answer describes a large file, and the store that it redirects to does not.
-        let response = self.follow(Method::HEAD, (revision, name), None, hurried, |response| {
-            commit = commit.take().or(header(response, "x-repo-commit").map(str::to_owned));
-            (etag, size) = (
-                header(response, "x-linked-etag").map(str::to_owned),
-                header(response, "x-linked-size").map(str::to_owned),
-            );
-            etag.is_some() && size.is_some()
-        })?;
+        let response =
+            self.follow(Method::HEAD, (self.file_url(revision, name), name), None, hurried, |response| {
+                commit = commit.take().or(header(response, "x-repo-commit").map(str::to_owned));
+                (etag, size) = (
+                    header(response, "x-linked-etag").map(str::to_owned),
+                    header(response, "x-linked-size").map(str::to_owned),
+                );
+                etag.is_some() && size.is_some()
+            })?;
         let is_missing_file = match header(&response, "x-error-code") {
             Some(code) => code == "EntryNotFound",
             None => super::is_hash(revision) || commit.is_some(),
@@ -160,10 +215,13 @@ impl Client {
 
     /// The contents of a file from byte `first` on, or from its start if the server will not resume.
     pub fn get(&self, (commit, name): (&str, &str), first: u64) -> Result<Response<Body>, Failure> {
-        let response =
-            self.follow(Method::GET, (commit, name), Some(first).filter(|&first| first > 0), false, |_| {
-                false
-            })?;
+        let response = self.follow(
+            Method::GET,
+            (self.file_url(commit, name), name),
+            Some(first).filter(|&first| first > 0),
+            false,
+            |_| false,
+        )?;
         if response.status() != 416 {
             self.check(&response, commit)?;
         }
@@ -174,18 +232,11 @@ impl Client {
     fn follow(
         &self,
         method: Method,
-        (revision, name): (&str, &str),
+        (mut url, name): (String, &str),
         first: Option<u64>,
         hurried: bool,
         mut enough: impl FnMut(&Response<Body>) -> bool,
     ) -> Result<Response<Body>, Failure> {
-        let mut url = format!(
-            "{}/{}/resolve/{}/{}",
-            self.endpoint,
-            self.id,
-            revision.replace('/', "%2F"),
-            name.replace(' ', "%20")
-        );
         for _ in 0..REDIRECTS {
             let mut request =
                 Request::builder().method(&method).uri(&url).header("accept-encoding", "identity");

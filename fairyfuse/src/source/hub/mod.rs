@@ -15,7 +15,10 @@ use std::path::{Path, PathBuf};
 use std::{env, fs};
 
 use self::client::{Client, Failure, Remote};
-use super::folder::{Files, Store};
+use super::files::Files;
+use super::folder::{Store, is_inside, names_under};
+use super::gguf::names::is_gguf;
+use super::hub_id::{HubId, Wanted};
 use crate::error::{Error, Result};
 use crate::os::{AtomicFile, cache_home, variable};
 use crate::progress::{Progress, Report};
@@ -23,21 +26,23 @@ use crate::progress::{Progress, Report};
 const PROBE: &str = "config.json";
 
 /// Brings a checkpoint's files into the cache.
-pub(super) fn fetch(id: &str, revision: &str, report: Report<'_>) -> Result<Files> {
-    let mut snapshot = Snapshot::open(id, revision, report)?;
-    let files = Files::find(&mut snapshot, None, report)?;
+pub(super) fn fetch(id: &HubId, report: Report<'_>) -> Result<Files> {
+    let mut snapshot = Snapshot::open(id, report)?;
+    let files = Files::find(&mut snapshot, &id.wanted, report)?;
     snapshot.record()?;
     Ok(files)
 }
 
-pub(super) fn discard_damaged(id: &str, revision: &str, report: Report<'_>) -> bool {
-    Snapshot::open(id, revision, &mut |_| ()).is_ok_and(|snapshot| snapshot.discard_damaged(report))
+pub(super) fn discard_damaged(id: &HubId, report: Report<'_>) -> bool {
+    Snapshot::open(id, &mut |_| ()).is_ok_and(|snapshot| snapshot.discard_damaged(report))
 }
 
 /// Checks the weights among `paths` against their hashes.
 pub(super) fn check_weights(paths: &[PathBuf], report: Report<'_>) -> Result<()> {
-    let weights: Vec<_> =
-        paths.iter().filter(|path| path.extension().is_some_and(|it| it == "safetensors")).collect();
+    let weights: Vec<_> = paths
+        .iter()
+        .filter(|path| path.extension().is_some_and(|it| it == "safetensors" || it == "gguf"))
+        .collect();
     for (done, path) in weights.iter().enumerate() {
         report(Progress::Step {
             task: "checking the download",
@@ -74,7 +79,9 @@ struct Snapshot {
 
 impl Snapshot {
     /// Asks the hub for the newest commit. Falls back on the cached one if the hub cannot say.
-    fn open(id: &str, revision: &str, report: Report<'_>) -> Result<Self> {
+    fn open(hub_id: &HubId, report: Report<'_>) -> Result<Self> {
+        let id = hub_id.repository.as_str();
+        let revision = hub_id.revision.as_str();
         let home =
             variable("HF_HOME").map_or_else(|| Ok(cache_home()?.join("huggingface")), Ok::<_, Error>)?;
         let cache =
@@ -97,20 +104,16 @@ impl Snapshot {
             (cached.clone().ok_or_else(problem)?, None)
         } else {
             let client = Client::new(id, &home)?;
+            let probe = if let Wanted::File(name) = &hub_id.wanted { name } else { PROBE };
             let found = match &cached {
-                Some(_) => client.describe(revision, PROBE, true),
-                None => client.retry(report, || client.describe(revision, PROBE, false)),
+                Some(_) => client.commit(revision, probe, true),
+                None => client.retry(report, || client.commit(revision, probe, false)),
             };
             match (found, &cached) {
-                (Ok(Some(remote)), _) => (remote.commit, Some(client)),
+                (Ok(commit), _) => (commit, Some(client)),
                 (Err(failure), Some(commit)) => {
                     report(Progress::Notice(&format!("using the cached copy of {id}: {}", failure.cause())));
                     (commit.clone(), None)
-                }
-                (Ok(None), _) => {
-                    return Err(Error::Hub(format!(
-                        "{id} has no {PROBE}, so it is not a transformers checkpoint"
-                    )));
                 }
                 (Err(failure), None) => return Err(failure.into()),
             }
@@ -147,9 +150,8 @@ impl Snapshot {
 
     /// Removes the damaged blobs, if they can be fetched again.
     fn discard_damaged(&self, report: Report<'_>) -> bool {
-        let links =
-            fs::read_dir(&self.folder).into_iter().flatten().flatten().filter(|_| self.client.is_some());
-        let damaged = links.filter_map(|link| damaged_blob(&link.path()));
+        let links = names_under(&self.folder).into_iter().filter(|_| self.client.is_some());
+        let damaged = links.filter_map(|link| damaged_blob(&self.folder.join(link)));
         let removed = damaged.filter(|blob| fs::remove_file(blob).is_ok()).count();
         if removed > 0 {
             report(Progress::Notice(&format!(
@@ -200,6 +202,37 @@ impl Store for Snapshot {
 
     fn has(&mut self, name: &str) -> Result<bool> {
         Ok(self.folder.join(name).exists() || self.describe(name, &mut |_| ())?.is_some())
+    }
+
+    /// Without the hub, or if it cannot say, the files in the cache.
+    fn list_all(&mut self, report: Report<'_>) -> Result<Vec<String>> {
+        let cached = names_under(&self.folder);
+        let Some(client) = &self.client else { return Ok(cached) };
+        let is_usable = cached.iter().any(|name| is_gguf(name));
+        let listing = if is_usable {
+            client.list(&self.commit, true)
+        } else {
+            client.retry(report, || client.list(&self.commit, false))
+        };
+        match listing {
+            Ok(listing) => Ok(listing.names.into_iter().filter(|name| is_inside(name)).collect()),
+            Err(failure) if is_usable => {
+                report(Progress::Notice(&format!(
+                    "using the cached copy of {}: {}",
+                    self.id,
+                    failure.cause()
+                )));
+                Ok(cached)
+            }
+            // What a checkpoint lacks is the better thing to report.
+            Err(Failure::Final(_)) if self.has(PROBE)? => Ok(cached),
+            Err(failure) => Err(failure.into()),
+        }
+    }
+
+    fn refusal(&self, problem: &str) -> Error {
+        let extent = if self.client.is_some() { "" } else { ", as far as it is cached" };
+        Error::Hub(format!("{}{extent}: {problem}", self.id))
     }
 }
 

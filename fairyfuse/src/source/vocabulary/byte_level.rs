@@ -6,7 +6,7 @@ use super::Vocabulary;
 
 const CONTRACTIONS_AND_WORDS: &str = r"(?i:'s|'t|'re|'ve|'m|'ll|'d)|[^\r\n\p{L}\p{N}]?\p{L}+";
 const SPACES: &str = r"\s*[\r\n]+|\s+(?!\S)|\s+";
-const LLAMA3: [&str; 3] = ["llama-bpe", "llama3", "llama-v3"];
+const LLAMA3: [&str; 4] = ["llama-bpe", "llama3", "llama-v3", "falcon3"];
 
 /// Whether a text starts with BOS, where the file does not say.
 pub(in crate::source) fn adds_bos(splitting: &str) -> bool {
@@ -60,7 +60,7 @@ pub(in crate::source) fn json(
         }
         _ => {
             return Err(format!(
-                "`tokenizer.ggml.pre` is `{splitting}`, and only gpt-2, smollm, qwen2, llama-bpe and tekken are implemented; \
+                "`tokenizer.ggml.pre` is `{splitting}`, and only gpt-2, smollm, qwen2, llama-bpe, falcon3 and tekken are implemented; \
                  convert the model's safetensors checkpoint instead"
             ));
         }

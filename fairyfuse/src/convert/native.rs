@@ -1,0 +1,95 @@
+//! Finds the matrices of a checkpoint that are binary or ternary already.
+
+use std::collections::HashMap;
+
+use super::options::{Repacking, Settings, Stages};
+use crate::error::{Error, Result};
+use crate::format::{MatrixSpec, Part};
+use crate::progress::{Progress, Report};
+use crate::quantize::{Method, NativeGrid};
+use crate::source::Checkpoint;
+
+#[derive(Default)]
+pub(super) struct NativeMatrices {
+    /// By matrix.
+    grids: HashMap<String, NativeGrid>,
+    /// Whether they have most of the blocks' weights, which makes this a binary or ternary model.
+    pub are_most: bool,
+}
+
+impl NativeMatrices {
+    /// Looks at every matrix that the `settings` leave to it.
+    pub fn find(checkpoint: &Checkpoint, settings: &Settings<'_>, report: Report<'_>) -> Result<Self> {
+        let config = &checkpoint.config;
+        if settings.repacking == Repacking::Never {
+            let sample = &config.block(0).qkv.matrices[0];
+            if settings.method() == Method::Fit && grid_of(checkpoint, sample)?.is_some() {
+                report(Progress::Notice(
+                    "warning: these weights look binary or ternary; without a method, stages, bits, a level or \
+                     calibration they are repacked with nothing lost, and run faster",
+                ));
+            }
+            return Ok(Self::default());
+        }
+
+        let mut found = Self::in_blocks(checkpoint, report)?;
+        if settings.repacking == Repacking::Required && !found.are_most {
+            let problem =
+                "the method exact is for binary and ternary weights, and these are neither; use fit";
+            return Err(Error::InvalidArgument(problem.into()));
+        }
+        let embedding = config.embedding();
+        let embedding_grid = grid_of(checkpoint, &embedding)?;
+        if !config.tied {
+            found.grids.extend(embedding_grid.map(|grid| (embedding.name, grid)));
+        }
+        // Any other setting for the head is the user's own.
+        if settings.head_stages == Some(Stages::Budgeted) {
+            let head = config.head().matrices.remove(0);
+            let head_grid = if config.tied { embedding_grid } else { grid_of(checkpoint, &head)? };
+            found.grids.extend(head_grid.map(|grid| (head.name, grid)));
+        }
+        Ok(found)
+    }
+
+    fn in_blocks(checkpoint: &Checkpoint, report: Report<'_>) -> Result<Self> {
+        let projections: Vec<_> = checkpoint
+            .config
+            .parts()
+            .into_iter()
+            .filter_map(|part| if let Part::Projection(projection) = part { Some(projection) } else { None })
+            .collect();
+        let matrices = || projections.iter().flat_map(|projection| &projection.matrices);
+        let total = matrices().map(|spec| spec.weights() as u64).sum();
+        let mut grids = HashMap::new();
+        let mut done = 0;
+        let mut native = 0;
+        for spec in matrices() {
+            done += spec.weights() as u64;
+            if let Some(grid) = grid_of(checkpoint, spec)? {
+                grids.insert(spec.name.clone(), grid);
+                native += spec.weights() as u64;
+                report(Progress::Step { task: "examining the weights", done, total });
+            }
+        }
+        let are_most = 2 * native > total;
+        // In an ordinary model, `fit` rotates an input for all the matrices that share it.
+        for projection in projections.iter().filter(|_| !are_most) {
+            if !projection.matrices.iter().all(|spec| grids.contains_key(&spec.name)) {
+                grids.retain(|name, _| projection.matrices.iter().all(|spec| spec.name != *name));
+            }
+        }
+        Ok(Self { grids, are_most })
+    }
+
+    pub fn grid(&self, spec: &MatrixSpec) -> Option<NativeGrid> {
+        self.grids.get(&spec.name).copied()
+    }
+}
+
+fn grid_of(checkpoint: &Checkpoint, spec: &MatrixSpec) -> Result<Option<NativeGrid>> {
+    let tensor = checkpoint.weight(spec)?;
+    let grid = NativeGrid::find(&tensor);
+    tensor.release();
+    Ok(grid)
+}

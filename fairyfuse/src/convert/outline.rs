@@ -1,0 +1,101 @@
+//! What a plan comes to, for the manifest and for the user.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::pack::{Pack, PackMatrix, Role};
+use super::plan::Step;
+use crate::quantize::Method;
+
+/// Names in a notice, before the rest are counted.
+const MOST_NAMES: usize = 8;
+/// A source with fewer bits has an error that counts beside ours.
+const FINE_BITS: f64 = 7.0;
+
+fn matrices(steps: &[Step], keep: impl Fn(Role) -> bool) -> impl Iterator<Item = &PackMatrix> {
+    steps.iter().filter_map(Step::pack).filter(move |pack| keep(pack.role)).flat_map(|pack| &pack.matrices)
+}
+
+/// The nearest whole number to the mean stages of the blocks' weights.
+pub(super) fn mean_stages(steps: &[Step]) -> usize {
+    let in_blocks = || matrices(steps, |role| role == Role::Block);
+    let weights: usize = in_blocks().map(PackMatrix::weights).sum();
+    let bits: usize = in_blocks().map(|matrix| matrix.weights() * matrix.stages).sum();
+    (bits as f64 / weights as f64).round() as usize
+}
+
+/// The mean over all packed weights, with their padding, scales and gains.
+pub(super) fn bits_per_weight(steps: &[Step]) -> f64 {
+    let packs = || steps.iter().filter_map(Step::pack);
+    8.0 * packs().map(Pack::bytes).sum::<usize>() as f64
+        / packs().map(Pack::weights).sum::<usize>().max(1) as f64
+}
+
+/// What a specialised build must declare. A kernel for real planes serves any number of them, so for those
+/// it is one shape of each size.
+pub(super) fn shapes(steps: &[Step], method: Method) -> BTreeSet<[usize; 3]> {
+    let all = matrices(steps, |role| role != Role::Embedding)
+        .map(|matrix| [matrix.spec.outputs, matrix.spec.inputs, matrix.stages]);
+    if method == Method::PhaseQuant {
+        return all.collect();
+    }
+    all.map(|shape| ([shape[0], shape[1]], shape)).collect::<BTreeMap<_, _>>().into_values().collect()
+}
+
+fn is_exact(matrix: &PackMatrix) -> bool {
+    matrix.grid.is_some_and(|grid| grid.is_exact)
+}
+
+/// The names of the matrices that lose nothing.
+pub(super) fn exact(steps: &[Step]) -> Vec<String> {
+    matrices(steps, |_| true)
+        .filter(|matrix| is_exact(matrix))
+        .map(|matrix| matrix.spec.name.clone())
+        .collect()
+}
+
+/// Says which matrices are exact, if any is native, by naming the smaller side.
+pub(super) fn exactness_notice(steps: &[Step]) -> Option<String> {
+    matrices(steps, |_| true).find(|matrix| matrix.grid.is_some())?;
+    let describe = |matrix: &PackMatrix| match matrix.grid {
+        Some(_) => format!("{} (scales rounded to F16)", matrix.spec.name),
+        None => format!("{} (fit to {} planes)", matrix.spec.name, matrix.stages),
+    };
+    let mut others: Vec<_> =
+        matrices(steps, |_| true).filter(|matrix| !is_exact(matrix)).map(describe).collect();
+    for step in steps {
+        if let Step::Copy(entry, _) = step
+            && entry.shape.len() == 2
+        {
+            others.push(format!("{} (dense)", entry.name.trim_end_matches(".weight")));
+        }
+    }
+    let exact = exact(steps);
+    Some(match (exact.len(), others.len()) {
+        (count, 0) => format!("all {count} matrices are exact"),
+        (count, rest) if count == 0 || count >= rest => {
+            format!("{count} matrices are exact: all but {}", list(&others))
+        }
+        (count, _) => format!("{count} matrices are binary or ternary, and exact: {}", list(&exact)),
+    })
+}
+
+/// The mean bits of the quantised block matrices that are to be rounded again, if those are few enough to matter.
+pub(super) fn coarse_source_bits(steps: &[Step]) -> Option<f64> {
+    let mut bits = 0.0;
+    let mut weights = 0.0;
+    for matrix in matrices(steps, |role| role == Role::Block).filter(|matrix| matrix.grid.is_none()) {
+        if let Some(each) = matrix.tensor.quantised_bits() {
+            bits += each * matrix.weights() as f64;
+            weights += matrix.weights() as f64;
+        }
+    }
+    (weights > 0.0).then(|| bits / weights).filter(|&bits| bits < FINE_BITS)
+}
+
+fn list(names: &[String]) -> String {
+    let shown = names[..names.len().min(MOST_NAMES)].join(", ");
+    match names.len().saturating_sub(MOST_NAMES) {
+        0 => shown,
+        more => format!("{shown} and {more} more"),
+    }
+}

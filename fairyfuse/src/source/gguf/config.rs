@@ -1,0 +1,122 @@
+//! The architecture in a GGUF file. Its metadata become a `config.json`, which the families then read.
+
+use serde_json::{Map, Value, json};
+
+use super::Gguf;
+use super::parts::Parts;
+use crate::error::Result;
+use crate::format::Config;
+use crate::source::family::Family;
+use crate::text::Json;
+
+/// The vocabulary of the first reproductions of BitNet b1.58, whose gate is SiLU.
+const EARLY_BITNET_VOCABULARY: usize = 32002;
+
+/// Each key of a `config.json`, with its key in GGUF after the architecture's name.
+const KEYS: [(&str, &str); 12] = [
+    ("hidden_size", "embedding_length"),
+    ("intermediate_size", "feed_forward_length"),
+    ("n_inner", "feed_forward_length"),
+    ("num_hidden_layers", "block_count"),
+    ("num_attention_heads", "attention.head_count"),
+    ("num_key_value_heads", "attention.head_count_kv"),
+    ("head_dim", "attention.key_length"),
+    ("max_position_embeddings", "context_length"),
+    ("rms_norm_eps", "attention.layer_norm_rms_epsilon"),
+    ("layer_norm_epsilon", "attention.layer_norm_epsilon"),
+    ("sliding_window", "attention.sliding_window"),
+    ("rope_theta", "rope.freq_base"),
+];
+
+pub(super) fn read(parts: &Parts, architecture: &str, notices: &mut Vec<String>) -> Result<Config> {
+    let file = parts.first();
+    let number = |key: &str| file.number(&format!("{architecture}.{key}"));
+    let mut fields = Map::new();
+    for (key, own) in KEYS {
+        let values = file.numbers(&format!("{architecture}.{own}")).unwrap_or_default();
+        if values.windows(2).any(|pair| pair[0] != pair[1]) {
+            return Err(file.unsupported(format!(
+                "`{architecture}.{own}` differs between layers, which is not implemented"
+            )));
+        }
+        fields.insert(key.into(), json!(values.first().filter(|&&value| value != 0.0)));
+    }
+    let has = |name: &str| parts.shape(name).is_some();
+    let vocabulary = parts.shape("token_embd.weight").and_then(<[usize]>::first).copied();
+    let family = match architecture {
+        "llama" if !fields["sliding_window"].is_null() => "mistral",
+        "bitnet-b1.58" => "bitnet",
+        same => same,
+    };
+    let activation = file
+        .text(&format!("{architecture}.hidden_activation"))
+        .or_else(|| (architecture == "bitnet").then(|| guess_bitnet_gate(vocabulary, notices)));
+    let more = [
+        ("model_type", json!(family)),
+        ("vocab_size", json!(vocabulary)),
+        ("tie_word_embeddings", json!(!has("output.weight"))),
+        ("rope_scaling", rope_scaling(file, architecture)),
+        ("hidden_act", json!(activation)),
+    ];
+    // Where a family of `transformers` has another default than llama.cpp.
+    if fields["rope_theta"].is_null() {
+        fields.insert("rope_theta".into(), json!(10_000));
+    }
+    fields.extend(more.map(|(key, value)| (key.into(), value)));
+    let (_, config) = Family::read(&Json { path: file.path.clone(), fields })?;
+
+    let head_dim = config.head_dim as f64;
+    for (key, neutral) in [
+        ("expert_count", 0.0),
+        ("rope.dimension_count", head_dim),
+        ("attention.value_length", head_dim),
+        ("rope.scaling.attn_factor", 1.0),
+        ("rope.scaling.yarn_ext_factor", 1.0),
+        ("rope.scaling.yarn_log_multiplier", 0.0),
+        ("attention.causal", 1.0),
+    ] {
+        if let Some(value) = number(key).filter(|&value| value != neutral) {
+            return Err(file.unsupported(format!(
+                "`{architecture}.{key}` is {value}, and only {neutral} is implemented"
+            )));
+        }
+    }
+    let qkv_bias = has("blk.0.attn_q.bias") || has("blk.0.attn_qkv.bias");
+    Ok(Config {
+        qkv_bias,
+        output_bias: has("blk.0.attn_output.bias"),
+        mlp_bias: has("blk.0.ffn_up.bias"),
+        ..config
+    })
+}
+
+/// As `transformers` has it under `rope_scaling`.
+fn rope_scaling(file: &Gguf, architecture: &str) -> Value {
+    let key = |name: &str| format!("{architecture}.rope.scaling.{name}");
+    let number = |name: &str| file.number(&key(name));
+    let old_factor = file.number(&format!("{architecture}.rope.scale_linear"));
+    let factor = number("factor").or(old_factor).filter(|&factor| factor != 0.0);
+    match file.text(&key("type")).or(factor.map(|_| "linear".into())).as_deref() {
+        None | Some("none") => Value::Null,
+        Some("yarn") => json!({
+            "type": "yarn",
+            "factor": factor.unwrap_or(1.0),
+            "original_max_position_embeddings": number("original_context_length"),
+            "attention_factor": number("yarn_attn_factor"),
+            "beta_fast": number("yarn_beta_fast"),
+            "beta_slow": number("yarn_beta_slow"),
+            "truncate": number("yarn_truncate").map(|flag| flag != 0.0),
+        }),
+        Some(kind) => json!({"type": kind, "factor": factor}),
+    }
+}
+
+/// llama.cpp has one architecture for two kinds of BitNet, and its files do not say which they are.
+fn guess_bitnet_gate(vocabulary: Option<usize>, notices: &mut Vec<String>) -> String {
+    let (key, name) = match vocabulary {
+        Some(EARLY_BITNET_VOCABULARY) => ("silu", "SiLU, as in the early models with this vocabulary"),
+        _ => ("relu2", "ReLU squared, as in BitNet b1.58 2B-4T"),
+    };
+    notices.push(format!("the file does not name its gate's activation, which is taken to be {name}"));
+    key.into()
+}

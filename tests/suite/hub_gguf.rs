@@ -1,0 +1,91 @@
+//! GGUF files as they are published, on a mock of the hub.
+
+use std::fs;
+
+use serde_json::json;
+
+use crate::support::mock_hub::MockHub;
+use crate::support::{Outcome, Sandbox, expected, fixture};
+
+const ID: &str = "owner/m-GGUF";
+const PARTS: [&str; 2] = ["PQ2_0/m-PQ2_0-00001-of-00002.gguf", "PQ2_0/m-PQ2_0-00002-of-00002.gguf"];
+
+fn hub() -> MockHub {
+    let files = [
+        ("m-F16.gguf", "gguf/qwen3.gguf"),
+        ("m-Q2_0.gguf", "low-bit/Q2_0.gguf"),
+        ("m-Q4_K_M.gguf", "gguf/Q4_K.gguf"),
+        ("m-IQ2_XXS.gguf", "gguf/Q2_K.gguf"),
+        ("mmproj-F32.gguf", "gguf/Q2_K.gguf"),
+        (PARTS[0], "low-bit/PQ2_0-00001-of-00002.gguf"),
+        (PARTS[1], "low-bit/PQ2_0-00002-of-00002.gguf"),
+    ];
+    MockHub::serve_files(ID, files.map(|(name, file)| (name.into(), fs::read(fixture(file)).unwrap())).into())
+}
+
+/// What a command did, and the large files that it downloaded.
+fn run(hub: &MockHub, sandbox: &Sandbox, arguments: &[&str]) -> (Outcome, Vec<String>) {
+    let mut command = sandbox.command(arguments);
+    let outcome = Outcome::of(command.env_remove("HF_HUB_OFFLINE").env("HF_ENDPOINT", &hub.endpoint));
+    let log = std::mem::take(&mut hub.state().log);
+    (outcome, log.iter().filter(|request| request.at_store).map(|request| request.path[1..].into()).collect())
+}
+
+fn generate(model: &str) -> [&str; 7] {
+    ["generate", "-m", model, "The history of the", "-n", "24", "--json"]
+}
+
+#[track_caller]
+fn assert_right(outcome: Outcome) {
+    assert_eq!(outcome.json()["tokens"], json!(expected("low-bit/ternary").greedy[0].tokens));
+}
+
+#[test]
+fn only_the_file_that_is_needed_is_downloaded_and_then_works_offline() {
+    let hub = hub();
+    for (model, files) in [
+        (ID.into(), &["m-Q2_0.gguf"][..]),
+        (format!("{ID}:q2_0"), &["m-Q2_0.gguf"]),
+        (format!("{ID}:PQ2_0"), &PARTS),
+        (format!("https://huggingface.co/{ID}/resolve/main/m-Q2_0.gguf?download=true"), &["m-Q2_0.gguf"]),
+        (format!("https://huggingface.co/{ID}/blob/main/{}", PARTS[1]), &PARTS),
+    ] {
+        let sandbox = Sandbox::new();
+        let (outcome, downloads) = run(&hub, &sandbox, &generate(&model));
+        assert!(
+            outcome.stderr.contains(files[files.len() - 1]) || outcome.stderr.contains(files[0]),
+            "{outcome:?}"
+        );
+        assert_right(outcome);
+        assert_eq!(downloads, files, "{model}");
+        assert_eq!(run(&hub, &sandbox, &generate(&model)).1, [""; 0]);
+        assert_right(sandbox.run(&generate(&model)));
+    }
+}
+
+#[test]
+fn without_an_exact_file_the_most_precise_is_taken_even_beside_a_config() {
+    let hub = hub();
+    hub.state().files.retain(|name, _| !name.contains("Q2_0"));
+    hub.state().files.insert("config.json".into(), br#"{"model_type": "llama"}"#.into());
+    let (outcome, downloads) = run(&hub, &Sandbox::new(), &["convert", ID, "-o", "out"]);
+    let notices = outcome.ok().stderr;
+    assert!(notices.contains("taking m-F16.gguf") && !notices.contains("quantised already"), "{notices}");
+    assert_eq!(downloads, ["m-F16.gguf"]);
+}
+
+#[test]
+fn what_cannot_be_had_is_refused_before_any_download() {
+    let hub = hub();
+    hub.state().files.remove(PARTS[1]);
+    for (model, words) in [
+        (format!("{ID}:Q5_K_M"), ["Q5_K_M", "m-Q4_K_M.gguf"]),
+        (format!("{ID}:IQ2_XXS"), ["m-IQ2_XXS.gguf", "not implemented"]),
+        (format!("{ID}:PQ2_0"), [PARTS[1], "missing"]),
+        (format!("hf.co/{ID}/blob/main/other.gguf"), [ID, "no file other.gguf"]),
+    ] {
+        let (outcome, downloads) = run(&hub, &Sandbox::new(), &generate(&model));
+        outcome.fails(1, &words);
+        assert_eq!(downloads, [""; 0]);
+    }
+}
