@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Sets up llama.cpp in DIR, compiled for this CPU, and the models for it to run. Safe to run again.
 #
-#   setup.sh DIR random               two models of LLaMA-2-7B's shapes and random weights; 6 GB
+#   setup.sh DIR random               four models of LLaMA-2-7B's shapes and random weights; 9 GB
 #   setup.sh DIR real HUB_ID TEXT     a real model as Q4_K_M and IQ4_XS, with an importance matrix from TEXT
 set -euo pipefail
 here=$(cd "$(dirname "$0")" && pwd)
@@ -36,7 +36,7 @@ make_once() {
 }
 
 if [[ $kind == random ]]; then
-  for mix in Q4_K_M TQ2_0; do
+  for mix in Q4_K_M TQ2_0 Q2_0 Q1_0; do
     make_once "$mix.gguf" python "$here/random_gguf.py" "$mix" partial.gguf
   done
   exit

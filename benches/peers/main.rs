@@ -8,6 +8,7 @@ mod against_llama_cpp;
 mod divergence;
 mod footprint;
 mod llama_cpp;
+mod low_bit;
 mod real_model;
 mod server;
 mod serving;
@@ -28,6 +29,7 @@ const DECODED: usize = 16;
 #[derive(Clone, Copy, ValueEnum)]
 enum Part {
     Real,
+    LowBit,
     Decode,
     Prefill,
     Depth,
@@ -75,6 +77,7 @@ fn main() -> Result<()> {
     for part in if arguments.parts.is_empty() { Part::value_variants() } else { &arguments.parts } {
         match part {
             Part::Real => real_model::real_model(&arguments, &report),
+            Part::LowBit => low_bit::low_bit(&arguments, &report),
             Part::Decode => against_llama_cpp::decode(&arguments, &report),
             Part::Prefill => against_llama_cpp::prefill(&arguments, &report),
             Part::Depth => against_llama_cpp::depth(&arguments, &report),

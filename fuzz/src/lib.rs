@@ -48,11 +48,14 @@ pub fn generate(model: &Model, mut options: GenerateOptions) -> Result<()> {
     model.context().generate(&prompt, &options)?.try_for_each(|piece| piece.map(drop))
 }
 
-/// A conversion that succeeds must give a file that loads.
-pub fn convert_and_generate(source: &Path) -> Result<()> {
+/// A conversion that succeeds must give a file that loads. Both methods that need no sample text are tried.
+pub fn convert_and_generate(source: &Path) {
     let output = scratch("out.fairy");
-    let mut options = ConvertOptions::default();
-    options.method = Some(Method::PhaseQuant);
-    fairyfuse::convert(source, &output, &options, |_| ())?;
-    generate(&load(&output).unwrap(), GenerateOptions::default())
+    for method in [Method::PhaseQuant, Method::Exact] {
+        let mut options = ConvertOptions::default();
+        options.method = Some(method);
+        if fairyfuse::convert(source, &output, &options, |_| ()).is_ok() {
+            let _ = generate(&load(&output).unwrap(), GenerateOptions::default());
+        }
+    }
 }

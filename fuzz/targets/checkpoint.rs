@@ -33,6 +33,6 @@ fn check(bytes: &[u8]) {
         fs::remove_file(scratch("tokenizer.json")).unwrap();
     }
     let spoilt = write(name, contents);
-    let _ = convert_and_generate(&scratch(""));
+    convert_and_generate(&scratch(""));
     fs::remove_file(spoilt).unwrap();
 }

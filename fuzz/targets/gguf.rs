@@ -7,5 +7,5 @@ use fairyfuse_fuzz::{convert_and_generate, write};
 fairyfuse_fuzz::target!(check);
 
 fn check(bytes: &[u8]) {
-    let _ = convert_and_generate(&write("model.gguf", bytes));
+    convert_and_generate(&write("model.gguf", bytes));
 }

@@ -4,7 +4,7 @@
 
 use std::path::{Component, Path};
 
-use fairyfuse::unstable::parsers::parse_hub_id;
+use fairyfuse::unstable::parsers::{choose_gguf, parse_hub_id};
 use fairyfuse::unstable::{Decoding, decode_text};
 
 fairyfuse_fuzz::target!(check);
@@ -15,7 +15,13 @@ fn check(bytes: &[u8]) {
     let Ok(text) = decode_text(bytes, &Decoding::Detect) else { return };
     assert!(!text.contains(['\0', '\r']) && !text.starts_with('\u{feff}'));
 
-    if let Some((id, revision)) = parse_hub_id(&text) {
-        assert!(Path::new(&id).join(revision).components().all(|part| matches!(part, Component::Normal(_))));
+    if let Some(parts) = parse_hub_id(&text) {
+        let is_plain =
+            |part: &String| Path::new(part).components().all(|part| matches!(part, Component::Normal(_)));
+        assert!(parts.iter().all(is_plain));
+    }
+    let names: Vec<_> = text.lines().map(String::from).collect();
+    for wanted in [None, text.lines().next()] {
+        assert!(choose_gguf(names.clone(), wanted).is_none_or(|name| names.contains(&name)));
     }
 }
