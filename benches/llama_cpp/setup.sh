@@ -26,18 +26,20 @@ if [[ ! -f built-$version ]]; then
   touch "built-$version"
 fi
 
-# Runs a command that writes partial.gguf, unless its result is there already.
+partial=partial-$$.gguf
+
+# Runs a command that writes $partial, unless its result is there already.
 make_once() {
   local result=$1
   shift
   [[ -f $result ]] && return
   "$@"
-  mv partial.gguf "$result"
+  mv "$partial" "$result"
 }
 
 if [[ $kind == random ]]; then
   for mix in Q4_K_M TQ2_0 Q2_0 Q1_0; do
-    make_once "$mix.gguf" python "$here/random_gguf.py" "$mix" partial.gguf
+    make_once "$mix.gguf" python "$here/random_gguf.py" "$mix" "$partial"
   done
   exit
 fi
@@ -47,12 +49,12 @@ convert() {
   local checkpoint
   checkpoint=$(python -c 'import sys, huggingface_hub as hub
 print(hub.snapshot_download(sys.argv[1], allow_patterns=["*.json", "*.txt", "*.model", "model*.safetensors"]))' "$1")
-  python "$source/convert_hf_to_gguf.py" "$checkpoint" --outtype f16 --outfile partial.gguf
+  python "$source/convert_hf_to_gguf.py" "$checkpoint" --outtype f16 --outfile "$partial"
 }
 name=${3##*/}
 make_once "$name-F16.gguf" convert "$3"
 make_once "$name-imatrix.gguf" \
-  build/bin/llama-imatrix -m "$name-F16.gguf" -f "$text" -c 512 --chunks 16 --no-ppl -o partial.gguf
+  build/bin/llama-imatrix -m "$name-F16.gguf" -f "$text" -c 512 --chunks 16 --no-ppl -o "$partial"
 for mix in Q4_K_M IQ4_XS; do
-  make_once "$name-$mix.gguf" build/bin/llama-quantize --imatrix "$name-imatrix.gguf" "$name-F16.gguf" partial.gguf "$mix"
+  make_once "$name-$mix.gguf" build/bin/llama-quantize --imatrix "$name-imatrix.gguf" "$name-F16.gguf" "$partial" "$mix"
 done
