@@ -217,3 +217,15 @@ fn budgets_that_cannot_be_kept_are_refused() {
     run(&["--bits", "4"]).fails(2, &["phasequant", "budget"]);
     assert_eq!(sandbox.list(""), Vec::<String>::new());
 }
+
+#[test]
+fn any_matrix_may_be_all_zeros() {
+    for layer in ["self_attn.q_proj", "self_attn.v_proj", "self_attn.o_proj", "mlp.up_proj", "mlp.down_proj"]
+    {
+        let sandbox = Sandbox::new();
+        edit_tensors(&sandbox.copy("qwen3", "edited"), |tensors| {
+            tensors.get_mut(&format!("model.layers.0.{layer}.weight")).unwrap().2.fill(0);
+        });
+        sandbox.run(&["generate", "-m", "edited", "The history", "-n", "2", "--method", "fit"]).ok();
+    }
+}

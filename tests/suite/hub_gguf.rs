@@ -47,6 +47,7 @@ fn only_the_file_that_is_needed_is_downloaded_and_then_works_offline() {
         (ID.into(), &["m-Q2_0.gguf"][..]),
         (format!("{ID}:q2_0"), &["m-Q2_0.gguf"]),
         (format!("{ID}:PQ2_0"), &PARTS),
+        (format!("{}/{ID}/resolve/main/m-Q2_0.gguf", hub.endpoint), &["m-Q2_0.gguf"]),
         (format!("https://huggingface.co/{ID}/resolve/main/m-Q2_0.gguf?download=true"), &["m-Q2_0.gguf"]),
         (format!("https://huggingface.co/{ID}/blob/main/{}", PARTS[1]), &PARTS),
     ] {
@@ -59,7 +60,7 @@ fn only_the_file_that_is_needed_is_downloaded_and_then_works_offline() {
         assert_right(outcome);
         assert_eq!(downloads, files, "{model}");
         assert_eq!(run(&hub, &sandbox, &generate(&model)).1, [""; 0]);
-        assert_right(sandbox.run(&generate(&model)));
+        assert_right(Outcome::of(sandbox.command(&generate(&model)).env("HF_ENDPOINT", &hub.endpoint)));
     }
 }
 

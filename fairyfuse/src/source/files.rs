@@ -35,6 +35,12 @@ impl Files {
         let among =
             if models.len() > 1 { format!("of {} models in GGUF, ", models.len()) } else { String::new() };
         report(Progress::Notice(&format!("{among}taking {chosen}")));
+        if kind.is_none() && names::may_be_ruined(chosen, &models) {
+            report(Progress::Notice(
+                "warning: that type is right only for a model that was trained binary or ternary; if this one was \
+                 not, name another, such as Q8_0",
+            ));
+        }
         fetch_gguf(store, chosen, report)
     }
 }

@@ -33,7 +33,7 @@ impl Location {
                 let problem = "no such file or folder; give a .fairy file, a checkpoint, or a hub id such as openai-community/gpt2";
                 return given
                     .to_str()
-                    .and_then(HubId::parse)
+                    .and_then(hub_id)
                     .map(Self::Hub)
                     .ok_or_else(|| Error::invalid_file(given, problem));
             }
@@ -122,6 +122,16 @@ impl Location {
         let script = if let Files::Folder(files) = &files { files.fairy2i_script } else { None };
         let fairy2i_sign = script.map(|script| format!("it comes with {script}")).or(sign_in(&name));
         Ok(Source { name, fairy2i_sign, files, downloaded: matches!(self, Self::Hub(_)) })
+    }
+}
+
+/// A URL on the hub that `HF_ENDPOINT` names is read as one on Hugging Face's.
+fn hub_id(text: &str) -> Option<HubId> {
+    let endpoint = std::env::var("HF_ENDPOINT").unwrap_or_default();
+    let endpoint = endpoint.trim().trim_end_matches('/');
+    match text.trim().strip_prefix(endpoint).filter(|path| !endpoint.is_empty() && path.starts_with('/')) {
+        Some(path) => HubId::parse(&format!("hf.co{path}")),
+        None => HubId::parse(text),
     }
 }
 

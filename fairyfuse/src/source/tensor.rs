@@ -132,9 +132,10 @@ impl Tensor {
         &self,
         map: impl Fn(&[f32]) -> T + Send + Sync,
     ) -> impl ParallelIterator<Item = T> {
-        self.stored_rows().map_init(
+        self.stored_rows().enumerate().map_init(
             || vec![0.0; self.columns],
-            move |values, bytes| {
+            move |values, (row, bytes)| {
+                self.limit_memory(row);
                 self.encoding.decode(bytes, values);
                 map(values)
             },
@@ -150,6 +151,15 @@ impl Tensor {
             ours == theirs
         });
         rows.all(|is_equal| is_equal)
+    }
+
+    /// An embedding can be larger than all else that a conversion holds, so it is let go of while it is read.
+    fn limit_memory(&self, row: usize) {
+        const LARGE: usize = 128 << 20;
+        const ROWS_BETWEEN: usize = 4096;
+        if self.bytes.len() > LARGE && row.is_multiple_of(ROWS_BETWEEN) {
+            self.release();
+        }
     }
 
     /// Lets go of the memory that reading it took.
@@ -168,6 +178,7 @@ impl Matrix for Tensor {
     }
 
     fn read_row(&self, row: usize, out: &mut [f32]) {
+        self.limit_memory(row);
         self.read_unscaled_row(row, out);
         match self.scaling {
             Scaling::None => {}

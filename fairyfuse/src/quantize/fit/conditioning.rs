@@ -74,6 +74,13 @@ impl Conditioning {
         let sink_directions = inputs.select(Axis(0), &sinks).reversed_axes() * sink_weight.sqrt();
         sinks.iter().for_each(|&sink| token_energies[sink] *= SINK_RESIDUE);
         let energies = column_energies(inputs.view());
+        // Behind a layer of zeros, the sample shows nothing.
+        if energies.sum() == 0.0 {
+            return Self {
+                token_noise: vec![0.0; inputs.nrows()],
+                ..Self::from_weights(&weight_energies, dense_inputs)
+            };
+        }
         let unseen = unseen_energies(&energies, inputs.nrows());
 
         // Feedback cancels errors in the strongest directions. The gains are left to deal with the rest.
@@ -102,9 +109,17 @@ impl Conditioning {
 
     /// A rotation alone, for matrices in which an error is as bad in one column as in any other.
     pub fn without_inputs(matrices: &[&dyn Matrix]) -> Self {
-        let weight_energies = weight_energies(matrices);
-        let rotation = rotation(gains(&weight_energies, &Array1::ones(weight_energies.len())), &[]);
-        Self { rotation, dense_inputs: Vec::new(), feedback: None, step_factor: 1.0, token_noise: Vec::new() }
+        Self::from_weights(&weight_energies(matrices), &[])
+    }
+
+    fn from_weights(weight_energies: &Array1<f32>, dense_inputs: &[u32]) -> Self {
+        Self {
+            rotation: rotation(gains(weight_energies, &Array1::ones(weight_energies.len())), dense_inputs),
+            dense_inputs: dense_inputs.to_vec(),
+            feedback: None,
+            step_factor: 1.0,
+            token_noise: Vec::new(),
+        }
     }
 
     /// The mean square of each row of `matrix` once it is rotated, to which its errors are proportional.
@@ -190,7 +205,7 @@ fn weight_energies(matrices: &[&dyn Matrix]) -> Array1<f32> {
     let mut energies = Array1::zeros(matrices[0].size().1);
     for matrix in matrices {
         let squares = column_squares(*matrix);
-        let scale = matrix.size().0 as f64 / squares.sum().max(f64::MIN_POSITIVE);
+        let scale = matrix.size().0 as f64 / squares.sum().max(f32::MIN_POSITIVE.into());
         energies.zip_mut_with(&squares, |energy, squares| *energy += (squares * scale) as f32);
     }
     energies

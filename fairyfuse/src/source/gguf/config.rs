@@ -55,7 +55,7 @@ pub(super) fn read(parts: &Parts, architecture: &str, notices: &mut Vec<String>)
         ("model_type", json!(family)),
         ("vocab_size", json!(vocabulary)),
         ("tie_word_embeddings", json!(!has("output.weight"))),
-        ("rope_scaling", rope_scaling(file, architecture)),
+        ("rope_scaling", rope_scaling(file, architecture, notices)),
         ("hidden_act", json!(activation)),
     ];
     // Where a family of `transformers` has another default than llama.cpp.
@@ -91,7 +91,7 @@ pub(super) fn read(parts: &Parts, architecture: &str, notices: &mut Vec<String>)
 }
 
 /// As `transformers` has it under `rope_scaling`.
-fn rope_scaling(file: &Gguf, architecture: &str) -> Value {
+fn rope_scaling(file: &Gguf, architecture: &str, notices: &mut Vec<String>) -> Value {
     let key = |name: &str| format!("{architecture}.rope.scaling.{name}");
     let number = |name: &str| file.number(&key(name));
     let old_factor = file.number(&format!("{architecture}.rope.scale_linear"));
@@ -102,13 +102,26 @@ fn rope_scaling(file: &Gguf, architecture: &str) -> Value {
             "type": "yarn",
             "factor": factor.unwrap_or(1.0),
             "original_max_position_embeddings": number("original_context_length"),
-            "attention_factor": number("yarn_attn_factor"),
+            "attention_factor": number("yarn_attn_factor").and_then(|stated| yarn_gain(stated, notices)),
             "beta_fast": number("yarn_beta_fast"),
             "beta_slow": number("yarn_beta_slow"),
             "truncate": number("yarn_truncate").map(|flag| flag != 0.0),
         }),
         Some(kind) => json!({"type": kind, "factor": factor}),
     }
+}
+
+/// One key holds either `attention_factor`, which is the whole gain, or `attn_factor`, which `transformers` ignores.
+/// YaRN's gain is never below one.
+fn yarn_gain(stated: f64, notices: &mut Vec<String>) -> Option<f64> {
+    let is_gain = stated >= 1.0;
+    let outcome = if is_gain {
+        "is taken as YaRN's whole `attention_factor`"
+    } else {
+        "is not used, as in transformers"
+    };
+    notices.push(format!("`yarn_attn_factor` of {stated:.4} {outcome}"));
+    is_gain.then_some(stated)
 }
 
 /// llama.cpp has one architecture for two kinds of BitNet, and its files do not say which they are.

@@ -19,6 +19,9 @@ const VARIANTS: [&str; 4] = ["_XL", "_L", "_M", "_S"];
 /// How the names of types start that cannot be read.
 const NOT_IMPLEMENTED: [&str; 7] = ["IQ1_", "IQ2_", "IQ3_", "MXFP4", "NVFP4", "Q4_0_4_", "Q4_0_8_"];
 
+/// How the names of files start that only go with a model.
+const COMPANIONS: [&str; 5] = ["._", "mtp-", "dflash-", "eagle3-", "dspark-"];
+
 /// A name such as `model-00002-of-00003.gguf`.
 pub(in crate::source) struct Part<'a> {
     stem: &'a str,
@@ -53,12 +56,12 @@ pub(in crate::source) fn stem(name: &str) -> &str {
     Part::of(name).map_or_else(without_ending, |part| part.stem)
 }
 
-/// One name for each model among `names`. Files for images and importance matrices are none.
+/// One name for each model among `names`. Files for images, drafts and importance matrices are none.
 pub(crate) fn models(mut names: Vec<String>) -> Vec<String> {
     let is_companion = |name: &str| {
         let name = name.rsplit('/').next().unwrap_or(name).to_lowercase();
         name.contains("mmproj")
-            || name.starts_with("._")
+            || COMPANIONS.iter().any(|start| name.starts_with(start))
             || stem(&name).ends_with("imatrix") && rank(&name).0.is_none()
     };
     names.retain(|name| is_gguf(name) && !is_companion(name));
@@ -75,7 +78,10 @@ pub(crate) fn choose<'a>(models: &'a [String], wanted: Option<&str>) -> Result<&
     // `Q4_K` also finds `Q4_K_M`, but a file of just that type comes first.
     let is_variant =
         |name: &str| wanted.and_then(|wanted| after(name, wanted)).is_some_and(|rest| rest.starts_with('_'));
-    let key = |name: &&String| (is_variant(name), is_not_implemented(name), Reverse(rank(name)), name.len());
+    let may_be_adapter = |name: &str| after_word(name, "LORA").is_some();
+    let key = |name: &&String| {
+        (is_variant(name), is_not_implemented(name), may_be_adapter(name), Reverse(rank(name)), name.len())
+    };
     let listed = || models.iter().take(40).map(|name| format!("{name:.200}")).collect::<Vec<_>>().join(", ");
     match models.iter().filter(is_wanted).min_by_key(key) {
         Some(name) if is_not_implemented(name) => Err(format!(
@@ -90,6 +96,12 @@ pub(crate) fn choose<'a>(models: &'a [String], wanted: Option<&str>) -> Result<&
             listed()
         )),
     }
+}
+
+/// Whether `chosen` is of a low-bit type among ordinary ones, as when a model is published in every type.
+pub(in crate::source) fn may_be_ruined(chosen: &str, models: &[String]) -> bool {
+    let is_any = |name: &str, kinds: &[&str]| kinds.iter().any(|kind| after(name, kind).is_some());
+    is_any(chosen, &LOW_BIT) && models.iter().any(|name| is_any(name, &["Q8_0", "Q6_K", "Q5_K", "Q4_K"]))
 }
 
 /// Greater for a better file: by its type, which is `None` if it is unknown, and then by its variant.
@@ -107,8 +119,15 @@ fn is_not_implemented(name: &str) -> bool {
     name.contains("UD-TQ1_0") || NOT_IMPLEMENTED.iter().any(|start| name.contains(start))
 }
 
-/// What follows the type `kind` in `name`, in capitals, if the name has it as a word of its own.
+/// What follows `kind` in `name`, if that is the file's type. In `model-bf16.Q4_K_M` the first type is the source's.
 fn after(name: &str, kind: &str) -> Option<String> {
+    let is_last =
+        |rest: &String| LOW_BIT.iter().chain(&BY_PRECISION).all(|other| after_word(rest, other).is_none());
+    after_word(name, kind).filter(is_last)
+}
+
+/// What follows `kind` in `name`, in capitals, if the name has it as a word of its own.
+fn after_word(name: &str, kind: &str) -> Option<String> {
     let name = stem(name).to_uppercase();
     let kind = kind.to_uppercase();
     let is_edge = |neighbour: Option<char>| neighbour.is_none_or(|c| !c.is_ascii_alphanumeric());
@@ -134,6 +153,8 @@ mod tests {
             ("ggml-model-i2_s m-f16", "ggml-model-i2_s"),
             ("m.Q4_K_S m.Q4_K_M m.Q2_K m.IQ4_XS", "m.Q4_K_M"),
             ("mmproj-F32 m-Q8_0 m-UD-TQ1_0 m-imatrix", "m-Q8_0"),
+            ("m-bf16.Q2_K m-bf16.Q6_K m-bf16.Q4_K_M", "m-bf16.Q6_K"),
+            ("dflash-m-BF16 m-LoRA-F16 m-Q8_0", "m-Q8_0"),
             ("m-IQ2_M model", "model"),
             ("BF16/m-BF16-00002-of-00002 BF16/m-BF16-00001-of-00002 m-Q6_K", "BF16/m-BF16-00001-of-00002"),
         ] {

@@ -6,7 +6,7 @@ use super::Vocabulary;
 
 const CONTRACTIONS_AND_WORDS: &str = r"(?i:'s|'t|'re|'ve|'m|'ll|'d)|[^\r\n\p{L}\p{N}]?\p{L}+";
 const SPACES: &str = r"\s*[\r\n]+|\s+(?!\S)|\s+";
-const LLAMA3: [&str; 4] = ["llama-bpe", "llama3", "llama-v3", "falcon3"];
+const LLAMA3: [&str; 5] = ["llama-bpe", "llama3", "llama-v3", "falcon3", "falcon_e"];
 
 /// Whether a text starts with BOS, where the file does not say.
 pub(in crate::source) fn adds_bos(splitting: &str) -> bool {
@@ -41,6 +41,10 @@ pub(in crate::source) fn json(
     let mut ignore_merges = false;
     let steps = match splitting {
         "gpt-2" => vec![bytes(false, true)],
+        "olmo" | "mpt" => {
+            normalizer = json!({"type": "NFC"});
+            vec![bytes(false, true)]
+        }
         "smollm" => vec![json!({"type": "Digits", "individual_digits": true}), bytes(false, true)],
         "qwen2" | "deepseek-r1-qwen" => {
             normalizer = json!({"type": "NFC"});
@@ -60,7 +64,7 @@ pub(in crate::source) fn json(
         }
         _ => {
             return Err(format!(
-                "`tokenizer.ggml.pre` is `{splitting}`, and only gpt-2, smollm, qwen2, llama-bpe, falcon3 and tekken are implemented; \
+                "`tokenizer.ggml.pre` is `{splitting}`, and only gpt-2, olmo, smollm, qwen2, llama-bpe, falcon3 and tekken are implemented; \
                  convert the model's safetensors checkpoint instead"
             ));
         }
