@@ -105,7 +105,7 @@ fn chunks(text: &mut String, isa: Isa, quarters: usize) {
     for chunk in 0..count {
         let words = chunk * WORDS;
         let activations = chunk * ACTIVATIONS;
-        if words % 64 == 0 {
+        if words.is_multiple_of(64) {
             emit!(text, "prefetcht1 [rdi + r11 + {words}]");
         }
         match isa {
