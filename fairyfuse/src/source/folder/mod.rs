@@ -12,7 +12,9 @@ use std::path::PathBuf;
 use self::description::{CONFIG, Description, SmallFiles};
 use self::index::{INDEX, Index};
 use self::shards::Shards;
-pub(super) use self::store::{Folder, Store, is_inside, names_under};
+#[cfg(feature = "hub")]
+pub(super) use self::store::names_under;
+pub(super) use self::store::{Folder, Store, is_inside};
 use super::Checkpoint;
 use crate::error::{Error, Result};
 use crate::progress::Report;
