@@ -19,3 +19,10 @@ pub enum Progress<'a> {
 }
 
 pub(crate) type Report<'a> = &'a mut dyn FnMut(Progress<'_>);
+
+/// For a message: the first few of `names`, and how many more there are.
+pub(crate) fn some_of(names: impl ExactSizeIterator<Item = impl std::fmt::Display>, most: usize) -> String {
+    let more = names.len().saturating_sub(most);
+    let shown: Vec<_> = names.take(most).map(|name| format!("{name:.200}")).collect();
+    if more == 0 { shown.join(", ") } else { format!("{} and {more} more", shown.join(", ")) }
+}

@@ -8,7 +8,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::options::Settings;
 use super::{ConvertOptions, with_source, write};
 use crate::error::{Error, Result};
-use crate::format::ModelFile;
+use crate::format::{Conversion, ModelFile};
 use crate::os::{cache_home, lock, variable};
 use crate::progress::{Progress, Report};
 use crate::quantize::Method;
@@ -41,7 +41,10 @@ pub fn prepare(
             );
             return Err(Error::InvalidArgument(problem));
         }
-        repeat_notices(&path, &mut progress);
+        // Whoever loads a damaged file gets the error for it.
+        if let Ok(file) = ModelFile::open(&path) {
+            repeat_notices(&file.manifest.conversion, &mut progress);
+        }
         return Ok(path);
     }
     with_source(&location, &mut progress, |source, report| {
@@ -51,29 +54,30 @@ pub fn prepare(
             source.name.chars().take(40).map(|c| if c.is_alphanumeric() { c } else { '-' }).collect();
         let key = xxh3_64(format!("{} {}", location.identity(), settings.key()).as_bytes());
         let path = cache_folder()?.join(format!("{name}-{key:016x}.fairy"));
-        if !is_current(&path, &fingerprint) {
-            let _lock = lock(&path.with_extension("lock"), || {
+        let mut cached = current(&path, &fingerprint);
+        let mut _lock = None;
+        if cached.is_none() {
+            _lock = Some(lock(&path.with_extension("lock"), || {
                 report(Progress::Notice("waiting for another conversion of this model"))
-            })?;
-            if !is_current(&path, &fingerprint) {
-                write::convert(source, &settings, &path, report)?;
-                report(Progress::Notice(&format!("converted into {}", path.display())));
-                return Ok(path);
-            }
+            })?);
+            cached = current(&path, &fingerprint);
         }
-        let is_exact = ModelFile::open(&path)?.manifest.conversion.method == Method::Exact.to_string();
+        let Some(conversion) = cached else {
+            write::convert(source, &settings, &path, report)?;
+            report(Progress::Notice(&format!("converted into {}", path.display())));
+            return Ok(path);
+        };
+        let is_exact = conversion.method == Method::Exact.to_string();
         let settings = if is_exact { settings.for_native_model() } else { settings };
         settings.announce(source, report);
-        repeat_notices(&path, report);
+        repeat_notices(&conversion, report);
         Ok(path)
     })
 }
 
-/// Says again what the conversion left out. Whoever loads a damaged file gets the error for it.
-fn repeat_notices(path: &Path, report: Report<'_>) {
-    if let Ok(file) = ModelFile::open(path) {
-        file.manifest.conversion.notices.iter().for_each(|notice| report(Progress::Notice(notice)));
-    }
+/// Says again what the conversion left out.
+fn repeat_notices(conversion: &Conversion, report: Report<'_>) {
+    conversion.notices.iter().for_each(|notice| report(Progress::Notice(notice)));
 }
 
 /// The folder of cached models, which now exists.
@@ -90,7 +94,9 @@ pub fn cache_folder() -> Result<PathBuf> {
     Ok(folder)
 }
 
-fn is_current(path: &Path, fingerprint: &str) -> bool {
-    ModelFile::open(path)
-        .is_ok_and(|file| file.manifest.conversion.fingerprint == fingerprint && file.verify(&|_| ()).is_ok())
+/// How the file at `path` was made, if it is whole and has this `fingerprint`.
+fn current(path: &Path, fingerprint: &str) -> Option<Conversion> {
+    let file = ModelFile::open(path).ok()?;
+    let is_current = file.manifest.conversion.fingerprint == fingerprint && file.verify(&|_| ()).is_ok();
+    is_current.then_some(file.manifest.conversion)
 }

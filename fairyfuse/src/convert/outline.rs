@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::pack::{Pack, PackMatrix, Role};
 use super::plan::Step;
+use crate::progress::some_of;
 use crate::quantize::Method;
 
 /// Names in a notice, before the rest are counted.
@@ -73,9 +74,12 @@ pub(super) fn exactness_notice(steps: &[Step]) -> Option<String> {
     Some(match (exact.len(), others.len()) {
         (count, 0) => format!("all {count} matrices are exact"),
         (count, rest) if count == 0 || count >= rest => {
-            format!("{count} matrices are exact: all but {}", list(&others))
+            format!("{count} matrices are exact: all but {}", some_of(others.iter(), MOST_NAMES))
         }
-        (count, _) => format!("{count} matrices are binary or ternary, and exact: {}", list(&exact)),
+        (count, _) => format!(
+            "{count} matrices are binary or ternary, and exact: {}",
+            some_of(exact.iter(), MOST_NAMES)
+        ),
     })
 }
 
@@ -90,12 +94,4 @@ pub(super) fn coarse_source_bits(steps: &[Step]) -> Option<f64> {
         }
     }
     (weights > 0.0).then(|| bits / weights).filter(|&bits| bits < FINE_BITS)
-}
-
-fn list(names: &[String]) -> String {
-    let shown = names[..names.len().min(MOST_NAMES)].join(", ");
-    match names.len().saturating_sub(MOST_NAMES) {
-        0 => shown,
-        more => format!("{shown} and {more} more"),
-    }
 }

@@ -4,6 +4,8 @@
 
 use std::collections::BTreeSet;
 
+use crate::progress::some_of;
+
 /// Names in a message, before the rest are counted.
 const MOST_NAMES: usize = 4;
 
@@ -84,8 +86,12 @@ impl Unused<'_> {
     /// For the model's own weights: a notice if one is due, or else why they cannot run.
     pub fn judge(&self) -> Result<Option<String>, String> {
         refuse(&self.in_layers.union(&self.in_blocks).copied().collect())?;
-        let notice =
-            || format!("warning: not used, and in no layer that runs: tensor {}", list(&self.others));
+        let notice = || {
+            format!(
+                "warning: not used, and in no layer that runs: tensor {}",
+                some_of(self.others.iter(), MOST_NAMES)
+            )
+        };
         Ok((!self.others.is_empty()).then(notice))
     }
 
@@ -107,14 +113,6 @@ fn refuse(names: &BTreeSet<&str>) -> Result<(), String> {
     Err(format!(
         "the config has no place for tensor {}, which would change the results. Either the weights need a feature \
          that is not implemented, or they belong to another config; get the model in plain weights",
-        list(names)
+        some_of(names.iter(), MOST_NAMES)
     ))
-}
-
-fn list(names: &BTreeSet<&str>) -> String {
-    let shown: Vec<_> = names.iter().take(MOST_NAMES).map(|name| format!("{name:.200}")).collect();
-    match names.len() - shown.len() {
-        0 => shown.join(", "),
-        more => format!("{} and {more} more", shown.join(", ")),
-    }
 }
