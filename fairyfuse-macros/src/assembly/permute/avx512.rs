@@ -156,7 +156,9 @@ fn stack_unit(text: &mut String, pass: Pass) {
     }
 }
 
-fn stack_scales(text: &mut String) {
+fn stack_scales(text: &mut String, pass: Pass) {
+    let unit = pass.unit(0);
+    emit!(text, "vbroadcastss zmm20, dword ptr [rsi + {unit}]");
     for vector in 0..4 {
         let from = VECTOR / 2 * vector;
         let to = STACKED_SCALES + VECTOR * vector;

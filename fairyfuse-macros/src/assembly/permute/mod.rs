@@ -43,8 +43,8 @@ struct Backend {
     scale_real: fn(&mut String, Pass),
     /// Fills [`STACKED_SCALES`] with the unit alone.
     stack_unit: fn(&mut String, Pass),
-    /// Fills it with the unit times the F16 scales at `rdi`. It follows `stack_unit`.
-    stack_scales: fn(&mut String),
+    /// Fills it with the unit times the F16 scales at `rdi`.
+    stack_scales: fn(&mut String, Pass),
 }
 
 /// Straight-line code for some terms of one tile in one block.
@@ -158,6 +158,10 @@ impl Loops<'_> {
     /// The weights stream through L2 and evict all else, so fully unrolled code would come from memory
     /// each time. With `fetch_code`, each tile asks for a part of the code at `r14`.
     fn block(&mut self, quarters: usize, header: usize, fetch_code: bool) {
+        let pass = Pass { form: self.form, terms: 1, quarters, header };
+        if self.form == Form::Real {
+            (self.backend.stack_unit)(self.text, pass);
+        }
         emit!(self.text, "mov rax, rdx", "3:", "mov rbx, r8");
         if fetch_code {
             let share = match self.form {
@@ -169,7 +173,6 @@ impl Loops<'_> {
             }
             emit!(self.text, "add r14, {share}");
         }
-        let pass = Pass { form: self.form, terms: 1, quarters, header };
         match self.form {
             Form::Complex => self.complex_tile(Pass { terms: self.backend.complex_terms, ..pass }),
             Form::Real => self.real_tile(pass),
@@ -179,12 +182,11 @@ impl Loops<'_> {
 
     /// The scales of the tile's rows, if it has any in this block, and then each plane.
     fn real_tile(&mut self, pass: Pass) {
-        (self.backend.stack_unit)(self.text, pass);
         emit!(self.text, "cmp qword ptr [rsp + {STACKED_SCALE_BYTES}], 0", "je 5f");
         for line in (0..BLOCK_SCALE_BYTES).step_by(LINE) {
             emit!(self.text, "prefetcht1 [rdi + r11 + {line}]");
         }
-        (self.backend.stack_scales)(self.text);
+        (self.backend.stack_scales)(self.text, pass);
         emit!(self.text, "add rdi, {BLOCK_SCALE_BYTES}", "5:", "mov r15, r13", "4:");
         self.pass(pass);
         emit!(self.text, "dec r15", "jnz 4b");
