@@ -162,7 +162,7 @@ impl Projection {
             first.prepare(executor, x, batch.width);
             let done = index * most_tokens;
             let dense_values = &batch.dense_values[done * self.transform.dense_inputs.len()..];
-            let grain = Grain { least: 2, most: GROUP };
+            let grain = Grain::for_runs(self.tiles, GROUP, executor.team.size());
             self.for_tiles(&executor.team, grain, dense_values, out.from(done, 0), |packed, tiles, out| {
                 packed.multiply::<K>(executor.cpu, tiles, &executor.input, out);
             });

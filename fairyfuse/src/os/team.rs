@@ -29,6 +29,15 @@ impl Grain {
         let least = 4096_usize.div_ceil(cost.max(1));
         Self { least, most: 16 * least }
     }
+
+    /// For `count` items that are read fastest in runs of `run`, on so many `threads`.
+    ///
+    /// Every take starts its stream of reads cold. A few threads are bound by their own speed, and so take whole
+    /// runs. Many are bound by memory, and gain more by ending together.
+    pub fn for_runs(count: usize, run: usize, threads: usize) -> Self {
+        let least = (2 * run / threads).min(count.div_ceil(threads)).max(2).min(run);
+        Self { least, most: run }
+    }
 }
 
 /// The calling thread, and helpers from a `rayon` pool. Callers on several threads take turns, a loop at
