@@ -90,7 +90,8 @@ impl Case {
         let shape = self.matrix.shape();
         let mut layer = Layer::from_planes_with_kernels(self.matrix.clone(), options, kernels).unwrap();
         let is_generated = options.kernel == Kernel::Permute && options.isa != Some(Isa::Portable);
-        assert_eq!(layer.is_specialised(), !K::SHAPES.is_empty() && is_generated);
+        let is_slower = shape.stages <= 2 && options.isa == Some(Isa::Avx2) && options.unroll == Unroll::Auto;
+        assert_eq!(layer.is_specialised(), !K::SHAPES.is_empty() && is_generated && !is_slower);
         let mut y = vec![f32::NAN; x.len() / shape.inputs * shape.outputs];
         layer.multiply_batch(x, &mut y).unwrap();
         y

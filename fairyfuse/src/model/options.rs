@@ -91,8 +91,11 @@ impl LoadOptions {
     pub(crate) fn specialises<K: KernelSet>(&self, cpu: Cpu, weights: &PackedWeights) -> bool {
         // On real planes, `masked` is plain Rust.
         let is_generated = self.kernel == Kernel::Permute || weights.layout.form == Form::Complex;
-        // Fully unrolled for AVX2, `masked` outgrows the instruction cache and takes 1.7 times as long.
-        let is_slower = self.kernel == Kernel::Masked && cpu.isa() == Isa::Avx2 && K::FULLY_UNROLLED;
+        // Fully unrolled code for AVX2 outgrows the instruction cache. `masked` then takes 1.7 times as long, and one
+        // or two real planes, which use each instruction only a few times, take 5% longer.
+        let has_few_planes = weights.layout.form == Form::Real && weights.layout.stages <= 2;
+        let is_slower =
+            (self.kernel == Kernel::Masked || has_few_planes) && cpu.isa() == Isa::Avx2 && K::FULLY_UNROLLED;
         is_generated
             && !(is_slower && self.unroll == Unroll::Auto)
             && self.unroll != Unroll::Block
