@@ -13,7 +13,7 @@ use crate::quantize::Method;
 use crate::source::Source;
 
 /// Goes up whenever the same source and settings would give another file, which outdates the cache.
-const REVISION: u32 = 6;
+const REVISION: u32 = 7;
 /// The planes of the head under `fit`, where no budget chooses them. They cost less than 0.5% in perplexity.
 pub(super) const FIT_HEAD_STAGES: usize = 7;
 

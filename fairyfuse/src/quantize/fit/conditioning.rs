@@ -18,7 +18,7 @@ const MOST_DENSE_INPUTS: usize = 8;
 /// An input is huge if it has this many times the median energy.
 const HUGE: f32 = 100.0;
 /// The most directions that feedback cancels, and the sample tokens that each needs.
-const MOST_DIRECTIONS: usize = 768;
+const MOST_DIRECTIONS: usize = 1536;
 const TOKENS_PER_DIRECTION: usize = 8;
 /// What the sinks together count for, beside all other tokens.
 const SINK_WEIGHT: f32 = 0.5;
@@ -163,7 +163,7 @@ fn unseen_energies(energies: &Array1<f32>, tokens: usize) -> Array1<f32> {
 /// Strength is judged under `gains`.
 fn strongest_directions(mut inputs: Array2<f32>, gains: &Array1<f32>) -> Array2<f32> {
     let (tokens, width) = inputs.dim();
-    let rank = (tokens / TOKENS_PER_DIRECTION).min(width / 2).clamp(1, MOST_DIRECTIONS);
+    let rank = (tokens / TOKENS_PER_DIRECTION).min(width * 9 / 10).clamp(1, MOST_DIRECTIONS);
     inputs *= gains;
     let Some(part) = strongest_part(inputs.view(), rank) else { return Array2::zeros((width, 1)) };
     part / (gains * (tokens as f32).sqrt()).insert_axis(Axis(1))
