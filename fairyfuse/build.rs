@@ -6,6 +6,8 @@ use std::io::Read;
 use std::path::Path;
 use std::{env, process};
 
+use fairyfuse_shapes::limits::MOST_MODEL_HEADER_BYTES;
+
 type Result<T> = std::result::Result<T, Box<dyn Error>>;
 
 /// Outputs, inputs and stages.
@@ -94,7 +96,7 @@ fn declare(subject: Option<&str>) -> Result<()> {
 /// The shapes that a `.fairy` file lists in its manifest.
 fn model_shapes(path: &Path) -> Result<Vec<Shape>> {
     let mut start = Vec::new();
-    File::open(path)?.take(16 << 20).read_to_end(&mut start)?;
+    File::open(path)?.take(MOST_MODEL_HEADER_BYTES + 8).read_to_end(&mut start)?;
     let shapes = || {
         let (length, rest) = start.split_first_chunk()?;
         let header: serde_json::Value =

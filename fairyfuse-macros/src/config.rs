@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use fairyfuse_shapes::family::{FAMILIES, Family, Settings};
+use fairyfuse_shapes::family::{FAMILIES, Family, Settings, TEXT_CONFIG};
 use fairyfuse_shapes::python_json::quote_non_finite;
 use serde_json::{Map, Value};
 
@@ -27,7 +27,8 @@ pub fn shapes(path: &Path, method: Method, stages: usize) -> Result<Vec<Shape>, 
         serde_json::from_str(&quote_non_finite(&text(&bytes)))
             .map_err(|cause| format!("it is not a JSON object ({cause})"))?,
     );
-    let sizes = config.family()?.sizes(&config)?;
+    let family = config.family()?;
+    let sizes = family.sizes(&config.language_model())?;
     let head_stages = if method == Method::Fit { FIT_HEAD_STAGES } else { stages };
     let layers = sizes.block_matrices().into_iter().map(|size| (size, stages));
     let all = layers.chain([(sizes.head_matrix(), head_stages)]);
@@ -43,10 +44,20 @@ fn text(bytes: &[u8]) -> String {
 }
 
 impl Config {
+    fn language_model(mut self) -> Self {
+        match self.0.remove(TEXT_CONFIG) {
+            Some(Value::Object(settings)) => Self(settings),
+            _ => self,
+        }
+    }
+
     fn family(&self) -> Result<Family, String> {
         let class = self.0.get("architectures").and_then(|classes| classes[0].as_str());
-        let by_class =
-            class.map(|class| class.to_lowercase().replace("forcausallm", "").replace("lmheadmodel", ""));
+        let by_class = class.map(|class| {
+            let known = FAMILIES.into_iter().find(|family| family.architectures.contains(&class));
+            let guess = || class.to_lowercase().replace("forcausallm", "").replace("lmheadmodel", "");
+            known.map_or_else(guess, |family| family.model_type.into())
+        });
         let Some(model_type) = self.0.get("model_type").and_then(Value::as_str).or(by_class.as_deref())
         else {
             return Err("it has no `model_type`, so it is not a checkpoint's config.json".into());

@@ -20,7 +20,7 @@ pub struct Sizes {
     pub vocabulary: usize,
     /// The width of the residual stream.
     pub hidden: usize,
-    /// The width inside the MLP.
+    /// The width inside the MLP, or inside a shared expert.
     pub intermediate: usize,
     /// Transformer blocks.
     pub blocks: usize,
@@ -34,6 +34,23 @@ pub struct Sizes {
     pub context: usize,
     /// Whether Q, K and V are one matrix.
     pub fused_qkv: bool,
+    /// In a family that has DeltaNet.
+    pub delta_net: Option<DeltaNetSizes>,
+    /// The width inside each expert, in a family that has experts.
+    pub expert_intermediate: Option<usize>,
+}
+
+/// The heads of Gated DeltaNet.
+#[derive(Clone, Copy, Debug)]
+pub struct DeltaNetSizes {
+    /// Heads of Q and of K.
+    pub key_heads: usize,
+    /// Heads of V.
+    pub value_heads: usize,
+    /// The size of a head of Q or K.
+    pub key_dim: usize,
+    /// The size of a head of V.
+    pub value_dim: usize,
 }
 
 impl Sizes {
@@ -48,8 +65,14 @@ impl Sizes {
             vec![[queries, self.hidden], [keys, self.hidden]]
         };
         matrices.push([self.hidden, queries]);
-        matrices.push([self.intermediate, self.hidden]);
-        matrices.push([self.hidden, self.intermediate]);
+        if let Some(DeltaNetSizes { key_heads, value_heads, key_dim, value_dim }) = self.delta_net {
+            let values = value_heads.saturating_mul(value_dim);
+            let channels = key_heads.saturating_mul(key_dim).saturating_mul(2).saturating_add(values);
+            matrices.extend([[channels, self.hidden], [values, self.hidden], [self.hidden, values]]);
+        }
+        for intermediate in [self.intermediate].into_iter().chain(self.expert_intermediate) {
+            matrices.extend([[intermediate, self.hidden], [self.hidden, intermediate]]);
+        }
         matrices
     }
 
@@ -63,6 +86,8 @@ impl Sizes {
 #[derive(Clone, Copy)]
 enum Keys {
     Llama,
+    /// Those of LLaMA, and those of DeltaNet.
+    Qwen35,
     Gpt2,
 }
 
@@ -84,6 +109,8 @@ pub struct Family {
     /// `None` is one for each query head.
     kv_heads: Option<usize>,
     head_dim: Option<usize>,
+    /// `None` in a family without experts.
+    expert_intermediate: Option<usize>,
 }
 
 /// LLaMA 2 and 3.
@@ -99,6 +126,7 @@ pub const LLAMA: Family = Family {
     intermediate: Some(11008),
     kv_heads: None,
     head_dim: None,
+    expert_intermediate: None,
 };
 
 /// Mistral.
@@ -130,6 +158,59 @@ pub const QWEN3: Family = Family {
     ..QWEN2
 };
 
+/// Qwen3 with a mixture of experts.
+pub const QWEN3_MOE: Family = Family {
+    model_type: "qwen3_moe",
+    architectures: &["Qwen3MoeForCausalLM", "Qwen3MoeModel"],
+    hidden: 2048,
+    blocks: 24,
+    intermediate: Some(6144),
+    kv_heads: Some(4),
+    expert_intermediate: Some(768),
+    ..QWEN2
+};
+
+/// Qwen3.5, and the Bonsai models that are built on it.
+pub const QWEN3_5: Family = Family {
+    model_type: "qwen3_5",
+    architectures: &[
+        "Qwen3_5ForConditionalGeneration",
+        "Qwen3_5ForCausalLM",
+        "Qwen3_5Model",
+        "Qwen3_5TextModel",
+    ],
+    keys: Keys::Qwen35,
+    vocabulary: 248_320,
+    heads: 16,
+    intermediate: Some(12288),
+    kv_heads: Some(4),
+    head_dim: Some(256),
+    ..QWEN2
+};
+
+/// Its language model, saved alone.
+pub const QWEN3_5_TEXT: Family = Family { model_type: "qwen3_5_text", ..QWEN3_5 };
+
+/// Qwen3.5 with a mixture of experts.
+pub const QWEN3_5_MOE: Family = Family {
+    model_type: "qwen3_5_moe",
+    architectures: &[
+        "Qwen3_5MoeForConditionalGeneration",
+        "Qwen3_5MoeForCausalLM",
+        "Qwen3_5MoeModel",
+        "Qwen3_5MoeTextModel",
+    ],
+    hidden: 2048,
+    blocks: 40,
+    intermediate: Some(512),
+    kv_heads: Some(2),
+    expert_intermediate: Some(512),
+    ..QWEN3_5
+};
+
+/// Its language model, saved alone.
+pub const QWEN3_5_MOE_TEXT: Family = Family { model_type: "qwen3_5_moe_text", ..QWEN3_5_MOE };
+
 /// BitNet b1.58.
 pub const BITNET: Family = Family {
     model_type: "bitnet",
@@ -156,16 +237,33 @@ pub const GPT2: Family = Family {
     intermediate: None,
     kv_heads: None,
     head_dim: None,
+    expert_intermediate: None,
 };
 
 /// Every family.
-pub const FAMILIES: [Family; 6] = [LLAMA, MISTRAL, QWEN2, QWEN3, BITNET, GPT2];
+pub const FAMILIES: [Family; 11] = [
+    LLAMA,
+    MISTRAL,
+    QWEN2,
+    QWEN3,
+    QWEN3_MOE,
+    QWEN3_5,
+    QWEN3_5_TEXT,
+    QWEN3_5_MOE,
+    QWEN3_5_MOE_TEXT,
+    BITNET,
+    GPT2,
+];
+
+/// The key under which a model with a vision tower has the settings of its language model.
+pub const TEXT_CONFIG: &str = "text_config";
 
 impl Family {
     /// The sizes that `settings` give to a model of this family.
     pub fn sizes<S: Settings>(&self, settings: &S) -> Result<Sizes, S::Error> {
         match self.keys {
             Keys::Llama => self.llama_sizes(settings),
+            Keys::Qwen35 => self.qwen35_sizes(settings),
             Keys::Gpt2 => self.gpt2_sizes(settings),
         }
     }
@@ -189,7 +287,27 @@ impl Family {
             head_dim: settings.size("head_dim")?.or(self.head_dim),
             context: settings.size("max_position_embeddings")?.unwrap_or(self.context),
             fused_qkv: false,
+            delta_net: None,
+            expert_intermediate: match self.expert_intermediate {
+                Some(default) => Some(settings.size("moe_intermediate_size")?.unwrap_or(default)),
+                None => None,
+            },
         })
+    }
+
+    fn qwen35_sizes<S: Settings>(&self, settings: &S) -> Result<Sizes, S::Error> {
+        let mut sizes = self.llama_sizes(settings)?;
+        if self.expert_intermediate.is_some() {
+            sizes.intermediate =
+                self.intermediate(settings.size("shared_expert_intermediate_size")?, sizes.hidden);
+        }
+        sizes.delta_net = Some(DeltaNetSizes {
+            key_heads: settings.size("linear_num_key_heads")?.unwrap_or(16),
+            value_heads: settings.size("linear_num_value_heads")?.unwrap_or(32),
+            key_dim: settings.size("linear_key_head_dim")?.unwrap_or(128),
+            value_dim: settings.size("linear_value_head_dim")?.unwrap_or(128),
+        });
+        Ok(sizes)
     }
 
     fn gpt2_sizes<S: Settings>(&self, settings: &S) -> Result<Sizes, S::Error> {
@@ -207,6 +325,8 @@ impl Family {
             head_dim: None,
             context: size("n_positions", "max_position_embeddings")?.unwrap_or(self.context),
             fused_qkv: true,
+            delta_net: None,
+            expert_intermediate: None,
         })
     }
 

@@ -85,7 +85,7 @@ fn a_weight_of_a_layer_that_runs_is_refused_by_name() {
     assert_refused(TINY, &["scales.safetensors", name], |checkpoint| {
         write_tensor(&checkpoint.join("scales.safetensors"), name);
     });
-    for file in ["adapter_config.json", "adapter_model.safetensors", "hadamard_packing.json"] {
+    for file in ["adapter_config.json", "adapter_model.safetensors"] {
         assert_refused(TINY, &[file, "not implemented"], |checkpoint| {
             fs::write(checkpoint.join(file), "{}").unwrap()
         });

@@ -321,7 +321,7 @@ fn a_missing_or_misplaced_part_gives_one_clear_error() {
 }
 
 #[test]
-fn a_rotation_or_a_further_norm_is_refused_by_name() {
+fn an_unknown_rotation_or_a_further_norm_is_refused_by_name() {
     let sandbox = Sandbox::new();
     let mut bytes = fs::read(fixture("low-bit/Q2_0.gguf")).unwrap();
     let key = "general.quantization_version";

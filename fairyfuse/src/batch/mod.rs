@@ -13,7 +13,7 @@ use self::prefix::Prefix;
 pub(crate) use self::prefix::Scored;
 pub(crate) use self::sequence::{Event, Listener, Sequence};
 use crate::kernel::KernelSet;
-use crate::layer::{Arithmetic, KvCache};
+use crate::layer::{Arithmetic, Cache};
 use crate::model::{Model, RunState};
 
 /// Prompt tokens in a step, while no reply waits for its next token. More would be little faster.
@@ -28,14 +28,24 @@ const KEPT: usize = 32;
 pub(crate) struct Capacity {
     /// Sequences in a step.
     pub sequences: usize,
-    /// Bytes of keys and values. A page that sequences share counts for each of them.
+    /// Bytes of keys and values, and of DeltaNet's states and snapshots. What sequences share counts for each.
     pub cache_bytes: usize,
 }
 
 impl Capacity {
     /// The most tokens that a sequence can have.
     pub fn tokens<K: KernelSet>(self, model: &Model<K>) -> usize {
-        KvCache::new(model.config()).positions_in(self.cache_bytes).min(model.context_length())
+        let cache = Cache::new(model.config());
+        // Memory never falls as tokens are added, so the answer can be found a bit at a time.
+        let with_bit = |tokens: usize, bit: u32| {
+            let more = tokens | 1 << bit;
+            if more <= model.context_length() && cache.bytes_for(more) <= self.cache_bytes {
+                more
+            } else {
+                tokens
+            }
+        };
+        (0..=model.context_length().ilog2()).rev().fold(0, with_bit)
     }
 }
 
@@ -125,7 +135,7 @@ impl<'m, K: KernelSet, L: Listener> Batch<'m, K, L> {
             let sequence = &self.active[at];
             if sequence.pending() > 1 {
                 let others = self.active.iter().map(|other| &other.prefix).chain(&self.kept);
-                let usable = |other: &Prefix| sequence.could_take(other).min(other.computed());
+                let usable = |other: &Prefix| other.cache.resumable(sequence.could_take(other));
                 let best = others.map(|other| (usable(other), other)).max_by_key(|(count, _)| *count);
                 if let Some((count, other)) = best.filter(|(count, _)| *count > sequence.prefix.computed()) {
                     let start = other.start(count);

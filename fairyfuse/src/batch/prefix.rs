@@ -1,7 +1,7 @@
 //! Tokens, and what has been computed for the first of them.
 
 use crate::generate::Token;
-use crate::layer::KvCache;
+use crate::layer::Cache;
 
 /// A token in its place, with the likeliest ones there.
 #[derive(Clone, Debug, PartialEq)]
@@ -12,14 +12,14 @@ pub(crate) struct Scored {
 
 pub(super) struct Prefix {
     pub tokens: Vec<u32>,
-    pub cache: KvCache,
+    pub cache: Cache,
     /// Of the second token and those after it, as far as anyone asked for them.
     pub scores: Vec<Scored>,
 }
 
 /// What one sequence hands to another. The pages of the cache are shared, not copied.
 pub(super) struct Start {
-    pub cache: KvCache,
+    pub cache: Cache,
     pub scores: Vec<Scored>,
 }
 

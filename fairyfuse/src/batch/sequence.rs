@@ -4,7 +4,7 @@ use super::prefix::{Prefix, Scored, Start};
 use crate::error::{Error, Result};
 use crate::generate::{Piece, Reply, Token};
 use crate::kernel::{KernelSet, vector};
-use crate::layer::{KvCache, Segment};
+use crate::layer::{Cache, Segment};
 use crate::model::Model;
 
 /// The likeliest tokens that are kept beside each scored token of a prompt.
@@ -51,7 +51,7 @@ impl<L: Listener> Sequence<L> {
     /// If `scored`, the listener is told the log-probabilities of the prompt.
     pub fn new<K: KernelSet>(model: &Model<K>, reply: Reply, scored: bool, listener: L) -> Self {
         let tokens = reply.prompt().to_vec();
-        let cache = KvCache::new(model.config());
+        let cache = Cache::new(model.config());
         let prefix = Prefix { tokens, cache, scores: Vec::new() };
         Self { prefix, phase: Phase::Prompt { scored }, reused: 0, reply, listener }
     }
@@ -96,7 +96,9 @@ impl<L: Listener> Sequence<L> {
         } else {
             self.could_take(&other.prefix)
         };
-        other.pending() > 1 && !other.is_paused() && coming > self.prefix.computed()
+        other.pending() > 1
+            && !other.is_paused()
+            && coming > self.prefix.computed().max(other.prefix.computed())
     }
 
     pub(super) fn take(&mut self, Start { cache, scores }: Start) {

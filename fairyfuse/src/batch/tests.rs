@@ -7,14 +7,18 @@ use std::sync::LazyLock;
 use proptest::prelude::*;
 
 use super::*;
-use crate::convert::example_file;
+use crate::convert::{RandomModel, example_file};
 use crate::generate::{GenerateOptions, Piece, Reply};
 use crate::kernel::Builtin;
 use crate::model::{LoadOptions, Prefill};
 
-static MODEL: LazyLock<Model> = LazyLock::new(|| {
-    Model::load(example_file(), &LoadOptions { prefill: Prefill::Exact, ..LoadOptions::default() }).unwrap()
-});
+static MODEL: LazyLock<Model> = LazyLock::new(|| load(&example_file()));
+static WITH_DELTA_NET: LazyLock<Model> =
+    LazyLock::new(|| load(&RandomModel::WITH_DELTA_NET.file_in(&std::env::temp_dir(), |_| ()).unwrap()));
+
+fn load(path: &std::path::Path) -> Model {
+    Model::load(path, &LoadOptions { prefill: Prefill::Exact, ..LoadOptions::default() }).unwrap()
+}
 
 /// The events that a client may leave unread.
 const UNREAD: usize = 100;
@@ -41,14 +45,14 @@ fn options(max_tokens: usize) -> GenerateOptions {
 }
 
 fn batch(sequences: usize, positions: usize) -> Batch<'static, Builtin, Client> {
-    let cache_bytes = KvCache::new(MODEL.config()).bytes_for(positions);
+    let cache_bytes = Cache::new(MODEL.config()).bytes_for(positions);
     Batch::new(&MODEL, Capacity { sequences, cache_bytes })
 }
 
 fn add(batch: &mut Batch<'_, Builtin, Client>, prompt: &[u32], max_tokens: usize, scored: bool) -> Client {
     let client = Client::default();
-    let reply = Reply::new(&MODEL, prompt, &options(max_tokens)).unwrap();
-    batch.add(Sequence::new(&MODEL, reply, scored, client.clone()));
+    let reply = Reply::new(batch.model, prompt, &options(max_tokens)).unwrap();
+    batch.add(Sequence::new(batch.model, reply, scored, client.clone()));
     client
 }
 
@@ -58,15 +62,20 @@ fn drain(batch: &mut Batch<'_, Builtin, Client>) -> Vec<usize> {
 }
 
 proptest! {
-    #![proptest_config(crate::tests::seeded(48))]
+    #![proptest_config(crate::tests::seeded(64))]
 
     #[test]
     fn any_mix_gives_each_its_own_reply_and_scores(
         requests in prop::collection::vec((1..90usize, 0..3u32, 0..20usize, 0..40usize, any::<bool>(), 0..6usize), 1..8),
         sequences in 1..6usize,
         positions in 160..400usize,
+        has_delta_net: bool,
     ) {
-        let mut batch = batch(sequences, positions);
+        let model: &Model = if has_delta_net { &WITH_DELTA_NET } else { &MODEL };
+        // States take most of such a model's memory, however short a sequence is.
+        let states = if has_delta_net { positions / 100 } else { 1 };
+        let cache_bytes = states * Cache::new(model.config()).bytes_for(positions);
+        let mut batch = Batch::new(model, Capacity { sequences, cache_bytes });
         let mut clients = Vec::new();
         for (shared, branch, own, max_tokens, scored, pause) in requests {
             let prompt: Vec<_> = (1..=shared as u32).chain((0..own as u32).map(|at| 100 + branch * at)).collect();
@@ -82,9 +91,9 @@ proptest! {
             let mut events = client.take().into_iter();
             let Some(Event::Started { scores, .. }) = events.next() else { panic!("no start") };
             let logprobs: Vec<_> = scores.iter().map(|scored| scored.token.logprob).collect();
-            prop_assert_eq!(logprobs, if scored { MODEL.context().score(&prompt)? } else { Vec::new() });
+            prop_assert_eq!(logprobs, if scored { model.context().score(&prompt)? } else { Vec::new() });
             let pieces: Vec<_> = events.map(|event| if let Event::Piece(piece) = event { piece } else { panic!("{event:?}") }).collect();
-            let alone: Vec<Piece> = MODEL.context().generate(&prompt, &options(max_tokens))?.collect::<crate::error::Result<_>>()?;
+            let alone: Vec<Piece> = model.context().generate(&prompt, &options(max_tokens))?.collect::<crate::error::Result<_>>()?;
             prop_assert_eq!(pieces, alone);
         }
     }
@@ -114,6 +123,18 @@ fn a_prefix_is_computed_once() {
             matches!(later.borrow()[0], Event::Started { reused, .. } if reused == 80 - usize::from(scored))
         );
     }
+}
+
+#[test]
+fn a_prompt_takes_up_the_nearest_snapshot_of_another() {
+    let mut batch = Batch::new(&WITH_DELTA_NET, Capacity { sequences: 4, cache_bytes: 1 << 30 });
+    let prompt: Vec<_> = (1..=100).collect();
+    let _first = add(&mut batch, &prompt, 1, false);
+    assert_eq!(drain(&mut batch), [CHUNK, 100 - CHUNK]);
+    let _parts_early = add(&mut batch, &[&prompt[..80], &[7; 5]].concat(), 1, false);
+    assert_eq!(drain(&mut batch), [85 - CHUNK]);
+    let _goes_on = add(&mut batch, &[&prompt[..], &[7; 5]].concat(), 1, false);
+    assert_eq!(drain(&mut batch), [5]);
 }
 
 #[test]

@@ -17,6 +17,8 @@ const SHAPES: &[(&str, RandomModel)] = &[
     ("llama2-7b", RandomModel::LLAMA2_7B),
     ("llama2-13b", RandomModel::LLAMA2_13B),
     ("llama2-70b", RandomModel::LLAMA2_70B),
+    ("bonsai2-4b", RandomModel::BONSAI2_4B),
+    ("qwen3-30b-a3b", RandomModel::QWEN3_30B_A3B),
 ];
 const WEIGHTS: &[(&str, RandomWeights)] = &[
     ("fairy2i", RandomWeights::Fairy2i),
@@ -32,7 +34,7 @@ pub struct Arguments {
     /// Time a model of these shapes and random weights, which is written into the cache
     #[arg(long, value_parser = one_of(SHAPES), conflicts_with = "Converting")]
     shape: Option<RandomModel>,
-    /// The form of the random weights [default: fairy2i]
+    /// The form of the random weights [default: fairy2i for LLaMA's shapes, else ternary]
     #[arg(long, value_parser = one_of(WEIGHTS), conflicts_with = "model")]
     weights: Option<RandomWeights>,
     /// The seed of the random weights [default: 42]

@@ -5,7 +5,7 @@ use std::sync::Mutex;
 
 use anyhow::Result;
 use clap::Args;
-use fairyfuse::unstable::ModelInfo;
+use fairyfuse::unstable::{LayerInfo, ModelInfo};
 use fairyfuse::{Builtin, ConvertOptions};
 use serde_json::{Value, json};
 
@@ -61,6 +61,14 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         "model       {}",
         fields(&info.config, &["family", "blocks", "hidden", "heads", "kv_heads", "vocabulary", "context"])
     ))?;
+    for (title, key, keys) in [
+        ("deltanet", "delta_net", ["key_heads", "value_heads", "key_dim", "value_dim"]),
+        ("experts", "experts", ["count", "per_token", "intermediate", "shared"]),
+    ] {
+        if let Some(blocks) = info.config[key]["blocks"].as_array() {
+            line(format_args!("{title:<11} blocks {}, {}", blocks.len(), fields(&info.config[key], &keys)))?;
+        }
+    }
     line(format_args!(
         "conversion  {}",
         fields(&info.conversion, &["source", "method", "level", "stages", "bits"])
@@ -79,21 +87,39 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         "checksums   {}",
         if arguments.verify { "all hold" } else { "the header's holds; --verify checks the rest" }
     ))?;
-    line(format_args!("\n{:<18} {:>15} {:>10} {:>11}  kernel", "layer", "shape", "bits", "size"))?;
+    print_layers(&info)?;
+    line(format_args!("\n{declaration}"))
+}
+
+/// A row for each layer. A block's experts that are alike share one, which has the size of them all.
+fn print_layers(info: &ModelInfo) -> Result<()> {
+    let mut rows: Vec<(&LayerInfo, usize)> = Vec::new();
     for layer in &info.layers {
+        let is_alike = |other: &LayerInfo| {
+            other.common_name == layer.common_name && other.bytes == layer.bytes && other.exact == layer.exact
+        };
+        match rows.iter_mut().rev().find(|(other, _)| is_alike(other)) {
+            Some((_, count)) => *count += 1,
+            None => rows.push((layer, 1)),
+        }
+    }
+    let width = info.layers.iter().map(|layer| layer.name.len()).fold(18, usize::max);
+    line(format_args!("\n{:<width$} {:>15} {:>10} {:>11}  kernel", "layer", "shape", "bits", "size"))?;
+    for (layer, count) in rows {
+        let name = if count > 1 { &layer.common_name } else { &layer.name };
         let shape = format!("{} x {}", layer.outputs, layer.inputs);
-        let size = terminal::size(layer.bytes as u64);
+        let size = terminal::size((count * layer.bytes) as u64);
         let stages =
             layer.stages.zip(layer.form).map_or("-".into(), |(stages, form)| format!("{stages} {form}"));
         let kernel: Vec<_> = [&*layer.kernel, &info.isa].into_iter().chain(layer.unroll).collect();
         let exact = if layer.exact { "; exact" } else { "" };
+        let experts = if count > 1 { format!("; {count} experts") } else { String::new() };
         line(format_args!(
-            "{:<18} {shape:>15} {stages:>10} {size:>11}  {}{exact}",
-            layer.name,
+            "{name:<width$} {shape:>15} {stages:>10} {size:>11}  {}{exact}{experts}",
             kernel.join(", ")
         ))?;
     }
-    line(format_args!("\n{declaration}"))
+    Ok(())
 }
 
 /// Some fields of an object, as in `blocks 32, hidden 4096`.

@@ -4,11 +4,18 @@ use std::collections::HashMap;
 
 use ndarray::{Array2, s};
 
-use super::dense_pass::{DensePass, as_rows};
+use super::dense_pass::{DenseBlock, DensePass};
+use super::dense_weights::as_rows;
+use super::expert_samples::ExpertSamples;
 use super::sample::Window;
 use crate::error::Result;
+use crate::format::ProjectionSpec;
+use crate::layer::Half;
 use crate::quantize::SampleInputs;
 use crate::source::Checkpoint;
+
+/// The fewest tokens that an expert is given.
+const LEAST_EXPERT_TOKENS: usize = 256;
 
 pub(super) struct Calibration<'a> {
     pass: DensePass<'a>,
@@ -16,6 +23,8 @@ pub(super) struct Calibration<'a> {
     blocks: std::ops::Range<usize>,
     /// By projection, the inputs in the last block that have not been taken.
     seen: HashMap<String, SampleInputs>,
+    /// The last block, if it has experts.
+    with_experts: Option<(DenseBlock, ExpertSamples)>,
 }
 
 impl<'a> Calibration<'a> {
@@ -24,13 +33,14 @@ impl<'a> Calibration<'a> {
             pass: DensePass::new(checkpoint, windows)?,
             blocks: 0..checkpoint.config.blocks,
             seen: HashMap::new(),
+            with_experts: None,
         })
     }
 
-    /// The inputs of the projection `name`. Projections must be asked for in the order of a pass.
-    pub fn inputs(&mut self, name: &str) -> Result<SampleInputs> {
+    /// The inputs of a projection. Projections must be asked for in the order of a pass.
+    pub fn inputs(&mut self, spec: &ProjectionSpec) -> Result<SampleInputs> {
         loop {
-            if let Some(inputs) = self.seen.remove(name) {
+            if let Some(inputs) = self.seen.remove(&spec.name).or_else(|| self.expert_inputs(spec)) {
                 return Ok(inputs);
             }
             match self.blocks.next() {
@@ -40,22 +50,45 @@ impl<'a> Calibration<'a> {
         }
     }
 
+    fn expert_inputs(&self, spec: &ProjectionSpec) -> Option<SampleInputs> {
+        let (block, samples) = self.with_experts.as_ref()?;
+        let experts = block.layers.experts()?;
+        let expert = spec.matrices[0].expert?;
+        let rows = if spec.name == experts.up.spec.name {
+            samples.up_inputs().to_owned()
+        } else if spec.name == experts.downs[expert].spec.name {
+            samples.down_inputs(experts, expert, LEAST_EXPERT_TOKENS)
+        } else {
+            return None;
+        };
+        Some(SampleInputs { rows, sinks: Vec::new() })
+    }
+
     fn run_block(&mut self, index: usize) -> Result<()> {
         let block = self.pass.block(index)?;
         let tokens = self.pass.tokens();
         self.seen.clear();
+        self.with_experts = None;
         let mut recorded = HashMap::new();
-        self.pass.stream = self.pass.run(&block, |projection, first, x, out| {
-            let x_rows = as_rows(x, projection.spec.inputs());
-            let inputs = recorded.entry(projection.spec.name.clone());
-            let inputs = inputs.or_insert_with(|| Array2::zeros((tokens, x_rows.ncols())));
-            inputs.slice_mut(s![first..first + x_rows.nrows(), ..]).assign(&x_rows);
-            projection.apply(x, out);
-        })?;
-        for (position, projection) in block.projections.iter().enumerate() {
-            if let Some((name, rows)) = recorded.remove_entry(&projection.spec.name) {
-                self.seen.insert(name, self.pass.sample(position, rows));
+        for half in Half::BOTH {
+            self.pass.stream = self.pass.run(&block, half, |projection, first, x, out| {
+                let x_rows = as_rows(x, projection.spec.inputs());
+                let inputs = recorded.entry(projection.spec.name.clone());
+                let inputs = inputs.or_insert_with(|| Array2::zeros((tokens, x_rows.ncols())));
+                inputs.slice_mut(s![first..first + x_rows.nrows(), ..]).assign(&x_rows);
+                projection.apply(x, out);
+            })?;
+            for projection in block.layers.reader_and_writer(half).into_iter().flatten() {
+                if let Some((name, rows)) = recorded.remove_entry(&projection.spec.name) {
+                    self.seen.insert(name, self.pass.sample(&block, projection, rows));
+                }
             }
+        }
+        if let Some(experts) = block.layers.experts()
+            && let Some(inputs) = recorded.remove(&experts.router.spec.name)
+        {
+            let samples = ExpertSamples::new(experts, inputs);
+            self.with_experts = Some((block, samples));
         }
         Ok(())
     }

@@ -2,26 +2,31 @@
 //!
 //! Only the residual stream is kept between blocks, so memory does not grow with depth.
 
-use ndarray::linalg::general_mat_mul;
-use ndarray::{Array2, ArrayView2, ArrayViewMut2, Axis, s};
-use rayon::prelude::*;
+use ndarray::Array2;
 
+use super::dense_weights::{DenseProjection, DenseWeights, as_rows};
 use super::sample::Window;
 use crate::error::{Error, Result};
-use crate::format::{Config, MatrixSpec, NormSpec, Positions, ProjectionSpec};
+use crate::format::Positions;
 use crate::kernel::{Cpu, vector};
-use crate::layer::{Activations, Executor, KvCache, Norm, Rope, Segment, TransformerBlock};
+use crate::layer::{
+    Activations, BlockSource, Cache, Executor, Half, Pass, Projector, Rope, Routes, Segment, TransformerBlock,
+};
 use crate::os::Team;
-use crate::quantize::{LARGEST_WEIGHT, Matrix, SampleInputs};
-use crate::source::{Checkpoint, Tensor};
+use crate::quantize::{Matrix, SampleInputs};
+use crate::source::Checkpoint;
 
 /// Windows that go through a block together.
 const BATCH: usize = 4;
-/// Rows of weights that are decoded at a time.
-const STRIP: usize = 256;
+
+/// One block of the checkpoint.
+pub(super) struct DenseBlock {
+    pub layers: TransformerBlock<DenseProjection>,
+    index: usize,
+}
 
 pub(super) struct DensePass<'a> {
-    checkpoint: &'a Checkpoint,
+    pub weights: DenseWeights<'a>,
     windows: Vec<Window>,
     /// The residual stream, with a row for each token of every window.
     pub stream: Vec<f32>,
@@ -32,9 +37,10 @@ impl<'a> DensePass<'a> {
     /// Looks the tokens up in the embedding.
     pub fn new(checkpoint: &'a Checkpoint, windows: Vec<Window>) -> Result<Self> {
         let config = &checkpoint.config;
-        let embedding = weight(checkpoint, &config.embedding())?;
+        let weights = DenseWeights(checkpoint);
+        let embedding = weights.weight(&config.embedding())?;
         let positions = (config.positions == Positions::Learned)
-            .then(|| weight(checkpoint, &config.position_table()))
+            .then(|| weights.weight(&config.position_table()))
             .transpose()?;
         let team = Team::new(Some(rayon::current_num_threads().min(1024)), false)?;
         let executor = Executor::new(Cpu::best(), team);
@@ -50,68 +56,63 @@ impl<'a> DensePass<'a> {
             }
         }
         embedding.release();
-        Ok(Self { checkpoint, windows, stream, executor })
+        Ok(Self { weights, windows, stream, executor })
     }
 
     pub fn tokens(&self) -> usize {
         self.windows.iter().map(Vec::len).sum()
     }
 
-    /// Takes `rows` as the inputs of the projection at `position` in a block. Only the first makes keys and values.
-    pub fn sample(&self, position: usize, rows: Array2<f32>) -> SampleInputs {
+    /// Takes `rows` as the inputs of a `projection` of `block`. Only attention's keys and values have sinks.
+    pub fn sample(
+        &self,
+        block: &DenseBlock,
+        projection: &DenseProjection,
+        rows: Array2<f32>,
+    ) -> SampleInputs {
+        let has_sinks = block.layers.attention_input().is_some_and(|input| std::ptr::eq(input, projection));
         let mut sinks = Vec::new();
         let mut first_token = 0;
-        for window in self.windows.iter().filter(|_| position == 0) {
+        for window in self.windows.iter().filter(|_| has_sinks) {
             sinks.push(first_token);
             first_token += window.len();
         }
         SampleInputs { rows, sinks }
     }
 
-    pub fn block(&self, index: usize) -> Result<TransformerBlock<DenseProjection>> {
-        let checkpoint = self.checkpoint;
-        let projection = |spec: &ProjectionSpec| DenseProjection::new(checkpoint, spec);
-        TransformerBlock::load(&checkpoint.config, (index, 0), |spec| norm(checkpoint, spec), projection)
+    pub fn block(&self, index: usize) -> Result<DenseBlock> {
+        Ok(DenseBlock { layers: TransformerBlock::load(&self.weights, index, index)?, index })
     }
 
-    /// The stream after `block`. `project` is called with a projection, the first of some tokens, their
-    /// inputs, and the outputs to fill.
+    /// The stream after one `half` of `block`. For each projection that every token takes, `project` is called
+    /// with it, the first of some tokens, their inputs, and the outputs to fill.
     pub fn run(
         &mut self,
-        block: &TransformerBlock<DenseProjection>,
-        mut project: impl FnMut(&DenseProjection, usize, &[f32], &mut [f32]),
+        block: &DenseBlock,
+        half: Half,
+        project: impl FnMut(&DenseProjection, usize, &[f32], &mut [f32]),
     ) -> Result<Vec<f32>> {
-        let config = &self.checkpoint.config;
-        let mut activations = Activations::default();
-        let mut after = Vec::with_capacity(self.stream.len());
+        let config = self.weights.config();
+        let Activations { mut branch, mut scratch, .. } = Activations::default();
+        let mut projector = Watched { project, first_token: 0 };
+        let mut after = self.stream.clone();
         for windows in self.windows.chunks(BATCH) {
-            let mut caches = vec![KvCache::new(&Config { blocks: 1, ..config.clone() }); windows.len()];
+            let mut caches = vec![Cache::for_blocks(config, block.index..block.index + 1); windows.len()];
             let mut segments = Vec::new();
             for (cache, tokens) in caches.iter_mut().zip(windows) {
                 cache.grow(tokens.len())?;
                 segments.push(Segment { cache, tokens, scored: 0 });
             }
-            let positions: Vec<_> = windows.iter().flat_map(|window| 0..window.len()).collect();
+            let positions = windows.iter().flat_map(|window| 0..window.len());
+            let tokens = positions.clone().count();
             if let Positions::Rotary { theta, scaling } = &config.positions {
-                let rope = Rope::new(config.head_dim, *theta, scaling.as_ref());
-                let angles = activations.angles.resize(positions.len() * config.head_dim);
-                for (&position, angles) in positions.iter().zip(angles.chunks_mut(config.head_dim)) {
-                    rope.angles(position, angles);
-                }
+                Rope::new(config.rotary_dim(), *theta, scaling.as_ref()).fill(positions, &mut scratch.angles);
             }
-            let first = after.len() / config.hidden;
-            let before = &self.stream[after.len()..][..positions.len() * config.hidden];
-            activations.x.resize(before.len()).copy_from_slice(before);
-            block.apply(
-                config,
-                &mut self.executor,
-                &mut activations,
-                &mut segments,
-                |projection, _, x, out| {
-                    project(projection, first, x, out);
-                },
-            );
-            after.extend_from_slice(&activations.x);
+            let x = &mut after[projector.first_token * config.hidden..][..tokens * config.hidden];
+            let mut pass =
+                Pass { executor: &mut self.executor, projector: &mut projector, scratch: &mut scratch };
+            block.layers.apply(half, &mut pass, x, branch.resize(tokens * config.hidden), &mut segments);
+            projector.first_token += tokens;
         }
         // The square must be finite too, since statistics are taken of it.
         if after.iter().all(|x| (x * x).is_finite()) { Ok(after) } else { Err(Error::NotFinite) }
@@ -119,75 +120,53 @@ impl<'a> DensePass<'a> {
 
     /// The inputs of the head, once the stream has been through every block.
     pub fn head_inputs(&mut self) -> Result<SampleInputs> {
-        let config = &self.checkpoint.config;
+        let config = self.weights.config();
         let mut normed = vec![0.0; self.stream.len()];
-        norm(self.checkpoint, &config.final_norm())?.apply(&mut self.executor, &self.stream, &mut normed);
+        self.weights.norm(&config.final_norm())?.apply(&mut self.executor, &self.stream, &mut normed);
         Ok(SampleInputs { rows: as_rows(&normed, config.hidden).to_owned(), sinks: Vec::new() })
     }
 }
 
-/// A projection in the checkpoint's own weights.
-pub(super) struct DenseProjection {
-    pub spec: ProjectionSpec,
-    pub tensors: Vec<Tensor>,
-    biases: Vec<Option<Vec<f32>>>,
+/// Hands projections to the caller of [`DensePass::run`], and runs experts itself, one at a time.
+struct Watched<F> {
+    project: F,
+    first_token: usize,
 }
 
-impl DenseProjection {
-    fn new(checkpoint: &Checkpoint, spec: &ProjectionSpec) -> Result<Self> {
-        let bias = |spec: &MatrixSpec| {
-            spec.bias.then(|| floats(checkpoint, &spec.tensor("bias"), spec.outputs)).transpose()
-        };
-        Ok(Self {
-            spec: spec.clone(),
-            tensors: spec.matrices.iter().map(|spec| weight(checkpoint, spec)).collect::<Result<_>>()?,
-            biases: spec.matrices.iter().map(bias).collect::<Result<_>>()?,
-        })
+impl<F: FnMut(&DenseProjection, usize, &[f32], &mut [f32])> Projector<DenseProjection> for Watched<F> {
+    fn project(&mut self, _: &mut Executor, projection: &DenseProjection, x: &[f32], out: &mut [f32]) {
+        (self.project)(projection, self.first_token, x, out);
     }
 
-    /// For each row of `x`, fills a row of `out` with every matrix's outputs, side by side.
-    pub fn apply(&self, x: &[f32], out: &mut [f32]) {
-        let x = as_rows(x, self.spec.inputs());
-        let mut out =
-            ArrayViewMut2::from_shape((x.nrows(), out.len() / x.nrows()), out).expect("a row per token");
-        let mut first = 0;
-        for (matrix, bias) in self.tensors.iter().zip(&self.biases) {
-            let (rows, width) = matrix.size();
-            let mut out = out.slice_mut(s![.., first..first + rows]);
-            let strips = out.axis_chunks_iter_mut(Axis(1), STRIP).into_par_iter().enumerate();
-            strips.for_each(|(strip, mut out)| {
-                let mut weights = vec![0.0; out.ncols() * width];
-                for (row, weights) in (strip * STRIP..).zip(weights.chunks_mut(width)) {
-                    matrix.read_row(row, weights);
-                }
-                general_mat_mul(1.0, &x, &as_rows(&weights, width).t(), 0.0, &mut out);
-            });
-            if let Some(bias) = bias {
-                out += &ndarray::aview1(bias);
-            }
-            first += rows;
+    fn project_up(
+        &mut self,
+        _: &mut Executor,
+        up: &DenseProjection,
+        routes: &Routes,
+        x: &[f32],
+        out: &mut [f32],
+    ) {
+        let inputs = up.spec.inputs();
+        let outputs = 2 * up.spec.matrices[0].outputs;
+        for group in routes.groups() {
+            let rows = group.rows.clone().flat_map(|row| &x[routes.token_of(row) * inputs..][..inputs]);
+            let out = &mut out[group.rows.start * outputs..group.rows.end * outputs];
+            up.apply_expert(group.expert, &rows.copied().collect::<Vec<_>>(), out);
         }
     }
-}
 
-pub(super) fn as_rows(values: &[f32], width: usize) -> ArrayView2<'_, f32> {
-    ArrayView2::from_shape((values.len() / width, width), values).expect("the values are whole rows")
-}
-
-/// Checked here, so that a bad tensor is named before it spoils the statistics.
-pub(super) fn weight(checkpoint: &Checkpoint, spec: &MatrixSpec) -> Result<Tensor> {
-    let tensor = checkpoint.weight(spec)?;
-    tensor.check_values(LARGEST_WEIGHT).map(|()| tensor)
-}
-
-fn floats(checkpoint: &Checkpoint, name: &str, width: usize) -> Result<Vec<f32>> {
-    let tensor = checkpoint.tensors.get(name, &[width])?;
-    let mut values = vec![0.0; width];
-    tensor.check_values(LARGEST_WEIGHT)?;
-    tensor.read_row(0, &mut values);
-    Ok(values)
-}
-
-fn norm(checkpoint: &Checkpoint, spec: &NormSpec) -> Result<Norm> {
-    Norm::load(spec, checkpoint.config.norm_epsilon, |name| floats(checkpoint, name, spec.width))
+    fn project_down(
+        &mut self,
+        _: &mut Executor,
+        downs: &[DenseProjection],
+        routes: &Routes,
+        x: &[f32],
+        out: &mut [f32],
+    ) {
+        for group in routes.groups() {
+            let down = &downs[group.expert];
+            let values = |width: usize| group.rows.start * width..group.rows.end * width;
+            down.apply(&x[values(down.spec.inputs())], &mut out[values(down.spec.outputs())]);
+        }
+    }
 }

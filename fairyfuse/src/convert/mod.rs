@@ -5,6 +5,8 @@ mod cache;
 mod cached;
 mod calibration;
 mod dense_pass;
+mod dense_weights;
+mod expert_samples;
 mod native;
 mod options;
 mod outline;

@@ -4,9 +4,9 @@ use std::collections::HashMap;
 
 use super::options::{Repacking, Settings, Stages};
 use crate::error::{Error, Result};
-use crate::format::{MatrixSpec, Part};
+use crate::format::{MatrixSpec, Part, ProjectionSpec};
 use crate::progress::{Progress, Report};
-use crate::quantize::{Method, NativeGrid};
+use crate::quantize::{Matrix, Method, NativeGrid};
 use crate::source::Checkpoint;
 
 #[derive(Default)]
@@ -22,8 +22,10 @@ impl NativeMatrices {
     pub fn find(checkpoint: &Checkpoint, settings: &Settings<'_>, report: Report<'_>) -> Result<Self> {
         let config = &checkpoint.config;
         if settings.repacking == Repacking::Never {
-            let sample = &config.block(0).qkv.matrices[0];
-            if settings.method() == Method::Fit && grid_of(checkpoint, sample)?.is_some() {
+            if settings.method() == Method::Fit
+                && let Some(sample) = config.matrices().next()
+                && grid_of(checkpoint, &sample)?.is_some()
+            {
                 report(Progress::Notice(
                     "warning: these weights look binary or ternary; without a method, stages, bits, a level or \
                      calibration they are repacked with nothing lost, and run faster",
@@ -56,10 +58,9 @@ impl NativeMatrices {
         let projections: Vec<_> = checkpoint
             .config
             .parts()
-            .into_iter()
             .filter_map(|part| if let Part::Projection(projection) = part { Some(projection) } else { None })
             .collect();
-        let matrices = || projections.iter().flat_map(|projection| &projection.matrices);
+        let matrices = || projections.iter().flat_map(ProjectionSpec::packable);
         let total = matrices().map(|spec| spec.weights() as u64).sum();
         let mut grids = HashMap::new();
         let mut done = 0;
@@ -75,8 +76,8 @@ impl NativeMatrices {
         let are_most = 2 * native > total;
         // In an ordinary model, `fit` rotates an input for all the matrices that share it.
         for projection in projections.iter().filter(|_| !are_most) {
-            if !projection.matrices.iter().all(|spec| grids.contains_key(&spec.name)) {
-                grids.retain(|name, _| projection.matrices.iter().all(|spec| spec.name != *name));
+            if !projection.packable().all(|spec| grids.contains_key(&spec.name)) {
+                projection.packable().for_each(|spec| _ = grids.remove(&spec.name));
             }
         }
         Ok(Self { grids, are_most })
@@ -88,7 +89,7 @@ impl NativeMatrices {
 }
 
 fn grid_of(checkpoint: &Checkpoint, spec: &MatrixSpec) -> Result<Option<NativeGrid>> {
-    let tensor = checkpoint.weight(spec)?;
+    let tensor = checkpoint.folded_weight(spec)?;
     let grid = NativeGrid::find(&tensor);
     tensor.release();
     Ok(grid)

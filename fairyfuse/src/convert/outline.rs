@@ -66,6 +66,7 @@ pub(super) fn exactness_notice(steps: &[Step]) -> Option<String> {
     for step in steps {
         if let Step::Copy(entry, _) = step
             && entry.shape.len() == 2
+            && !entry.name.contains("convolution")
         {
             others.push(format!("{} (dense)", entry.name.trim_end_matches(".weight")));
         }

@@ -1,13 +1,15 @@
 //! One step of a conversion: quantising the matrices that share an input, and writing their tensors.
 
+use std::sync::Arc;
+
 use safetensors::Dtype;
 
 use super::options::{Settings, Stages};
 use crate::error::Result;
 use crate::format::tensor_names::*;
 use crate::format::{Entry, MatrixSpec, ProjectionSpec, Writer};
-use crate::kernel::Shape;
 use crate::kernel::layout::{Layout, TILE_OUTPUTS};
+use crate::kernel::{Rotation, Shape};
 use crate::quantize::{self, Conditioning, LARGEST_WEIGHT, Loss, Matrix, Method, NativeGrid, SampleInputs};
 use crate::source::Tensor;
 
@@ -26,7 +28,10 @@ pub(super) struct Pack {
     /// The inputs that stay dense. A survey fills them in.
     pub dense_inputs: Vec<u32>,
     method: Method,
+    /// Whether `fit` gives it a rotation.
     rotates: bool,
+    /// The rotation that its matrices have already.
+    fold: Option<Arc<Rotation>>,
 }
 
 pub(super) struct PackMatrix {
@@ -66,11 +71,20 @@ impl Pack {
         projection: ProjectionSpec,
         role: Role,
         matrices: Vec<PackMatrix>,
+        fold: Option<Arc<Rotation>>,
         settings: &Settings<'_>,
     ) -> Self {
         // Rotated, a native matrix would leave its grid.
         let rotates = settings.rotates() && matrices.iter().all(|matrix| matrix.grid.is_none());
-        Self { projection, role, matrices, dense_inputs: Vec::new(), method: settings.method(), rotates }
+        Self {
+            projection,
+            role,
+            matrices,
+            dense_inputs: Vec::new(),
+            method: settings.method(),
+            rotates,
+            fold,
+        }
     }
 
     pub fn weights(&self) -> usize {
@@ -89,7 +103,7 @@ impl Pack {
     pub fn entries(&self) -> Vec<Entry> {
         let mut entries = Vec::new();
         let dense = self.dense_inputs.len();
-        if self.rotates {
+        if self.rotates || self.fold.is_some() {
             entries.push(Entry::new(
                 self.projection.tensor(INPUT_GAINS),
                 Dtype::F32,
@@ -124,7 +138,11 @@ impl Pack {
         writer: &mut Writer,
         inputs: impl FnOnce() -> Result<Option<SampleInputs>>,
     ) -> Result<Loss> {
-        self.matrices.iter().try_for_each(|matrix| matrix.tensor.check_values(LARGEST_WEIGHT))?;
+        for PackMatrix { tensor, .. } in &self.matrices {
+            tensor.check_values(LARGEST_WEIGHT)?;
+            tensor.release();
+        }
+        self.fold.iter().try_for_each(|rotation| self.write_rotation(writer, rotation))?;
         let conditioning = if self.rotates { Some(self.write_transform(writer, inputs()?)?) } else { None };
         let mut loss = Loss::default();
         for PackMatrix { spec, tensor, grid, stages, .. } in &self.matrices {
@@ -163,13 +181,16 @@ impl Pack {
             Some(inputs) => Conditioning::new(&matrices, inputs, &self.dense_inputs),
             None => Conditioning::without_inputs(&matrices),
         };
-        let rotation = &conditioning.rotation;
-        writer.write(&self.projection.tensor(INPUT_GAINS), bytemuck::cast_slice(rotation.gains()))?;
-        writer.write(&self.projection.tensor(HADAMARD), &(rotation.size() as u32).to_le_bytes())?;
+        self.write_rotation(writer, &conditioning.rotation)?;
         if !self.dense_inputs.is_empty() {
             writer.write(&self.projection.tensor(DENSE_INPUTS), bytemuck::cast_slice(&self.dense_inputs))?;
         }
         Ok(conditioning)
+    }
+
+    fn write_rotation(&self, writer: &mut Writer, rotation: &Rotation) -> Result<()> {
+        writer.write(&self.projection.tensor(INPUT_GAINS), bytemuck::cast_slice(rotation.gains()))?;
+        writer.write(&self.projection.tensor(HADAMARD), &(rotation.size() as u32).to_le_bytes())
     }
 }
 

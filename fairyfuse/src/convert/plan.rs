@@ -6,7 +6,7 @@ use super::native::NativeMatrices;
 use super::options::{FIT_HEAD_STAGES, Settings, Stages};
 use super::pack::{Pack, PackMatrix, Role};
 use crate::error::Result;
-use crate::format::{Entry, MatrixSpec, Part, ProjectionSpec};
+use crate::format::{Entry, MatrixSpec, Part, ProjectionSpec, TensorSpec};
 use crate::quantize::{Matrix, Method, Precision};
 use crate::source::{Checkpoint, Tensor};
 
@@ -55,10 +55,7 @@ pub(super) fn plan(
                 planner.embedding(spec)?
             }
             Part::Table(spec) => planner.dense(&spec, checkpoint.weight(&spec)?),
-            Part::Norm(spec) => {
-                let (weight, bias) = spec.tensors();
-                [weight].into_iter().chain(bias).try_for_each(|name| planner.vector(name, spec.width))?;
-            }
+            Part::Floats(spec) => planner.floats(spec)?,
             Part::Projection(spec) => planner.projection(spec, Role::Block, Some(settings.stages))?,
             Part::Head(spec) => planner.projection(spec, Role::Head, settings.head_stages)?,
         }
@@ -74,9 +71,9 @@ struct Planner<'a> {
 }
 
 impl Planner<'_> {
-    fn vector(&mut self, name: String, width: usize) -> Result<()> {
-        let tensor = self.checkpoint.tensors.get(&name, &[width])?;
-        self.steps.push(Step::Copy(Entry::new(name, Dtype::F32, &[width]), tensor));
+    fn floats(&mut self, spec: TensorSpec) -> Result<()> {
+        let tensor = self.checkpoint.tensor(&spec)?;
+        self.steps.push(Step::Copy(Entry::new(spec.name, Dtype::F32, &spec.shape), tensor));
         Ok(())
     }
 
@@ -109,19 +106,22 @@ impl Planner<'_> {
 
     /// Without `stages`, matrices that are not native stay dense. A tied head that does is not stored a second time.
     fn projection(&mut self, projection: ProjectionSpec, role: Role, stages: Option<Stages>) -> Result<()> {
-        let tied = role == Role::Head && self.checkpoint.config.tied;
+        let checkpoint = self.checkpoint;
+        let tied = role == Role::Head && checkpoint.config.tied;
+        let source_of = |spec: &MatrixSpec| if tied { checkpoint.config.embedding() } else { spec.clone() };
+        // Native matrices stay on their grid only with the rotation that the checkpoint has folded into them.
+        let native = projection.matrices.iter().find(|spec| self.native.grid(spec).is_some());
+        let fold = native.and_then(|spec| checkpoint.folds.get(&source_of(spec)));
+        let packed_weight = |source: &MatrixSpec| match fold {
+            Some(_) => checkpoint.folded_weight(source),
+            None => checkpoint.weight(source),
+        };
         let mut matrices = Vec::new();
         for spec in projection.matrices.iter().cloned() {
-            if spec.bias {
-                self.vector(spec.tensor("bias"), spec.outputs)?;
-            }
-            let tensor = if tied {
-                self.checkpoint.weight(&self.checkpoint.config.embedding())
-            } else {
-                self.checkpoint.weight(&spec)
-            }?;
+            spec.bias_tensor().map_or(Ok(()), |bias| self.floats(bias))?;
+            let source = source_of(&spec);
             if let Some(grid) = self.native.grid(&spec) {
-                matrices.push(PackMatrix::native(spec, tensor, grid));
+                matrices.push(PackMatrix::native(spec, packed_weight(&source)?, grid));
                 continue;
             }
             // Fairy2i's training leaves a matrix with an odd dimension alone.
@@ -131,14 +131,14 @@ impl Planner<'_> {
                 Method::Exact => role == Role::Head || spec.weights() >= LARGE,
                 Method::Fit => true,
             };
-            match stages.filter(|_| is_packed) {
-                Some(stages) => matrices.push(PackMatrix::new(spec, tensor, stages)),
+            match stages.filter(|_| is_packed && !spec.stays_dense) {
+                Some(stages) => matrices.push(PackMatrix::new(spec, packed_weight(&source)?, stages)),
                 None if tied => {}
-                None => self.dense(&spec, tensor),
+                None => self.dense(&spec, checkpoint.weight(&source)?),
             }
         }
         if !matrices.is_empty() {
-            self.steps.push(Step::Pack(Pack::new(projection, role, matrices, self.settings)));
+            self.steps.push(Step::Pack(Pack::new(projection, role, matrices, fold, self.settings)));
         }
         Ok(())
     }

@@ -12,8 +12,8 @@ use super::pack::{complex_entries, plane_entries};
 use crate::error::Result;
 use crate::format::tensor_names::{INPUT_GAINS, ROW_GAINS};
 use crate::format::{
-    Activation, Config, Conversion, Entry, Manifest, MatrixSpec, ModelFile, NormKind, Part, Positions,
-    Sampling, TOKENIZER, Tokens, Writer,
+    Activation, Config, Conversion, DeltaNetConfig, Entry, ExpertsConfig, Manifest, MatrixSpec, ModelFile,
+    NormKind, Part, Positions, Sampling, TOKENIZER, Tokens, Writer,
 };
 use crate::kernel::Shape;
 use crate::kernel::layout::{GROUP, Layout};
@@ -31,11 +31,22 @@ pub enum RandomWeights {
     Binary,
 }
 
-/// A LLaMA of random weights.
+/// What the blocks of a random model are made of.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Blocks {
+    Llama,
+    /// Three in four have DeltaNet, whose value heads are twice as many as the heads of attention.
+    Qwen35,
+    /// With 128 experts, of which a token takes 8.
+    Qwen3Moe,
+}
+
+/// A model of random weights.
 #[derive(Clone, Copy, Debug)]
 pub struct RandomModel {
     /// What it is called.
     pub name: &'static str,
+    kind: Blocks,
     hidden: usize,
     intermediate: usize,
     blocks: usize,
@@ -54,6 +65,7 @@ impl RandomModel {
     /// The shapes of LLaMA-2-7B.
     pub const LLAMA2_7B: Self = Self {
         name: "llama2-7b",
+        kind: Blocks::Llama,
         hidden: 4096,
         intermediate: 11008,
         blocks: 32,
@@ -84,8 +96,33 @@ impl RandomModel {
         kv_heads: 8,
         ..Self::LLAMA2_7B
     };
+    /// The shapes of Bonsai 2 4B, which are those of Qwen3.5-4B.
+    pub const BONSAI2_4B: Self = Self {
+        name: "bonsai2-4b",
+        kind: Blocks::Qwen35,
+        hidden: 2560,
+        intermediate: 9216,
+        heads: 16,
+        kv_heads: 4,
+        vocabulary: 248_320,
+        weights: RandomWeights::Ternary,
+        ..Self::LLAMA2_7B
+    };
+    /// The shapes of Qwen3-30B-A3B.
+    pub const QWEN3_30B_A3B: Self = Self {
+        name: "qwen3-30b-a3b",
+        kind: Blocks::Qwen3Moe,
+        hidden: 2048,
+        intermediate: 768,
+        blocks: 48,
+        kv_heads: 4,
+        vocabulary: 151_936,
+        weights: RandomWeights::Ternary,
+        ..Self::LLAMA2_7B
+    };
     const EXAMPLE: Self = Self {
         name: "example",
+        kind: Blocks::Llama,
         hidden: 64,
         intermediate: 96,
         blocks: 2,
@@ -96,6 +133,11 @@ impl RandomModel {
         weights: RandomWeights::Fairy2i,
         rotated: false,
     };
+
+    /// A tiny model with three blocks of DeltaNet and one of attention.
+    #[cfg(all(test, feature = "server"))]
+    pub(crate) const WITH_DELTA_NET: Self =
+        Self { name: "example-delta-net", kind: Blocks::Qwen35, blocks: 4, heads: 1, ..Self::EXAMPLE };
 
     /// The path of its file in `folder`, which is written unless it is there.
     pub fn file_in(&self, folder: &Path, mut progress: impl FnMut(Progress<'_>)) -> Result<PathBuf> {
@@ -127,9 +169,9 @@ impl RandomModel {
         Ok(path)
     }
 
-    fn manifest(&self) -> Manifest {
+    fn config(&self) -> Config {
         let Self { hidden, intermediate, blocks, heads, kv_heads, vocabulary, .. } = *self;
-        let config = Config {
+        let llama = Config {
             family: "llama".into(),
             vocabulary,
             hidden,
@@ -152,7 +194,48 @@ impl RandomModel {
             mlp_bias: false,
             tied: false,
             windows: Vec::new(),
+            rotary_dim: None,
+            attention_gate: false,
+            delta_net: None,
+            experts: None,
         };
+        match self.kind {
+            Blocks::Llama => llama,
+            Blocks::Qwen35 => Config {
+                family: "qwen3_5".into(),
+                head_dim: 256,
+                rotary_dim: Some(64),
+                qk_norm: true,
+                attention_gate: true,
+                delta_net: Some(DeltaNetConfig {
+                    blocks: (0..blocks).filter(|block| block % 4 != 3).collect(),
+                    key_heads: heads,
+                    value_heads: 2 * heads,
+                    key_dim: 128,
+                    value_dim: 128,
+                    taps: 4,
+                }),
+                ..llama
+            },
+            Blocks::Qwen3Moe => Config {
+                family: "qwen3_moe".into(),
+                head_dim: 128,
+                qk_norm: true,
+                experts: Some(ExpertsConfig {
+                    blocks: (0..blocks).collect(),
+                    count: 128,
+                    per_token: 8,
+                    intermediate,
+                    normalised: true,
+                    shared: false,
+                }),
+                ..llama
+            },
+        }
+    }
+
+    fn manifest(&self) -> Manifest {
+        let config = self.config();
         let conversion = Conversion {
             source: self.name.into(),
             method: "random".into(),
@@ -160,7 +243,8 @@ impl RandomModel {
             fingerprint: self.seed.to_string(),
             ..Conversion::default()
         };
-        let shapes = config.matrices().map(|spec| [spec.outputs, spec.inputs, self.stages()]).collect();
+        let packed = config.matrices().filter(|spec| !spec.stays_dense);
+        let shapes = packed.map(|spec| [spec.outputs, spec.inputs, self.stages()]).collect();
         Manifest {
             config,
             shapes,
@@ -178,18 +262,33 @@ impl RandomModel {
     fn entries(&self, config: &Config) -> Vec<(Entry, Contents)> {
         let mut entries = Vec::new();
         let gains = |name: String, width: usize| (Entry::new(name, Dtype::F32, &[width]), Contents::Gains);
+        let dense = |spec: &MatrixSpec, size: f32| {
+            (
+                Entry::new(spec.tensor("weight"), Dtype::F16, &[spec.outputs, spec.inputs]),
+                Contents::Dense { size },
+            )
+        };
         for part in config.parts() {
             match part {
-                Part::Table(spec) => {
-                    let entry = Entry::new(spec.tensor("weight"), Dtype::F16, &[spec.outputs, spec.inputs]);
-                    entries.push((entry, Contents::Table));
+                Part::Table(spec) => entries.push(dense(&spec, 1.0)),
+                Part::Floats(spec) => {
+                    let contents = if spec.name.contains("delta_rates") {
+                        Contents::Same(-0.1)
+                    } else {
+                        Contents::Gains
+                    };
+                    entries.push((Entry::new(spec.name, Dtype::F32, &spec.shape), contents));
                 }
-                Part::Norm(spec) => entries.push(gains(spec.tensors().0, spec.width)),
                 Part::Projection(projection) | Part::Head(projection) => {
                     let rotated = self.rotated && self.weights == RandomWeights::Fairy2i;
                     entries
                         .extend(rotated.then(|| gains(projection.tensor(INPUT_GAINS), projection.inputs())));
                     for spec in &projection.matrices {
+                        entries.extend(spec.bias_tensor().map(|bias| gains(bias.name, spec.outputs)));
+                        if spec.stays_dense {
+                            entries.push(dense(spec, (spec.inputs as f32).sqrt().recip()));
+                            continue;
+                        }
                         entries.extend(self.packed_entries(spec));
                         entries.extend(rotated.then(|| gains(spec.tensor(ROW_GAINS), spec.outputs)));
                     }
@@ -206,7 +305,7 @@ impl RandomModel {
             return complex_entries(spec, self.stages()).into_iter().zip(contents).collect();
         }
         let layout = Layout::real(Shape::new(spec.outputs, spec.inputs, self.stages()), true);
-        let contents = [Contents::ScaledPlanes(layout), Contents::Spans(size / self.stages() as f32)];
+        let contents = [Contents::ScaledPlanes(layout), Contents::Same(size / self.stages() as f32)];
         plane_entries(spec, layout).into_iter().zip(contents).collect()
     }
 }
@@ -214,7 +313,10 @@ impl RandomModel {
 /// What a tensor holds. The values keep activations near one, as a trained model's are.
 #[derive(Clone, Copy)]
 enum Contents {
-    Table,
+    /// F16 values up to this `size`.
+    Dense {
+        size: f32,
+    },
     Gains,
     Codes,
     /// For weights of about this `size`.
@@ -222,7 +324,7 @@ enum Contents {
         size: f32,
     },
     ScaledPlanes(Layout),
-    Spans(f32),
+    Same(f32),
 }
 
 impl Contents {
@@ -232,11 +334,11 @@ impl Contents {
         let near_one = |rng: &mut ChaCha8Rng| rng.random_range(0.95..1.05_f32);
         let mut bytes = vec![0; entry.bytes()];
         match self {
-            Self::Table => {
+            Self::Dense { size } => {
                 bytes
                     .as_chunks_mut()
                     .0
-                    .fill_with(|| f16::from_f32(rng.random_range(-1.0..1.0)).to_le_bytes());
+                    .fill_with(|| f16::from_f32(rng.random_range(-size..size)).to_le_bytes());
             }
             Self::Gains => bytes.as_chunks_mut().0.fill_with(|| near_one(rng).to_le_bytes()),
             Self::Codes => rng.fill_bytes(&mut bytes),
@@ -254,7 +356,7 @@ impl Contents {
                     }
                 }
             }
-            Self::Spans(span) => bytes.as_chunks_mut().0.fill(span.to_le_bytes()),
+            Self::Same(value) => bytes.as_chunks_mut().0.fill(value.to_le_bytes()),
         }
         bytes
     }

@@ -9,13 +9,15 @@ use std::collections::HashMap;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use super::dense_pass::{DensePass, DenseProjection, as_rows, weight};
+use super::dense_pass::{DenseBlock, DensePass};
+use super::dense_weights::{DenseProjection, as_rows};
+use super::expert_samples::ExpertSamples;
 use super::sample::Window;
 use crate::error::Result;
-use crate::layer::TransformerBlock;
+use crate::layer::{Experts, Half};
 use crate::progress::{Progress, Report};
 use crate::quantize::{self, Conditioning, Matrix};
-use crate::source::{Checkpoint, Tensor};
+use crate::source::Checkpoint;
 
 /// The relative squared error of the noise: that of four planes.
 const PROBE: f32 = 0.01;
@@ -23,12 +25,14 @@ const PROBE: f32 = 0.01;
 const HEAD_FACTOR: f64 = 0.27;
 /// The effect of the embedding, which a pass cannot measure.
 const EMBEDDING_EFFECT: f64 = 0.8;
+/// The fewest tokens that an expert is given.
+const LEAST_EXPERT_TOKENS: usize = 32;
 
 #[derive(Default)]
 pub(super) struct Survey {
     /// By projection.
     pub dense_inputs: HashMap<String, Vec<u32>>,
-    /// By matrix. Empty unless they were asked for.
+    /// By the common name of a matrix. Empty unless they were asked for.
     pub effects: HashMap<String, f64>,
 }
 
@@ -53,7 +57,8 @@ impl Survey {
         for index in 0..config.blocks {
             report(Progress::Step { task: "surveying", done: index as u64, total });
             let depth = with_effects.then(|| index as f64 / (config.blocks - 1).max(1) as f64);
-            survey.add_block(&mut pass, index, depth)?;
+            let block = pass.block(index)?;
+            Half::BOTH.into_iter().try_for_each(|half| survey.add_half(&mut pass, &block, half, depth))?;
         }
         report(Progress::Step { task: "surveying", done: total, total });
 
@@ -62,7 +67,7 @@ impl Survey {
         let dense_inputs = quantize::dense_inputs(inputs.rows.view());
         if with_effects {
             let spec = if config.tied { &config.embedding() } else { &head.matrices[0] };
-            let tensor = weight(checkpoint, spec)?;
+            let tensor = pass.weights.weight(spec)?;
             let conditioning = Conditioning::new(&[&tensor], inputs, &dense_inputs);
             let logit_noise = mean(&conditioning.row_energies(&tensor)) * mean(&conditioning.token_noise);
             let as_embedding = if config.tied { EMBEDDING_EFFECT } else { 0.0 };
@@ -75,51 +80,73 @@ impl Survey {
     }
 
     /// Measures effects if it is given the block's `depth`, from 0 for the first to 1 for the last.
-    fn add_block(&mut self, pass: &mut DensePass<'_>, index: usize, depth: Option<f64>) -> Result<()> {
-        let block = pass.block(index)?;
+    fn add_half(
+        &mut self,
+        pass: &mut DensePass<'_>,
+        block: &DenseBlock,
+        half: Half,
+        depth: Option<f64>,
+    ) -> Result<()> {
         let mut traces: HashMap<String, Trace> = HashMap::new();
-        let after = pass.run(&block, |projection, _, x, out| {
+        let after = pass.run(block, half, |projection, _, x, out| {
             projection.apply(x, out);
             let trace = traces.entry(projection.spec.name.clone()).or_default();
             trace.inputs.extend_from_slice(x);
             trace.outputs.extend_from_slice(out);
         })?;
+        let inputs_of = |projection: &DenseProjection| {
+            as_rows(&traces[&projection.spec.name].inputs, projection.spec.inputs())
+        };
 
-        // Attention writes to the stream as it is before the MLP adds to it.
-        let mlp_outputs = &traces[&block.projections[3].spec.name].outputs;
-        let middle: Vec<_> = after.iter().zip(mlp_outputs).map(|(after, added)| after - added).collect();
-
-        for (at, projection) in block.projections.iter().enumerate() {
-            let inputs = as_rows(&traces[&projection.spec.name].inputs, projection.spec.inputs());
+        for projection in block.layers.reader_and_writer(half).into_iter().flatten() {
+            let inputs = inputs_of(projection);
             let dense_inputs = quantize::dense_inputs(inputs);
             if let Some(depth) = depth {
-                let matrices: Vec<_> =
-                    projection.tensors.iter().map(|tensor| tensor as &dyn Matrix).collect();
-                let conditioning =
-                    Conditioning::new(&matrices, pass.sample(at, inputs.to_owned()), &dense_inputs);
+                // Those that stay dense come last.
+                let packable = projection.spec.packable().zip(&projection.tensors);
+                let matrices: Vec<_> = packable.map(|(_, tensor)| tensor as &dyn Matrix).collect();
+                let conditioning = Conditioning::new(
+                    &matrices,
+                    pass.sample(block, projection, inputs.to_owned()),
+                    &dense_inputs,
+                );
                 let mut first_output = 0;
                 for (spec, matrix) in projection.spec.matrices.iter().zip(matrices) {
-                    let noise = Noise {
-                        first_output,
-                        rows: conditioning.row_energies(matrix),
-                        tokens: &conditioning.token_noise,
-                    };
-                    let disturbed = run_with_noise(pass, &block, &traces, at, &noise)?;
-                    let change = relative_change(
-                        &after,
-                        &disturbed,
-                        if at < 2 { &middle } else { &after },
-                        pass.tokens(),
-                    );
+                    let rows = conditioning.row_energies(matrix);
+                    let noise = Noise { projection, first_output, rows, tokens: &conditioning.token_noise };
+                    let disturbed = run_with_noise(pass, block, half, &traces, &noise)?;
+                    let change = relative_change(&after, &disturbed, pass.tokens());
                     self.effects.insert(spec.name.clone(), depth_factor(depth) * change / f64::from(PROBE));
+                    matrix.release();
                     first_output += spec.outputs;
                 }
             }
             self.dense_inputs.insert(projection.spec.name.clone(), dense_inputs);
         }
-        block.projections.iter().flat_map(|projection| &projection.tensors).for_each(Tensor::release);
+        if let Some(experts) = block.layers.experts().filter(|_| half == Half::FeedForward) {
+            let added = relative_change(&after, &pass.stream, pass.tokens());
+            let samples = ExpertSamples::new(experts, inputs_of(&experts.router).to_owned());
+            self.add_experts(experts, &samples, depth.map(|depth| depth_factor(depth) * added));
+        }
         pass.stream = after;
         Ok(())
+    }
+
+    /// Experts are too many to measure one by one. A relative error in any of their three kinds of matrix is about
+    /// the same relative error in all that they add to the stream, which has this `effect`.
+    fn add_experts(
+        &mut self,
+        experts: &Experts<DenseProjection>,
+        samples: &ExpertSamples,
+        effect: Option<f64>,
+    ) {
+        self.dense_inputs.insert(experts.up.spec.name.clone(), quantize::dense_inputs(samples.up_inputs()));
+        for (expert, down) in experts.downs.iter().enumerate() {
+            let inputs = samples.down_inputs(experts, expert, LEAST_EXPERT_TOKENS);
+            self.dense_inputs.insert(down.spec.name.clone(), quantize::dense_inputs_of_expert(inputs.view()));
+        }
+        let kinds = experts.up.spec.matrices[..2].iter().chain(&experts.downs[0].spec.matrices);
+        self.effects.extend(kinds.filter_map(|spec| Some((spec.common_name(), effect?))));
     }
 }
 
@@ -131,6 +158,7 @@ fn depth_factor(depth: f64) -> f64 {
 
 /// Errors in the outputs of one matrix, whose variance is a row's factor times a token's.
 struct Noise<'a> {
+    projection: &'a DenseProjection,
     /// Where the matrix's outputs start among its projection's.
     first_output: usize,
     rows: Vec<f32>,
@@ -148,37 +176,36 @@ impl Noise<'_> {
     }
 }
 
-/// The stream after `block`, with `noise` in projection `target`. Only the projection that carries the noise
-/// into the stream is computed again. The others repeat their traces.
+/// The stream after one `half` of `block`, with `noise` in it. Only the projection that carries the noise into
+/// the stream is computed again. The others repeat their traces.
 fn run_with_noise(
     pass: &mut DensePass<'_>,
-    block: &TransformerBlock<DenseProjection>,
+    block: &DenseBlock,
+    half: Half,
     traces: &HashMap<String, Trace>,
-    target: usize,
     noise: &Noise<'_>,
 ) -> Result<Vec<f32>> {
-    // Projections come in pairs, of which the second writes to the stream.
-    let writer = &block.projections[target | 1];
-    let target = &block.projections[target];
-    pass.run(block, |projection, first, x, out| {
-        let width = out.len() / (x.len() / projection.spec.inputs());
-        if std::ptr::eq(projection, writer) && !std::ptr::eq(projection, target) {
+    let writer = block.layers.reader_and_writer(half).map(|[_, writer]| writer);
+    pass.run(block, half, |projection, first, x, out| {
+        let width = projection.spec.outputs();
+        let has_noise = std::ptr::eq(projection, noise.projection);
+        if !has_noise && writer.is_some_and(|writer| std::ptr::eq(projection, writer)) {
             return projection.apply(x, out);
         }
         out.copy_from_slice(&traces[&projection.spec.name].outputs[first * width..][..out.len()]);
-        if std::ptr::eq(projection, target) {
+        if has_noise {
             noise.add(first, out, width);
         }
     })
 }
 
-/// The mean over tokens of the squared change, relative to the token's energy in `stream`.
-fn relative_change(before: &[f32], after: &[f32], stream: &[f32], tokens: usize) -> f64 {
-    let width = before.len() / tokens;
+/// The mean over tokens of the squared change from `stream` to `other`, relative to the token's energy in `stream`.
+fn relative_change(stream: &[f32], other: &[f32], tokens: usize) -> f64 {
+    let width = stream.len() / tokens;
     let change = |token: usize| {
         let row = token * width..(token + 1) * width;
         let energy: f64 = stream[row.clone()].iter().map(|&x| f64::from(x).powi(2)).sum();
-        let change: f64 = row.map(|at| f64::from(before[at] - after[at]).powi(2)).sum();
+        let change: f64 = row.map(|at| f64::from(stream[at] - other[at]).powi(2)).sum();
         change / energy.max(f64::MIN_POSITIVE)
     };
     (0..tokens).map(change).sum::<f64>() / tokens as f64

@@ -1,5 +1,6 @@
 //! Carries out a plan, one tensor at a time.
 
+use std::collections::HashMap;
 use std::path::Path;
 
 use half::{bf16, f16};
@@ -146,24 +147,30 @@ fn spend_budget(
         )));
     }
 
-    let mut matrices: Vec<&mut PackMatrix> = Vec::new();
-    let mut claims = Vec::new();
+    // A block's experts claim their planes together, so that every token reads as much, and no expert loses out
+    // for being rare in the sample.
+    let mut places = HashMap::new();
+    let mut claims: Vec<Claim> = Vec::new();
+    let mut matrices: Vec<(&mut PackMatrix, usize)> = Vec::new();
     for pack in packs {
         for matrix in pack.matrices.iter_mut().filter(|matrix| matrix.is_budgeted) {
+            let name = matrix.spec.common_name();
             // Without a survey, all that is known is that the head matters most.
             let guess = matrix.weights() as f64 * if pack.role == Role::Head { 16.0 } else { 1.0 };
-            claims.push(Claim {
-                plane_bytes: matrix.plane_bytes() + size_of::<f32>(),
-                effect: survey.effects.get(&matrix.spec.name).copied().unwrap_or(guess),
-                is_in_block: pack.role == Role::Block,
+            let effect = survey.effects.get(&name).copied().unwrap_or(guess);
+            let place = *places.entry(name).or_insert_with(|| {
+                claims.push(Claim { plane_bytes: 0, effect, is_in_block: pack.role == Role::Block });
+                claims.len() - 1
             });
-            matrices.push(matrix);
+            claims[place].plane_bytes += matrix.plane_bytes() + size_of::<f32>();
+            matrices.push((matrix, place));
         }
     }
     let first_planes: usize = claims.iter().map(|claim| claim.plane_bytes).sum();
     let bytes = ((bits * weights as f64 / 8.0) as usize + first_planes).saturating_sub(least_bytes);
-    for (matrix, planes) in matrices.into_iter().zip(budget::allocate(&claims, bytes)) {
-        matrix.stages = planes;
+    let planes = budget::allocate(&claims, bytes);
+    for (matrix, place) in matrices {
+        matrix.stages = planes[place];
     }
     Ok(bits)
 }
@@ -191,7 +198,7 @@ fn write_steps(
             Step::Pack(pack) => {
                 let calibration = calibration.as_mut().filter(|_| pack.role != Role::Embedding);
                 let inputs =
-                    || calibration.map(|calibration| calibration.inputs(&pack.projection.name)).transpose();
+                    || calibration.map(|calibration| calibration.inputs(&pack.projection)).transpose();
                 loss = loss + pack.write(&mut writer, inputs)?;
                 done += pack.weights() as u64;
             }

@@ -1,11 +1,17 @@
-//! A model's architecture, in terms that every family shares, and the tensors that follow from it.
+//! A model's architecture, in terms that every family shares.
 
 use fairyfuse_shapes::limits::{MOST_INPUTS, MOST_OUTPUTS};
 use serde::{Deserialize, Serialize};
 
+use crate::kernel::delta_net::STRIP;
+
 const MOST_BLOCKS: usize = 1024;
 const MOST_HEAD_DIM: usize = 1024;
 const MOST_CONTEXT: usize = 1 << 24;
+const MOST_TAPS: usize = 16;
+/// In all blocks together, as is the next.
+const MOST_EXPERTS: usize = 1 << 16;
+const MOST_STATE_VALUES: usize = 1 << 27;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -40,6 +46,64 @@ pub(crate) struct Config {
     pub tied: bool,
     /// For each block, how many positions a token sees, itself included. Empty if none has a limit.
     pub windows: Vec<Option<usize>>,
+    /// How many of a head's dimensions RoPE turns, unless it turns all.
+    #[serde(default)]
+    pub rotary_dim: Option<usize>,
+    /// Whether attention's output is multiplied by the sigmoid of a gate.
+    #[serde(default)]
+    pub attention_gate: bool,
+    #[serde(default)]
+    pub delta_net: Option<DeltaNetConfig>,
+    #[serde(default)]
+    pub experts: Option<ExpertsConfig>,
+}
+
+/// Gated DeltaNet, which some blocks have in place of attention.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct DeltaNetConfig {
+    /// The blocks that have it, in order.
+    pub blocks: Vec<usize>,
+    pub key_heads: usize,
+    /// Each key head serves a run of these.
+    pub value_heads: usize,
+    pub key_dim: usize,
+    pub value_dim: usize,
+    /// The positions that the convolution sees, its own included.
+    pub taps: usize,
+}
+
+impl DeltaNetConfig {
+    /// The width of Q or of K.
+    pub fn keys(&self) -> usize {
+        self.key_heads.saturating_mul(self.key_dim)
+    }
+
+    /// The width of V.
+    pub fn values(&self) -> usize {
+        self.value_heads.saturating_mul(self.value_dim)
+    }
+
+    /// The width of Q, K and V together, which go through the convolution.
+    pub fn channels(&self) -> usize {
+        2 * self.keys() + self.values()
+    }
+}
+
+/// A mixture of experts, which some blocks have in place of the MLP.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct ExpertsConfig {
+    /// The blocks that have it, in order.
+    pub blocks: Vec<usize>,
+    pub count: usize,
+    pub per_token: usize,
+    /// The width inside each.
+    pub intermediate: usize,
+    /// Whether the weights of a token's experts are scaled to add up to one.
+    pub normalised: bool,
+    /// Whether every token also goes through a shared expert, which has the size of the model's MLP.
+    pub shared: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -110,49 +174,6 @@ pub(crate) enum Activation {
     ReluSquared,
 }
 
-#[derive(Clone)]
-pub(crate) struct MatrixSpec {
-    pub name: String,
-    pub outputs: usize,
-    pub inputs: usize,
-    pub bias: bool,
-}
-
-/// Matrices that share an input. Their outputs lie side by side.
-#[derive(Clone)]
-pub(crate) struct ProjectionSpec {
-    pub name: String,
-    pub matrices: Vec<MatrixSpec>,
-}
-
-#[derive(Clone)]
-pub(crate) struct NormSpec {
-    pub name: String,
-    pub width: usize,
-    pub kind: NormKind,
-}
-
-pub(crate) struct BlockSpec {
-    pub attention_norm: NormSpec,
-    pub qkv: ProjectionSpec,
-    pub qk_norms: Option<[NormSpec; 2]>,
-    pub attention_sub_norm: Option<NormSpec>,
-    pub output: ProjectionSpec,
-    pub mlp_norm: NormSpec,
-    pub up: ProjectionSpec,
-    pub mlp_sub_norm: Option<NormSpec>,
-    pub down: ProjectionSpec,
-}
-
-/// Anything that has weights.
-pub(crate) enum Part {
-    /// A matrix whose rows are looked up.
-    Table(MatrixSpec),
-    Norm(NormSpec),
-    Projection(ProjectionSpec),
-    Head(ProjectionSpec),
-}
-
 impl Config {
     /// Says what is wrong, if anything is. Nothing else here may be called before this passes.
     pub fn check(&self) -> Result<(), String> {
@@ -168,11 +189,7 @@ impl Config {
             ("context length", self.context, MOST_CONTEXT),
         ];
         let windows = self.windows.iter().flatten().map(|&window| ("sliding window", window, MOST_CONTEXT));
-        if let Some((what, found, most)) =
-            sizes.into_iter().chain(windows).find(|size| !(1..=size.2).contains(&size.1))
-        {
-            return Err(format!("the {what} is {found}; it must be from 1 to {most}"));
-        }
+        check_sizes(sizes.into_iter().chain(windows))?;
         if !self.heads.is_multiple_of(self.kv_heads) {
             return Err(format!(
                 "{} attention heads cannot share {} key-value heads evenly",
@@ -188,20 +205,69 @@ impl Config {
                 self.norm_epsilon
             ));
         }
+        self.delta_net.iter().try_for_each(|delta_net| self.check_delta_net(delta_net))?;
+        self.experts.iter().try_for_each(|experts| self.check_experts(experts))?;
         match &self.positions {
             Positions::Learned => Ok(()),
             Positions::Rotary { theta, scaling } => self.check_rope(*theta, scaling.as_ref()),
         }
     }
 
+    fn check_delta_net(&self, delta_net: &DeltaNetConfig) -> Result<(), String> {
+        let DeltaNetConfig { key_heads, value_heads, key_dim, value_dim, taps, .. } = *delta_net;
+        check_sizes([
+            ("number of DeltaNet's value heads", value_heads, MOST_INPUTS),
+            ("number of DeltaNet's key heads", key_heads, value_heads),
+            ("size of DeltaNet's key heads", key_dim, MOST_HEAD_DIM),
+            ("size of DeltaNet's value heads", value_dim, MOST_HEAD_DIM),
+            ("width of DeltaNet's keys", delta_net.keys(), MOST_INPUTS),
+            ("width of DeltaNet's values", delta_net.values(), MOST_INPUTS),
+            ("length of DeltaNet's convolution", taps, MOST_TAPS),
+        ])?;
+        let state = value_heads * key_dim * value_dim.next_multiple_of(STRIP);
+        check_sizes([(
+            "size of DeltaNet's state in a layer",
+            state,
+            MOST_STATE_VALUES / delta_net.blocks.len().max(1),
+        )])?;
+        if !value_heads.is_multiple_of(key_heads) {
+            return Err(format!(
+                "DeltaNet's {value_heads} value heads cannot share {key_heads} key heads evenly"
+            ));
+        }
+        self.check_blocks("DeltaNet", &delta_net.blocks)
+    }
+
+    fn check_experts(&self, experts: &ExpertsConfig) -> Result<(), String> {
+        check_sizes([
+            ("number of experts in a layer", experts.count, MOST_EXPERTS / experts.blocks.len().max(1)),
+            ("number of experts per token", experts.per_token, experts.count),
+            ("intermediate size of an expert", experts.intermediate, MOST_INPUTS),
+        ])?;
+        if !self.gated || self.mlp_bias || self.sub_norms {
+            return Err("experts must have a gate, and neither biases nor norms".into());
+        }
+        self.check_blocks("experts", &experts.blocks)
+    }
+
+    fn check_blocks(&self, what: &str, blocks: &[usize]) -> Result<(), String> {
+        if blocks.is_sorted_by(|a, b| a < b) && blocks.iter().all(|&block| block < self.blocks) {
+            return Ok(());
+        }
+        Err(format!("the layers with {what} must be listed in order, and lie below {}", self.blocks))
+    }
+
     fn check_rope(&self, theta: f64, scaling: Option<&RopeScaling>) -> Result<(), String> {
-        if !self.head_dim.is_multiple_of(2) {
-            return Err(format!("the head size is {}; rotary positions need an even one", self.head_dim));
+        let turned = self.rotary_dim();
+        check_sizes([("rotary part of a head", turned, self.head_dim)])?;
+        if !turned.is_multiple_of(2) {
+            let what = if turned == self.head_dim { "head size" } else { "rotary part of a head" };
+            return Err(format!("the {what} is {turned}; rotary positions need an even one"));
         }
         let sound = match scaling {
             None => true,
             Some(RopeScaling::Divisors(divisors)) => {
-                divisors.len() == self.head_dim / 2
+                divisors.len() == turned / 2
                     && divisors.iter().all(|&divisor| divisor > 0.0 && divisor.is_finite())
             }
             Some(&RopeScaling::Linear { factor }) => factor > 0.0,
@@ -225,136 +291,21 @@ impl Config {
         (self.heads * self.head_dim, self.kv_heads * self.head_dim)
     }
 
-    pub fn embedding(&self) -> MatrixSpec {
-        MatrixSpec { name: "embedding".into(), outputs: self.vocabulary, inputs: self.hidden, bias: false }
+    /// How many of a head's dimensions RoPE turns.
+    pub fn rotary_dim(&self) -> usize {
+        self.rotary_dim.unwrap_or(self.head_dim)
     }
 
-    /// Present only with learned positions.
-    pub fn position_table(&self) -> MatrixSpec {
-        MatrixSpec { name: "positions".into(), outputs: self.context, ..self.embedding() }
-    }
-
-    pub fn block(&self, index: usize) -> BlockSpec {
-        let norm =
-            |name: &str, width| NormSpec { name: format!("blocks.{index}.{name}"), width, kind: self.norm };
-        let projection = |name: &str, matrices: &[(&str, usize)], inputs, bias| {
-            let matrix = |&(name, outputs): &(&str, usize)| MatrixSpec {
-                name: format!("blocks.{index}.{name}"),
-                outputs,
-                inputs,
-                bias,
-            };
-            ProjectionSpec {
-                name: format!("blocks.{index}.{name}"),
-                matrices: matrices.iter().map(matrix).collect(),
-            }
-        };
-        let (q, kv) = self.attention_widths();
-        let qkv: &[_] =
-            if self.fused_qkv { &[("qkv", q + 2 * kv)] } else { &[("q", q), ("k", kv), ("v", kv)] };
-        let up = [("gate", self.intermediate), ("up", self.intermediate)];
-        BlockSpec {
-            attention_norm: norm("attention_norm", self.hidden),
-            qkv: projection("qkv", qkv, self.hidden, self.qkv_bias),
-            qk_norms: self.qk_norm.then(|| ["q_norm", "k_norm"].map(|name| norm(name, self.head_dim))),
-            attention_sub_norm: self.sub_norms.then(|| norm("attention_sub_norm", q)),
-            output: projection("output", &[("output", self.hidden)], q, self.output_bias),
-            mlp_norm: norm("mlp_norm", self.hidden),
-            up: projection("up", &up[usize::from(!self.gated)..], self.hidden, self.mlp_bias),
-            mlp_sub_norm: self.sub_norms.then(|| norm("mlp_sub_norm", self.intermediate)),
-            down: projection("down", &[("down", self.hidden)], self.intermediate, self.mlp_bias),
-        }
-    }
-
-    pub fn final_norm(&self) -> NormSpec {
-        NormSpec { name: "norm".into(), width: self.hidden, kind: self.norm }
-    }
-
-    pub fn head(&self) -> ProjectionSpec {
-        ProjectionSpec::of(MatrixSpec { name: "head".into(), ..self.embedding() })
-    }
-
-    /// Every part, in the order in which a token meets them.
-    pub fn parts(&self) -> Vec<Part> {
-        let mut parts = vec![Part::Table(self.embedding())];
-        parts.extend((self.positions == Positions::Learned).then(|| Part::Table(self.position_table())));
-        for block in (0..self.blocks).map(|index| self.block(index)) {
-            parts.extend([Part::Norm(block.attention_norm), Part::Projection(block.qkv)]);
-            parts.extend(block.qk_norms.into_iter().flatten().map(Part::Norm));
-            parts.extend(block.attention_sub_norm.map(Part::Norm));
-            parts.extend([Part::Projection(block.output), Part::Norm(block.mlp_norm)]);
-            parts.push(Part::Projection(block.up));
-            parts.extend(block.mlp_sub_norm.map(Part::Norm));
-            parts.push(Part::Projection(block.down));
-        }
-        parts.extend([Part::Norm(self.final_norm()), Part::Head(self.head())]);
-        parts
-    }
-
-    /// The name of every tensor that a checkpoint of it has, that of a tied head included.
-    pub fn tensor_names(&self) -> Vec<String> {
-        let mut names = Vec::new();
-        for part in self.parts() {
-            match part {
-                Part::Table(spec) => names.push(spec.tensor("weight")),
-                Part::Norm(spec) => {
-                    let (weight, bias) = spec.tensors();
-                    names.push(weight);
-                    names.extend(bias);
-                }
-                Part::Projection(projection) | Part::Head(projection) => {
-                    for spec in projection.matrices {
-                        names.push(spec.tensor("weight"));
-                        names.extend(spec.bias.then(|| spec.tensor("bias")));
-                    }
-                }
-            }
-        }
-        names
-    }
-
-    /// The matrices of every linear layer, the head last.
-    pub fn matrices(&self) -> impl Iterator<Item = MatrixSpec> {
-        self.parts().into_iter().flat_map(|part| match part {
-            Part::Projection(projection) | Part::Head(projection) => projection.matrices,
-            Part::Table(_) | Part::Norm(_) => Vec::new(),
-        })
+    /// The blocks that have DeltaNet, in order.
+    pub fn delta_net_blocks(&self) -> &[usize] {
+        self.delta_net.as_ref().map_or(&[], |delta_net| &delta_net.blocks)
     }
 }
 
-impl MatrixSpec {
-    pub fn weights(&self) -> usize {
-        self.outputs * self.inputs
-    }
-
-    /// The name of one of its tensors.
-    pub fn tensor(&self, suffix: &str) -> String {
-        format!("{}.{suffix}", self.name)
-    }
-}
-
-impl ProjectionSpec {
-    /// A matrix on its own, whose input has the matrix's name.
-    pub fn of(matrix: MatrixSpec) -> Self {
-        Self { name: matrix.name.clone(), matrices: vec![matrix] }
-    }
-
-    pub fn inputs(&self) -> usize {
-        self.matrices[0].inputs
-    }
-
-    /// The name of one of its input's tensors.
-    pub fn tensor(&self, suffix: &str) -> String {
-        format!("{}.{suffix}", self.name)
-    }
-}
-
-impl NormSpec {
-    /// The names of its weight, and of its bias if it has one.
-    pub fn tensors(&self) -> (String, Option<String>) {
-        (
-            format!("{}.weight", self.name),
-            (self.kind == NormKind::Layer).then(|| format!("{}.bias", self.name)),
-        )
+/// Each size comes with its name and its limit.
+fn check_sizes<'a>(sizes: impl IntoIterator<Item = (&'a str, usize, usize)>) -> Result<(), String> {
+    match sizes.into_iter().find(|&(_, found, most)| !(1..=most).contains(&found)) {
+        Some((what, found, most)) => Err(format!("the {what} is {found}; it must be from 1 to {most}")),
+        None => Ok(()),
     }
 }

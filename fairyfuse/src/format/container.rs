@@ -34,8 +34,13 @@ pub(crate) struct Stored<'a> {
 impl Container {
     /// `kind` names what the file should be, for the error if it is not.
     pub fn parse(path: &Path, bytes: Bytes, kind: &str) -> Result<Self> {
+        Self::parse_within(path, bytes, kind, MOST_HEADER_BYTES)
+    }
+
+    /// The same, with another `limit` for the bytes of the header.
+    pub(super) fn parse_within(path: &Path, bytes: Bytes, kind: &str, limit: u64) -> Result<Self> {
         let invalid = |problem| Error::invalid_file(path, problem);
-        let header = header(&bytes, kind).map_err(invalid)?;
+        let header = header(&bytes, kind, limit).map_err(invalid)?;
         let start = 8 + header.len();
         let Header { metadata, mut tensors } = serde_json::from_slice(header)
             .map_err(|cause| invalid(format!("the header is damaged ({cause}); get the file again")))?;
@@ -89,7 +94,7 @@ pub(crate) fn impostor(bytes: &[u8]) -> Option<&'static str> {
 }
 
 /// The JSON of the header.
-pub(super) fn header<'a>(bytes: &'a [u8], kind: &str) -> Result<&'a [u8], String> {
+pub(super) fn header<'a>(bytes: &'a [u8], kind: &str, limit: u64) -> Result<&'a [u8], String> {
     if let Some(problem) = impostor(bytes) {
         return Err(problem.into());
     }
@@ -106,9 +111,9 @@ pub(super) fn header<'a>(bytes: &'a [u8], kind: &str) -> Result<&'a [u8], String
     if !rest.starts_with(b"{") {
         return Err(format!("not a {kind} file: it does not start with a safetensors header"));
     }
-    if length > MOST_HEADER_BYTES {
+    if length > limit {
         return Err(format!(
-            "the header claims {length} bytes, and the limit is {MOST_HEADER_BYTES}; the file is damaged"
+            "the header claims {length} bytes, and the limit is {limit}; the file is damaged"
         ));
     }
     rest.get(..length as usize).ok_or_else(|| truncated(bytes.len(), 8 + length))

@@ -6,7 +6,7 @@ use super::{MatrixSpec, ModelFile, ProjectionSpec};
 use crate::error::Result;
 use crate::kernel::layout::{Codes, Form, Layout, TILE_OUTPUTS, stage_factors};
 use crate::kernel::{Rotation, Shape};
-use crate::os::Bytes;
+use crate::os::{Bytes, Floats};
 
 /// What follows the name of a layer or of an input in the names of its tensors.
 pub(crate) mod tensor_names {
@@ -41,13 +41,13 @@ pub(crate) struct PackedWeights {
     pub codes: Bytes,
     /// As [`Codes`] has them.
     pub factors: Vec<f32>,
-    pub row_gains: Option<Vec<f32>>,
+    pub row_gains: Option<Floats>,
     /// F16 `[tile][dense input][row]`, where the layer's [`InputTransform`] keeps some inputs dense.
     pub dense_columns: Option<Bytes>,
 }
 
 impl PackedWeights {
-    pub fn complex(shape: Shape, codes: Bytes, scales: &[[f32; 4]], row_gains: Option<Vec<f32>>) -> Self {
+    pub fn complex(shape: Shape, codes: Bytes, scales: &[[f32; 4]], row_gains: Option<Floats>) -> Self {
         let factors = scales.iter().copied().flat_map(stage_factors).collect();
         Self { shape, layout: Layout::complex(shape), codes, factors, row_gains, dense_columns: None }
     }
@@ -148,10 +148,10 @@ impl ModelFile {
             return Ok(None);
         };
         if form == Form::Complex {
-            return Ok(Some(Rotation::padded(gains)));
+            return Ok(Some(Rotation::padded(gains.to_vec())));
         }
         let size = self.integers(&spec.tensor(HADAMARD), 1)?[0];
-        let rotation = Rotation::overlapping(gains, size as usize);
+        let rotation = Rotation::overlapping(gains.to_vec(), size as usize);
         rotation
             .map(Some)
             .ok_or_else(|| self.invalid(&format!("{} has a transform of size {size}", spec.name)))
@@ -180,8 +180,10 @@ impl ModelFile {
         Ok(self.tensor(name, &[Dtype::U8], &[layout.bytes()])?.bytes)
     }
 
-    fn optional_floats(&self, name: &str, len: usize) -> Result<Option<Vec<f32>>> {
-        self.has(name).then(|| self.floats(name, &[len])).transpose()
+    fn optional_floats(&self, name: &str, len: usize) -> Result<Option<Floats>> {
+        self.has(name)
+            .then(|| Ok(Floats::Mapped(self.tensor(name, &[Dtype::F32], &[len])?.bytes)))
+            .transpose()
     }
 
     fn integers(&self, name: &str, len: usize) -> Result<Vec<u32>> {

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use fairyfuse_shapes::limits::MOST_MODEL_HEADER_BYTES;
 use rayon::prelude::*;
 use safetensors::Dtype;
 
@@ -39,7 +40,7 @@ impl ModelFile {
     pub fn parse(path: &Path, bytes: Bytes) -> Result<Self> {
         let damaged = || Error::invalid_file(path, format!("the header's checksum fails; {REMEDY}"));
         let header_is_sound = header_is_sound(&bytes);
-        let container = Container::parse(path, bytes, ".fairy model")
+        let container = Container::parse_within(path, bytes, ".fairy model", MOST_MODEL_HEADER_BYTES)
             .map_err(|error| if header_is_sound == Some(false) { damaged() } else { error })?;
         let field = |name: &str| container.metadata.get(name).map(String::as_str);
         if header_is_sound == Some(false) {
@@ -157,10 +158,12 @@ impl ModelFile {
 /// Gives `None` if the file does not end in a sound table of checksums.
 fn header_is_sound(bytes: &[u8]) -> Option<bool> {
     /// More checksums than the largest header can list tensors.
-    const MOST_CHECKSUMS: usize = 1 << 19;
+    const MOST_CHECKSUMS: usize = 1 << 22;
     let (rest, last) = bytes.split_last_chunk()?;
     let wanted = u64::from_le_bytes(*rest.last_chunk()?);
-    let header = container::header(bytes, "").ok().map(|json| checksum(&bytes[..8 + json.len()]));
+    let header = container::header(bytes, "", MOST_MODEL_HEADER_BYTES)
+        .ok()
+        .map(|json| checksum(&bytes[..8 + json.len()]));
     // The table's own checksum covers as many entries as the count before the header's says.
     let count = u64::from_le_bytes(*rest[..rest.len() - 8].last_chunk()?);
     let count = usize::try_from(count).ok().filter(|&count| count <= MOST_CHECKSUMS)?;

@@ -41,7 +41,7 @@ impl<'m, K: KernelSet> Context<'m, K> {
             .take_while(|(held, wanted)| held == wanted)
             .count();
         self.rewind(shared);
-        Ok(Generation { pending: prompt[shared..].to_vec(), reused: shared, context: self, reply })
+        Ok(Generation { pending: prompt[shared..].to_vec(), reused: self.cache.len(), context: self, reply })
     }
 }
 

@@ -10,6 +10,7 @@ mod simd;
 
 pub(crate) mod attention;
 mod cpu;
+pub(crate) mod delta_net;
 pub(crate) mod dense;
 #[cfg(all(test, target_os = "linux"))]
 mod guard_pages;

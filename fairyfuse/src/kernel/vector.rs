@@ -12,6 +12,48 @@ pub(crate) fn add(cpu: Cpu, x: &mut [f32], y: &[f32]) {
     dispatch!(cpu, |_simd| x.iter_mut().zip(y).for_each(|(x, y)| *x += y));
 }
 
+/// `x += factor * y`.
+pub(crate) fn add_scaled(cpu: Cpu, x: &mut [f32], y: &[f32], factor: f32) {
+    dispatch!(cpu, |_simd| x.iter_mut().zip(y).for_each(|(x, y)| *x += factor * y));
+}
+
+/// `x += y * z`.
+pub(crate) fn add_products(cpu: Cpu, x: &mut [f32], y: &[f32], z: &[f32]) {
+    dispatch!(cpu, |_simd| x.iter_mut().zip(y).zip(z).for_each(|((x, y), z)| *x += y * z));
+}
+
+/// Divides `x` by the root of its sum of squares plus `epsilon`, and multiplies it by `length`.
+pub(crate) fn set_length(cpu: Cpu, x: &mut [f32], length: f32, epsilon: f32) {
+    dispatch!(cpu, |simd| {
+        let mut squares = simd.splat(0.0);
+        for chunk in x.chunks(LANES) {
+            let values = simd.load_some(chunk, 0.0);
+            squares = simd.mul_add(values, values, squares);
+        }
+        let scale = length / (simd.sum(squares) + epsilon).sqrt();
+        x.iter_mut().for_each(|x| *x *= scale);
+    });
+}
+
+/// `x *= sigmoid(gate)`. Without a `gate`, `x` is its own, which makes this SiLU.
+pub(crate) fn apply_sigmoid_gate(cpu: Cpu, x: &mut [f32], gate: Option<&[f32]>) {
+    dispatch!(cpu, |simd| {
+        for (at, chunk) in x.chunks_mut(LANES).enumerate() {
+            let values = simd.load_some(chunk, 0.0);
+            let gate = match gate {
+                Some(gate) => simd.load_some(&gate[at * LANES..], 0.0),
+                None => values,
+            };
+            let divisor = simd.add(simd.splat(1.0), simd.exp(simd.sub(simd.splat(0.0), gate)));
+            simd.store_some(simd.div(values, divisor), chunk);
+        }
+    });
+}
+
+pub(crate) fn sigmoid(x: f32) -> f32 {
+    (1.0 + (-x).exp()).recip()
+}
+
 /// Adds to `sums` each of `columns`, times its value in `x`.
 pub(crate) fn add_columns<const N: usize>(cpu: Cpu, sums: &mut [f32; N], columns: &[[f16; N]], x: &[f32]) {
     const { assert!(N.is_multiple_of(LANES)) };

@@ -2,7 +2,6 @@
 
 #![forbid(unsafe_code)]
 
-mod attention;
 mod block;
 mod cache;
 mod dense;
@@ -11,17 +10,22 @@ mod norm;
 mod packed;
 mod projection;
 mod rope;
+mod routed;
+mod routes;
 mod stopwatch;
 
-use attention::Attention;
-pub(crate) use block::{Activations, Segment, TransformerBlock};
-pub(crate) use cache::KvCache;
+pub(crate) use block::{
+    Activations, BlockSource, Experts, Half, Pass, Projector, Segment, TransformerBlock, activate,
+};
+pub(crate) use cache::Cache;
 pub(crate) use dense::Dense;
 pub(crate) use embedding::Embedding;
 pub(crate) use norm::Norm;
 pub(crate) use packed::Packed;
 pub(crate) use projection::{Linear, Projection, Weights};
 pub(crate) use rope::Rope;
+pub(crate) use routed::Inference;
+pub(crate) use routes::Routes;
 pub use stopwatch::Operation;
 use stopwatch::Stopwatch;
 

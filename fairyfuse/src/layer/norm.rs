@@ -1,8 +1,6 @@
 //! RMS norm and layer norm.
 
 use super::Executor;
-use crate::error::Result;
-use crate::format::NormSpec;
 use crate::kernel::{Cpu, vector};
 use crate::os::Grain;
 
@@ -14,10 +12,8 @@ pub(crate) struct Norm {
 }
 
 impl Norm {
-    /// `floats` reads a tensor by its name.
-    pub fn load(spec: &NormSpec, epsilon: f32, floats: impl Fn(&str) -> Result<Vec<f32>>) -> Result<Self> {
-        let (weight, bias) = spec.tensors();
-        Ok(Self { weight: floats(&weight)?, bias: bias.as_deref().map(floats).transpose()?, epsilon })
+    pub fn new(weight: Vec<f32>, bias: Option<Vec<f32>>, epsilon: f32) -> Self {
+        Self { weight, bias, epsilon }
     }
 
     pub fn apply(&self, executor: &mut Executor, x: &[f32], out: &mut [f32]) {
@@ -27,6 +23,13 @@ impl Norm {
             out.copy_from_slice(&x[token * width..][..width]);
             self.apply_in_place(cpu, out);
         });
+    }
+
+    pub fn apply_to_rows(&self, executor: &Executor, x: &mut [f32]) {
+        let width = self.weight.len();
+        executor
+            .team
+            .for_chunks(x, width, Grain::for_cost(width), |_, x| self.apply_in_place(executor.cpu, x));
     }
 
     pub fn apply_in_place(&self, cpu: Cpu, x: &mut [f32]) {

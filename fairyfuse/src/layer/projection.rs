@@ -12,7 +12,7 @@ use crate::kernel::{Cpu, KernelSet, Rotation};
 use crate::os::{Aligned, Grain, SharedRows, Stripe, Team};
 
 /// The most bytes of tables at a time, so that they stay in cache while the tiles go by.
-const TABLE_BYTES: usize = 2 << 20;
+pub(super) const TABLE_BYTES: usize = 2 << 20;
 
 pub(crate) enum Weights {
     Packed(Packed),
@@ -25,10 +25,17 @@ pub(crate) struct Linear {
 }
 
 impl Linear {
-    fn outputs(&self) -> usize {
+    pub(super) fn outputs(&self) -> usize {
         match &self.weights {
             Weights::Packed(packed) => packed.weights.shape.outputs,
             Weights::Dense(dense) => dense.outputs,
+        }
+    }
+
+    pub(super) fn inputs(&self) -> usize {
+        match &self.weights {
+            Weights::Packed(packed) => packed.weights.shape.inputs,
+            Weights::Dense(dense) => dense.inputs,
         }
     }
 
@@ -37,6 +44,13 @@ impl Linear {
         match &self.weights {
             Weights::Packed(packed) => &packed.weights.codes,
             Weights::Dense(dense) => &dense.bytes,
+        }
+    }
+
+    pub(super) fn packed(&self) -> Option<&Packed> {
+        match &self.weights {
+            Weights::Packed(packed) => Some(packed),
+            Weights::Dense(_) => None,
         }
     }
 
@@ -52,10 +66,16 @@ pub(crate) struct Projection {
     pub layers: Vec<Linear>,
     /// What happens to the input before the packed layers take it.
     transform: InputTransform,
-    /// The tiles of all packed layers together.
-    tiles: usize,
     /// The fastest way of the `int8` path that suits them all, if one does.
     rounding: Option<Rounding>,
+}
+
+/// Some layers of a projection, or all.
+#[derive(Clone, Copy)]
+pub(crate) struct Layers<'a> {
+    pub layers: &'a [Linear],
+    pub(super) transform: &'a InputTransform,
+    pub(super) rounding: Option<Rounding>,
 }
 
 /// Rows of inputs, ready for the packed layers.
@@ -68,23 +88,46 @@ struct Batch<'a> {
 }
 
 impl Projection {
-    pub fn new(mut layers: Vec<Linear>, transform: InputTransform, cpu: Cpu, team: &Team) -> Result<Self> {
+    /// The weights are placed near the threads of `team`, if one is given.
+    pub fn new(
+        mut layers: Vec<Linear>,
+        transform: InputTransform,
+        cpu: Cpu,
+        team: Option<&Team>,
+    ) -> Result<Self> {
         let mut packed: Vec<_> = layers.iter_mut().filter_map(Linear::packed_mut).collect();
         let rounding = choose_rounding(cpu, &mut packed);
         let tiles = packed.iter().map(|packed| packed.layout().tiles).sum();
         let mut first = 0;
         for packed in packed {
+            let Some(team) = team else { break };
             let items = first..first + packed.layout().tiles;
             first = items.end;
             packed.weights.codes =
                 team.copy_to_nodes(&packed.weights.codes, &Stripe { items, of: tiles, group: GROUP })?;
         }
-        Ok(Self { layers, transform, tiles, rounding })
+        Ok(Self { layers, transform, rounding })
     }
 
+    pub fn all(&self) -> Layers<'_> {
+        Layers { layers: &self.layers, transform: &self.transform, rounding: self.rounding }
+    }
+
+    /// The gate and up of one `expert`, in the projection that has those of all.
+    pub fn of_expert(&self, expert: usize) -> Layers<'_> {
+        Layers { layers: &self.layers[2 * expert..][..2], ..self.all() }
+    }
+}
+
+impl Layers<'_> {
     /// The outputs of all layers together.
     pub fn outputs(&self) -> usize {
         self.layers.iter().map(Linear::outputs).sum()
+    }
+
+    /// The tiles of all packed layers together.
+    pub(super) fn tiles(&self) -> usize {
+        self.packed().map(|(_, packed, _)| packed.layout().tiles).sum()
     }
 
     /// Each layer, with the column at which its outputs start.
@@ -95,10 +138,8 @@ impl Projection {
     }
 
     fn packed(&self) -> impl Iterator<Item = (usize, &Packed, Option<&[f32]>)> {
-        self.with_first_columns().filter_map(|(column, layer)| match &layer.weights {
-            Weights::Packed(packed) => Some((column, packed, layer.bias.as_deref())),
-            Weights::Dense(_) => None,
-        })
+        self.with_first_columns()
+            .filter_map(|(column, layer)| Some((column, layer.packed()?, layer.bias.as_deref())))
     }
 
     /// For each row of `x`, fills a row of `out` with every layer's outputs, side by side.
@@ -162,7 +203,7 @@ impl Projection {
             first.prepare(executor, x, batch.width);
             let done = index * most_tokens;
             let dense_values = &batch.dense_values[done * self.transform.dense_inputs.len()..];
-            let grain = Grain::for_runs(self.tiles, GROUP, executor.team.size());
+            let grain = Grain::for_runs(self.tiles(), GROUP, executor.team.size());
             self.for_tiles(&executor.team, grain, dense_values, out.from(done, 0), |packed, tiles, out| {
                 packed.multiply::<K>(executor.cpu, tiles, &executor.input, out);
             });
@@ -178,17 +219,26 @@ impl Projection {
         out: SharedRows<'_>,
         task: impl Fn(&Packed, Range<usize>, Output<'_>) + Sync,
     ) {
+        team.for_ranges(self.tiles(), grain, |taken| self.visit_tiles(taken, dense_values, out, &task));
+    }
+
+    /// Calls `task` for each packed layer that has some of the tiles that were `taken`, with those.
+    pub(super) fn visit_tiles(
+        &self,
+        mut taken: Range<usize>,
+        dense_values: &[f32],
+        out: SharedRows<'_>,
+        task: impl Fn(&Packed, Range<usize>, Output<'_>),
+    ) {
         let dense_inputs = self.transform.dense_inputs.len();
-        team.for_ranges(self.tiles, grain, |mut taken| {
-            for (column, packed, bias) in self.packed() {
-                let tiles = packed.layout().tiles;
-                if taken.start < taken.end.min(tiles) {
-                    let out = Output { rows: out.from(0, column), bias, dense_values, dense_inputs };
-                    task(packed, taken.start..taken.end.min(tiles), out);
-                }
-                taken = taken.start.saturating_sub(tiles)..taken.end.saturating_sub(tiles);
+        for (column, packed, bias) in self.packed() {
+            let tiles = packed.layout().tiles;
+            if taken.start < taken.end.min(tiles) {
+                let out = Output { rows: out.from(0, column), bias, dense_values, dense_inputs };
+                task(packed, taken.start..taken.end.min(tiles), out);
             }
-        });
+            taken = taken.start.saturating_sub(tiles)..taken.end.saturating_sub(tiles);
+        }
     }
 }
 
@@ -211,7 +261,7 @@ fn gather(inputs: &[u32], x: &[f32], width: usize, out: &mut Aligned<f32>) {
     out.resize(x.len() / width * inputs.len()).iter_mut().zip(values).for_each(|(out, value)| *out = value);
 }
 
-fn rotate(executor: &Executor, rotation: &Rotation, x: &[f32], out: &mut Aligned<f32>) {
+pub(super) fn rotate(executor: &Executor, rotation: &Rotation, x: &[f32], out: &mut Aligned<f32>) {
     let inputs = rotation.gains().len();
     let out = out.resize(x.len() / inputs * rotation.width());
     executor.team.for_chunks(out, rotation.width(), Grain::for_cost(2 * inputs), |token, out| {

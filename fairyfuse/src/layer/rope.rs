@@ -3,6 +3,7 @@
 use std::f64::consts::TAU;
 
 use crate::format::{RopeScaling, Yarn};
+use crate::os::Aligned;
 
 pub(crate) struct Rope {
     /// Radians per position, for each pair of a head's dimensions.
@@ -12,15 +13,16 @@ pub(crate) struct Rope {
 }
 
 impl Rope {
-    pub fn new(head_dim: usize, theta: f64, scaling: Option<&RopeScaling>) -> Self {
+    /// For a head of which `turned` dimensions turn.
+    pub fn new(turned: usize, theta: f64, scaling: Option<&RopeScaling>) -> Self {
         let frequency = |pair: usize| {
-            let plain = theta.powf(-2.0 * pair as f64 / head_dim as f64);
+            let plain = theta.powf(-2.0 * pair as f64 / turned as f64);
             match scaling {
                 None => plain,
                 Some(RopeScaling::Divisors(divisors)) => plain / divisors[pair],
                 Some(RopeScaling::Linear { factor }) => plain / factor,
                 Some(RopeScaling::Yarn(yarn)) => {
-                    let stretched = stretched_share(yarn, pair, head_dim, theta);
+                    let stretched = stretched_share(yarn, pair, turned, theta);
                     plain * (1.0 - stretched + stretched / yarn.factor)
                 }
                 // Pairs that turn often within the original context stay, slow ones are stretched, and
@@ -33,11 +35,20 @@ impl Rope {
             }
         };
         let gain = if let Some(RopeScaling::Yarn(yarn)) = scaling { yarn.gain as f32 } else { 1.0 };
-        Self { frequencies: (0..head_dim / 2).map(|pair| frequency(pair) as f32).collect(), gain }
+        Self { frequencies: (0..turned / 2).map(|pair| frequency(pair) as f32).collect(), gain }
+    }
+
+    /// Fills `out` with a row of angles for each of `positions`.
+    pub fn fill(&self, positions: impl Iterator<Item = usize> + Clone, out: &mut Aligned<f32>) {
+        let width = 2 * self.frequencies.len();
+        for (row, position) in out.resize(positions.clone().count() * width).chunks_mut(width).zip(positions)
+        {
+            self.angles(position, row);
+        }
     }
 
     /// Fills `out` with the cosines for `position`, then the sines. Angles are F32, as in training.
-    pub fn angles(&self, position: usize, out: &mut [f32]) {
+    fn angles(&self, position: usize, out: &mut [f32]) {
         let (cos, sin) = out.split_at_mut(self.frequencies.len());
         for ((cos, sin), frequency) in cos.iter_mut().zip(sin).zip(&self.frequencies) {
             (*sin, *cos) = (position as f32 * frequency).sin_cos();
@@ -47,12 +58,11 @@ impl Rope {
 }
 
 /// Rises in a straight line from zero at the last pair that is fast, to one at the first that is slow.
-fn stretched_share(yarn: &Yarn, pair: usize, head_dim: usize, theta: f64) -> f64 {
-    let pair_that_turns = |turns: f64| {
-        head_dim as f64 * (yarn.original_context as f64 / (turns * TAU)).ln() / (2.0 * theta.ln())
-    };
+fn stretched_share(yarn: &Yarn, pair: usize, turned: usize, theta: f64) -> f64 {
+    let pair_that_turns =
+        |turns: f64| turned as f64 * (yarn.original_context as f64 / (turns * TAU)).ln() / (2.0 * theta.ln());
     let mut fast = pair_that_turns(yarn.fast_turns).max(0.0);
-    let mut slow = pair_that_turns(yarn.slow_turns).min(head_dim as f64 - 1.0);
+    let mut slow = pair_that_turns(yarn.slow_turns).min(turned as f64 - 1.0);
     if yarn.whole_pairs {
         fast = fast.floor();
         slow = slow.ceil();

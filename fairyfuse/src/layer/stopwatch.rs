@@ -9,7 +9,7 @@ pub enum Operation {
     Norms,
     /// The Q, K and V projections.
     Qkv,
-    /// RoPE, the cache and attention itself.
+    /// RoPE, the cache and attention itself, or the rule of DeltaNet.
     Attention,
     /// The output projection.
     Output,

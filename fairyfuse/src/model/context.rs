@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use super::{Model, RunState};
 use crate::error::{Error, Result};
 use crate::kernel::{Builtin, KernelSet, vector};
-use crate::layer::{KvCache, Segment};
+use crate::layer::{Arithmetic, Cache, Segment};
 
 /// Tokens in a pass. More would not be faster, and their activations take memory.
 const BATCH: usize = 256;
@@ -28,8 +28,11 @@ type Visit<'a> = &'a mut dyn FnMut(usize, &[f32]);
 /// ```
 pub struct Context<'m, K = Builtin> {
     pub(crate) model: &'m Model<K>,
-    pub(crate) cache: KvCache,
+    pub(crate) cache: Cache,
+    /// With DeltaNet, the cache may hold fewer after a rewind.
     tokens: Vec<u32>,
+    /// How each token was computed, so that it can be computed again to the bit.
+    arithmetics: Vec<Arithmetic>,
     pub(crate) state: RunState,
     /// Whether `state` ends with the logits of the last token.
     has_logits: bool,
@@ -39,8 +42,9 @@ impl<'m, K: KernelSet> Context<'m, K> {
     pub(super) fn new(model: &'m Model<K>) -> Self {
         Self {
             model,
-            cache: KvCache::new(model.config()),
+            cache: Cache::new(model.config()),
             tokens: Vec::new(),
+            arithmetics: Vec::new(),
             state: model.run_state(),
             has_logits: false,
         }
@@ -89,9 +93,13 @@ impl<'m, K: KernelSet> Context<'m, K> {
     }
 
     /// Forgets all but the first `len` tokens, and frees their memory.
+    ///
+    /// A model with DeltaNet goes back to a snapshot of its state, and computes the tokens from there to `len` again
+    /// when it is next fed. The results are the same.
     pub fn rewind(&mut self, len: usize) {
         self.has_logits &= len >= self.tokens.len();
         self.tokens.truncate(len);
+        self.arithmetics.truncate(len);
         self.cache.truncate(len);
     }
 
@@ -110,6 +118,7 @@ impl<'m, K: KernelSet> Context<'m, K> {
         self.has_logits = false;
         // A `visit` that panicked has left its positions behind.
         self.cache.truncate(held);
+        self.catch_up()?;
         let vocabulary = self.model.vocabulary_size();
         let arithmetic = self.model.arithmetic(tokens.len(), visit.is_some());
         let batch = if visit.is_some() { (SCORED_LOGITS / vocabulary).clamp(1, BATCH) } else { BATCH };
@@ -130,7 +139,23 @@ impl<'m, K: KernelSet> Context<'m, K> {
             done += pass.len();
         }
         self.tokens.extend_from_slice(tokens);
+        self.arithmetics.resize(self.tokens.len(), arithmetic);
         self.has_logits = true;
+        Ok(())
+    }
+
+    /// Computes the tokens that the context holds and its cache lacks.
+    pub(crate) fn catch_up(&mut self) -> Result<()> {
+        while let Some(&arithmetic) = self.arithmetics.get(self.cache.len()) {
+            let first = self.cache.len();
+            let count =
+                self.arithmetics[first..].iter().take(BATCH).take_while(|&&it| it == arithmetic).count();
+            let segment =
+                Segment { cache: &mut self.cache, tokens: &self.tokens[first..][..count], scored: 0 };
+            self.model
+                .forward(&mut self.state, &mut [segment], arithmetic)
+                .inspect_err(|_| self.cache.truncate(first))?;
+        }
         Ok(())
     }
 }

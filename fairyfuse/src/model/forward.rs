@@ -3,7 +3,7 @@
 use super::{Cancel, Model, Positions};
 use crate::error::{Error, Result};
 use crate::kernel::{KernelSet, vector};
-use crate::layer::{Activations, Arithmetic, Executor, Operation, Segment};
+use crate::layer::{Activations, Arithmetic, Executor, Half, Inference, Operation, Pass, Segment};
 use crate::os::Aligned;
 
 /// All that a pass needs beside the model and the caches.
@@ -37,21 +37,18 @@ impl<K: KernelSet> Model<K> {
         segments: &mut [Segment<'_>],
         arithmetic: Arithmetic,
     ) -> Result<()> {
-        state.activations.stopwatch.start();
+        state.activations.scratch.stopwatch.start();
         self.embed(&mut state.activations, segments)?;
+        let Activations { x, branch, scratch } = &mut state.activations;
+        let branch = branch.resize(x.len());
+        let mut pass =
+            Pass { executor: &mut state.executor, projector: &mut Inference::<K>::new(arithmetic), scratch };
         for block in &self.blocks {
             if state.cancel.is_cancelled() {
                 return Err(Error::Cancelled);
             }
-            block.apply(
-                self.config(),
-                &mut state.executor,
-                &mut state.activations,
-                segments,
-                |projection, executor, x, out| {
-                    projection.apply::<K>(executor, arithmetic, x, out);
-                },
-            );
+            block.apply(Half::Mixer, &mut pass, x, branch, segments);
+            block.apply(Half::FeedForward, &mut pass, x, branch, segments);
         }
         self.score(state, segments);
         Ok(())
@@ -71,21 +68,22 @@ impl<K: KernelSet> Model<K> {
     }
 
     fn embed(&self, activations: &mut Activations, segments: &mut [Segment<'_>]) -> Result<()> {
-        let Activations { x, branch, angles, .. } = activations;
+        let Activations { x, branch, scratch } = activations;
         let config = self.config();
-        let count: usize = segments.iter().map(|segment| segment.tokens.len()).sum();
-        let angles = angles.resize(count * config.head_dim).chunks_mut(config.head_dim);
-        let mut rows = x.resize(count * config.hidden).chunks_mut(config.hidden).zip(angles);
+        let positions =
+            segments.iter().flat_map(|segment| (segment.cache.len()..).take(segment.tokens.len()));
+        let count = positions.clone().count();
+        if let Positions::Rotary(rope) = &self.positions {
+            rope.fill(positions, &mut scratch.angles);
+        }
+        let mut rows = x.resize(count * config.hidden).chunks_mut(config.hidden);
         for Segment { cache, tokens, .. } in segments {
             self.check_tokens(cache.len(), tokens)?;
-            for ((&token, position), (x, angles)) in tokens.iter().zip(cache.len()..).zip(&mut rows) {
+            for ((&token, position), x) in tokens.iter().zip(cache.len()..).zip(&mut rows) {
                 self.embedding.read_row(self.cpu, token as usize, x);
-                match &self.positions {
-                    Positions::Rotary(rope) => rope.angles(position, angles),
-                    Positions::Learned(table) => {
-                        table.read_row(position, branch.resize(config.hidden));
-                        vector::add(self.cpu, x, branch);
-                    }
+                if let Positions::Learned(table) = &self.positions {
+                    table.read_row(position, branch.resize(config.hidden));
+                    vector::add(self.cpu, x, branch);
                 }
             }
             cache.grow(tokens.len())?;
@@ -94,7 +92,7 @@ impl<K: KernelSet> Model<K> {
     }
 
     fn score(&self, state: &mut RunState, segments: &[Segment<'_>]) {
-        let Activations { x, branch, stopwatch, .. } = &mut state.activations;
+        let Activations { x, branch, scratch } = &mut state.activations;
         let config = self.config();
         let mut end = 0;
         let mut scored = 0;
@@ -110,8 +108,8 @@ impl<K: KernelSet> Model<K> {
         let logits = state.logits.resize(scored * config.vocabulary);
         if scored > 0 {
             self.norm.apply(&mut state.executor, x, normed);
-            self.head.apply::<K>(&mut state.executor, Arithmetic::Exact, normed, logits);
+            self.head.all().apply::<K>(&mut state.executor, Arithmetic::Exact, normed, logits);
         }
-        stopwatch.lap(Operation::Head);
+        scratch.stopwatch.lap(Operation::Head);
     }
 }

@@ -1,5 +1,6 @@
 //! What a model file holds, and which kernels would run it, for `fairyfuse inspect`.
 
+use std::collections::HashSet;
 use std::path::Path;
 
 use serde::Serialize;
@@ -40,6 +41,12 @@ pub struct ModelInfo {
 pub struct LayerInfo {
     /// Its name in the file.
     pub name: String,
+    /// The expert that it belongs to, if it does.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub expert: Option<usize>,
+    /// Its name, with `*` for the number of its expert.
+    #[serde(skip)]
+    pub common_name: String,
     /// Its real outputs.
     pub outputs: usize,
     /// Its real inputs.
@@ -60,9 +67,12 @@ pub struct LayerInfo {
 
 impl LayerInfo {
     fn new<K: KernelSet>(spec: MatrixSpec, storage: &Storage, options: &LoadOptions, cpu: Cpu) -> Self {
-        let MatrixSpec { name, outputs, inputs, .. } = spec;
+        let common_name = spec.common_name();
+        let MatrixSpec { name, outputs, inputs, expert, .. } = spec;
         let dense = |bytes| Self {
             name,
+            expert,
+            common_name,
             outputs,
             inputs,
             stages: None,
@@ -98,9 +108,10 @@ impl ModelInfo {
         let cpu = options.cpu()?;
         let manifest = &file.manifest;
         let mut layers = Vec::new();
+        let exact: HashSet<_> = manifest.conversion.exact.iter().collect();
         for spec in manifest.config.matrices() {
             let storage = file.matrix(&spec)?;
-            let exact = manifest.conversion.exact.contains(&spec.name);
+            let exact = exact.contains(&spec.name);
             layers.push(LayerInfo { exact, ..LayerInfo::new::<K>(spec, &storage, options, cpu) });
         }
         let packed = file.packed_layers()?;

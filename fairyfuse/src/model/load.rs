@@ -5,11 +5,11 @@ use std::path::Path;
 
 use super::{LoadOptions, Model, Positions};
 use crate::error::Result;
-use crate::format::{self, MatrixSpec, ModelFile, NormSpec, ProjectionSpec, Storage, TOKENIZER};
+use crate::format::{self, Config, MatrixSpec, ModelFile, ProjectionSpec, Storage, TOKENIZER, TensorSpec};
 use crate::kernel::layout::Form;
 use crate::kernel::{Builtin, Cpu, KernelSet};
 use crate::layer::{
-    Dense, Embedding, Kernel, Linear, Norm, Packed, Projection, Rope, TransformerBlock, Weights,
+    BlockSource, Dense, Embedding, Kernel, Linear, Packed, Projection, Rope, TransformerBlock, Weights,
 };
 use crate::os::Team;
 use crate::text::Tokenizer;
@@ -48,7 +48,7 @@ impl<K: KernelSet> Model<K> {
         let loader = Loader::<K> { file, options, cpu, team: team.clone(), kernels: PhantomData };
         let positions = match &config.positions {
             format::Positions::Rotary { theta, scaling } => {
-                Positions::Rotary(Rope::new(config.head_dim, *theta, scaling.as_ref()))
+                Positions::Rotary(Rope::new(config.rotary_dim(), *theta, scaling.as_ref()))
             }
             format::Positions::Learned => Positions::Learned(loader.table(&config.position_table())?),
         };
@@ -57,14 +57,7 @@ impl<K: KernelSet> Model<K> {
             embedding: loader.embedding()?,
             positions,
             blocks: (0..config.blocks)
-                .map(|index| {
-                    TransformerBlock::load(
-                        config,
-                        (index, index),
-                        |spec| loader.norm(spec),
-                        |spec| loader.projection(spec),
-                    )
-                })
+                .map(|index| TransformerBlock::load(&loader, index, 0))
                 .collect::<Result<_>>()?,
             norm: loader.norm(&config.final_norm())?,
             head: loader.projection(&config.head())?,
@@ -87,14 +80,29 @@ struct Loader<'a, K> {
     kernels: PhantomData<K>,
 }
 
+impl<K: KernelSet> BlockSource for Loader<'_, K> {
+    type Projection = Projection;
+
+    fn config(&self) -> &Config {
+        &self.file.manifest.config
+    }
+
+    fn floats(&self, spec: &TensorSpec) -> Result<Vec<f32>> {
+        self.file.floats(&spec.name, &spec.shape)
+    }
+
+    fn projection(&self, spec: &ProjectionSpec) -> Result<Projection> {
+        let layers = spec.matrices.iter().map(|spec| self.linear(spec)).collect::<Result<_>>()?;
+        // Which thread reads an expert differs from token to token.
+        let team = spec.matrices[0].expert.is_none().then_some(&self.team);
+        Projection::new(layers, self.file.input_transform(spec)?, self.cpu, team)
+    }
+}
+
 impl<K: KernelSet> Loader<'_, K> {
     fn table(&self, spec: &MatrixSpec) -> Result<Dense> {
         let (dtype, bytes) = self.file.dense(spec)?;
         Ok(Dense { dtype, bytes, outputs: spec.outputs, inputs: spec.inputs })
-    }
-
-    fn norm(&self, spec: &NormSpec) -> Result<Norm> {
-        Norm::load(spec, self.file.manifest.config.norm_epsilon, |name| self.file.floats(name, &[spec.width]))
     }
 
     /// A tied embedding that has no tensors of its own is read out of the head's planes.
@@ -114,11 +122,6 @@ impl<K: KernelSet> Loader<'_, K> {
         }
     }
 
-    fn projection(&self, spec: &ProjectionSpec) -> Result<Projection> {
-        let layers = spec.matrices.iter().map(|spec| self.linear(spec)).collect::<Result<_>>()?;
-        Projection::new(layers, self.file.input_transform(spec)?, self.cpu, &self.team)
-    }
-
     fn linear(&self, spec: &MatrixSpec) -> Result<Linear> {
         let weights = match self.file.matrix(spec)? {
             Storage::Dense { dtype, values } => {
@@ -129,7 +132,7 @@ impl<K: KernelSet> Loader<'_, K> {
                 Weights::Packed(Packed::new(weights, self.options.kernel, specialised, &self.team)?)
             }
         };
-        let bias = spec.bias.then(|| self.file.floats(&spec.tensor("bias"), &[spec.outputs])).transpose()?;
+        let bias = spec.bias_tensor().map(|bias| self.floats(&bias)).transpose()?;
         Ok(Linear { weights, bias })
     }
 }

@@ -18,7 +18,9 @@ pub use options::{LoadOptions, Prefill, Unroll};
 use crate::error::Result;
 use crate::format::{Config, Manifest};
 use crate::kernel::{Builtin, Cpu, Isa, KernelSet, Shape};
-use crate::layer::{Arithmetic, Dense, Embedding, Kernel, Linear, Norm, Projection, Rope, TransformerBlock};
+use crate::layer::{
+    Arithmetic, Dense, Embedding, Half, Kernel, Linear, Norm, Projection, Rope, TransformerBlock,
+};
 use crate::os::Team;
 use crate::text::Tokenizer;
 
@@ -125,10 +127,23 @@ impl<K: KernelSet> Model<K> {
         if sequences >= 4 && self.prefill != Prefill::Exact { Arithmetic::Int8 } else { Arithmetic::Exact }
     }
 
-    /// Every linear layer, in the order of a pass.
-    pub(crate) fn layers(&self) -> impl Iterator<Item = &Linear> {
-        let projections = self.blocks.iter().flat_map(|block| &block.projections);
-        projections.chain([&self.head]).flat_map(|projection| &projection.layers)
+    /// The linear layers that one token reads. Where it has a choice of experts, it takes the first.
+    pub(crate) fn layers_of_a_token(&self) -> Vec<&Linear> {
+        let mut layers = Vec::new();
+        for block in &self.blocks {
+            let projections =
+                Half::BOTH.into_iter().filter_map(|half| block.reader_and_writer(half)).flatten();
+            layers.extend(projections.flat_map(|projection| &projection.layers));
+            if let Some(experts) = block.experts() {
+                layers.extend(&experts.router.layers);
+                for expert in 0..experts.sizes.per_token {
+                    layers.extend(experts.up.of_expert(expert).layers);
+                    layers.extend(&experts.downs[expert].layers);
+                }
+            }
+        }
+        layers.extend(&self.head.layers);
+        layers
     }
 }
 

@@ -74,6 +74,25 @@ impl Deref for Bytes {
     }
 }
 
+/// Read-only F32 values, which are copied only if they do not lie in a mapped file.
+#[derive(Clone)]
+pub(crate) enum Floats {
+    /// Aligned, and of a whole number of values.
+    Mapped(Bytes),
+    Owned(Vec<f32>),
+}
+
+impl Deref for Floats {
+    type Target = [f32];
+
+    fn deref(&self) -> &[f32] {
+        match self {
+            Self::Mapped(bytes) => bytemuck::cast_slice(bytes),
+            Self::Owned(values) => values,
+        }
+    }
+}
+
 /// Zeroed memory straight from the system, in huge pages where it gives them.
 pub(crate) struct Pages(MmapMut);
 

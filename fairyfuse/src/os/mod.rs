@@ -13,7 +13,7 @@ mod topology;
 
 pub(crate) use atomic_file::AtomicFile;
 pub(crate) use files::{cache_home, lock, variable};
-pub(crate) use memory::{Aligned, Bytes, Pages};
+pub(crate) use memory::{Aligned, Bytes, Floats, Pages};
 pub(crate) use placement::Stripe;
 pub(crate) use shared_rows::SharedRows;
 pub(crate) use team::{Grain, Team};

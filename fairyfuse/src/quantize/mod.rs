@@ -9,7 +9,8 @@ use std::fmt;
 use std::ops::Add;
 
 pub(crate) use fit::{
-    Conditioning, Planes, SampleInputs, dense_inputs, fit_planes, fit_stages, squared_error,
+    Conditioning, Planes, SampleInputs, dense_inputs, dense_inputs_of_expert, fit_planes, fit_stages,
+    squared_error,
 };
 pub(crate) use native::NativeGrid;
 pub(crate) use phasequant::phasequant;
@@ -53,6 +54,8 @@ pub(crate) trait Matrix: Sync {
     fn size(&self) -> (usize, usize);
     fn precision(&self) -> Precision;
     fn read_row(&self, row: usize, out: &mut [f32]);
+    /// Lets go of the memory that reading it took.
+    fn release(&self) {}
 }
 
 /// A matrix in memory, row after row.

@@ -160,7 +160,7 @@ mod tests {
 
     use super::*;
     use crate::format::PackedWeights;
-    use crate::os::Bytes;
+    use crate::os::{Bytes, Floats};
     use crate::quantize::Rows;
 
     fn unpacked(grid: NativeGrid, matrix: &Rows<'_>) -> Vec<f32> {
@@ -171,7 +171,7 @@ mod tests {
             layout: grid.layout(outputs, inputs),
             codes: Bytes::copy_of(&codes).unwrap(),
             factors: spans,
-            row_gains: Some(row_gains).filter(|gains| !gains.is_empty()),
+            row_gains: (!row_gains.is_empty()).then_some(Floats::Owned(row_gains)),
             dense_columns: None,
         };
         let mut weights = vec![0.0; outputs * inputs];

@@ -6,11 +6,14 @@ mod encoding;
 mod family;
 mod files;
 mod folder;
+mod folds;
 mod gguf;
 #[cfg(feature = "hub")]
 mod hub;
 mod hub_id;
 mod location;
+mod name;
+mod placement;
 mod sampling;
 mod special_tokens;
 mod tensor;
@@ -25,8 +28,9 @@ pub(crate) use location::Location;
 pub(crate) use tensor::Tensor;
 
 use self::files::Files;
+use self::folds::Folds;
 use crate::error::Result;
-use crate::format::{Config, MatrixSpec, Sampling, Tokens};
+use crate::format::{Config, MatrixSpec, Sampling, TensorSpec, Tokens};
 use crate::progress::Report;
 
 /// A checkpoint, in FairyFuse's terms.
@@ -37,20 +41,31 @@ pub(crate) struct Checkpoint {
     pub tokens: Tokens,
     pub sampling: Sampling,
     pub tensors: Box<dyn Tensors>,
+    pub folds: Folds,
     /// What its files have that is not used, for the user to read.
     pub notices: Vec<String>,
 }
 
 impl Checkpoint {
+    pub fn tensor(&self, spec: &TensorSpec) -> Result<Tensor> {
+        self.tensors.get(&self.config, spec)
+    }
+
+    /// A matrix that takes its input as it is.
     pub fn weight(&self, spec: &MatrixSpec) -> Result<Tensor> {
-        self.tensors.get(&spec.tensor("weight"), &[spec.outputs, spec.inputs])
+        Ok(self.folded_weight(spec)?.unfolded(self.folds.get(spec)))
+    }
+
+    /// A matrix as it is stored, which takes its input after the rotation in [`folds`](Self::folds), if it has one.
+    pub fn folded_weight(&self, spec: &MatrixSpec) -> Result<Tensor> {
+        self.tensor(&spec.weight_tensor())
     }
 }
 
 /// A checkpoint's weights.
 pub(crate) trait Tensors {
-    /// The tensor that FairyFuse calls `name`, such as `blocks.0.q.weight`, which must have `shape`.
-    fn get(&self, name: &str, shape: &[usize]) -> Result<Tensor>;
+    /// The tensor that FairyFuse has a name for, such as `blocks.0.q.weight`, in the model of `config`.
+    fn get(&self, config: &Config, spec: &TensorSpec) -> Result<Tensor>;
 }
 
 /// A checkpoint whose files are all on this machine, and have not been read yet.

@@ -1,11 +1,14 @@
 //! One tensor of a checkpoint, read in place.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use rayon::prelude::*;
 
 use super::encoding::{Encoding, trit};
+use super::placement::{Mapping, Placement};
 use crate::error::{Error, Result};
+use crate::kernel::{Cpu, Rotation};
 use crate::os::Bytes;
 use crate::quantize::{LARGEST_WEIGHT, Matrix, Precision};
 
@@ -40,33 +43,78 @@ pub(crate) struct Tensor {
     encoding: Encoding,
     order: Order,
     scaling: Scaling,
+    /// Of what is stored.
     rows: usize,
     columns: usize,
+    /// The stored rows and columns that it has, unless it has all in their order.
+    row_order: Option<Vec<usize>>,
+    column_order: Option<Vec<usize>>,
+    mapping: Mapping,
+    /// A rotation that is folded into the stored rows, and is undone as they are read.
+    fold: Option<Arc<Rotation>>,
 }
 
 impl Tensor {
-    /// Checks the shape that was `found` against the one that the configuration implies.
+    /// Checks the shape that was `found` against the one that the configuration implies, and takes the part of the
+    /// `bytes` that `placement` points at.
     pub(super) fn new(
-        (path, name): (&Path, String),
-        bytes: Bytes,
+        path: &Path,
+        placement: Placement,
+        mut bytes: Bytes,
         encoding: Encoding,
         order: Order,
         found: &[usize],
-        shape: &[usize],
     ) -> Result<Self> {
-        let wanted = match (order, shape) {
+        let Placement { name, shape, span, entries, columns: column_order, mapping } = placement;
+        let wanted = match (order, &shape[..]) {
             (Order::Transposed, &[rows, columns]) => vec![columns, rows],
             (Order::Quartered, &[rows, columns]) => vec![rows.div_ceil(4), columns],
-            _ => shape.into(),
+            _ => shape.clone(),
         };
-        if found != wanted {
+        // Formats differ in whether they keep a dimension of one.
+        let is_kept = |size: &&usize| **size != 1;
+        if !found.iter().filter(is_kept).eq(wanted.iter().filter(is_kept)) {
             let problem = format!(
                 "tensor {name} has shape {found:?}, but the config implies {wanted:?}; check that they belong together"
             );
             return Err(Error::invalid_file(path, problem));
         }
-        let (rows, columns) = if let [rows, columns] = *shape { (rows, columns) } else { (1, shape[0]) };
-        Ok(Self { path: path.into(), name, bytes, encoding, order, scaling: Scaling::None, rows, columns })
+        let columns = shape[shape.len() - 1];
+        if !columns.is_multiple_of(encoding.block_values) {
+            return Err(Error::invalid_file(
+                path,
+                format!("tensor {name} has rows that its type cannot hold"),
+            ));
+        }
+        let (rows, row_order, column_order) = if shape.len() == 1 {
+            let is_whole = entries.is_none() && span.len() == columns;
+            let entries = entries.unwrap_or_else(|| (0..span.len()).collect());
+            (1, None, (!is_whole).then(|| entries.iter().map(|at| span.start + at).collect()))
+        } else {
+            if span.len() < shape[..shape.len() - 1].iter().product() {
+                bytes = bytes.slice(encoding.bytes(span.start * columns)..encoding.bytes(span.end * columns));
+            }
+            (span.len(), entries, column_order)
+        };
+        Ok(Self {
+            path: path.into(),
+            name,
+            bytes,
+            encoding,
+            order,
+            scaling: Scaling::None,
+            rows,
+            columns,
+            row_order,
+            column_order,
+            mapping,
+            fold: None,
+        })
+    }
+
+    /// With the rotation taken out that is folded into it, if one is.
+    pub(super) fn unfolded(self, fold: Option<Arc<Rotation>>) -> Self {
+        Self { fold, ..self }
     }
 
     /// With every value times `scale`.
@@ -106,6 +154,10 @@ impl Tensor {
             if self.order == Order::Quartered { 1.0 } else { f32::from_bits(largest.max().unwrap_or(0)) };
         if let Scaling::Times(scale) = self.scaling {
             largest *= scale.abs();
+        }
+        if self.mapping == Mapping::NegativeExp && largest.is_finite() {
+            let most = self.map_stored_rows(|values| values.iter().copied().fold(0.0, f32::max));
+            largest = most.reduce(|| 0.0, f32::max).exp();
         }
         let problem = match largest {
             _ if largest <= limit => return Ok(()),
@@ -161,24 +213,54 @@ impl Tensor {
             self.release();
         }
     }
-
-    /// Lets go of the memory that reading it took.
-    pub fn release(&self) {
-        self.bytes.release();
-    }
 }
 
 impl Matrix for Tensor {
     fn size(&self) -> (usize, usize) {
-        (self.rows, self.columns)
+        let len = |order: &Option<Vec<usize>>, all: usize| order.as_ref().map_or(all, Vec::len);
+        (len(&self.row_order, self.rows), len(&self.column_order, self.columns))
     }
 
     fn precision(&self) -> Precision {
-        if matches!(self.scaling, Scaling::None) { self.encoding.precision } else { Precision::F32 }
+        let is_as_stored = matches!(self.scaling, Scaling::None) && self.fold.is_none();
+        if is_as_stored { self.encoding.precision } else { Precision::F32 }
     }
 
     fn read_row(&self, row: usize, out: &mut [f32]) {
         self.limit_memory(row);
+        let row = self.row_order.as_ref().map_or(row, |order| order[row]);
+        if let Some(order) = &self.column_order {
+            let mut stored = vec![0.0; self.columns];
+            self.read_stored_row(row, &mut stored);
+            out.iter_mut().zip(order).for_each(|(out, &column)| *out = stored[column]);
+        } else {
+            self.read_stored_row(row, out);
+        }
+        match self.mapping {
+            Mapping::Same => {}
+            Mapping::PlusOne => out.iter_mut().for_each(|x| *x += 1.0),
+            Mapping::NegativeExp => out.iter_mut().for_each(|x| *x = -x.exp()),
+        }
+        if let Some(rotation) = &self.fold {
+            rotation.restore_weights(Cpu::best(), out);
+        }
+    }
+
+    fn release(&self) {
+        self.bytes.release();
+    }
+}
+
+impl Tensor {
+    /// All its values, row after row.
+    pub fn to_vec(&self) -> Vec<f32> {
+        let (rows, columns) = self.size();
+        let mut values = vec![0.0; rows * columns];
+        values.chunks_mut(columns).enumerate().for_each(|(row, out)| self.read_row(row, out));
+        values
+    }
+
+    fn read_stored_row(&self, row: usize, out: &mut [f32]) {
         self.read_unscaled_row(row, out);
         match self.scaling {
             Scaling::None => {}
@@ -191,9 +273,7 @@ impl Matrix for Tensor {
             }
         }
     }
-}
 
-impl Tensor {
     fn read_unscaled_row(&self, row: usize, out: &mut [f32]) {
         let read = |first, out: &mut [f32]| {
             self.encoding

@@ -21,13 +21,19 @@ const HARMLESS: [&str; 8] = [
     "_extra_state",
 ];
 
+/// How the names start of whole parts that text does not need, and what each is.
+const LEFT_OUT: [(&str, &str); 2] = [
+    ("visual.", "the vision tower, so the model takes text only"),
+    ("mtp.", "the blocks that draft several tokens"),
+];
+
 /// What training code puts before every name.
 const WRAPPERS: [&str; 3] = ["base_model.model.", "_orig_mod.", "module."];
 
 /// The tensors that a model reads, in the names of its checkpoint.
 pub(super) struct Used {
     /// What a checkpoint may put before a name, such as `model.`. The fields below lack it.
-    prefix: &'static str,
+    prefixes: &'static [&'static str],
     /// What the names of a block's tensors start with, such as `layers.`.
     blocks: String,
     tensors: BTreeSet<String>,
@@ -43,14 +49,19 @@ pub(super) struct Unused<'a> {
     /// Elsewhere in a block, or in a block that the model lacks.
     in_blocks: BTreeSet<&'a str>,
     others: BTreeSet<&'a str>,
+    /// What they are, for those in [`LEFT_OUT`].
+    left_out: BTreeSet<&'static str>,
 }
 
 impl Used {
-    pub fn new(prefix: &'static str, blocks: &str, names: impl IntoIterator<Item = String>) -> Self {
-        let tensors: BTreeSet<String> =
-            names.into_iter().map(|name| name.strip_prefix(prefix).unwrap_or(&name).into()).collect();
+    pub fn new(
+        prefixes: &'static [&'static str],
+        blocks: &str,
+        names: impl IntoIterator<Item = String>,
+    ) -> Self {
+        let tensors: BTreeSet<String> = names.into_iter().collect();
         let layers = tensors.iter().filter_map(|name| Some(name.rsplit_once('.')?.0.into())).collect();
-        Self { prefix, blocks: format!("{blocks}."), tensors, layers }
+        Self { prefixes, blocks: format!("{blocks}."), tensors, layers }
     }
 
     /// Sorts out those of `names` that are neither used nor known to be harmless.
@@ -59,11 +70,14 @@ impl Used {
         for name in names {
             let unwrapped =
                 WRAPPERS.iter().fold(name, |name, start| name.strip_prefix(start).unwrap_or(name));
-            let bare = unwrapped.strip_prefix(self.prefix).unwrap_or(unwrapped);
+            let bare =
+                self.prefixes.iter().find_map(|prefix| unwrapped.strip_prefix(prefix)).unwrap_or(unwrapped);
             if self.tensors.contains(bare) || is_harmless(bare) {
                 continue;
             }
-            if bare.match_indices('.').any(|(dot, _)| self.layers.contains(&bare[..dot])) {
+            if let Some(what) = left_out(bare) {
+                unused.left_out.insert(what);
+            } else if bare.match_indices('.').any(|(dot, _)| self.layers.contains(&bare[..dot])) {
                 unused.in_layers.insert(name);
             } else if bare.starts_with(&self.blocks) {
                 unused.in_blocks.insert(name);
@@ -75,6 +89,11 @@ impl Used {
     }
 }
 
+/// What the tensor `name` belongs to, if that is left out of every model.
+pub(super) fn left_out(name: &str) -> Option<&'static str> {
+    LEFT_OUT.iter().find(|(start, _)| name.starts_with(start)).map(|&(_, what)| what)
+}
+
 fn is_harmless(name: &str) -> bool {
     HARMLESS
         .iter()
@@ -83,8 +102,8 @@ fn is_harmless(name: &str) -> bool {
 }
 
 impl Unused<'_> {
-    /// For the model's own weights: a notice if one is due, or else why they cannot run.
-    pub fn judge(&self) -> Result<Option<String>, String> {
+    /// For the model's own weights: the notices that are due, or else why they cannot run.
+    pub fn judge(&self) -> Result<Vec<String>, String> {
         refuse(&self.in_layers.union(&self.in_blocks).copied().collect())?;
         let notice = || {
             format!(
@@ -92,7 +111,8 @@ impl Unused<'_> {
                 some_of(self.others.iter(), MOST_NAMES)
             )
         };
-        Ok((!self.others.is_empty()).then(notice))
+        let left_out = self.left_out.iter().map(|what| format!("left out: {what}"));
+        Ok(left_out.chain((!self.others.is_empty()).then(notice)).collect())
     }
 
     /// For a file beside them, whose blocks may be another model's.

@@ -61,7 +61,8 @@ impl<K: KernelSet> Layer<K> {
         let specialised = options.specialises::<K>(executor.cpu, &weights);
         let weights = Weights::Packed(Packed::new(weights, options.kernel, specialised, &executor.team)?);
         let layers = vec![Linear { weights, bias: None }];
-        let projection = Projection::new(layers, InputTransform::default(), executor.cpu, &executor.team)?;
+        let projection =
+            Projection::new(layers, InputTransform::default(), executor.cpu, Some(&executor.team))?;
         let batches = if options.prefill == Prefill::Int8 { Arithmetic::Int8 } else { Arithmetic::Exact };
         Ok(Self { shape, specialised, batches, projection, executor, kernels: PhantomData })
     }
@@ -93,7 +94,7 @@ impl<K: KernelSet> Layer<K> {
 
     fn apply(&mut self, x: &[f32], y: &mut [f32]) {
         let arithmetic = if x.len() > self.shape.inputs { self.batches } else { Arithmetic::Exact };
-        self.projection.apply::<K>(&mut self.executor, arithmetic, x, y);
+        self.projection.all().apply::<K>(&mut self.executor, arithmetic, x, y);
     }
 }
 

@@ -4,7 +4,7 @@ use crate::error::{Error, Result};
 use crate::format::PackedWeights;
 use crate::kernel::Shape;
 use crate::kernel::layout::Layout;
-use crate::os::Bytes;
+use crate::os::{Bytes, Floats};
 use crate::quantize::{self, Method, Rows, Stages};
 
 /// A real matrix as stages of weights in {±1, ±i}. Clones share their codes.
@@ -97,7 +97,7 @@ impl PackedMatrix {
     }
 
     pub(super) fn into_weights(self) -> PackedWeights {
-        PackedWeights::complex(self.shape, self.codes, &self.scales, self.row_gains)
+        PackedWeights::complex(self.shape, self.codes, &self.scales, self.row_gains.map(Floats::Owned))
     }
 }
 

@@ -7,7 +7,7 @@ use crate::error::{Error, Result};
 use crate::format::PackedWeights;
 use crate::kernel::Shape;
 use crate::kernel::layout::{BLOCK_COLUMNS, LINE_COLUMNS, Layout};
-use crate::os::Bytes;
+use crate::os::{Bytes, Floats};
 use crate::quantize::{self, Rows};
 
 /// A real matrix as a sum of planes of signs. Clones share their planes.
@@ -100,6 +100,7 @@ impl PlaneMatrix {
         row_gains: Option<Vec<f32>>,
     ) -> Result<Self> {
         let codes = Bytes::copy_of(codes)?;
+        let row_gains = row_gains.map(Floats::Owned);
         Ok(Self(PackedWeights { shape, layout, codes, factors: spans, row_gains, dense_columns: None }))
     }
 

@@ -35,6 +35,7 @@ impl<'m, K: KernelSet> Bench<'m, K> {
     pub fn prefill(&mut self, count: usize) -> Result<Duration> {
         let vocabulary = self.context.model.vocabulary_size() as u32;
         let tokens: Vec<_> = (0..count).map(|_| self.rng.random_range(0..vocabulary)).collect();
+        self.context.catch_up()?;
         let start = Instant::now();
         self.context.feed(&tokens)?;
         Ok(start.elapsed())
@@ -47,22 +48,23 @@ impl<'m, K: KernelSet> Bench<'m, K> {
 
     /// The time of `count` decoded tokens, by [`Operation`](super::Operation).
     pub fn decode_by_operation(&mut self, count: usize) -> Result<[Duration; 8]> {
-        self.context.state.activations.stopwatch.totals = Some(Default::default());
+        self.context.state.activations.scratch.stopwatch.totals = Some(Default::default());
         self.decode(count)?;
-        Ok(self.context.state.activations.stopwatch.totals.take().unwrap_or_default())
+        Ok(self.context.state.activations.scratch.stopwatch.totals.take().unwrap_or_default())
     }
 
     /// The bytes of weights that a token reads.
     pub fn bytes_per_token(&self) -> usize {
-        self.context.model.layers().map(|layer| layer.bytes().len()).sum()
+        self.context.model.layers_of_a_token().iter().map(|layer| layer.bytes().len()).sum()
     }
 
     /// Reads those bytes with the same threads, and computes next to nothing.
     pub fn read_weights(&mut self) -> Duration {
         const CHUNK: usize = 1 << 16;
         let executor = &mut self.context.state.executor;
+        let layers = self.context.model.layers_of_a_token();
         let start = Instant::now();
-        for bytes in self.context.model.layers().map(|layer| layer.bytes()) {
+        for bytes in layers.iter().map(|layer| layer.bytes()) {
             let cpu = executor.cpu;
             executor.team.for_ranges(bytes.len().div_ceil(CHUNK), Grain { least: 1, most: 64 }, |chunks| {
                 black_box(vector::read(

@@ -31,8 +31,18 @@ const STEP_UNDER_FEEDBACK: f32 = 1.02;
 ///
 /// In some layers, a sequence's first token has a few inputs with 100,000 times the energy of the rest.
 pub(crate) fn dense_inputs(inputs: ArrayView2<'_, f32>) -> Vec<u32> {
+    inputs_above(inputs, HUGE)
+}
+
+/// The same within an expert. Its sample is short and its inputs are sparse, so many stand out by chance.
+pub(crate) fn dense_inputs_of_expert(inputs: ArrayView2<'_, f32>) -> Vec<u32> {
+    inputs_above(inputs, HUGE * HUGE)
+}
+
+/// The strongest inputs that have more than `factor` times the median energy.
+fn inputs_above(inputs: ArrayView2<'_, f32>, factor: f32) -> Vec<u32> {
     let energies = column_energies(inputs);
-    let threshold = HUGE * median(energies.view());
+    let threshold = factor * median(energies.view());
     let mut huge: Vec<u32> =
         (0..).zip(&energies).filter(|&(_, &energy)| energy > threshold).map(|(input, _)| input).collect();
     huge.sort_by(|&a, &b| energies[b as usize].total_cmp(&energies[a as usize]));
@@ -205,6 +215,7 @@ fn weight_energies(matrices: &[&dyn Matrix]) -> Array1<f32> {
     let mut energies = Array1::zeros(matrices[0].size().1);
     for matrix in matrices {
         let squares = column_squares(*matrix);
+        matrix.release();
         let scale = matrix.size().0 as f64 / squares.sum().max(f32::MIN_POSITIVE.into());
         energies.zip_mut_with(&squares, |energy, squares| *energy += (squares * scale) as f32);
     }

@@ -10,7 +10,7 @@ mod grid;
 mod planes;
 mod stages;
 
-pub(crate) use conditioning::{Conditioning, SampleInputs, dense_inputs};
+pub(crate) use conditioning::{Conditioning, SampleInputs, dense_inputs, dense_inputs_of_expert};
 pub(crate) use grid::squared_error;
 pub(crate) use planes::{Planes, fit_planes};
 pub(crate) use stages::fit_stages;

@@ -10,7 +10,7 @@ use crate::text::Json;
 pub(super) const GPT2: Family = Family {
     shapes: fairyfuse_shapes::family::GPT2,
     config,
-    prefix: "transformer.",
+    prefixes: &["transformer."],
     blocks: "h",
     names: &[
         ("embedding", "wte"),
@@ -25,6 +25,7 @@ pub(super) const GPT2: Family = Family {
         ("head", "lm_head"),
     ],
     transposed: true,
+    centred_norms: false,
 };
 
 fn config(json: &Json, plain: Config) -> Result<Config> {

@@ -10,7 +10,7 @@ use crate::text::Json;
 pub(super) const LLAMA: Family = Family {
     shapes: shapes::LLAMA,
     config: llama,
-    prefix: "model.",
+    prefixes: &["model."],
     blocks: "layers",
     names: &[
         ("embedding", "embed_tokens"),
@@ -22,14 +22,32 @@ pub(super) const LLAMA: Family = Family {
         ("k_norm", "self_attn.k_norm"),
         ("attention_sub_norm", "self_attn.attn_sub_norm"),
         ("output", "self_attn.o_proj"),
+        ("delta_qkv", "linear_attn.in_proj_qkv"),
+        ("delta_gate", "linear_attn.in_proj_z"),
+        ("delta_beta", "linear_attn.in_proj_b"),
+        ("delta_alpha", "linear_attn.in_proj_a"),
+        ("delta_alpha.bias", "linear_attn.dt_bias"),
+        ("delta_convolution", "linear_attn.conv1d"),
+        ("delta_rates.weight", "linear_attn.A_log"),
+        ("delta_norm", "linear_attn.norm"),
+        ("delta_output", "linear_attn.out_proj"),
         ("mlp_norm", "post_attention_layernorm"),
         ("gate", "mlp.gate_proj"),
         ("up", "mlp.up_proj"),
         ("mlp_sub_norm", "mlp.ffn_sub_norm"),
         ("down", "mlp.down_proj"),
+        ("router", "mlp.gate"),
+        ("experts.gate", "mlp.experts.*.gate_proj"),
+        ("experts.up", "mlp.experts.*.up_proj"),
+        ("experts.down", "mlp.experts.*.down_proj"),
+        ("shared_router", "mlp.shared_expert_gate"),
+        ("shared_gate", "mlp.shared_expert.gate_proj"),
+        ("shared_up", "mlp.shared_expert.up_proj"),
+        ("shared_down", "mlp.shared_expert.down_proj"),
         ("head", "lm_head"),
     ],
     transposed: false,
+    centred_norms: false,
 };
 
 pub(super) const MISTRAL: Family = Family { shapes: shapes::MISTRAL, config: mistral, ..LLAMA };
@@ -96,17 +114,17 @@ fn windows(json: &Json, config: &Config, window: Option<usize>, first: usize) ->
 
 /// What `transformers` assumes where a key is missing.
 #[derive(Clone, Copy)]
-struct Defaults {
+pub(super) struct Defaults {
     theta: f64,
     epsilon: f64,
     activation: Activation,
 }
 
-const USUAL: Defaults = Defaults { theta: 10_000.0, epsilon: 1e-6, activation: Activation::Silu };
+pub(super) const USUAL: Defaults = Defaults { theta: 10_000.0, epsilon: 1e-6, activation: Activation::Silu };
 
 /// What all of these families have in common.
-fn shared(json: &Json, plain: Config, defaults: Defaults) -> Result<Config> {
-    let positions = rope::read(json, defaults.theta, plain.context)?;
+pub(super) fn shared(json: &Json, plain: Config, defaults: Defaults) -> Result<Config> {
+    let positions = rope::read(json, defaults.theta, &plain)?;
     Ok(Config {
         context: plain.context.max(positions.stretched_context()),
         positions,

@@ -2,30 +2,46 @@
 
 mod gpt2;
 mod llama;
+mod qwen;
 mod rope;
 
-use fairyfuse_shapes::family::{self as shapes, Settings, Sizes};
+use fairyfuse_shapes::family::{self as shapes, Settings, Sizes, TEXT_CONFIG};
 
+use super::name::{Name, translate};
+use super::placement::{Mapping, Placement};
 use crate::error::{Error, Result};
-use crate::format::{Activation, Config, NormKind, Positions};
+use crate::format::{Activation, Config, DeltaNetConfig, ExpertsConfig, NormKind, Positions, TensorSpec};
 use crate::text::Json;
 
-const FAMILIES: [&Family; 6] =
-    [&llama::LLAMA, &llama::MISTRAL, &llama::QWEN2, &llama::QWEN3, &llama::BITNET, &gpt2::GPT2];
+const FAMILIES: [&Family; 11] = [
+    &llama::LLAMA,
+    &llama::MISTRAL,
+    &llama::QWEN2,
+    &llama::QWEN3,
+    &qwen::QWEN3_MOE,
+    &qwen::QWEN3_5,
+    &qwen::QWEN3_5_TEXT,
+    &qwen::QWEN3_5_MOE,
+    &qwen::QWEN3_5_MOE_TEXT,
+    &llama::BITNET,
+    &gpt2::GPT2,
+];
 
 pub(super) struct Family {
     /// Its names, and its sizes, which `kernels!` reads too.
     shapes: shapes::Family,
     /// Adds the family's own options to a [`plain_config`].
     config: fn(&Json, Config) -> Result<Config>,
-    /// What every name but the head's starts with.
-    pub prefix: &'static str,
+    /// What every name but the head's starts with, in one checkpoint or another. None starts with an earlier one.
+    pub prefixes: &'static [&'static str],
     /// What follows the prefix in the names of a block's tensors, before its number.
     pub blocks: &'static str,
     /// FairyFuse's name for each part, and the family's.
     names: &'static [(&'static str, &'static str)],
     /// Whether the matrices of a block are stored as inputs × outputs.
-    transposed: bool,
+    pub transposed: bool,
+    /// Whether the weights of norms are stored less one, but for that of DeltaNet.
+    centred_norms: bool,
 }
 
 impl Family {
@@ -47,27 +63,85 @@ impl Family {
                 "unknown architecture {found}; FairyFuse runs the causal models of {known}"
             )));
         };
+        let json = &language_model(json)?;
         let config = (family.config)(json, plain_config(&family.shapes, json)?)?;
         config.check().map_err(|problem| json.invalid(problem))?;
         Ok((family, config))
     }
 
     /// The names under which a tensor may be stored. A checkpoint of the bare model lacks the prefix.
-    pub fn spellings(&self, name: &str) -> Vec<String> {
-        let (own, _) = self.tensor_name(name);
-        let bare = own.strip_prefix(self.prefix).map(String::from);
-        [own].into_iter().chain(bare).collect()
+    pub fn spellings(&self, bare: &str) -> Vec<String> {
+        self.prefixes.iter().chain(&[""]).map(|prefix| format!("{prefix}{bare}")).collect()
     }
 
-    /// The family's name for a tensor, and whether it is stored transposed.
-    pub fn tensor_name(&self, name: &str) -> (String, bool) {
-        let prefix = self.prefix;
+    /// A stored name without its prefix.
+    pub fn bare<'a>(&self, name: &'a str) -> &'a str {
+        self.prefixes.iter().find_map(|prefix| name.strip_prefix(prefix)).unwrap_or(name)
+    }
+
+    /// The name that a tensor usually has, for a message.
+    pub fn usual_name(&self, bare: &str) -> String {
+        if bare.starts_with("lm_head.") { bare.into() } else { format!("{}{bare}", self.prefixes[0]) }
+    }
+
+    /// The family's name for a tensor, without the prefix.
+    pub fn tensor_name(&self, name: &str) -> String {
         match translate(self.names, name) {
-            (Some(block), own) => (format!("{prefix}{}.{block}.{own}", self.blocks), self.transposed),
-            (None, own) if name.starts_with("head.") => (own, false),
-            (None, own) => (format!("{prefix}{own}"), false),
+            (Some(block), own) => format!("{}.{block}.{own}", self.blocks),
+            (None, own) => own,
         }
     }
+
+    /// Where a checkpoint keeps the tensor of `spec`. `has` says whether it has a tensor of some full name.
+    pub fn placement(&self, config: &Config, spec: &TensorSpec, has: impl Fn(&str) -> bool) -> Placement {
+        Placement::choose(self.placements(config, spec), |bare| {
+            self.spellings(bare).iter().any(|name| has(name))
+        })
+    }
+
+    /// The places where a checkpoint may keep the tensor of `spec`, the usual one first.
+    pub fn placements(&self, config: &Config, spec: &TensorSpec) -> Vec<Placement> {
+        let whole = Placement::whole(self.tensor_name(&spec.name), &spec.shape);
+        let name = Name::parse(&spec.name);
+        let sibling = |part: &str| self.tensor_name(&name.sibling(part));
+        if let (Some(expert), Some(experts)) = (name.expert, &config.experts) {
+            // `transformers` may save all of a block's experts in two tensors.
+            let stack =
+                |own: &str| format!("{}.{}.mlp.experts.{own}", self.blocks, name.block.unwrap_or_default());
+            let stacked = match name.part {
+                "down" => Placement::whole(stack("down_proj"), &spec.shape),
+                part => Placement::half(stack("gate_up_proj"), &spec.shape, part == "up"),
+            };
+            return vec![whole, stacked.stacked(expert, experts.count)];
+        }
+        vec![match name.part {
+            "q" | "attention_gate" if config.attention_gate => {
+                Placement::beside_gates(sibling("q"), &spec.shape, config.head_dim, name.part != "q")
+            }
+            "delta_rates" => whole.mapped(Mapping::NegativeExp),
+            part if self.centred_norms && part.ends_with("norm") && part != "delta_norm" => {
+                whole.mapped(Mapping::PlusOne)
+            }
+            _ => whole,
+        }]
+    }
+}
+
+/// The settings of a checkpoint's language model. Beside a vision tower, they lie one level down.
+pub(super) fn language_model(json: &Json) -> Result<Json> {
+    const TIED: &str = "tie_word_embeddings";
+    let Some(inner) = json.object(TEXT_CONFIG)? else { return Ok(json.clone()) };
+    let is_misplaced = |key: &&str| json.get(key).is_some_and(|outer| Some(outer) != inner.get(key));
+    if let Some(key) = ["rope_scaling", "rope_parameters"].into_iter().find(is_misplaced) {
+        return Err(json.invalid(format!(
+            "`{key}` has no effect beside `{TEXT_CONFIG}`; set `rope_parameters` in there"
+        )));
+    }
+    let is_tied = json.flag(TIED)? == Some(true) || inner.flag(TIED)? == Some(true);
+    let mut merged = json.clone();
+    merged.fields.extend(inner.fields.into_iter().filter(|(_, value)| !value.is_null()));
+    merged.fields.insert(TIED.into(), is_tied.into());
+    Ok(merged)
 }
 
 impl Settings for Json {
@@ -82,10 +156,12 @@ impl Settings for Json {
     }
 }
 
-/// A model of the sizes that `json` gives, with every option off.
+/// A model of the sizes that `json` gives, with every option off. No block has DeltaNet or experts yet.
 fn plain_config(family: &shapes::Family, json: &Json) -> Result<Config> {
-    let Sizes { vocabulary, hidden, intermediate, blocks, heads, kv_heads, head_dim, context, fused_qkv } =
-        family.sizes(json)?;
+    let sizes = family.sizes(json)?;
+    let Sizes {
+        vocabulary, hidden, intermediate, blocks, heads, kv_heads, head_dim, context, fused_qkv, ..
+    } = sizes;
     Ok(Config {
         family: family.model_type.into(),
         vocabulary,
@@ -109,15 +185,27 @@ fn plain_config(family: &shapes::Family, json: &Json) -> Result<Config> {
         mlp_bias: false,
         tied: false,
         windows: Vec::new(),
+        rotary_dim: None,
+        attention_gate: false,
+        delta_net: sizes.delta_net.map(
+            |shapes::DeltaNetSizes { key_heads, value_heads, key_dim, value_dim }| DeltaNetConfig {
+                blocks: Vec::new(),
+                key_heads,
+                value_heads,
+                key_dim,
+                value_dim,
+                taps: 1,
+            },
+        ),
+        experts: sizes.expert_intermediate.map(|intermediate| ExpertsConfig {
+            blocks: Vec::new(),
+            count: 1,
+            per_token: 1,
+            intermediate,
+            normalised: false,
+            shared: false,
+        }),
     })
-}
-
-/// Splits a name such as `blocks.3.q.weight` into its block, and the rest as `names` spells it.
-pub(super) fn translate<'a>(names: &[(&str, &str)], name: &'a str) -> (Option<&'a str>, String) {
-    let (block, rest) = name.strip_prefix("blocks.").and_then(|rest| rest.split_once('.')).unzip();
-    let (part, suffix) = rest.unwrap_or(name).split_once('.').unwrap_or((name, ""));
-    let own = names.iter().find(|(ours, _)| *ours == part).map_or(part, |(_, own)| own);
-    (block, format!("{own}.{suffix}"))
 }
 
 fn activation(json: &Json, key: &str, default: Activation) -> Result<Activation> {

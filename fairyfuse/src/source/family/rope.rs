@@ -3,14 +3,30 @@
 use serde_json::json;
 
 use crate::error::{Error, Result};
-use crate::format::{Positions, RopeScaling, Yarn};
+use crate::format::{Config, Positions, RopeScaling, Yarn};
 use crate::text::Json;
 
-pub(super) fn read(config: &Json, default_theta: f64, context: usize) -> Result<Positions> {
+const SHARE: &str = "partial_rotary_factor";
+
+fn settings(config: &Json) -> Result<Json> {
     let old = config.object("rope_scaling")?.filter(|old| !old.fields.is_empty());
-    let rope = old.or(config.object("rope_parameters")?).unwrap_or_default();
+    Ok(old.or(config.object("rope_parameters")?).unwrap_or_default())
+}
+
+/// The share of each head that turns, if the config gives it.
+pub(super) fn share(config: &Json) -> Result<Option<f64>> {
+    Ok(settings(config)?.number(SHARE)?.or(config.number(SHARE)?))
+}
+
+/// For the model `plain`, which has a `rotary_dim` if its family can turn a part of each head.
+pub(super) fn read(config: &Json, default_theta: f64, plain: &Config) -> Result<Positions> {
+    let rope = settings(config)?;
+    let context = plain.context;
     for json in [config, &rope] {
-        json.refuse_unless(&[("partial_rotary_factor", json!(1)), ("rope_interleaved", json!(false))])?;
+        json.refuse_unless(&[("rope_interleaved", json!(false))])?;
+        if plain.rotary_dim.is_none() {
+            json.refuse_unless(&[(SHARE, json!(1))])?;
+        }
     }
     if let Some((key, _)) = rope.fields.iter().find(|(_, value)| value.is_object()) {
         return Err(

@@ -3,12 +3,14 @@
 use std::path::PathBuf;
 
 use super::Store;
+use super::hadamard::{self, HADAMARD};
 use super::quantization::{Quantization, SCALE};
 use crate::error::{Error, Result};
 use crate::format::{Config, Sampling, Tokens};
 use crate::os::Bytes;
 use crate::progress::Report;
-use crate::source::family::Family;
+use crate::source::family::{Family, language_model};
+use crate::source::folds::Folds;
 use crate::source::sampling::Defaults;
 use crate::source::special_tokens;
 use crate::source::unused::Used;
@@ -31,6 +33,8 @@ pub(super) struct Description {
     pub family: &'static Family,
     pub config: Config,
     pub quantization: Quantization,
+    /// The contents of [`HADAMARD`], if the checkpoint has it.
+    rotation: Option<Json>,
     /// The text of a `tokenizer.json`.
     pub tokenizer: String,
     pub tokens: Tokens,
@@ -39,12 +43,21 @@ pub(super) struct Description {
 }
 
 impl Description {
-    pub fn used_tensors(&self) -> Used {
-        let scales =
-            self.config.matrices().filter(|_| self.quantization.has_scales()).map(|spec| spec.tensor(SCALE));
-        let names =
-            self.config.tensor_names().into_iter().chain(scales).map(|name| self.family.tensor_name(&name).0);
-        Used::new(self.family.prefix, self.family.blocks, names)
+    /// The name of each tensor that the model reads, without its prefix, in a checkpoint that `has` some names.
+    pub fn stored_names(&self, has: impl Fn(&str) -> bool) -> impl Iterator<Item = String> {
+        self.config.tensors().map(move |spec| self.family.placement(&self.config, &spec, &has).name)
+    }
+
+    pub fn used_tensors(&self, has: impl Fn(&str) -> bool) -> Used {
+        let scaled = self.config.matrices().filter(|_| self.quantization.has_scales());
+        let scales = scaled.map(|spec| self.family.tensor_name(&spec.tensor(SCALE)));
+        Used::new(self.family.prefixes, self.family.blocks, self.stored_names(has).chain(scales))
+    }
+
+    pub fn folds(&self) -> Result<Folds> {
+        self.rotation
+            .as_ref()
+            .map_or(Ok(Folds::default()), |json| hadamard::read(json, self.family, &self.config))
     }
 }
 
@@ -65,7 +78,9 @@ impl SmallFiles {
         Quantization::read(&model)?;
         Family::read(&model)?;
         let mut present = vec![CONFIG];
-        for name in [GENERATION, TOKENIZER_CONFIG, SPECIAL_TOKENS, ADDED_TOKENS, TEMPLATE, TEMPLATE_JSON] {
+        for name in
+            [GENERATION, TOKENIZER_CONFIG, SPECIAL_TOKENS, ADDED_TOKENS, TEMPLATE, TEMPLATE_JSON, HADAMARD]
+        {
             present.extend(store.fetch(name, report)?.then_some(name));
         }
         for name in [TOKENIZER, SENTENCEPIECE] {
@@ -96,6 +111,14 @@ impl SmallFiles {
         let model = self.json(CONFIG)?;
         let (family, config) = Family::read(&model)?;
         let quantization = Quantization::read(&model)?;
+        let model = language_model(&model)?;
+        let has_new_parts = config.attention_gate || config.experts.is_some();
+        if has_new_parts && !matches!(quantization, Quantization::None) {
+            return Err(model.unsupported(format!(
+                "BitNet's quantisation is not implemented for {}; convert the weights as floats or as GGUF",
+                config.family
+            )));
+        }
         if config.tied && quantization.is_latent("lm_head") {
             return Err(model.unsupported(
                 "a tied head that is made ternary is not implemented; add `lm_head` to `modules_to_not_convert` if it is dense",
@@ -131,7 +154,8 @@ impl SmallFiles {
         if let Some(path) = self.path(TEMPLATE) {
             tokens.chat_template = Some(Json::read_text(&path, MOST_TEMPLATE_BYTES)?);
         }
-        Ok(Description { family, config, quantization, tokenizer, tokens, sampling, notices })
+        let rotation = self.path(HADAMARD).map(|path| Json::read(&path)).transpose()?;
+        Ok(Description { family, config, quantization, rotation, tokenizer, tokens, sampling, notices })
     }
 
     /// The file that has the vocabulary, and its contents as a `tokenizer.json`.

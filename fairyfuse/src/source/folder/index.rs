@@ -51,15 +51,15 @@ impl Index {
     /// Refuses tensors that the model cannot do with, and the lack of those that it cannot do without.
     pub fn check(&self, description: &Description) -> Result<()> {
         let Description { family, config, .. } = description;
-        let unused = description.used_tensors().leave(self.shards.keys().map(String::as_str));
+        let is_listed = |name: &str| self.shards.contains_key(name);
+        let unused = description.used_tensors(is_listed).leave(self.shards.keys().map(String::as_str));
         unused.judge().map_err(|problem| Error::unsupported(&self.path, problem))?;
 
-        let has = |name: &str| family.spellings(name).iter().any(|own| self.shards.contains_key(own));
-        let tied_pair = ["embedding.weight", "head.weight"];
-        let is_shared =
-            |name: &str| config.tied && tied_pair.contains(&name) && tied_pair.into_iter().any(has);
-        match config.tensor_names().into_iter().find(|name| !has(name) && !is_shared(name)) {
-            Some(name) => Err(missing(&self.path, &family.tensor_name(&name).0)),
+        let has = |bare: &String| family.spellings(bare).iter().any(|name| is_listed(name));
+        let tied_pair = ["embedding.weight", "head.weight"].map(|name| family.tensor_name(name));
+        let is_shared = |bare: &String| config.tied && tied_pair.contains(bare) && tied_pair.iter().any(has);
+        match description.stored_names(is_listed).find(|bare| !has(bare) && !is_shared(bare)) {
+            Some(bare) => Err(missing(&self.path, &family.usual_name(&bare))),
             None => Ok(()),
         }
     }

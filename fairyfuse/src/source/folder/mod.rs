@@ -1,6 +1,7 @@
 //! A checkpoint in the layout of `transformers`: JSON files beside safetensors.
 
 mod description;
+mod hadamard;
 mod index;
 mod quantization;
 mod shards;
@@ -57,6 +58,7 @@ impl Files {
         if !shards.iter().all(|shard| folder.join(shard).exists()) {
             let description = small.read()?;
             index.iter().try_for_each(|index| index.check(&description))?;
+            description.folds()?;
         }
         for shard in &shards {
             if !store.fetch(shard, report)? {
@@ -76,22 +78,20 @@ impl Files {
     }
 
     pub fn read(&self) -> Result<Checkpoint> {
-        let description = self.small.read()?;
-        let used = description.used_tensors();
-        let Description { family, mut config, quantization, tokenizer, tokens, sampling, mut notices } =
-            description;
-        let mut shards = Shards::open(&self.folder, &self.shards, family)?;
-        shards.quantization = quantization;
-        notices.extend(
-            used.leave(shards.names())
-                .judge()
-                .map_err(|problem| Error::unsupported(&self.folder, problem))?,
-        );
+        let mut description = self.small.read()?;
+        let mut shards = Shards::open(&self.folder, &self.shards, description.family)?;
+        shards.quantization = description.quantization.clone();
+        let used = description.used_tensors(|name| shards.has(name));
+        let mut notices = std::mem::take(&mut description.notices);
+        let unused = used.leave(shards.names());
+        notices.extend(unused.judge().map_err(|problem| Error::unsupported(&self.folder, problem))?);
         for name in &self.side_files {
-            notices.push(side_files::judge(&self.folder, name, family, &used)?);
+            notices.push(side_files::judge(&self.folder, name, description.family, &used)?);
         }
-        notices.extend(shards.settle_tying(&mut config)?);
-        Ok(Checkpoint { config, tokenizer, tokens, sampling, tensors: Box::new(shards), notices })
+        notices.extend(shards.settle_tying(&mut description.config)?);
+        let folds = description.folds()?;
+        let Description { config, tokenizer, tokens, sampling, .. } = description;
+        Ok(Checkpoint { config, tokenizer, tokens, sampling, tensors: Box::new(shards), folds, notices })
     }
 }
 

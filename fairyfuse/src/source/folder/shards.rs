@@ -6,12 +6,13 @@ use safetensors::Dtype;
 
 use super::quantization::{Quantization, SCALE};
 use crate::error::{Error, Result};
-use crate::format::Config;
 use crate::format::container::{Container, Stored};
+use crate::format::{Config, TensorSpec};
 use crate::os::Bytes;
 use crate::quantize::Matrix;
 use crate::source::encoding::Encoding;
 use crate::source::family::Family;
+use crate::source::placement::Placement;
 use crate::source::tensor::Order;
 use crate::source::{Tensor, Tensors};
 
@@ -48,14 +49,25 @@ impl Shards {
         self.shards.iter().flat_map(|shard| &shard.tensors).map(|(name, _)| name.as_str())
     }
 
+    /// Whether it has a tensor of just this name.
+    pub fn has(&self, name: &str) -> bool {
+        self.shards.iter().any(|shard| shard.get(name).is_some())
+    }
+
     pub fn has_embedding(&self) -> bool {
         self.find(EMBEDDING).is_some()
     }
 
-    /// The tensor that FairyFuse calls `name`. As in `transformers`, the last shard that has it wins.
-    fn find(&self, name: &str) -> Option<(&Container, Stored<'_>)> {
-        let in_any = |own: &String| self.shards.iter().rev().find_map(|shard| Some((shard, shard.get(own)?)));
-        self.family.spellings(name).iter().find_map(in_any)
+    /// The tensor that FairyFuse calls `name`, where it is stored by itself.
+    fn find(&self, name: &str) -> Option<Stored<'_>> {
+        self.find_bare(&self.family.tensor_name(name)).map(|(_, _, stored)| stored)
+    }
+
+    /// A tensor's full name, its shard and itself. As in `transformers`, the last shard that has it wins.
+    fn find_bare(&self, bare: &str) -> Option<(String, &Container, Stored<'_>)> {
+        self.family.spellings(bare).into_iter().find_map(|name| {
+            self.shards.iter().rev().find_map(|shard| Some((name.clone(), shard, shard.get(&name)?)))
+        })
     }
 
     /// Does with tied weights what `transformers` does: one that is missing is the other, and two that differ both stay.
@@ -68,8 +80,8 @@ impl Shards {
             return Ok(None);
         }
         let shape = [config.vocabulary, config.hidden];
-        let embedding = self.get(EMBEDDING, &shape)?;
-        let head = self.get(HEAD, &shape)?;
+        let embedding = self.get(config, &TensorSpec::new(EMBEDDING.into(), &shape))?;
+        let head = self.get(config, &TensorSpec::new(HEAD.into(), &shape))?;
         config.tied = embedding.equals(&head);
         embedding.release();
         head.release();
@@ -79,10 +91,12 @@ impl Shards {
     }
 
     /// A tensor's values as they are stored.
-    fn stored(&self, name: &str, shape: &[usize]) -> Result<Tensor> {
-        let (own_name, transposed) = self.family.tensor_name(name);
-        let (shard, stored) = self.find(name).ok_or_else(|| missing(&self.folder, &own_name))?;
-        let is_matrix = shape.len() == 2;
+    fn stored(&self, placement: Placement) -> Result<Tensor> {
+        let bare = &placement.name;
+        let (own_name, shard, stored) =
+            self.find_bare(bare).ok_or_else(|| missing(&self.folder, &self.family.usual_name(bare)))?;
+        let transposed = self.family.transposed && bare.starts_with(&format!("{}.", self.family.blocks));
+        let is_matrix = placement.shape.len() == 2;
         let (encoding, order) = match Encoding::of_dtype(stored.dtype) {
             Some(encoding) if transposed && is_matrix => (encoding, Order::Transposed),
             Some(encoding) => (encoding, Order::Plain),
@@ -97,32 +111,38 @@ impl Shards {
                 return Err(Error::unsupported(&shard.path, problem));
             }
         };
-        // A lone number may have no dimensions.
-        let found = if stored.shape.is_empty() { &[1] } else { stored.shape };
-        Tensor::new((&shard.path, own_name), stored.bytes, encoding, order, found, shape)
+        Tensor::new(
+            &shard.path,
+            Placement { name: own_name, ..placement },
+            stored.bytes,
+            encoding,
+            order,
+            stored.shape,
+        )
     }
 
     /// The scale of a BitNet `layer`, if it has one. Packed weights must.
     fn scale(&self, layer: &str) -> Result<Option<f32>> {
         let name = format!("{layer}.{SCALE}");
-        let is_packed =
-            self.find(&format!("{layer}.weight")).is_some_and(|(_, stored)| stored.dtype == Dtype::U8);
+        let is_packed = self.find(&format!("{layer}.weight")).is_some_and(|stored| stored.dtype == Dtype::U8);
         if !is_packed && self.find(&name).is_none() {
             return Ok(None);
         }
         let mut scale = [0.0];
-        self.stored(&name, &[1])?.read_row(0, &mut scale);
+        self.stored(Placement::whole(self.family.tensor_name(&name), &[1]))?.read_row(0, &mut scale);
         Ok(Some(scale[0]))
     }
 }
 
 impl Tensors for Shards {
-    fn get(&self, name: &str, shape: &[usize]) -> Result<Tensor> {
-        let is_linear = shape.len() == 2 && ![EMBEDDING, POSITIONS].contains(&name);
-        let name = if name == EMBEDDING && self.embedding_is_head { HEAD } else { name };
-        let tensor = self.stored(name, shape)?;
+    fn get(&self, config: &Config, spec: &TensorSpec) -> Result<Tensor> {
+        let is_linear = spec.shape.len() == 2 && ![EMBEDDING, POSITIONS].contains(&&*spec.name);
+        let name = if spec.name == EMBEDDING && self.embedding_is_head { HEAD } else { &spec.name };
+        let placement =
+            self.family.placement(config, &TensorSpec::new(name.into(), &spec.shape), |name| self.has(name));
+        let own_name = self.family.usual_name(&placement.name);
+        let tensor = self.stored(placement)?;
         let layer = name.rsplit_once('.').map_or(name, |(layer, _)| layer);
-        let own_name = self.family.tensor_name(name).0;
         if is_linear && self.quantization.is_latent(own_name.trim_end_matches(".weight")) {
             return tensor.made_ternary();
         }

@@ -12,14 +12,10 @@ const ADAPTER: &str = "an adapter, such as a LoRA, changes the weights, and that
                        merge it with PEFT's `merge_and_unload`, or move it away";
 
 /// Files without which a model gives other results, and what to say of each.
-const REFUSED: [(&str, &str); 4] = [
+const REFUSED: [(&str, &str); 3] = [
     ("adapter_config.json", ADAPTER),
     ("adapter_model.safetensors", ADAPTER),
     ("adapter_model.bin", ADAPTER),
-    (
-        "hadamard_packing.json",
-        "the weights have a Hadamard rotation folded into them, and that is not implemented; use a model without one",
-    ),
 ];
 
 /// How files of weights end.

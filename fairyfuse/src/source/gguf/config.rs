@@ -13,7 +13,7 @@ use crate::text::Json;
 const EARLY_BITNET_VOCABULARY: usize = 32002;
 
 /// Each key of a `config.json`, with its key in GGUF after the architecture's name.
-const KEYS: [(&str, &str); 12] = [
+const KEYS: [(&str, &str); 21] = [
     ("hidden_size", "embedding_length"),
     ("intermediate_size", "feed_forward_length"),
     ("n_inner", "feed_forward_length"),
@@ -26,6 +26,15 @@ const KEYS: [(&str, &str); 12] = [
     ("layer_norm_epsilon", "attention.layer_norm_epsilon"),
     ("sliding_window", "attention.sliding_window"),
     ("rope_theta", "rope.freq_base"),
+    ("num_experts", "expert_count"),
+    ("num_experts_per_tok", "expert_used_count"),
+    ("moe_intermediate_size", "expert_feed_forward_length"),
+    ("shared_expert_intermediate_size", "expert_shared_feed_forward_length"),
+    ("linear_conv_kernel_dim", "ssm.conv_kernel"),
+    ("linear_key_head_dim", "ssm.state_size"),
+    ("linear_num_key_heads", "ssm.group_count"),
+    ("linear_num_value_heads", "ssm.time_step_rank"),
+    ("full_attention_interval", "full_attention_interval"),
 ];
 
 pub(super) fn read(parts: &Parts, architecture: &str, notices: &mut Vec<String>) -> Result<Config> {
@@ -46,6 +55,9 @@ pub(super) fn read(parts: &Parts, architecture: &str, notices: &mut Vec<String>)
     let family = match architecture {
         "llama" if !fields["sliding_window"].is_null() => "mistral",
         "bitnet-b1.58" => "bitnet",
+        "qwen3moe" => "qwen3_moe",
+        "qwen35" => "qwen3_5",
+        "qwen35moe" => "qwen3_5_moe",
         same => same,
     };
     let activation = file
@@ -63,12 +75,24 @@ pub(super) fn read(parts: &Parts, architecture: &str, notices: &mut Vec<String>)
         fields.insert("rope_theta".into(), json!(10_000));
     }
     fields.extend(more.map(|(key, value)| (key.into(), value)));
+    let drafts = draft_blocks(file, architecture);
+    if let Some(blocks) = number("block_count").filter(|_| drafts > 0) {
+        fields.insert("num_hidden_layers".into(), json!(blocks - drafts as f64));
+        notices.push("left out: the blocks that draft several tokens".into());
+    }
+    match family {
+        "qwen3_moe" => add_experts(parts, architecture, &mut fields),
+        "qwen3_5" | "qwen3_5_moe" => add_delta_net(file, architecture, &mut fields),
+        _ => {}
+    }
     let (_, config) = Family::read(&Json { path: file.path.clone(), fields })?;
 
     let head_dim = config.head_dim as f64;
     for (key, neutral) in [
-        ("expert_count", 0.0),
-        ("rope.dimension_count", head_dim),
+        ("expert_count", config.experts.as_ref().map_or(0, |experts| experts.count) as f64),
+        ("expert_weights_scale", 1.0),
+        ("expert_gating_func", 1.0),
+        ("rope.dimension_count", config.rotary_dim() as f64),
         ("attention.value_length", head_dim),
         ("rope.scaling.attn_factor", 1.0),
         ("rope.scaling.yarn_ext_factor", 1.0),
@@ -81,13 +105,44 @@ pub(super) fn read(parts: &Parts, architecture: &str, notices: &mut Vec<String>)
             )));
         }
     }
-    let qkv_bias = has("blk.0.attn_q.bias") || has("blk.0.attn_qkv.bias");
-    Ok(Config {
-        qkv_bias,
-        output_bias: has("blk.0.attn_output.bias"),
-        mlp_bias: has("blk.0.ffn_up.bias"),
+    let has_bias = |part: &str| (0..config.blocks).any(|block| has(&format!("blk.{block}.{part}.bias")));
+    let config = Config {
+        qkv_bias: has_bias("attn_q") || has_bias("attn_qkv"),
+        output_bias: has_bias("attn_output"),
+        mlp_bias: has_bias("ffn_up"),
         ..config
-    })
+    };
+    config.check().map_err(|problem| file.invalid(problem))?;
+    Ok(config)
+}
+
+/// The last blocks of a file, which draft several tokens at once and are no part of the model itself.
+pub(super) fn draft_blocks(file: &Gguf, architecture: &str) -> usize {
+    file.number(&format!("{architecture}.nextn_predict_layers")).unwrap_or(0.0) as usize
+}
+
+fn add_experts(parts: &Parts, architecture: &str, fields: &mut Map<String, Value>) {
+    let dense_block =
+        |name: &str| name.strip_prefix("blk.")?.strip_suffix(".ffn_down.weight")?.parse::<u32>().ok();
+    fields.insert("mlp_only_layers".into(), parts.tensor_names().filter_map(dense_block).collect());
+    // The converter does not write this down, and llama.cpp takes it to be true, as it is in every published model.
+    let normalised = parts.first().number(&format!("{architecture}.expert_weights_norm")) != Some(0.0);
+    fields.insert("norm_topk_prob".into(), normalised.into());
+}
+
+fn add_delta_net(file: &Gguf, architecture: &str, fields: &mut Map<String, Value>) {
+    let number = |key: &str| file.number(&format!("{architecture}.{key}"));
+    let quotient =
+        |dividend: Option<f64>, divisor: &str| json!(dividend.zip(number(divisor)).map(|(a, b)| a / b));
+    fields.insert("linear_value_head_dim".into(), quotient(number("ssm.inner_size"), "ssm.time_step_rank"));
+    // The family rounds the product with the head size down, so the half keeps it from falling just short.
+    let turned = number("rope.dimension_count").map(|turned| turned + 0.5);
+    fields.insert("partial_rotary_factor".into(), quotient(turned, "attention.key_length"));
+    if let Some(flags) = file.numbers(&format!("{architecture}.attention.recurrent_layers")) {
+        let blocks = fields["num_hidden_layers"].as_f64().unwrap_or(0.0) as usize;
+        let kind = |&flag: &f64| if flag == 0.0 { "full_attention" } else { "linear_attention" };
+        fields.insert("layer_types".into(), flags.iter().take(blocks).map(kind).collect());
+    }
 }
 
 /// As `transformers` has it under `rope_scaling`.

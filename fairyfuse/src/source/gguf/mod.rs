@@ -2,8 +2,10 @@
 
 mod config;
 mod container;
+mod hadamard;
 pub(crate) mod names;
 pub(super) mod parts;
+mod tensors;
 mod tokenizer;
 
 use std::path::PathBuf;
@@ -11,53 +13,25 @@ use std::path::PathBuf;
 use serde_json::{Map, json};
 
 pub(super) use self::container::Gguf;
-use self::container::StoredTensor;
 use self::parts::Parts;
-use super::family::translate;
+use self::tensors::GgufTensors;
+use super::folds::{Folds, StatedFolds, refusal};
 use super::sampling::Defaults;
-use super::tensor::Order;
 use super::unused::Used;
-use super::{Checkpoint, Tensor, Tensors};
+use super::{Checkpoint, Tensors};
 use crate::error::Result;
-use crate::format::{Config, Positions, RopeScaling};
-use crate::quantize::Matrix;
+use crate::format::{Config, MatrixSpec, Positions, RopeScaling, TensorSpec};
 use crate::text::{Json, Tokenizer};
 
-const ARCHITECTURES: [&str; 6] = ["llama", "qwen2", "qwen3", "gpt2", "bitnet", "bitnet-b1.58"];
+const ARCHITECTURES: [&str; 9] =
+    ["llama", "qwen2", "qwen3", "qwen3moe", "qwen35", "qwen35moe", "gpt2", "bitnet", "bitnet-b1.58"];
 
 /// LLaMA 3's scaling of RoPE comes as a tensor.
 const ROPE_DIVISORS: &str = "rope_freqs.weight";
 
-const NAMES: &[(&str, &str)] = &[
-    ("embedding", "token_embd"),
-    ("positions", "position_embd"),
-    ("attention_norm", "attn_norm"),
-    ("q", "attn_q"),
-    ("k", "attn_k"),
-    ("v", "attn_v"),
-    ("qkv", "attn_qkv"),
-    ("q_norm", "attn_q_norm"),
-    ("k_norm", "attn_k_norm"),
-    ("attention_sub_norm", "attn_sub_norm"),
-    ("output", "attn_output"),
-    ("mlp_norm", "ffn_norm"),
-    ("gate", "ffn_gate"),
-    ("up", "ffn_up"),
-    ("mlp_sub_norm", "ffn_sub_norm"),
-    ("down", "ffn_down"),
-    ("norm", "output_norm"),
-    ("head", "output"),
-];
-
 pub(super) fn read(paths: &[PathBuf]) -> Result<Checkpoint> {
     let parts = Parts::open(paths)?;
     let file = parts.first();
-    if file.keys().any(|key| key.starts_with("prism.hadamard.")) {
-        return Err(file.unsupported(
-            "its `prism.hadamard` keys say that the weights have a Hadamard rotation folded into them, and that is \
-             not implemented; use a model without one",
-        ));
-    }
     let architecture = file.text("general.architecture").unwrap_or_default();
     if !ARCHITECTURES.contains(&&*architecture) {
         return Err(file.unsupported(format!(
@@ -71,23 +45,44 @@ pub(super) fn read(paths: &[PathBuf]) -> Result<Checkpoint> {
     let tokens = tokenizer::tokens(file, &Tokenizer::parse(&file.path, tokenizer.as_bytes())?);
     let defaults = sampling(file, config.context);
     notices.extend(defaults.notices);
-    let used = Used::new(
-        "",
-        "blk",
-        config.tensor_names().iter().map(|name| own_name(name)).chain([ROPE_DIVISORS.into()]),
-    );
-    notices.extend(used.leave(parts.tensor_names()).judge().map_err(|problem| file.unsupported(problem))?);
-    // llama.cpp reorders LLaMA's Q and K so that RoPE turns neighbouring pairs.
-    let tensors = GgufTensors { paired_heads: (architecture == "llama").then_some(config.head_dim), parts };
-    tensors.add_rope_divisors(&mut config)?;
-    Ok(Checkpoint {
-        config,
-        tokenizer,
-        tokens,
-        sampling: defaults.sampling,
-        tensors: Box::new(tensors),
-        notices,
-    })
+
+    let drafts = config.blocks..config.blocks.saturating_add(config::draft_blocks(file, &architecture));
+    let is_needed = |name: &str| {
+        let block = name.strip_prefix("blk.").and_then(|rest| rest.split('.').next()?.parse().ok());
+        !block.is_some_and(|block| drafts.contains(&block))
+    };
+    let mut rotation = hadamard::read(file)?;
+    rotation.iter_mut().for_each(|rotation| rotation.tensors.retain(|name| is_needed(name)));
+    let rotated = rotation.iter().filter(|_| hadamard::keeps_value_order(file)).flat_map(|it| &it.tensors);
+    let rotated_outputs = rotated.filter(|name| name.contains(".ssm_out.")).cloned().collect();
+    let tensors = GgufTensors { has_paired_heads: architecture == "llama", rotated_outputs, parts };
+
+    let file = tensors.parts.first();
+    let stored_names = config.tensors().map(|spec| tensors.placement(&config, &spec).name);
+    let used = Used::new(&[], "blk", stored_names.chain([ROPE_DIVISORS.into()]));
+    let unused = used.leave(tensors.parts.tensor_names().filter(|name| is_needed(name)));
+    notices.extend(unused.judge().map_err(|problem| file.unsupported(problem))?);
+    add_rope_divisors(&tensors, &mut config)?;
+    let folds = match rotation {
+        Some(rotation) => {
+            resolve(&rotation, &tensors, &config).map_err(|it| file.unsupported(refusal(&it)))?
+        }
+        None => Folds::default(),
+    };
+    let sampling = defaults.sampling;
+    Ok(Checkpoint { config, tokenizer, tokens, sampling, tensors: Box::new(tensors), folds, notices })
+}
+
+fn resolve(rotation: &StatedFolds, tensors: &GgufTensors, config: &Config) -> Result<Folds, String> {
+    let placements = |matrix: &MatrixSpec| tensors.placements(config, &matrix.weight_tensor());
+    let folds =
+        rotation.resolve(config, |matrix| placements(matrix).into_iter().map(|it| it.name).collect())?;
+    let has_moved_columns =
+        |matrix: &MatrixSpec| placements(matrix)[0].columns.as_ref().is_some_and(|it| !it.is_sorted());
+    match config.matrices().find(|matrix| folds.get(matrix).is_some() && has_moved_columns(matrix)) {
+        Some(matrix) => Err(format!("it rotates {} without `gdn_v_grouped`", matrix.name)),
+        None => Ok(folds),
+    }
 }
 
 /// Greedy, as `transformers` is, unless the file says otherwise.
@@ -114,59 +109,25 @@ fn sampling(file: &Gguf, context: usize) -> Defaults {
     Defaults::read(&Json { path: file.path.clone(), fields }, context)
 }
 
-/// GGUF's name for a tensor.
-fn own_name(name: &str) -> String {
-    match translate(NAMES, name) {
-        (Some(block), own) => format!("blk.{block}.{own}"),
-        (None, own) => own,
+fn add_rope_divisors(tensors: &GgufTensors, config: &mut Config) -> Result<()> {
+    let file = tensors.parts.first();
+    if tensors.parts.shape(ROPE_DIVISORS).is_none() || config.positions == Positions::Learned {
+        return Ok(());
     }
-}
-
-struct GgufTensors {
-    parts: Parts,
-    /// The size of a head, if those of Q and K are reordered.
-    paired_heads: Option<usize>,
-}
-
-impl GgufTensors {
-    fn add_rope_divisors(&self, config: &mut Config) -> Result<()> {
-        if let (Some(_), Positions::Rotary { scaling, .. }) =
-            (self.parts.shape(ROPE_DIVISORS), &mut config.positions)
-        {
-            let mut divisors = vec![0.0; config.head_dim / 2];
-            self.get(ROPE_DIVISORS, &[divisors.len()])?.read_row(0, &mut divisors);
-            let linear = match scaling {
-                None => 1.0,
-                Some(RopeScaling::Linear { factor }) => *factor,
-                Some(_) => {
-                    return Err(self
-                        .parts
-                        .first()
-                        .unsupported(format!("YaRN together with {ROPE_DIVISORS} is not implemented")));
-                }
-            };
-            *scaling = Some(RopeScaling::Divisors(
-                divisors.into_iter().map(|divisor| f64::from(divisor) * linear).collect(),
-            ));
-        }
-        config.check().map_err(|problem| self.parts.first().invalid(problem))
+    let divisors =
+        tensors.get(config, &TensorSpec::new(ROPE_DIVISORS.into(), &[config.rotary_dim() / 2]))?.to_vec();
+    if let Positions::Rotary { scaling, .. } = &mut config.positions {
+        let linear = match scaling {
+            None => 1.0,
+            Some(RopeScaling::Linear { factor }) => *factor,
+            Some(_) => {
+                return Err(
+                    file.unsupported(format!("YaRN together with {ROPE_DIVISORS} is not implemented"))
+                );
+            }
+        };
+        *scaling =
+            Some(RopeScaling::Divisors(divisors.into_iter().map(|it| f64::from(it) * linear).collect()));
     }
-}
-
-impl Tensors for GgufTensors {
-    fn get(&self, name: &str, shape: &[usize]) -> Result<Tensor> {
-        let own = own_name(name);
-        let is_rotated = own.contains(".attn_q.") || own.contains(".attn_k.");
-        let order = self
-            .paired_heads
-            .filter(|_| is_rotated)
-            .map_or(Order::Plain, |head_dim| Order::Paired { head_dim });
-        let file = self.parts.holder(&own);
-        let StoredTensor { bytes, encoding, shape: found, scale } = file.tensor(&own)?;
-        let tensor = Tensor::new((&file.path, own), bytes, encoding, order, found, shape)?;
-        match scale {
-            Some(scale) => tensor.scaled(scale),
-            None => Ok(tensor),
-        }
-    }
+    config.check().map_err(|problem| file.invalid(problem))
 }

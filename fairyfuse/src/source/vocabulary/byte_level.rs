@@ -4,9 +4,10 @@ use serde_json::{Value, json};
 
 use super::Vocabulary;
 
+const CONTRACTIONS: &str = r"(?i:'s|'t|'re|'ve|'m|'ll|'d)";
 const CONTRACTIONS_AND_WORDS: &str = r"(?i:'s|'t|'re|'ve|'m|'ll|'d)|[^\r\n\p{L}\p{N}]?\p{L}+";
 const SPACES: &str = r"\s*[\r\n]+|\s+(?!\S)|\s+";
-const LLAMA3: [&str; 5] = ["llama-bpe", "llama3", "llama-v3", "falcon3", "falcon_e"];
+const LLAMA3: [&str; 4] = ["llama-bpe", "llama3", "llama-v3", "falcon3"];
 
 /// Whether a text starts with BOS, where the file does not say.
 pub(in crate::source) fn adds_bos(splitting: &str) -> bool {
@@ -24,12 +25,22 @@ pub(super) fn decoder() -> Value {
 
 /// Cuts a text into words, runs of digits, runs of signs, and spaces.
 fn split(words: &str, digits: &str, after_signs: &str) -> Value {
-    let pattern = format!(r"{words}|{digits}| ?[^\s\p{{L}}\p{{N}}]+[\r\n{after_signs}]*|{SPACES}");
+    isolate(&format!(r"{words}|{digits}| ?[^\s\p{{L}}\p{{N}}]+[\r\n{after_signs}]*|{SPACES}"))
+}
+
+fn isolate(pattern: &str) -> Value {
     json!({"type": "Split", "pattern": {"Regex": pattern}, "behavior": "Isolated", "invert": false})
 }
 
 pub(super) fn qwen2_split() -> Value {
     split(CONTRACTIONS_AND_WORDS, r"\p{N}", "")
+}
+
+/// As Qwen2's, but a combining mark belongs to its word.
+pub(super) fn qwen35_split() -> Value {
+    let words = r"[^\r\n\p{L}\p{N}]?[\p{L}\p{M}]+";
+    let signs = r" ?[^\s\p{L}\p{M}\p{N}]+[\r\n]*";
+    isolate(&format!(r"{CONTRACTIONS}|{words}|\p{{N}}|{signs}|{SPACES}"))
 }
 
 pub(in crate::source) fn json(
@@ -50,6 +61,10 @@ pub(in crate::source) fn json(
             normalizer = json!({"type": "NFC"});
             vec![qwen2_split(), bytes(false, false)]
         }
+        "qwen35" => {
+            normalizer = json!({"type": "NFC"});
+            vec![qwen35_split(), bytes(false, false)]
+        }
         _ if LLAMA3.contains(&splitting) => {
             ignore_merges = true;
             vec![split(CONTRACTIONS_AND_WORDS, r"\p{N}{1,3}", ""), bytes(false, false)]
@@ -64,7 +79,7 @@ pub(in crate::source) fn json(
         }
         _ => {
             return Err(format!(
-                "`tokenizer.ggml.pre` is `{splitting}`, and only gpt-2, olmo, smollm, qwen2, llama-bpe, falcon3 and tekken are implemented; \
+                "`tokenizer.ggml.pre` is `{splitting}`, and only gpt-2, olmo, smollm, qwen2, qwen35, llama-bpe, falcon3 and tekken are implemented; \
                  convert the model's safetensors checkpoint instead"
             ));
         }

@@ -13,6 +13,7 @@ pub(super) enum Class {
     Llama,
     Gpt2,
     Qwen2,
+    Qwen35,
 }
 
 impl Class {
@@ -20,7 +21,10 @@ impl Class {
     pub fn of<'a>(family: &str, stated: Option<&'a str>) -> Result<Self, &'a str> {
         match (family, stated.map(|name| name.trim_end_matches("Fast"))) {
             ("mistral", _) => Ok(Self::Plain),
-            ("qwen2", _) | ("qwen3", None) | (_, Some("Qwen2Tokenizer")) => Ok(Self::Qwen2),
+            ("qwen3_5" | "qwen3_5_moe" | "qwen3_5_moe_text", _) | ("qwen3_5_text", None) => Ok(Self::Qwen35),
+            ("qwen2", _) => Ok(Self::Qwen2),
+            (_, Some("Qwen3_5Tokenizer")) => Ok(Self::Qwen35),
+            ("qwen3" | "qwen3_moe", None) | (_, Some("Qwen2Tokenizer")) => Ok(Self::Qwen2),
             ("gpt2", None) | (_, Some("GPT2Tokenizer")) => Ok(Self::Gpt2),
             (_, Some("LlamaTokenizer" | "LLaMATokenizer")) => Ok(Self::Llama),
             (_, None | Some("PreTrainedTokenizer" | "TokenizersBackend")) => Ok(Self::Plain),
@@ -43,7 +47,7 @@ impl Class {
             (Self::Llama, "bos_token") => Some("<s>"),
             (Self::Llama, "eos_token") => Some("</s>"),
             (Self::Gpt2, "unk_token" | "bos_token" | "eos_token")
-            | (Self::Qwen2, "unk_token" | "eos_token" | "pad_token") => Some("<|endoftext|>"),
+            | (Self::Qwen2 | Self::Qwen35, "unk_token" | "eos_token" | "pad_token") => Some("<|endoftext|>"),
             _ => None,
         }
     }
@@ -64,8 +68,10 @@ impl Class {
             Self::Gpt2 => {
                 [Value::Null, byte_level::bytes(prefix_space == Some(true), true), byte_level::decoder()]
             }
-            Self::Qwen2 => {
-                let steps = [byte_level::qwen2_split(), byte_level::bytes(prefix_space == Some(true), false)];
+            Self::Qwen2 | Self::Qwen35 => {
+                let split =
+                    if self == Self::Qwen2 { byte_level::qwen2_split() } else { byte_level::qwen35_split() };
+                let steps = [split, byte_level::bytes(prefix_space == Some(true), false)];
                 [
                     json!({"type": "NFC"}),
                     json!({"type": "Sequence", "pretokenizers": steps}),

@@ -19,9 +19,9 @@ pub(crate) struct KvCache {
 }
 
 impl KvCache {
-    pub fn new(config: &Config) -> Self {
+    pub fn new(config: &Config, blocks: usize) -> Self {
         let head_lines = attention::lines(config.head_dim);
-        Self { pages: Vec::new(), len: 0, head_lines, kv_heads: config.kv_heads, blocks: config.blocks }
+        Self { pages: Vec::new(), len: 0, head_lines, kv_heads: config.kv_heads, blocks }
     }
 
     /// Positions held.
@@ -32,12 +32,6 @@ impl KvCache {
     /// The memory that `positions` take.
     pub fn bytes_for(&self, positions: usize) -> usize {
         positions.div_ceil(PAGE) * self.blocks * self.kv_heads * self.head_lines * size_of::<Line>()
-    }
-
-    /// The positions that fit in `bytes`.
-    #[cfg(feature = "server")]
-    pub fn positions_in(&self, bytes: usize) -> usize {
-        bytes / self.bytes_for(PAGE) * PAGE
     }
 
     /// Adds `count` positions, which every block must then write.
@@ -60,17 +54,17 @@ impl KvCache {
         self.pages.truncate(self.len.div_ceil(PAGE));
     }
 
-    pub(super) fn head_lines(&self) -> usize {
+    pub fn head_lines(&self) -> usize {
         self.head_lines
     }
 
-    pub(super) fn head(&self, page: usize, block: usize, head: usize) -> &[Line] {
+    pub fn head(&self, page: usize, block: usize, head: usize) -> &[Line] {
         let lines: &[Line] = bytemuck::cast_slice(&self.pages[page]);
         &lines[(block * self.kv_heads + head) * self.head_lines..][..self.head_lines]
     }
 
     /// All heads of a block, in a page that [`grow`](Self::grow) has just added to.
-    pub(super) fn heads_mut(&mut self, page: usize, block: usize) -> &mut [Line] {
+    pub fn heads_mut(&mut self, page: usize, block: usize) -> &mut [Line] {
         let page = Arc::get_mut(&mut self.pages[page]).expect("`grow` leaves no page shared that it adds to");
         let block_lines = self.kv_heads * self.head_lines;
         &mut bytemuck::cast_slice_mut(page)[block * block_lines..][..block_lines]

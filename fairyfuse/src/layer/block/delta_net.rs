@@ -1,0 +1,180 @@
+//! Gated DeltaNet: a mixer that keeps a state of fixed size, in place of every key and value.
+//!
+//! Its input projection gives each token a row of Q, K, V, a gate, and for each value head a beta and an alpha.
+//! Q, K and V go through a short convolution over the positions, and then through the
+//! [delta rule](crate::kernel::delta_net).
+
+use super::{BlockSource, Pass, Segment};
+use crate::error::Result;
+use crate::format::{DeltaNetConfig, DeltaNetSpec};
+use crate::kernel::delta_net::{self, STRIP, Step, StripRow};
+use crate::kernel::{Cpu, vector};
+use crate::layer::{Executor, Norm, Operation};
+use crate::os::{Grain, SharedRows};
+
+/// What is added to the squared length of a query or key, before it is divided by that length.
+const LENGTH_EPSILON: f32 = 1e-6;
+
+pub(super) struct DeltaNet<P> {
+    pub input: P,
+    pub output: P,
+    heads: Heads,
+}
+
+/// All that lies between the two projections.
+struct Heads {
+    sizes: DeltaNetConfig,
+    slot: usize,
+    /// `[tap][channel]`, the earliest position first.
+    convolution: Vec<f32>,
+    rates: Vec<f32>,
+    norm: Norm,
+}
+
+impl<P> DeltaNet<P> {
+    pub fn load(source: &impl BlockSource<Projection = P>, spec: &DeltaNetSpec, slot: usize) -> Result<Self> {
+        let taps = spec.sizes.taps;
+        let by_channel = source.floats(&spec.convolution)?;
+        let heads = Heads {
+            sizes: spec.sizes.clone(),
+            slot,
+            convolution: (0..taps).flat_map(|tap| by_channel[tap..].iter().step_by(taps)).copied().collect(),
+            rates: source.floats(&spec.rates)?,
+            norm: source.norm(&spec.norm)?,
+        };
+        Ok(Self { input: source.projection(&spec.input)?, output: source.projection(&spec.output)?, heads })
+    }
+
+    /// Replaces each row of `x` by its output.
+    pub fn apply(&self, pass: &mut Pass<'_, P>, x: &mut [f32], segments: &mut [Segment<'_>]) {
+        let Pass { executor, projector, scratch } = pass;
+        let heads = &self.heads;
+        let values = heads.sizes.values();
+        let tokens: usize = segments.iter().map(|segment| segment.tokens.len()).sum();
+        let inputs = scratch.wide.resize(tokens * heads.input_width());
+        let outputs = scratch.mixed.resize(tokens * values);
+
+        projector.project(executor, &self.input, x, inputs);
+        scratch.stopwatch.lap(Operation::Qkv);
+        let mut first = 0;
+        for Segment { cache, tokens, .. } in segments {
+            let state = cache.state_mut(heads.slot);
+            let inputs = &inputs[first * heads.input_width()..][..tokens.len() * heads.input_width()];
+            let steps = scratch.inner.resize(tokens.len() * heads.step_width());
+            heads.convolve(executor, state.history, inputs, steps);
+            heads.recur(
+                executor,
+                state.strips,
+                steps,
+                SharedRows::new(&mut outputs[first * values..], values),
+            );
+            first += tokens.len();
+        }
+        heads.gate(executor, inputs, outputs);
+        scratch.stopwatch.lap(Operation::Attention);
+        projector.project(executor, &self.output, outputs, x);
+        scratch.stopwatch.lap(Operation::Output);
+    }
+}
+
+impl Heads {
+    /// A row of *inputs* has Q, K, V, the gate, the betas and the alphas.
+    fn input_width(&self) -> usize {
+        self.step_width() + self.sizes.values()
+    }
+
+    /// A row of *steps* has Q, K and V as the delta rule takes them, the betas and the decays.
+    fn step_width(&self) -> usize {
+        self.sizes.channels() + 2 * self.sizes.value_heads
+    }
+
+    /// Turns `inputs` into `steps`, and keeps the last of them in `history`.
+    fn convolve(&self, executor: &Executor, history: &mut [f32], inputs: &[f32], steps: &mut [f32]) {
+        let cpu = executor.cpu;
+        let channels = self.sizes.channels();
+        let earlier = self.sizes.taps - 1;
+        let input = |token: usize| &inputs[token * self.input_width()..][..self.input_width()];
+        // Positions count from the start of the history.
+        let channels_at = |position: usize| match position.checked_sub(earlier) {
+            Some(token) => &input(token)[..channels],
+            None => &history[position * channels..][..channels],
+        };
+        executor.team.for_chunks(steps, self.step_width(), Grain::for_cost(2 * channels), |token, step| {
+            let (qkv, gates) = step.split_at_mut(channels);
+            qkv.fill(0.0);
+            for (tap, weights) in self.convolution.chunks(channels).enumerate() {
+                vector::add_products(cpu, qkv, weights, channels_at(token + tap));
+            }
+            vector::apply_sigmoid_gate(cpu, qkv, None);
+            self.set_lengths(cpu, qkv);
+            self.set_gates(&input(token)[channels + self.sizes.values()..], gates);
+        });
+
+        let tokens = inputs.len() / self.input_width();
+        let new = tokens.min(earlier);
+        history.copy_within(new * channels.., 0);
+        for (token, kept) in (tokens - new..).zip(history[(earlier - new) * channels..].chunks_mut(channels))
+        {
+            kept.copy_from_slice(&input(token)[..channels]);
+        }
+    }
+
+    /// Keys get a length of one, and queries the scale that attention gives its scores.
+    fn set_lengths(&self, cpu: Cpu, qkv: &mut [f32]) {
+        let DeltaNetConfig { key_heads, key_dim, .. } = self.sizes;
+        for (index, head) in qkv.chunks_mut(key_dim).take(2 * key_heads).enumerate() {
+            let length = if index < key_heads { (key_dim as f32).sqrt().recip() } else { 1.0 };
+            vector::set_length(cpu, head, length, LENGTH_EPSILON);
+        }
+    }
+
+    /// Turns the betas and alphas of the projection into the betas and decays of the rule.
+    fn set_gates(&self, projected: &[f32], gates: &mut [f32]) {
+        let heads = self.sizes.value_heads;
+        for (head, rate) in self.rates.iter().enumerate() {
+            let alpha = projected[heads + head];
+            // The softplus, in a form that cannot overflow.
+            let time = alpha.max(0.0) + (-alpha.abs()).exp().ln_1p();
+            gates[head] = vector::sigmoid(projected[head]);
+            gates[heads + head] = (rate * time).exp();
+        }
+    }
+
+    /// Takes `steps` into the state. Each strip is one task, for all tokens.
+    fn recur(&self, executor: &Executor, strips: &mut [StripRow], steps: &[f32], out: SharedRows<'_>) {
+        let DeltaNetConfig { key_heads, value_heads, key_dim, value_dim, .. } = self.sizes;
+        let keys = self.sizes.keys();
+        let strips_per_head = value_dim.div_ceil(STRIP);
+        let grain = Grain::for_cost(steps.len() / self.step_width() * key_dim * STRIP / 4);
+        executor.team.for_chunks(strips, key_dim, grain, |index, strip| {
+            let head = index / strips_per_head;
+            let first_key = head / (value_heads / key_heads) * key_dim;
+            let column = index % strips_per_head * STRIP;
+            let first_value = head * value_dim + column;
+            let columns = STRIP.min(value_dim - column);
+            for (token, row) in steps.chunks(self.step_width()).enumerate() {
+                let (qkv, gates) = row.split_at(self.sizes.channels());
+                let step = Step {
+                    query: &qkv[first_key..][..key_dim],
+                    key: &qkv[keys + first_key..][..key_dim],
+                    value: &qkv[2 * keys + first_value..][..columns],
+                    beta: gates[head],
+                    decay: gates[value_heads + head],
+                };
+                out.write(token, first_value, &delta_net::advance(executor.cpu, strip, &step)[..columns]);
+            }
+        });
+    }
+
+    /// Normalises each head of `outputs`, and multiplies it by the SiLU of its gate.
+    fn gate(&self, executor: &Executor, inputs: &[f32], outputs: &mut [f32]) {
+        let cpu = executor.cpu;
+        let values = self.sizes.values();
+        executor.team.for_chunks(outputs, values, Grain::for_cost(2 * values), |token, row| {
+            let gate = &inputs[token * self.input_width() + self.sizes.channels()..][..values];
+            row.chunks_mut(self.sizes.value_dim).for_each(|head| self.norm.apply_in_place(cpu, head));
+            row.iter_mut().zip(gate).for_each(|(x, gate)| *x *= gate);
+            vector::apply_sigmoid_gate(cpu, row, Some(gate));
+        });
+    }
+}

@@ -1,0 +1,191 @@
+//! The states of a sequence's DeltaNet blocks, and a few earlier copies of them.
+//!
+//! A state sums up all positions so far, so it cannot be cut short as keys and values can. To go back, a sequence
+//! takes up the last *snapshot* from before that point, and computes the rest again.
+
+use std::sync::Arc;
+
+use crate::error::Result;
+use crate::format::DeltaNetConfig;
+use crate::kernel::delta_net::{STRIP, StripRow};
+use crate::os::Pages;
+
+const MOST_SNAPSHOTS: usize = 4;
+/// Positions between two snapshots, while tokens come one at a time.
+const INTERVAL: usize = 256;
+
+/// A clone shares its memory until either side writes to it.
+#[derive(Clone)]
+pub(crate) struct States {
+    /// The earliest first. The last is the present, and the others are snapshots.
+    versions: Vec<Version>,
+    /// Whether the last pass had several tokens.
+    follows_prompt: bool,
+    /// The bytes of the two parts of a [`BlockState`].
+    strip_bytes: usize,
+    history_bytes: usize,
+    blocks: usize,
+}
+
+#[derive(Clone)]
+struct Version {
+    /// The positions that it sums up.
+    len: usize,
+    memory: Arc<Pages>,
+    /// Whether the pass that followed it had several tokens.
+    opens_prompt: bool,
+}
+
+pub(crate) struct BlockState<'a> {
+    /// `[value head][strip][dimension of a key]`.
+    pub strips: &'a mut [StripRow],
+    /// The convolution's inputs at the last positions, the earliest first.
+    pub history: &'a mut [f32],
+}
+
+impl States {
+    pub fn new(sizes: &DeltaNetConfig, blocks: usize) -> Self {
+        let rows = sizes.value_heads * sizes.value_dim.div_ceil(STRIP) * sizes.key_dim;
+        Self {
+            versions: Vec::new(),
+            follows_prompt: false,
+            strip_bytes: rows * size_of::<StripRow>(),
+            history_bytes: (sizes.taps - 1) * sizes.channels() * size_of::<f32>(),
+            blocks,
+        }
+    }
+
+    /// The most memory that it takes with so many `positions`.
+    #[cfg(any(test, feature = "server"))]
+    pub fn bytes_for(&self, positions: usize) -> usize {
+        positions.min(1 + MOST_SNAPSHOTS) * self.version_bytes()
+    }
+
+    fn version_bytes(&self) -> usize {
+        self.blocks * (self.strip_bytes + self.history_bytes)
+    }
+
+    /// The most positions, up to `len`, for which it has a version.
+    pub fn resumable(&self, len: usize) -> usize {
+        self.versions.iter().map(|version| version.len).rfind(|&held| held <= len).unwrap_or(0)
+    }
+
+    /// Goes back to the version that [`resumable`](Self::resumable) finds.
+    pub fn truncate(&mut self, len: usize) {
+        if self.versions.last().is_some_and(|present| present.len > len) {
+            self.versions.retain(|version| version.len <= len);
+            // A sequence that came back here may do so again.
+            self.follows_prompt = true;
+        }
+    }
+
+    /// Adds `count` positions, which every block must then take in.
+    ///
+    /// Sequences most often part where a prompt starts or ends, so snapshots are left there.
+    pub fn grow(&mut self, count: usize) -> Result<()> {
+        let len = self.versions.last().map_or(0, |present| present.len);
+        let last_snapshot = self.resumable(len.saturating_sub(1));
+        let leaves_snapshot = count > 1 || self.follows_prompt || len - last_snapshot >= INTERVAL;
+        self.follows_prompt = count > 1;
+        if let Some(present) = self.versions.last_mut()
+            && !leaves_snapshot
+            && Arc::get_mut(&mut present.memory).is_some()
+        {
+            present.len += count;
+            return Ok(());
+        }
+
+        if leaves_snapshot && self.versions.len() > MOST_SNAPSHOTS {
+            self.versions.remove(self.least_useful(count));
+        }
+        let mut memory = Pages::zeroed(self.version_bytes())?;
+        if let Some(present) = self.versions.last_mut() {
+            memory.copy_from_slice(&present.memory);
+            present.opens_prompt = count > 1;
+        }
+        if !leaves_snapshot {
+            self.versions.pop();
+        }
+        self.versions.push(Version { len: len + count, memory: Arc::new(memory), opens_prompt: false });
+        Ok(())
+    }
+
+    /// The snapshot to give up before a pass of `count` tokens.
+    ///
+    /// A reply moves its last snapshot along, so that however long it gets, those of its prompt stay. Else it is the
+    /// one that leaves the smallest gap for its age, so that snapshots thin out with age.
+    fn least_useful(&self, count: usize) -> usize {
+        let newest = self.versions.len() - 2;
+        if count == 1 && !self.versions[newest].opens_prompt {
+            return newest;
+        }
+        let now = self.versions[newest + 1].len + count;
+        let worth = |at: usize| {
+            let before = at.checked_sub(1).map_or(0, |before| self.versions[before].len);
+            (self.versions[at + 1].len - before) as f64 / (now - self.versions[at].len) as f64
+        };
+        (0..newest).min_by(|&a, &b| worth(a).total_cmp(&worth(b))).unwrap_or(0)
+    }
+
+    /// The state of a block, after [`grow`](Self::grow).
+    pub fn block_mut(&mut self, block: usize) -> BlockState<'_> {
+        let present = self.versions.last_mut().and_then(|present| Arc::get_mut(&mut present.memory));
+        let memory = present.expect("`grow` leaves a present version that is not shared");
+        let (strips, histories) = memory.split_at_mut(self.blocks * self.strip_bytes);
+        BlockState {
+            strips: bytemuck::cast_slice_mut(&mut strips[block * self.strip_bytes..][..self.strip_bytes]),
+            history: bytemuck::cast_slice_mut(
+                &mut histories[block * self.history_bytes..][..self.history_bytes],
+            ),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn states() -> States {
+        let sizes = DeltaNetConfig {
+            blocks: vec![0],
+            key_heads: 1,
+            value_heads: 1,
+            key_dim: 1,
+            value_dim: 1,
+            taps: 2,
+        };
+        States::new(&sizes, 1)
+    }
+
+    proptest! {
+        #![proptest_config(crate::tests::seeded(64))]
+
+        #[test]
+        fn memory_is_bounded_and_the_last_pass_of_a_prompt_can_be_undone(
+            counts in prop::collection::vec(prop_oneof![Just(1_usize), 2..300_usize], 1..60),
+        ) {
+            let mut states = states();
+            let mut len = 0;
+            for count in counts {
+                states.grow(count)?;
+                prop_assert!(count == 1 || states.resumable(len) == len);
+                len += count;
+                prop_assert!(states.versions.len() * states.version_bytes() <= states.bytes_for(len));
+            }
+        }
+    }
+
+    /// A chat template may change the last tokens of a prompt once they are history.
+    #[test]
+    fn a_long_reply_can_be_taken_back_to_near_its_end_and_to_just_before_its_start() {
+        for passes in 2..9 {
+            let mut states = states();
+            let prompt = passes * 250;
+            vec![250; passes].into_iter().chain([1; 3000]).for_each(|count| states.grow(count).unwrap());
+            assert_eq!(states.resumable(prompt - 2), prompt - 250);
+            assert!(states.resumable(prompt + 2999) >= prompt + 2999 - INTERVAL);
+        }
+    }
+}
