@@ -24,11 +24,12 @@ OUT = FIXTURES / "gguf"
 TEXTS = [
     "Hello world", " a leading space", "naïve café, Ångström", "🦙 and 👩‍👩‍👧 東京", "3.14159 or 1234567, in 2026",
     "def f(x):\n    return x ** 2\n\n\tif a/b != c: pass\r\n", "a  b   c     d" + " " * 37 + "e ", "DON'T, we'll, McDonald's", "",
+    "नमस्ते दुनिया, สวัสดี",
 ]  # fmt: skip
 # Where each block type keeps its F16 scales. Random bits there would give NaNs.
 SCALES = {
     Type.Q8_0: [0], Type.Q4_0: [0], Type.Q4_1: [0, 2], Type.Q5_0: [0], Type.Q5_1: [0, 2], Type.Q2_K: [80, 82],
-    Type.Q3_K: [108], Type.Q4_K: [0, 2], Type.Q5_K: [0, 2], Type.Q6_K: [208], Type.IQ4_NL: [0],
+    Type.Q3_K: [108], Type.Q4_K: [0, 2], Type.Q5_K: [0, 2], Type.Q6_K: [208], Type.IQ4_NL: [0], Type.IQ4_XS: [0],
 }  # fmt: skip
 rng = np.random.default_rng(0)
 
@@ -140,7 +141,7 @@ def vocabularies() -> None:
     trainer = trainers.BpeTrainer(vocab_size=600, initial_alphabet=alphabet, special_tokens=specials, show_progress=False)
     learner.train_from_iterator(corpus, trainer)
     learned = json.loads(learner.to_str())["model"]
-    for splitting in ["gpt-2", "smollm", "qwen2", "llama-bpe", "tekken"]:
+    for splitting in ["gpt-2", "smollm", "olmo", "mpt", "qwen2", "qwen35", "llama-bpe", "falcon3", "tekken"]:
         writer = skeleton(splitting, 2)
         writer.add_tokenizer_model("gpt2")
         writer.add_tokenizer_pre(splitting)

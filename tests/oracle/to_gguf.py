@@ -1,4 +1,4 @@
-"""Write an unpacked checkpoint from `make_lowbit.py` as GGUF, with its low-bit matrices in one type.
+"""Write an unpacked checkpoint from `make_lowbit.py` or `make_qwen.py` as GGUF, with its low-bit matrices in one type.
 
     PYTHONPATH=LLAMA_CPP:LLAMA_CPP/gguf-py python to_gguf.py CHECKPOINT OUT.gguf TYPE [TENSORS_PER_PART]
 
@@ -22,6 +22,7 @@ TYPES = {
     "Q1_0": (41, 128), "Q2_0": (42, 64), "Q2_0_128": (42, 128), "PQ2_0": (142, 128), "PTQ1_0": (143, 128),
     "TQ1_0": (34, 256), "TQ2_0": (35, 256), "I2_S": (36, 128),
 }  # fmt: skip
+DENSE = ("ssm_alpha", "ssm_beta", "ssm_conv1d", "ffn_gate_inp")
 
 
 def two_bits(codes: Array, run: int, shifts: list[int]) -> Array:
@@ -75,10 +76,14 @@ def main(checkpoint: Path, out: Path, kind: str, tensors_per_part: int) -> None:
     is_bitnet = family.model_arch == gguf.MODEL_ARCH.BITNET
     # These weights are ternary already, and rounding them again would change their scale.
     family.weight_quant = lambda _, weight: weight
+    family.no_mtp = True
     model = family(checkpoint, gguf.LlamaFileType.MOSTLY_F16, out, split_max_tensors=tensors_per_part)
     # The converter knows these two norms only by an earlier model's names.
     map_name = model.map_tensor_name
     model.map_tensor_name = lambda name: map_name(name.replace("attn_sub_norm", "inner_attn_ln").replace("ffn_sub_norm", "ffn_layernorm"))
+    if family.model_arch == gguf.MODEL_ARCH.QWEN3MOE:
+        # Nor does it expect a dense block among those with experts.
+        model.tensor_map.mapping = gguf.get_tensor_name_map(gguf.MODEL_ARCH.QWEN3, model.block_count).mapping | model.tensor_map.mapping
     writer = model.gguf_writer
     if kind == "I2_S":
         writer.arch = "bitnet-b1.58"
@@ -87,7 +92,7 @@ def main(checkpoint: Path, out: Path, kind: str, tensors_per_part: int) -> None:
     add_plain = writer.add_tensor
 
     def add_tensor(name: str, tensor: Any, raw_dtype: Any) -> None:
-        if len(tensor.shape) < 2 or (is_bitnet and not name.startswith("blk.")):
+        if len(tensor.shape) < 2 or any(part in name for part in DENSE) or (is_bitnet and not name.startswith("blk.")):
             add_plain(name, tensor, raw_dtype=raw_dtype)
             return
         weights = np.asarray(gguf.LazyNumpyTensor.to_eager(tensor), np.float32)

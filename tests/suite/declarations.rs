@@ -59,7 +59,10 @@ fn a_config_gives_the_kernels_that_the_loader_asks_for() {
         "fixtures/gpt2/config.json",
         "fixtures/mistral/config.json",
         "fixtures/qwen2/config.json",
-        "fixtures/qwen3/config.json"
+        "fixtures/qwen3/config.json",
+        "fixtures/qwen/bonsai2/config.json",
+        "fixtures/qwen/qwen3_5_moe/config.json",
+        "fixtures/qwen/qwen3_moe/config.json"
     );
 }
 

@@ -46,7 +46,7 @@ fn a_model_from_gguf_matches_pytorch() {
 fn tokenizers_give_the_ids_of_llama_cpp_and_sentencepiece() {
     let expected: BTreeMap<String, BTreeMap<String, Vec<u32>>> =
         serde_json::from_slice(&fs::read(fixture("gguf/ids.json")).unwrap()).unwrap();
-    assert_eq!(expected.len(), 8);
+    assert_eq!(expected.len(), 11);
     for (file, cases) in expected {
         let sandbox = Sandbox::new();
         let mut source = fixture("gguf").join(&file);

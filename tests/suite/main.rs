@@ -26,5 +26,6 @@ mod ordinary_input;
 mod planes;
 mod pytorch;
 mod quality;
+mod qwen;
 mod serving;
 mod terminal;
