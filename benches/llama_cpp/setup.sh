@@ -2,12 +2,13 @@
 # Sets up llama.cpp in DIR, compiled for this CPU, and the models for it to run. Safe to run again.
 #
 #   setup.sh DIR random               four models of LLaMA-2-7B's shapes and random weights; 9 GB
+#   setup.sh DIR qwen                 the shapes of Bonsai 2 4B and of a part of Qwen3-30B-A3B, likewise; 6 GB
 #   setup.sh DIR real HUB_ID TEXT     a real model as Q4_K_M and IQ4_XS, with an importance matrix from TEXT
 set -euo pipefail
 here=$(cd "$(dirname "$0")" && pwd)
-usage='usage: setup.sh DIR random, or setup.sh DIR real HUB_ID TEXT'
+usage='usage: setup.sh DIR random|qwen, or setup.sh DIR real HUB_ID TEXT'
 kind=${2:?$usage}
-[[ $kind == random ]] || text=$(realpath "${4:?$usage}")
+[[ $kind != real ]] || text=$(realpath "${4:?$usage}")
 mkdir -p "$1"
 cd "$1"
 version=0.3.38
@@ -41,6 +42,12 @@ if [[ $kind == random ]]; then
   for mix in Q4_K_M TQ2_0 Q2_0 Q1_0; do
     make_once "$mix.gguf" python "$here/random_gguf.py" "$mix" "$partial"
   done
+  exit
+fi
+
+if [[ $kind == qwen ]]; then
+  make_once bonsai2-4b-Q2_0.gguf python "$here/random_gguf.py" Q2_0 "$partial" bonsai2-4b
+  make_once qwen3-30b-a3b-cut-Q4_K_M.gguf python "$here/random_gguf.py" Q4_K_M "$partial" qwen3-30b-a3b-cut
   exit
 fi
 

@@ -9,6 +9,7 @@ mod divergence;
 mod footprint;
 mod llama_cpp;
 mod low_bit;
+mod qwen;
 mod real_model;
 mod server;
 mod serving;
@@ -30,6 +31,7 @@ const DECODED: usize = 16;
 enum Part {
     Real,
     LowBit,
+    Qwen,
     Decode,
     Prefill,
     Depth,
@@ -78,6 +80,7 @@ fn main() -> Result<()> {
         match part {
             Part::Real => real_model::real_model(&arguments, &report),
             Part::LowBit => low_bit::low_bit(&arguments, &report),
+            Part::Qwen => qwen::qwen(&arguments, &report),
             Part::Decode => against_llama_cpp::decode(&arguments, &report),
             Part::Prefill => against_llama_cpp::prefill(&arguments, &report),
             Part::Depth => against_llama_cpp::depth(&arguments, &report),
