@@ -30,10 +30,10 @@ fn version_1_opens_whole() {
     );
 }
 
-/// One has a tied head, and the other a packed embedding, dense columns and overlapping transforms.
+/// One has a tied head; one a packed embedding, dense columns and overlapping transforms; and one DeltaNet and experts.
 #[test]
 fn version_2_opens_whole() {
-    for name in ["tied", "untied"] {
+    for name in ["tied", "untied", "experts"] {
         let path = fixture(&format!("format/2-{name}.fairy"));
         let recorded: serde_json::Value =
             serde_json::from_slice(&fs::read(path.with_extension("json")).unwrap()).unwrap();
