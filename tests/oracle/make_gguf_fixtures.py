@@ -111,11 +111,11 @@ def checkpoint(name: str, architecture: gguf.MODEL_ARCH, out: Path) -> None:
     save(writer)
 
 
-def ids_by_llama_cpp(name: str, writer: gguf.GGUFWriter, size: int, special: str) -> dict[str, list[int]]:
+def ids_by_llama_cpp(name: str, writer: gguf.GGUFWriter, size: int, *further: str) -> dict[str, list[int]]:
     writer.add_tensor("token_embd.weight", rng.standard_normal((size, 2)).astype(np.float16))
     save(writer)
     model = llama_cpp.Llama(str(OUT / f"{name}.gguf"), vocab_only=True, verbose=False)
-    return {text: model.tokenize(text.encode(), special=True) for text in [*TEXTS, special]}
+    return {text: model.tokenize(text.encode(), special=True) for text in [*TEXTS, *further]}
 
 
 def vocabularies() -> None:
@@ -150,7 +150,8 @@ def vocabularies() -> None:
         writer.add_token_merges([" ".join(pair) for pair in learned["merges"]])
         writer.add_bos_token_id(0)
         writer.add_eos_token_id(1)
-        expected[f"{splitting}.gguf"] = ids_by_llama_cpp(splitting, writer, 600, "one<|im_end|>\n<|start|> two")
+        marks = ["re\u0301sume\u0301"] if splitting == "qwen35" else []
+        expected[f"{splitting}.gguf"] = ids_by_llama_cpp(splitting, writer, 600, "one<|im_end|>\n<|start|> two", *marks)
     (OUT / "ids.json").write_text(json.dumps(expected, ensure_ascii=False), encoding="utf-8")
 
 

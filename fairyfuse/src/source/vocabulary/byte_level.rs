@@ -61,10 +61,8 @@ pub(in crate::source) fn json(
             normalizer = json!({"type": "NFC"});
             vec![qwen2_split(), bytes(false, false)]
         }
-        "qwen35" => {
-            normalizer = json!({"type": "NFC"});
-            vec![qwen35_split(), bytes(false, false)]
-        }
+        // llama.cpp's test vectors for it keep a letter and its combining mark apart, so there is no NFC.
+        "qwen35" => vec![qwen35_split(), bytes(false, false)],
         _ if LLAMA3.contains(&splitting) => {
             ignore_merges = true;
             vec![split(CONTRACTIONS_AND_WORDS, r"\p{N}{1,3}", ""), bytes(false, false)]
