@@ -22,8 +22,11 @@ fn build(build: CargoBuild) -> PathBuf {
 
 /// The binary, in the profile of the tests. Naming a test too lets it share their build of each dependency.
 pub fn binary() -> &'static Path {
-    static PATH: LazyLock<PathBuf> =
-        LazyLock::new(|| build(CargoBuild::new().current_release().arg("--test=suite")));
+    static PATH: LazyLock<PathBuf> = LazyLock::new(|| {
+        // Assertions do not tell the profile, since `.ci/run` has them on in a release build.
+        let is_release = std::env::current_exe().unwrap().parent().unwrap().ends_with("release/deps");
+        build(if is_release { CargoBuild::new().release() } else { CargoBuild::new() }.arg("--test=suite"))
+    });
     &PATH
 }
 
