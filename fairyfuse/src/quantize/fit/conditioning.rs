@@ -20,6 +20,8 @@ const HUGE: f32 = 100.0;
 /// The most directions that feedback cancels, and the sample tokens that each needs.
 const MOST_DIRECTIONS: usize = 1536;
 const TOKENS_PER_DIRECTION: usize = 8;
+/// The directions that it leaves alone, or half of a narrow layer's. With fewer, calibration makes such a layer worse.
+const SPARE_DIRECTIONS: usize = 512;
 /// What the sinks together count for, beside all other tokens.
 const SINK_WEIGHT: f32 = 0.5;
 /// The share of a sink's error that feedback leaves.
@@ -173,7 +175,8 @@ fn unseen_energies(energies: &Array1<f32>, tokens: usize) -> Array1<f32> {
 /// Strength is judged under `gains`.
 fn strongest_directions(mut inputs: Array2<f32>, gains: &Array1<f32>) -> Array2<f32> {
     let (tokens, width) = inputs.dim();
-    let rank = (tokens / TOKENS_PER_DIRECTION).min(width * 9 / 10).clamp(1, MOST_DIRECTIONS);
+    let spare = width.div_ceil(2).min(SPARE_DIRECTIONS);
+    let rank = (tokens / TOKENS_PER_DIRECTION).min(width - spare).clamp(1, MOST_DIRECTIONS);
     inputs *= gains;
     let Some(part) = strongest_part(inputs.view(), rank) else { return Array2::zeros((width, 1)) };
     part / (gains * (tokens as f32).sqrt()).insert_axis(Axis(1))
