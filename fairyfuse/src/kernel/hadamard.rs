@@ -1,20 +1,21 @@
 //! The orthonormal Walsh-Hadamard transform, which is its own inverse.
 
 use super::Cpu;
+use super::simd::{LANES, Simd};
 
 /// The longest run that is transformed in registers.
-const SHORT: usize = 64;
+const SHORT: usize = 4 * LANES;
 
 /// Transforms each whole run of `size` values of `x`. `size` must be a power of two.
 pub(crate) fn transform(cpu: Cpu, x: &mut [f32], size: usize) {
     assert!(size.is_power_of_two());
     let scale = (size as f32).sqrt().recip();
-    dispatch!(cpu, |_simd| {
+    dispatch!(cpu, |simd| {
         for run in x.chunks_exact_mut(size) {
             let mut distance = 1;
             if size >= SHORT {
                 for short in run.as_chunks_mut().0 {
-                    short_butterflies(short);
+                    short_butterflies(simd, short);
                 }
                 distance = SHORT;
             }
@@ -27,14 +28,24 @@ pub(crate) fn transform(cpu: Cpu, x: &mut [f32], size: usize) {
     });
 }
 
-/// Every round for a short run. It is the same butterfly six times over, so that each vectorises alike.
+/// Every round for a short run: four within each vector, and two between the vectors.
 #[inline(always)]
-fn short_butterflies(run: &mut [f32; SHORT]) {
-    for _ in 0..SHORT.ilog2() {
-        let pairs: [[f32; 2]; SHORT / 2] = bytemuck::cast(*run);
-        for (at, [a, b]) in pairs.into_iter().enumerate() {
-            (run[at], run[SHORT / 2 + at]) = (a + b, a - b);
+fn short_butterflies<S: Simd>(simd: S, run: &mut [f32; SHORT]) {
+    let run: &mut [[f32; LANES]; 4] = bytemuck::cast_mut(run);
+    let mut vectors = [simd.splat(0.0); 4];
+    for (vector, values) in vectors.iter_mut().zip(&*run) {
+        *vector = simd.load(values);
+        for distance in [1, 2, 4, 8] {
+            let signs = std::array::from_fn(|lane| if lane & distance == 0 { 1.0 } else { -1.0 });
+            *vector = simd.mul_add(*vector, simd.load(&signs), simd.exchange(*vector, distance));
         }
+    }
+    let [a, b, c, d] = vectors;
+    let [a, b, c, d] = [simd.add(a, b), simd.sub(a, b), simd.add(c, d), simd.sub(c, d)];
+    for (values, vector) in
+        run.iter_mut().zip([simd.add(a, c), simd.add(b, d), simd.sub(a, c), simd.sub(b, d)])
+    {
+        *values = simd.to_array(vector);
     }
 }
 

@@ -73,6 +73,12 @@ impl Simd for Avx2 {
         fn min(a: Pair, b: Pair) -> Pair = halves!(|h| _mm256_min_ps(a[h], b[h]));
         fn bits_to_exponent(a: Pair) -> Pair =
             halves!(|h| _mm256_castsi256_ps(_mm256_slli_epi32::<23>(_mm256_castps_si256(a[h]))));
+        fn exchange(a: Pair, distance: usize) -> Pair = match distance {
+            1 => halves!(|h| _mm256_permute_ps::<0b10_11_00_01>(a[h])),
+            2 => halves!(|h| _mm256_permute_ps::<0b01_00_11_10>(a[h])),
+            4 => halves!(|h| _mm256_permute2f128_ps::<1>(a[h], a[h])),
+            _ => [a[1], a[0]],
+        };
         fn sum(a: Pair) -> f32 = reduce!(_mm_add_ps, _mm256_add_ps(a[0], a[1]));
         fn largest(a: Pair) -> f32 = reduce!(_mm_max_ps, _mm256_max_ps(a[0], a[1]));
     }

@@ -104,6 +104,8 @@ pub(super) trait Simd: Copy {
     fn min(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
     /// Moves the low 9 bits of each lane into its sign and exponent.
     fn bits_to_exponent(self, a: Self::Vector) -> Self::Vector;
+    /// Exchanges the lanes that lie `distance` apart, which is 1, 2, 4 or 8.
+    fn exchange(self, a: Self::Vector, distance: usize) -> Self::Vector;
     /// Adds lanes 8 apart, then 4, 2 and 1.
     fn sum(self, a: Self::Vector) -> f32;
     fn largest(self, a: Self::Vector) -> f32;

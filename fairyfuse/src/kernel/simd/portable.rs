@@ -46,6 +46,11 @@ impl Simd for Portable {
         *values
     }
 
+    #[inline(always)]
+    fn exchange(self, a: Array, distance: usize) -> Array {
+        from_fn(|lane| a[lane ^ distance])
+    }
+
     /// Branch-free, where `half` converts one value at a time. The engine stores only finite values.
     #[inline(always)]
     fn load_f16(self, values: &[f16; LANES]) -> Array {
