@@ -5,6 +5,7 @@
 //! weighted sum of lines, and neither adds across lanes. What a query gets does not depend on which
 //! other queries share its pass.
 
+use std::hint::black_box;
 use std::ops::Range;
 
 use half::f16;
@@ -17,6 +18,8 @@ use super::vector::to_f16;
 pub(crate) const PAGE: usize = 32;
 
 pub(crate) type Line = [f16; PAGE];
+/// As many F32 values as a line has.
+type Row = [[f32; LANES]; 2];
 
 /// Lines in the page of one head.
 pub(crate) fn lines(head_dim: usize) -> usize {
@@ -70,20 +73,26 @@ pub(crate) fn attend(cpu: Cpu, queries: &mut [Query<'_>], first: usize, page: &[
 
 #[inline(always)]
 fn attend_all<S: Simd>(simd: S, mut queries: &mut [Query<'_>], first: usize, page: &[Line], next: &[Line]) {
-    if S::WIDE {
-        let fours;
-        (fours, queries) = queries.as_chunks_mut::<4>();
-        for four in fours {
-            attend_some(simd, four, first, page, next);
-        }
+    queries = attend_groups::<S, 6>(simd, queries, first, page, next);
+    queries = attend_groups::<S, 4>(simd, queries, first, page, next);
+    queries = attend_groups::<S, 2>(simd, queries, first, page, next);
+    attend_groups::<S, 1>(simd, queries, first, page, next);
+}
+
+/// Takes `N` queries at a time, and returns those that are left over.
+#[inline(always)]
+fn attend_groups<'q, 'a, S: Simd, const N: usize>(
+    simd: S,
+    queries: &'q mut [Query<'a>],
+    first: usize,
+    page: &[Line],
+    next: &[Line],
+) -> &'q mut [Query<'a>] {
+    let (groups, rest) = queries.as_chunks_mut::<N>();
+    for group in groups {
+        attend_some(simd, group, first, page, next);
     }
-    let (pairs, rest) = queries.as_chunks_mut::<2>();
-    for pair in pairs {
-        attend_some(simd, pair, first, page, next);
-    }
-    for one in rest.as_chunks_mut::<1>().0 {
-        attend_some(simd, one, first, page, next);
-    }
+    rest
 }
 
 #[inline(always)]
@@ -96,33 +105,36 @@ fn attend_some<S: Simd, const N: usize>(
 ) {
     let head_dim = queries[0].vector.len();
     let (keys, values) = page.split_at(head_dim);
-    let zero = simd.splat(0.0);
-    let scores =
-        weighted_sums(simd, [[zero; 2]; N], std::array::from_fn(|at| queries[at].vector), keys, next);
+    let mut weights = [Row::default(); N];
+    let mut sums = [Row::default(); N];
+    for (strip, lines) in keys.chunks(PAGE).enumerate() {
+        for (query, weights) in queries.iter().zip(&mut weights) {
+            let dimensions = &query.vector[strip * PAGE..];
+            weights[0] = simd.to_array(simd.load_some(dimensions, 0.0));
+            weights[1] = simd.to_array(simd.load_some(dimensions.get(LANES..).unwrap_or_default(), 0.0));
+        }
+        add_weighted(simd, &mut sums, &weights, lines, &next[strip * PAGE..]);
+    }
 
-    let mut weights = [[0.0; PAGE]; N];
-    let mut decays = [zero; N];
+    let mut decays = [0.0; N];
     let mut filled = 0;
     for (at, query) in queries.iter_mut().enumerate() {
         let slots = query.visible.start.saturating_sub(first).min(PAGE)
             ..query.visible.end.saturating_sub(first).min(PAGE);
         filled = filled.max(slots.end);
-        decays[at] = online_softmax(simd, query, scores[at], slots, &mut weights[at]);
+        decays[at] = online_softmax(simd, query, &sums[at], slots, &mut weights[at]);
     }
 
     for (strip, lines) in values.chunks_exact(PAGE).enumerate() {
-        let mut sums = [[zero; 2]; N];
         for at in 0..N {
             let output = queries[at].output[strip * PAGE..][..PAGE].as_chunks().0;
-            sums[at] =
-                [simd.mul(simd.load(&output[0]), decays[at]), simd.mul(simd.load(&output[1]), decays[at])];
+            for half in 0..2 {
+                sums[at][half] = simd.to_array(simd.mul(simd.load(&output[half]), simd.splat(decays[at])));
+            }
         }
-        let next = &next[head_dim + strip * PAGE..];
-        let sums =
-            weighted_sums(simd, sums, std::array::from_fn(|at| &weights[at][..]), &lines[..filled], next);
+        add_weighted(simd, &mut sums, &weights, &lines[..filled], &next[head_dim + strip * PAGE..]);
         for at in 0..N {
-            let output = queries[at].output[strip * PAGE..][..PAGE].as_chunks_mut().0;
-            (output[0], output[1]) = (simd.to_array(sums[at][0]), simd.to_array(sums[at][1]));
+            queries[at].output[strip * PAGE..][..PAGE].copy_from_slice(sums[at].as_flattened());
         }
     }
 }
@@ -132,12 +144,12 @@ fn attend_some<S: Simd, const N: usize>(
 fn online_softmax<S: Simd>(
     simd: S,
     query: &mut Query<'_>,
-    scores: [S::Vector; 2],
+    scores: &Row,
     slots: Range<usize>,
-    weights: &mut [f32; PAGE],
-) -> S::Vector {
+    weights: &mut Row,
+) -> f32 {
     let scale = simd.splat((query.vector.len() as f32).sqrt().recip());
-    let mut scores = [simd.mul(scores[0], scale), simd.mul(scores[1], scale)];
+    let mut scores = [simd.mul(simd.load(&scores[0]), scale), simd.mul(simd.load(&scores[1]), scale)];
     if slots.len() < PAGE {
         let mut masked = [simd.to_array(scores[0]), simd.to_array(scores[1])];
         masked.as_flattened_mut()[..slots.start].fill(f32::NEG_INFINITY);
@@ -145,34 +157,71 @@ fn online_softmax<S: Simd>(
         scores = [simd.load(&masked[0]), simd.load(&masked[1])];
     }
     let largest = query.largest.max(simd.largest(simd.max(scores[0], scores[1])));
-    let decay = simd.exp(simd.splat(query.largest - largest));
+    // After the first few pages, the largest score rarely changes.
+    let decay = if largest == query.largest {
+        1.0
+    } else {
+        simd.to_array(simd.exp(simd.splat(query.largest - largest)))[0]
+    };
     let [low, high] = [simd.sub(scores[0], simd.splat(largest)), simd.sub(scores[1], simd.splat(largest))];
     let [low, high] = [simd.exp(low), simd.exp(high)];
-    query.total = query.total * simd.to_array(decay)[0] + simd.sum(simd.add(low, high));
+    query.total = query.total * decay + simd.sum(simd.add(low, high));
     query.largest = largest;
-    *weights = bytemuck::cast([simd.to_array(low), simd.to_array(high)]);
+    *weights = [simd.to_array(low), simd.to_array(high)];
     decay
 }
 
 /// Adds `weights[n][i] * lines[i]` to `sums[n]`, for every `i` in order.
 #[inline(always)]
-fn weighted_sums<S: Simd, const N: usize>(
+fn add_weighted<S: Simd, const N: usize>(
     simd: S,
-    mut sums: [[S::Vector; 2]; N],
-    weights: [&[f32]; N],
+    sums: &mut [Row; N],
+    weights: &[Row; N],
     lines: &[Line],
     next: &[Line],
-) -> [[S::Vector; 2]; N] {
-    let weights = weights.map(|weights| &weights[..lines.len()]);
-    for (at, line) in lines.iter().enumerate() {
-        prefetch(next, at * size_of::<Line>());
-        let halves = line.as_chunks().0;
-        let low = simd.load_f16(&halves[0]);
-        let high = simd.load_f16(&halves[1]);
-        for n in 0..N {
-            let weight = simd.splat(weights[n][at]);
-            sums[n] = [simd.mul_add(weight, low, sums[n][0]), simd.mul_add(weight, high, sums[n][1])];
+) {
+    if S::WIDE || N <= 2 {
+        add_halves::<S, N, 2>(simd, 0, sums, weights, lines, next);
+    } else {
+        // The registers hold the sums of only half a line.
+        add_halves::<S, N, 1>(simd, 0, sums, weights, lines, next);
+        add_halves::<S, N, 1>(simd, 1, sums, weights, lines, next);
+    }
+}
+
+/// The same for so many `HALVES` of each line, from the `first` on.
+#[inline(always)]
+fn add_halves<S: Simd, const N: usize, const HALVES: usize>(
+    simd: S,
+    first: usize,
+    sums: &mut [Row; N],
+    weights: &[Row; N],
+    lines: &[Line],
+    next: &[Line],
+) {
+    // This keeps the other half of the sums in memory, where it takes no registers.
+    let sums = black_box(sums);
+    let mut totals = [[simd.splat(0.0); HALVES]; N];
+    for n in 0..N {
+        for half in 0..HALVES {
+            totals[n][half] = simd.load(&sums[n][first + half]);
         }
     }
-    sums
+    for (at, line) in (0..PAGE).zip(lines) {
+        if first == 0 {
+            prefetch(next, at * size_of::<Line>());
+        }
+        for half in 0..HALVES {
+            let values = simd.load_f16(&line.as_chunks().0[first + half]);
+            for n in 0..N {
+                totals[n][half] =
+                    simd.mul_add(simd.splat(weights[n].as_flattened()[at]), values, totals[n][half]);
+            }
+        }
+    }
+    for n in 0..N {
+        for half in 0..HALVES {
+            sums[n][first + half] = simd.to_array(totals[n][half]);
+        }
+    }
 }

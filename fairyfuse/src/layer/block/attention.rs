@@ -12,7 +12,7 @@ use crate::layer::{Executor, Norm, Operation};
 use crate::os::{Aligned, Grain, SharedRows};
 
 /// Queries that go through a KV head's pages together, so that each page is read once for all of them.
-const QUERIES: usize = 16;
+const QUERIES: usize = 24;
 
 thread_local! {
     static OUTPUTS: RefCell<Aligned<f32>> = RefCell::default();
