@@ -2,10 +2,11 @@
 
 use std::collections::BTreeSet;
 
+use fairyfuse_shapes::geometry::Form;
 use proc_macro2::{Ident, TokenStream};
 use quote::{ToTokens, format_ident, quote};
 
-use crate::assembly::{Isa, Kernel, OPERANDS, Size, Unroll};
+use crate::assembly::{BATCH_OPERANDS, Isa, Kernel, OPERANDS, Size, Unroll, batch_assembly};
 use crate::validate::{KernelSet, Shape};
 
 /// The struct of a declaration, and its implementation of `KernelSet`.
@@ -57,7 +58,34 @@ pub fn kernel_set(set: &KernelSet) -> TokenStream {
 pub fn any_shape() -> TokenStream {
     let dispatchers = Kernel::ALL
         .map(|kernel| dispatcher(&quote!(crate), &quote!(pub(super)), kernel, &[None], Unroll::Block));
-    quote!(#(#dispatchers)*)
+    let batches = [(Kernel::Permute, Form::Complex), (Kernel::Planes, Form::Real)]
+        .map(|(kernel, form)| batch_dispatcher(kernel, form));
+    quote!(#(#dispatchers)* #(#batches)*)
+}
+
+/// A function such as `planes_batch`, which calls the routine of an instruction set that has one.
+fn batch_dispatcher(kernel: Kernel, form: Form) -> TokenStream {
+    let name = format_ident!("{}_batch", kernel.name());
+    let call = quote!(crate::kernel::permute::BatchCall);
+    let branches = Isa::ALL.map(|isa| {
+        let name = routine_name(isa, None, Unroll::Block);
+        let routine = routine(&name, &call, &BATCH_OPERANDS, &batch_assembly(isa, form));
+        let variant = format_ident!("{isa:?}");
+        quote! {
+            if isa == crate::Isa::#variant {
+                #routine
+                // SAFETY: the caller vouches for `isa` and for `call`.
+                return unsafe { #name(call) };
+            }
+        }
+    });
+    quote! {
+        pub(super) unsafe fn #name(isa: crate::Isa, call: &#call) {
+            crate::__on_x86! { #(#branches)* }
+            let _ = call;
+            unreachable!("{isa} has no routine for batches")
+        }
+    }
 }
 
 /// A function that calls the one routine that fits its arguments, and says whether there was one.
@@ -72,7 +100,12 @@ fn dispatcher(
     let branches =
         Isa::ALL.into_iter().flat_map(|isa| sizes.iter().map(move |&size| (isa, size))).map(|(isa, size)| {
             let name = routine_name(isa, size, unroll);
-            let routine = routine(root, &name, &kernel.assembly(isa, size, unroll));
+            let routine = routine(
+                &name,
+                &quote!(#root::__private::Call),
+                &OPERANDS,
+                &kernel.assembly(isa, size, unroll),
+            );
             let variant = format_ident!("{isa:?}");
             let fits = size.map(|Size { columns, stages }| {
                 let stages = stages.map(|stages| quote!(&& call.stages == #stages));
@@ -107,19 +140,21 @@ fn routine_name(isa: Isa, size: Option<Size>, unroll: Unroll) -> Ident {
     format_ident!("{}", format!("{isa:?}_{unroll:?}_{size}").to_lowercase())
 }
 
-fn routine(root: &TokenStream, name: &Ident, text: &str) -> TokenStream {
-    let operands = OPERANDS.map(|(register, field)| {
+/// A function that puts the fields of a `call` into the registers of `operands`, and runs `text`.
+fn routine(name: &Ident, call: &TokenStream, operands: &[(&str, &str)], text: &str) -> TokenStream {
+    let scratch = ["r14", "r15"].into_iter().filter(|free| operands.iter().all(|(taken, _)| taken != free));
+    let operands = operands.iter().map(|(register, field)| {
         let field = format_ident!("{field}");
         quote!(inout(#register) call.#field => _)
     });
     quote! {
         #[inline(never)]
-        unsafe fn #name(call: &#root::__private::Call) {
+        unsafe fn #name(call: &#call) {
             // SAFETY: the text touches only the buffers of `call`, within the sizes that `call`
             // states, and the registers that are declared here or that it saves itself.
             unsafe {
                 ::core::arch::asm!(
-                    #text, #(#operands,)* out("r14") _, out("r15") _, clobber_abi("sysv64"), options(raw),
+                    #text, #(#operands,)* #(out(#scratch) _,)* clobber_abi("sysv64"), options(raw),
                 );
             }
         }

@@ -23,7 +23,8 @@ pub fn kernels(input: TokenStream) -> TokenStream {
         .into()
 }
 
-/// Defines the functions `permute`, `masked` and `planes`, which run a layer of any shape.
+/// Defines the functions `permute`, `masked` and `planes`, which run a layer of any shape, and for several tokens
+/// `permute_batch` and `planes_batch`.
 #[doc(hidden)]
 #[proc_macro]
 pub fn any_shape_kernels(_: TokenStream) -> TokenStream {

@@ -2,7 +2,7 @@
 //!
 //! Each block of an input becomes a header and then its *lookups*. A lookup has one table for each part.
 
-use crate::geometry::{BLOCK_COLUMNS, Form, LINE_COLUMNS};
+use crate::geometry::{BLOCK_COLUMNS, Form, LINE, LINE_COLUMNS};
 
 /// Bytes before a block's first table.
 pub const HEADER_BYTES: usize = 64;
@@ -21,22 +21,30 @@ pub struct Tables {
     pub lookups: usize,
     /// Bytes of one table.
     pub table_bytes: usize,
+    /// Bytes of the indices that one term of a tile has for one lookup.
+    pub index_bytes: usize,
 }
 
 impl Tables {
     /// For AVX2: 4 bits pick one of 16 entries, which are stored as all low digits and then all high ones.
-    pub const NIBBLE: Self = Self { lookups: BLOCK_COLUMNS / 4, table_bytes: 2 * 16 };
+    pub const NIBBLE: Self = Self { lookups: BLOCK_COLUMNS / 4, table_bytes: 2 * 16, index_bytes: LINE };
 
     /// For AVX-512: 6 bits pick one of 64 entries of 16 bits. Each line has a lookup, and the two bits that
     /// are left over in each of three lines make one more.
     pub const WIDE: Self = Self {
         lookups: BLOCK_COLUMNS / LINE_COLUMNS + (BLOCK_COLUMNS / LINE_COLUMNS).div_ceil(3),
         table_bytes: 2 * 64,
+        index_bytes: 2 * LINE,
     };
 
     /// Where a table lies, from the start of its block's header.
     pub const fn offset(self, form: Form, lookup: usize, part: usize) -> usize {
         HEADER_BYTES + (lookup * form.parts() + part) * self.table_bytes
+    }
+
+    /// Bytes of the indices of so many `terms` in a block, which a batch keeps for its later tokens.
+    pub const fn kept_bytes(self, terms: usize) -> usize {
+        terms * self.lookups * self.index_bytes
     }
 
     /// Bytes of a block's header and tables.

@@ -226,7 +226,43 @@ fn int8_is_close_to_the_reference_and_the_same_everywhere() {
                 }
                 results.push(found);
             }
-            assert!(results.windows(2).all(|pair| pair[0] == pair[1]), "AVX-512 and AVX2 differ");
+            // Without VNNI, binary and ternary weights are looked up and not multiplied.
+            let agree = spans.len() <= 2 || results.windows(2).all(|pair| pair[0] == pair[1]);
+            assert!(agree, "AVX-512 and AVX2 differ");
+        }
+    }
+}
+
+/// The mean of pairs must give the high bits of a total back, however its roundings fall.
+#[test]
+fn int8_keeps_eight_bits_on_binary_and_ternary_weights() {
+    let mut rng = ChaCha8Rng::seed_from_u64(4);
+    for (spans, inputs) in [(&[1.0][..], 224), (&[0.5, 0.5], 256), (&[0.5, 0.5], 200)] {
+        let case = Case::random(330, inputs, spans, Scaling::Tensor, &mut rng);
+        let x: Vec<f32> = (0..5 * inputs).map(|_| rng.random_range(-1.0..1.0)).collect();
+        let wanted = case.reference(&x);
+        let typical = norm(wanted.iter().copied()) / (wanted.len() as f64).sqrt();
+        for mut options in int8_kernels() {
+            options.prefill = Prefill::Int8;
+            for (found, wanted) in case.product(&options, AnyShape, &x).into_iter().zip(&wanted) {
+                assert!((f64::from(found) - wanted).abs() < 0.03 * typical, "{spans:?} on {:?}", options.isa);
+            }
+        }
+    }
+}
+
+#[test]
+fn a_batch_gives_each_token_the_bits_that_it_gets_alone() {
+    let mut rng = ChaCha8Rng::seed_from_u64(5);
+    for (index, (tokens, inputs)) in
+        [(2, 32), (3, 190), (13, 224), (8, 256), (25, 130)].into_iter().enumerate()
+    {
+        let spans = random_spans([8, 3, 2, 4, 1][index], &mut rng);
+        let case = Case::random([1100, 70][index % 2], inputs, &spans, SCALINGS[index % 3], &mut rng);
+        let x: Vec<f32> = (0..tokens * inputs).map(|_| rng.random_range(-1.0..1.0)).collect();
+        for options in kernels_where(|options| options.kernel == Kernel::Permute) {
+            let alone: Vec<_> = x.chunks(inputs).flat_map(|x| case.product(&options, AnyShape, x)).collect();
+            assert!(case.product(&options, AnyShape, &x) == alone, "{tokens} tokens with {options:?}");
         }
     }
 }

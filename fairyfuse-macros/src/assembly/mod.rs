@@ -16,6 +16,11 @@ mod permute;
 
 use fairyfuse_shapes::geometry::{Form, QUARTER, QUARTERS};
 
+pub use self::permute::batch::OPERANDS as BATCH_OPERANDS;
+
+/// A routine's stack has this many bytes of aligned scratch, and then room for eight operands.
+const STACKED_OPERANDS: usize = 1024;
+
 /// The register that holds each field of `Call` on entry. `rbx`, `r14` and `r15` are free.
 pub const OPERANDS: [(&str, &str); 11] = [
     ("rdi", "codes"),
@@ -99,15 +104,25 @@ impl Kernel {
 
     /// The body of a routine. Without a `size` it serves any shape.
     pub fn assembly(self, isa: Isa, size: Option<Size>, unroll: Unroll) -> String {
-        let mut text = String::new();
-        // `rbx` and `rbp` cannot be declared as clobbered. The stack becomes 1 KB of aligned scratch.
-        emit!(text, "push rbx", "push rbp", "mov rbp, rsp", "sub rsp, 1024", "and rsp, -64");
-        match self {
-            Self::Permute => permute::routine(&mut text, isa, Form::Complex, size, unroll),
-            Self::Planes => permute::routine(&mut text, isa, Form::Real, size, unroll),
-            Self::Masked => masked::routine(&mut text, isa, size, unroll),
-        }
-        emit!(text, "vzeroupper", "mov rsp, rbp", "pop rbp", "pop rbx");
-        text
+        in_frame(|text| match self {
+            Self::Permute => permute::routine(text, isa, Form::Complex, size, unroll),
+            Self::Planes => permute::routine(text, isa, Form::Real, size, unroll),
+            Self::Masked => masked::routine(text, isa, size, unroll),
+        })
     }
+}
+
+/// The body of a routine that looks several tokens up in one block of any layer.
+pub fn batch_assembly(isa: Isa, form: Form) -> String {
+    in_frame(|text| permute::batch::routine(text, isa, form))
+}
+
+fn in_frame(write: impl FnOnce(&mut String)) -> String {
+    let mut text = String::new();
+    let frame = STACKED_OPERANDS + 64;
+    // `rbx` and `rbp` cannot be declared as clobbered.
+    emit!(text, "push rbx", "push rbp", "mov rbp, rsp", "sub rsp, {frame}", "and rsp, -64");
+    write(&mut text);
+    emit!(text, "vzeroupper", "mov rsp, rbp", "pop rbp", "pop rbx");
+    text
 }

@@ -94,7 +94,9 @@ impl Case {
         ChaCha8Rng::seed_from_u64(0).fill_bytes(&mut planes);
         let block_scales = wave(layout.tiles * layout.blocks() * layout.scale_bytes() / 2);
         let block_scales: Vec<_> = block_scales.into_iter().map(f16::from_f32).collect();
-        let spans = (0..layout.stages).map(|stage| 1.0 / (1 << stage) as f32);
+        // Two planes are ternary.
+        let spans =
+            (0..layout.stages).map(|stage| if layout.stages == 2 { 0.5 } else { 1.0 / (1 << stage) as f32 });
         let factors: Vec<_> = match layout.form {
             Form::Complex => spans.flat_map(|span| layout::stage_factors([span; 4])).collect(),
             Form::Real => spans.collect(),
@@ -135,7 +137,31 @@ impl Case {
         for (block, out) in tables.chunks_mut(size).enumerate() {
             permute::build_tables(self.cpu, self.layout.form, self.block(block), out);
         }
-        self.sums(|first, sums| permute::multiply::<K>(self.cpu, self.codes(), first, &tables, sums))
+        let alone =
+            self.sums(|first, sums| permute::multiply::<K>(self.cpu, self.codes(), first, &tables, sums));
+        if permute::has_batches(self.cpu) {
+            assert!([2, 3].into_iter().all(|tokens| self.permute_batch(&tables, tokens) == alone));
+        }
+        alone
+    }
+
+    /// Of the last of so many `tokens`, which has these `tables`. The others are zero.
+    fn permute_batch(&self, tables: &[u8], tokens: usize) -> Vec<Sums> {
+        let stride = permute::token_bytes(self.cpu, self.layout);
+        let mut input = self.side.zeros(tokens * stride);
+        input[(tokens - 1) * stride..][..tables.len()].copy_from_slice(tables);
+        self.last_of_batch(tokens, |tiles, sums| {
+            permute::multiply_batch(self.cpu, self.codes(), tiles, &input, sums)
+        })
+    }
+
+    /// As [`sums`](Self::sums), for a routine that takes so many `tokens`.
+    fn last_of_batch(&self, tokens: usize, multiply: impl Fn(Range<usize>, &mut [Sums])) -> Vec<Sums> {
+        self.sums(|first, last| {
+            let mut all = self.side.zeros(last.len() * tokens);
+            multiply(first..first + last.len(), &mut all);
+            last.iter_mut().zip(all.chunks(tokens)).for_each(|(last, all)| *last = all[tokens - 1]);
+        })
     }
 
     fn masked<K: KernelSet>(&self) -> Vec<Sums> {
@@ -155,15 +181,12 @@ impl Case {
     /// Of the last of `tokens` equal inputs.
     fn int8(&self, rounding: Rounding, integers: &Integers, tokens: usize) -> Vec<Sums> {
         let mut input = self.side.zeros(self.layout.blocks() * tokens * rounding.block_bytes());
-        let mut sums = self.side.zeros(tokens);
         for (at, out) in input.chunks_mut(rounding.block_bytes()).enumerate() {
             rounding.round_block(self.cpu, self.block(at / tokens), out);
         }
-        let tile = |tile| {
-            int8::multiply(self.cpu, self.codes(), integers, tile, &input, &mut sums);
-            sums[tokens - 1]
-        };
-        (0..self.layout.tiles).map(tile).collect()
+        self.last_of_batch(tokens, |tiles, sums| {
+            int8::multiply(self.cpu, self.codes(), integers, tiles, &input, sums);
+        })
     }
 
     fn check<K: KernelSet>(&self) {

@@ -139,14 +139,15 @@ impl Layout {
         start..start + size
     }
 
-    /// How many bytes on, wrapping, the next piece lies when tiles are read one at a time.
-    pub fn distance_to_next(self, tile: usize, block: usize) -> usize {
-        let next = if block + 1 < self.blocks() {
-            self.piece(tile, block + 1)
+    /// The piece after this one, when `tiles` are read block by block, and then those after them.
+    pub fn next_piece(self, tiles: &Range<usize>, tile: usize, block: usize) -> Range<usize> {
+        if tile + 1 < tiles.end {
+            self.piece(tile + 1, block)
+        } else if block + 1 < self.blocks() {
+            self.piece(tiles.start, block + 1)
         } else {
-            self.piece((tile + 1) % self.tiles, 0)
-        };
-        next.start.wrapping_sub(self.piece(tile, block).start)
+            self.piece(tiles.end % self.tiles, 0)
+        }
     }
 
     /// Cuts `tiles` where a group ends.

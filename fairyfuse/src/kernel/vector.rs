@@ -140,6 +140,12 @@ pub(crate) fn largest(cpu: Cpu, x: &[f32]) -> f32 {
     })
 }
 
+/// Where the largest value of `x` first appears. It is zero if all are NaN.
+pub(crate) fn position_of_largest(cpu: Cpu, x: &[f32]) -> usize {
+    let most = largest(cpu, x);
+    x.iter().position(|&x| x == most).unwrap_or(0)
+}
+
 /// The logarithm of the sum of `exp(x)`. It is NaN if any value is.
 pub(crate) fn log_sum_exp(cpu: Cpu, x: &[f32]) -> f32 {
     let most = largest(cpu, x);

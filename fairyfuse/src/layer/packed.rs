@@ -13,6 +13,14 @@ use crate::kernel::layout::{COMPLEX_ROWS, Codes, Form, GROUP, Layout, Sums, TILE
 use crate::kernel::{Cpu, KernelSet, masked, permute, vector};
 use crate::os::{Aligned, Grain, Pages, SharedRows, Team};
 
+/// The most tokens that are looked up together. The tables of more would leave the first cache.
+const SHARING_TOKENS: usize = 12;
+
+thread_local! {
+    /// The sums of a batch.
+    static SUMS: RefCell<Aligned<Sums>> = RefCell::default();
+}
+
 pub(crate) struct Packed {
     /// For `masked` on complex stages, its codes are words that were made from the file's.
     pub weights: PackedWeights,
@@ -64,23 +72,31 @@ impl Packed {
     /// Bytes that one token takes in the form that the kernel reads.
     pub(super) fn input_bytes(&self, cpu: Cpu) -> usize {
         match self.kernel {
-            Kernel::Permute => self.layout().blocks() * permute::block_bytes(cpu, self.layout().form),
+            Kernel::Permute => permute::token_bytes(cpu, self.layout()),
             Kernel::Masked => masked::input_bytes(self.layout()),
         }
     }
 
-    /// Puts the rows of `x`, each `width` long, into that form. It suits every matrix of a projection.
-    pub(super) fn prepare(&self, executor: &mut Executor, x: &[f32], width: usize) {
+    /// Puts so many `tokens` into that form. It suits every matrix of a projection.
+    pub(super) fn prepare<'x>(
+        &self,
+        executor: &mut Executor,
+        tokens: usize,
+        row: impl Fn(usize) -> &'x [f32] + Sync,
+    ) {
         let Executor { cpu, team, input, .. } = executor;
         let layout = self.layout();
-        let input = input.resize(x.len() / width * self.input_bytes(*cpu));
-        let row = |token: usize| &x[token * width..][..width];
+        let input = input.resize(tokens * self.input_bytes(*cpu));
         match self.kernel {
             Kernel::Permute => {
-                let grain = Grain::for_cost(500 * layout.form.parts());
-                team.for_chunks(input, permute::block_bytes(*cpu, layout.form), grain, |at, out| {
-                    let parts = block_of(layout.parts(row(at / layout.blocks())), at % layout.blocks());
-                    permute::build_tables(*cpu, layout.form, parts, out);
+                let block_bytes = permute::block_bytes(*cpu, layout.form);
+                let room = self.input_bytes(*cpu) / block_bytes;
+                team.for_chunks(input, block_bytes, Grain::for_cost(500 * layout.form.parts()), |at, out| {
+                    let block = at % room;
+                    if block < layout.blocks() {
+                        let parts = block_of(layout.parts(row(at / room)), block);
+                        permute::build_tables(*cpu, layout.form, parts, out);
+                    }
                 });
             }
             Kernel::Masked => team.for_chunks(input, self.input_bytes(*cpu), Grain::ONE, |token, out| {
@@ -110,6 +126,10 @@ impl Packed {
         input: &[u8],
         out: Output<'_>,
     ) {
+        if input.len() > self.input_bytes(cpu) && self.kernel == Kernel::Permute && permute::has_batches(cpu)
+        {
+            return self.multiply_batch(cpu, tiles, input, out);
+        }
         let codes = self.codes();
         let mut sums = [[0.0; TILE_OUTPUTS]; GROUP];
         for run in self.layout().runs(tiles) {
@@ -126,6 +146,24 @@ impl Packed {
         }
     }
 
+    /// As [`multiply`](Self::multiply), for two tokens or more.
+    fn multiply_batch(&self, cpu: Cpu, tiles: Range<usize>, input: &[u8], out: Output<'_>) {
+        let token_bytes = self.input_bytes(cpu);
+        let count = input.len() / token_bytes;
+        let parts = count.div_ceil(SHARING_TOKENS);
+        SUMS.with_borrow_mut(|sums| {
+            for run in self.layout().runs(tiles) {
+                // Parts of about equal size, so that no token is left on its own.
+                for tokens in (0..parts).map(|part| Team::share(count, part, parts)) {
+                    let sums = sums.resize(run.len() * tokens.len());
+                    let tables = &input[tokens.start * token_bytes..tokens.end * token_bytes];
+                    permute::multiply_batch(cpu, self.codes(), run.clone(), tables, sums);
+                    self.finish_batch(cpu, run.clone(), tokens, sums, out);
+                }
+            }
+        });
+    }
+
     /// As [`multiply`](Self::multiply), for `tokens` that were rounded in the way that came with the integers.
     pub(super) fn multiply_int8(
         &self,
@@ -135,20 +173,32 @@ impl Packed {
         tokens: usize,
         out: Output<'_>,
     ) {
-        thread_local! {
-            static SUMS: RefCell<Aligned<Sums>> = RefCell::default();
-        }
         let integers =
             self.integers.as_ref().expect("a projection picks a rounding that all its layers suit");
         SUMS.with_borrow_mut(|sums| {
-            let sums = sums.resize(tokens);
-            for tile in tiles {
-                int8::multiply(cpu, self.codes(), integers, tile, input, sums);
-                for (token, sums) in sums.iter_mut().enumerate() {
-                    self.finish(cpu, tile, token, sums, out);
-                }
+            for first in tiles.clone().step_by(int8::TILES) {
+                let run = first..tiles.end.min(first + int8::TILES);
+                let sums = sums.resize(run.len() * tokens);
+                int8::multiply(cpu, self.codes(), integers, run.clone(), input, sums);
+                self.finish_batch(cpu, run, 0..tokens, sums, out);
             }
         });
+    }
+
+    /// [`finish`](Self::finish), where all `tokens` of a tile lie together.
+    fn finish_batch(
+        &self,
+        cpu: Cpu,
+        tiles: Range<usize>,
+        tokens: Range<usize>,
+        sums: &mut [Sums],
+        out: Output<'_>,
+    ) {
+        for (at, token) in tokens.clone().enumerate() {
+            for (tile, sums) in tiles.clone().zip(sums[at..].iter_mut().step_by(tokens.len())) {
+                self.finish(cpu, tile, token, sums, out);
+            }
+        }
     }
 
     /// Applies gains, dense columns and bias to the sums of a tile, and drops the rows that are padding.

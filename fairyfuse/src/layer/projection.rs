@@ -6,7 +6,7 @@ use super::packed::Output;
 use super::{Arithmetic, Dense, Executor, Kernel, Packed};
 use crate::error::Result;
 use crate::format::InputTransform;
-use crate::kernel::int8::Rounding;
+use crate::kernel::int8::{self, Rounding};
 use crate::kernel::layout::GROUP;
 use crate::kernel::{Cpu, KernelSet, Rotation};
 use crate::os::{Aligned, Grain, SharedRows, Stripe, Team};
@@ -25,14 +25,14 @@ pub(crate) struct Linear {
 }
 
 impl Linear {
-    pub(super) fn outputs(&self) -> usize {
+    pub fn outputs(&self) -> usize {
         match &self.weights {
             Weights::Packed(packed) => packed.weights.shape.outputs,
             Weights::Dense(dense) => dense.outputs,
         }
     }
 
-    pub(super) fn inputs(&self) -> usize {
+    pub fn inputs(&self) -> usize {
         match &self.weights {
             Weights::Packed(packed) => packed.weights.shape.inputs,
             Weights::Dense(dense) => dense.inputs,
@@ -45,6 +45,13 @@ impl Linear {
             Weights::Packed(packed) => &packed.weights.codes,
             Weights::Dense(dense) => &dense.bytes,
         }
+    }
+
+    /// About how many cycles the `int8` path saves on so many `tokens`, if the weights are expanded so many times.
+    pub fn int8_saving(&self, tokens: usize, expansions: usize) -> i64 {
+        let saving =
+            |packed: &Packed| Some(packed.integers.as_ref()?.saving(packed.layout(), tokens, expansions));
+        self.packed().and_then(saving).unwrap_or(0)
     }
 
     pub(super) fn packed(&self) -> Option<&Packed> {
@@ -186,7 +193,8 @@ impl Layers<'_> {
     ) {
         first.prepare_int8(executor, rounding, batch.x, batch.width);
         let tokens = batch.x.len() / batch.width;
-        self.for_tiles(&executor.team, Grain::ONE, batch.dense_values, out, |packed, tiles, out| {
+        let grain = Grain { least: 1, most: int8::TILES };
+        self.for_tiles(&executor.team, grain, batch.dense_values, out, |packed, tiles, out| {
             packed.multiply_int8(executor.cpu, tiles, &executor.input, tokens, out);
         });
     }
@@ -200,7 +208,7 @@ impl Layers<'_> {
     ) {
         let most_tokens = (TABLE_BYTES / first.input_bytes(executor.cpu)).max(1);
         for (index, x) in batch.x.chunks(most_tokens * batch.width).enumerate() {
-            first.prepare(executor, x, batch.width);
+            first.prepare(executor, x.len() / batch.width, |token| &x[token * batch.width..][..batch.width]);
             let done = index * most_tokens;
             let dense_values = &batch.dense_values[done * self.transform.dense_inputs.len()..];
             let grain = Grain::for_runs(self.tiles(), GROUP, executor.team.size());

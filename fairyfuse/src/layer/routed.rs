@@ -7,8 +7,8 @@ use super::packed::Output;
 use super::projection::{Layers, TABLE_BYTES, rotate};
 use super::routes::Group;
 use super::{Arithmetic, Executor, Kernel, Packed, Projection, Projector, Routes};
+use crate::kernel::KernelSet;
 use crate::kernel::layout::{GROUP, block_of};
-use crate::kernel::{KernelSet, permute};
 use crate::os::{Aligned, Grain, SharedRows, Team};
 
 /// Applies a model's projections, on the kernels of `K`.
@@ -115,7 +115,8 @@ impl<'a> Chosen<'a> {
     fn common_form(&self) -> Option<&'a Packed> {
         let model = self.first().layers[0].packed()?;
         let form_of = |layers: Layers<'_>| {
-            (layers.transform.rotation.as_ref().map(|rotation| rotation.width()), layers.rounding.is_some())
+            let width = layers.transform.rotation.as_ref().map(|rotation| rotation.width());
+            (width, layers.rounding.map(|rounding| rounding.block_bytes()))
         };
         let is_alike = |packed: &Packed| {
             packed.kernel() == Kernel::Permute && packed.layout().form == model.layout().form
@@ -183,9 +184,8 @@ impl<'a> Chosen<'a> {
         inputs: Transformed<'_>,
         out: SharedRows<'_>,
     ) {
-        let Executor { cpu, team, input: tables, .. } = executor;
         let layout = model.layout();
-        let row_bytes = model.input_bytes(*cpu);
+        let row_bytes = model.input_bytes(executor.cpu);
         let mut left = self.routes.groups();
         while let Some(first) = left.first().map(|group| group.rows.start) {
             // As many groups as have their tables in the cache together.
@@ -194,16 +194,9 @@ impl<'a> Chosen<'a> {
             let groups;
             (groups, left) = left.split_at(count);
 
-            let tables = tables.resize((groups[count - 1].rows.end - first) * row_bytes);
-            team.for_chunks(tables, row_bytes / layout.blocks(), Grain::for_cost(500), |at, out| {
-                let x = self.input(inputs.x, inputs.width, first + at / layout.blocks());
-                permute::build_tables(
-                    *cpu,
-                    layout.form,
-                    block_of(layout.parts(x), at % layout.blocks()),
-                    out,
-                );
-            });
+            let rows = groups[count - 1].rows.end - first;
+            model.prepare(executor, rows, |row| self.input(inputs.x, inputs.width, first + row));
+            let Executor { cpu, team, input: tables, .. } = &*executor;
             let grain = Grain::for_runs(count * self.first().tiles(), GROUP.min(layout.tiles), team.size());
             self.for_tiles(team, grain, groups, inputs, out, |rows, packed, tiles, out| {
                 let tables = &tables[(rows.start - first) * row_bytes..(rows.end - first) * row_bytes];

@@ -15,7 +15,7 @@
 use fairyfuse_shapes::geometry::{LINE, QUARTER_LINES};
 use fairyfuse_shapes::tables::{LOW_DIGIT_BITS, Tables};
 
-use super::{Backend, Pass, STACKED_SCALES, halves};
+use super::{Backend, Pass, STACKED_SCALES, Token, halves};
 
 /// Bytes of a register.
 const VECTOR: usize = 32;
@@ -37,18 +37,8 @@ fn constants(text: &mut String) {
 
 fn accumulate(text: &mut String, pass: Pass) {
     for line in 0..pass.lines() {
-        let p = pass.line(0, line);
-        let q = pass.line(0, line) + LINE / 2;
-        emit!(
-            text,
-            "prefetcht1 [rdi + r11 + {p}]",
-            "vpand ymm8, ymm15, [rdi + {p}]",
-            "vpand ymm9, ymm15, [rdi + {q}]",
-            "vpandn ymm10, ymm15, [rdi + {p}]",
-            "vpandn ymm11, ymm15, [rdi + {q}]",
-            "vpsrlw ymm10, ymm10, 4",
-            "vpsrlw ymm11, ymm11, 4",
-        );
+        pass.prefetch(text, line);
+        load_indices(text, pass, line);
         look_up(text, pass, 2 * line, 8, line % QUARTER_LINES == 0);
         look_up(text, pass, 2 * line + 1, 10, false);
         if line % QUARTER_LINES == QUARTER_LINES - 1 {
@@ -56,6 +46,32 @@ fn accumulate(text: &mut String, pass: Pass) {
                 let at = spilled(pass, line / QUARTER_LINES, total);
                 emit!(text, "vmovdqa [rsp + {at}], ymm{total}");
             }
+        }
+    }
+}
+
+/// Puts the low nibbles of a line's halves into registers 8 and 9, and the high ones into 10 and 11.
+fn load_indices(text: &mut String, pass: Pass, line: usize) {
+    if pass.token != Token::Later {
+        let p = pass.line(0, line);
+        let q = pass.line(0, line) + LINE / 2;
+        emit!(
+            text,
+            "vpand ymm8, ymm15, [rdi + {p}]",
+            "vpand ymm9, ymm15, [rdi + {q}]",
+            "vpandn ymm10, ymm15, [rdi + {p}]",
+            "vpandn ymm11, ymm15, [rdi + {q}]",
+            "vpsrlw ymm10, ymm10, 4",
+            "vpsrlw ymm11, ymm11, 4",
+        );
+    }
+    for vector in 0..4 {
+        let register = 8 + vector;
+        let at = 2 * line * Tables::NIBBLE.index_bytes + vector * VECTOR;
+        match pass.token {
+            Token::Only => {}
+            Token::First => emit!(text, "vmovdqu [r14 + {at}], ymm{register}"),
+            Token::Later => emit!(text, "vmovdqu ymm{register}, [r14 + {at}]"),
         }
     }
 }

@@ -11,10 +11,9 @@
 //! | 24 to 28 | indices |
 //! | 29 to 31 | masks |
 
-use fairyfuse_shapes::geometry::LINE;
 use fairyfuse_shapes::tables::{HEADER_TOTALS, Tables};
 
-use super::{Backend, Pass, STACKED_SCALES, halves};
+use super::{Backend, Pass, STACKED_SCALES, Token, halves};
 
 /// Bytes of a register.
 const VECTOR: usize = 64;
@@ -40,28 +39,52 @@ fn accumulate(text: &mut String, pass: Pass) {
     for line in 0..pass.lines() {
         let triple = line / 3;
         let in_triple = line % 3;
-        load_tables(text, pass, 4 * triple + 1 + in_triple);
+        let lookup = 4 * triple + 1 + in_triple;
+        load_tables(text, pass, lookup);
         for term in 0..pass.terms {
-            let at = pass.line(term, line);
-            let top = 16 + term;
-            let ahead = (line * pass.terms + term) * LINE;
-            emit!(text, "prefetcht1 [rdi + r11 + {ahead}]", "vmovdqu64 zmm24, [rdi + {at}]");
-            if in_triple == 0 {
-                emit!(text, "vpsrlw zmm{top}, zmm24, 6");
-            } else {
-                // 0xE2 keeps the bits under the mask, and takes the others from the last operand.
-                let shift = 6 - 2 * in_triple;
-                let mask = 28 + in_triple;
-                emit!(text, "vpsrlw zmm28, zmm24, {shift}", "vpternlogd zmm{top}, zmm{mask}, zmm28, 0xE2");
+            pass.prefetch(text, line * pass.terms + term);
+            if pass.token != Token::Later {
+                load_line(text, pass, term, line);
             }
+            load_indices(text, pass, term, lookup, 24);
             look_up(text, pass, term, 24, line == 0);
         }
         if in_triple == 2 || line + 1 == pass.lines() {
             load_tables(text, pass, 4 * triple);
             for term in 0..pass.terms {
+                load_indices(text, pass, term, 4 * triple, 16 + term);
                 look_up(text, pass, term, 16 + term, false);
             }
         }
+    }
+}
+
+/// Puts a line into register 24, and adds its top bits to the term's.
+fn load_line(text: &mut String, pass: Pass, term: usize, line: usize) {
+    let at = pass.line(term, line);
+    let top = 16 + term;
+    let in_triple = line % 3;
+    emit!(text, "vmovdqu64 zmm24, [rdi + {at}]");
+    if in_triple == 0 {
+        emit!(text, "vpsrlw zmm{top}, zmm24, 6");
+    } else {
+        // 0xE2 keeps the bits under the mask, and takes the others from the last operand.
+        let shift = 6 - 2 * in_triple;
+        let mask = 28 + in_triple;
+        emit!(text, "vpsrlw zmm28, zmm24, {shift}", "vpternlogd zmm{top}, zmm{mask}, zmm28, 0xE2");
+    }
+}
+
+/// Leaves the indices of each lane's low byte in register `bits`, and those of its high byte in register 25.
+fn load_indices(text: &mut String, pass: Pass, term: usize, lookup: usize, bits: usize) {
+    let low = Tables::WIDE.kept_bytes(term) + lookup * Tables::WIDE.index_bytes;
+    let high = low + VECTOR;
+    if pass.token == Token::Later {
+        return emit!(text, "vmovdqu64 zmm{bits}, [r14 + {low}]", "vmovdqu64 zmm25, [r14 + {high}]");
+    }
+    emit!(text, "vpsrlw zmm25, zmm{bits}, 8");
+    if pass.token == Token::First {
+        emit!(text, "vmovdqu64 [r14 + {low}], zmm{bits}", "vmovdqu64 [r14 + {high}], zmm25");
     }
 }
 
@@ -73,9 +96,8 @@ fn load_tables(text: &mut String, pass: Pass, lookup: usize) {
     }
 }
 
-/// Adds the sums that both bytes of each lane of register `bits` select.
+/// Adds the sums that registers `bits` and 25 select.
 fn look_up(text: &mut String, pass: Pass, term: usize, bits: usize, first: bool) {
-    emit!(text, "vpsrlw zmm25, zmm{bits}, 8");
     for (byte, index) in [bits, 25].into_iter().enumerate() {
         // The lookup overwrites its index, so with two parts the first works on a copy.
         let mut indices = vec![index];

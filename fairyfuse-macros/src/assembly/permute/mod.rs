@@ -15,18 +15,19 @@
 
 mod avx2;
 mod avx512;
+pub mod batch;
 
 use fairyfuse_shapes::geometry::{
     BLOCK_COLUMNS, BLOCK_SCALE_BYTES, Form, LINE, QUARTER, QUARTER_LINES, QUARTERS, SUMS_BYTES,
 };
 use fairyfuse_shapes::tables::{HEADER_TOTALS, HEADER_UNITS, Tables};
 
-use super::{Isa, Size, Unroll};
+use super::{Isa, STACKED_OPERANDS, Size, Unroll};
 
 /// Where the stack holds a real tile's 64 scales, each times the unit of the block's input.
 const STACKED_SCALES: usize = 512;
 /// Where the stack holds the operand `scale_bytes`.
-const STACKED_SCALE_BYTES: usize = STACKED_SCALES + SUMS_BYTES;
+const STACKED_SCALE_BYTES: usize = STACKED_OPERANDS;
 
 /// What one instruction set contributes.
 struct Backend {
@@ -47,6 +48,38 @@ struct Backend {
     stack_scales: fn(&mut String, Pass),
 }
 
+impl Backend {
+    fn of(isa: Isa) -> &'static Self {
+        match isa {
+            Isa::Avx512 => &avx512::BACKEND,
+            Isa::Avx2 => &avx2::BACKEND,
+        }
+    }
+
+    /// Adds the terms of `pass` to the tile's sums, and moves on to the next terms.
+    fn pass(&self, text: &mut String, pass: Pass) {
+        (self.accumulate)(text, pass);
+        match pass.form {
+            Form::Complex => (self.scale_complex)(text, pass),
+            Form::Real => (self.scale_real)(text, pass),
+        }
+        let codes = pass.line(pass.terms, 0);
+        let factors = pass.factors(pass.terms);
+        emit!(text, "add rdi, {codes}", "add rbx, {factors}");
+    }
+}
+
+/// Whose input a pass looks up, which says where its indices come from.
+#[derive(Clone, Copy, PartialEq)]
+enum Token {
+    /// The only one. Indices are cut out of the lines.
+    Only,
+    /// The first of a [`batch`], which also keeps the indices at `r14`.
+    First,
+    /// A later one, which takes them from there.
+    Later,
+}
+
 /// Straight-line code for some terms of one tile in one block.
 #[derive(Clone, Copy)]
 struct Pass {
@@ -55,6 +88,7 @@ struct Pass {
     quarters: usize,
     /// Where the block's header lies, from `rsi`.
     header: usize,
+    token: Token,
 }
 
 impl Pass {
@@ -65,6 +99,16 @@ impl Pass {
     /// Where a line lies, from `rdi`.
     fn line(self, term: usize, line: usize) -> usize {
         (term * self.lines() + line) * LINE
+    }
+
+    /// Asks for weights further on. `count` is how many lines this pass has been through.
+    fn prefetch(self, text: &mut String, count: usize) {
+        let at = count * LINE;
+        match self.token {
+            Token::Only => emit!(text, "prefetcht1 [rdi + r11 + {at}]"),
+            Token::Later if count % 2 == 1 => {}
+            Token::First | Token::Later => emit!(text, "prefetcht1 [rdx]", "add rdx, r11"),
+        }
     }
 
     /// Where a term's factors lie, from `rbx`.
@@ -84,10 +128,7 @@ impl Pass {
 }
 
 pub fn routine(text: &mut String, isa: Isa, form: Form, size: Option<Size>, unroll: Unroll) {
-    let backend = match isa {
-        Isa::Avx512 => &avx512::BACKEND,
-        Isa::Avx2 => &avx2::BACKEND,
-    };
+    let backend = Backend::of(isa);
     if form == Form::Real {
         emit!(text, "mov [rsp + {STACKED_SCALE_BYTES}], rax");
     }
@@ -158,7 +199,7 @@ impl Loops<'_> {
     /// The weights stream through L2 and evict all else, so fully unrolled code would come from memory
     /// each time. With `fetch_code`, each tile asks for a part of the code at `r14`.
     fn block(&mut self, quarters: usize, header: usize, fetch_code: bool) {
-        let pass = Pass { form: self.form, terms: 1, quarters, header };
+        let pass = Pass { form: self.form, terms: 1, quarters, header, token: Token::Only };
         if self.form == Form::Real {
             (self.backend.stack_unit)(self.text, pass);
         }
@@ -222,14 +263,7 @@ impl Loops<'_> {
     }
 
     fn pass(&mut self, pass: Pass) {
-        (self.backend.accumulate)(self.text, pass);
-        match pass.form {
-            Form::Complex => (self.backend.scale_complex)(self.text, pass),
-            Form::Real => (self.backend.scale_real)(self.text, pass),
-        }
-        let codes = pass.line(pass.terms, 0);
-        let factors = pass.factors(pass.terms);
-        emit!(self.text, "add rdi, {codes}", "add rbx, {factors}");
+        self.backend.pass(self.text, pass);
     }
 }
 

@@ -1,15 +1,25 @@
-//! The `int8` path for prompts, which multiplies.
+//! The `int8` path for prompts.
 //!
 //! A batch is bound by arithmetic, not by memory. So each block of a tile is expanded once into a
 //! *panel* of real 8-bit weights, and every token of the batch, rounded to 8 bits, is multiplied by it.
+//! Binary and ternary weights have a faster way, in [`lookup`].
 
 mod complex;
 #[cfg(x86)]
 mod gather;
+mod lookup;
 mod real;
+#[cfg(x86)]
+mod x86;
+
+use std::ops::Range;
 
 use super::Cpu;
-use super::layout::{Codes, Form, Parts, Sums};
+use super::layout::{Codes, Form, LINE, Layout, Parts, Piece, Sums};
+use super::simd::prefetch;
+
+/// The most tiles that should be multiplied together. Their sums for a batch stay in the second cache.
+pub(crate) const TILES: usize = 4;
 
 /// How an input is rounded. Layers that share an input share this too.
 #[derive(Clone, Copy)]
@@ -19,12 +29,15 @@ pub(crate) enum Rounding {
     Real {
         reach: i16,
     },
+    Lookup,
 }
 
 /// A layer's factors as small integers.
 pub(crate) enum Integers {
     Complex(complex::IntegerScales),
     Real(real::Heights),
+    /// Its planes all have one span.
+    Lookup,
 }
 
 impl Rounding {
@@ -33,6 +46,10 @@ impl Rounding {
         let modes = complex::Mode::available(cpu);
         match layers.first().filter(|_| !modes.is_empty())?.layout.form {
             Form::Complex => modes.iter().find_map(|&mode| Self::complex(mode, layers)),
+            // VNNI multiplies and adds in one instruction, which leaves lookups nothing to gain.
+            Form::Real if modes != [complex::Mode::Vnni] && layers.iter().all(lookup::suits) => {
+                Some((Self::Lookup, layers.iter().map(|_| Integers::Lookup).collect()))
+            }
             Form::Real => {
                 let heights: Vec<_> =
                     layers.iter().map(|layer| real::Heights::new(layer.factors)).collect::<Option<_>>()?;
@@ -66,6 +83,7 @@ impl Rounding {
         match self {
             Self::Complex(_) => size_of::<complex::InputBlock>(),
             Self::Real { .. } => size_of::<real::InputBlock>(),
+            Self::Lookup => size_of::<lookup::InputBlock>(),
         }
     }
 
@@ -74,26 +92,87 @@ impl Rounding {
         match self {
             Self::Complex(mode) => complex::round_block(cpu, mode, parts, bytemuck::from_bytes_mut(out)),
             Self::Real { reach } => real::round_block(cpu, reach, parts[0], bytemuck::from_bytes_mut(out)),
+            Self::Lookup => lookup::round_block(cpu, parts[0], bytemuck::from_bytes_mut(out)),
         }
     }
 }
 
-/// Sets each of `sums` to the product of `tile` and one token. `input` holds the tokens' first blocks, then
-/// their second ones, and so on, rounded in the way that came with `integers`.
+impl Integers {
+    /// About how many cycles they save against the exact path, for so many `tokens` and `expansions` of a layer.
+    pub fn saving(&self, layout: Layout, tokens: usize, expansions: usize) -> i64 {
+        // A complex stage is looked up twice, and two of them expand like four planes.
+        let planes = layout.terms();
+        // Cycles for 64 by 128 real weights, as measured on AVX2.
+        let exact = 110 * planes;
+        let (expansion, token) = match self {
+            Self::Lookup => (100 * planes, 20 + 65 * planes),
+            Self::Real(_) | Self::Complex(_) => (600 * planes.div_ceil(4), 190),
+        };
+        let pieces = layout.tiles * layout.blocks() * layout.form.parts();
+        pieces as i64 * ((tokens * exact) as i64 - (tokens * token + expansions * expansion) as i64)
+    }
+}
+
+/// Sets `sums` to the products of `tiles` and each token, with all tokens of a tile together. `input` holds the
+/// tokens' first blocks, then their second ones, and so on, rounded in the way that came with `integers`.
 pub(crate) fn multiply(
     cpu: Cpu,
     codes: Codes<'_>,
     integers: &Integers,
-    tile: usize,
+    tiles: Range<usize>,
     input: &[u8],
     sums: &mut [Sums],
 ) {
+    sums.fill([0.0; _]);
     match integers {
         Integers::Complex(scales) => {
-            complex::multiply(cpu, codes, scales, tile, bytemuck::cast_slice(input), sums);
+            complex::multiply(cpu, codes, scales, tiles, bytemuck::cast_slice(input), sums);
         }
         Integers::Real(heights) => {
-            real::multiply(cpu, codes, heights, tile, bytemuck::cast_slice(input), sums)
+            real::multiply(cpu, codes, heights, tiles, bytemuck::cast_slice(input), sums);
+        }
+        Integers::Lookup => lookup::multiply(cpu, codes, tiles, bytemuck::cast_slice(input), sums),
+    }
+}
+
+/// One block of one tile, with what each token has for it.
+struct Visit<'a, 'w, T> {
+    piece: Piece<'a>,
+    ahead: &'a mut Ahead<'w>,
+    input: &'a [T],
+    sums: &'a mut [Sums],
+}
+
+/// The weights of the next visit that have yet to be prefetched. Asked for all at once, they would stall the CPU.
+struct Ahead<'a>(&'a [u8]);
+
+impl Ahead<'_> {
+    #[inline(always)]
+    fn fetch(&mut self, lines: usize) {
+        if !self.0.is_empty() {
+            (0..lines).for_each(|line| prefetch(self.0, line * LINE));
+            self.0 = self.0.get(lines * LINE..).unwrap_or_default();
+        }
+    }
+}
+
+/// Goes through `tiles` for one block after the other, so that a block's input stays near while it is needed.
+#[inline(always)]
+fn visits<T>(
+    codes: Codes<'_>,
+    tiles: Range<usize>,
+    input: &[T],
+    sums: &mut [Sums],
+    mut visit: impl FnMut(Visit<'_, '_, T>),
+) {
+    let layout = codes.layout;
+    let tokens = sums.len() / tiles.len();
+    assert!(sums.len() == tiles.len() * tokens && input.len() == layout.blocks() * tokens);
+    for (block, input) in input.chunks_exact(tokens).enumerate() {
+        for (tile, sums) in tiles.clone().zip(sums.chunks_exact_mut(tokens)) {
+            let mut ahead = Ahead(&codes.bytes[layout.next_piece(&tiles, tile, block)]);
+            visit(Visit { piece: codes.piece(tile, block), ahead: &mut ahead, input, sums });
+            ahead.fetch(ahead.0.len() / LINE);
         }
     }
 }

@@ -2,12 +2,15 @@
 //!
 //! The routines come from `fairyfuse-macros`. This module makes their tables and checks their buffers.
 
+mod batch;
 mod portable;
 mod tables;
 
-pub(crate) use tables::{block_bytes, build_tables};
+pub(super) use batch::BatchCall;
+pub(crate) use batch::{has_batches, multiply_batch};
+pub(crate) use tables::{block_bytes, build_tables, token_bytes};
 
-use super::layout::{BLOCK_COLUMNS, Codes, Form, Sums};
+use super::layout::{BLOCK_COLUMNS, Codes, Form, Layout, Sums};
 use super::{Call, Cpu, KernelSet, any_shape};
 
 /// Far enough ahead to hide the latency of DRAM, and near enough to stay in L2.
@@ -23,6 +26,7 @@ pub(crate) fn multiply<K: KernelSet>(
     tables: &[u8],
     sums: &mut [Sums],
 ) {
+    let tables = &tables[..codes.layout.blocks() * block_bytes(cpu, codes.layout.form)];
     let call = prepare(cpu, codes, first, tables, sums);
     let isa = cpu.isa();
     // SAFETY: `cpu` proves its instruction set, and `prepare` checked every buffer of `call`.
@@ -56,10 +60,16 @@ fn prepare(cpu: Cpu, codes: Codes<'_>, first: usize, tables: &[u8], sums: &mut [
         factors: codes.factors.as_ptr(),
         skip,
         tail: codes.bytes[layout.piece(first, (layout.columns - 1) / BLOCK_COLUMNS).start..].as_ptr(),
-        // A part of a group is no single stream: what comes next is the same place in the next block.
-        prefetch: if skip == 0 { PREFETCH } else { group.len() * piece.len() },
+        prefetch: prefetch_distance(layout, first, sums.len()),
         columns: layout.columns,
         stages: layout.stages,
         scale_bytes: layout.scale_bytes(),
     }
+}
+
+/// How many bytes ahead to prefetch, for a run of so many `tiles` from tile `first` on.
+fn prefetch_distance(layout: Layout, first: usize, tiles: usize) -> usize {
+    let group = layout.group(first);
+    // A part of a group is no single stream: what comes next is the same place in the next block.
+    if tiles == group.len() { PREFETCH } else { group.len() * layout.piece(first, 0).len() }
 }

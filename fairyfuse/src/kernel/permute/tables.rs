@@ -14,7 +14,7 @@ use std::mem::offset_of;
 use bytemuck::{Pod, Zeroable};
 use fairyfuse_shapes::tables::{HEADER_BYTES, HEADER_TOTALS, HEADER_UNITS, LOW_DIGIT_BITS, Tables};
 
-use crate::kernel::layout::{BLOCK_COLUMNS, Form, Parts, QUARTER};
+use crate::kernel::layout::{BLOCK_COLUMNS, Form, Layout, Parts, QUARTER};
 use crate::kernel::simd::{LANES, Simd};
 use crate::kernel::{Cpu, Isa};
 
@@ -56,6 +56,12 @@ pub(crate) fn block_bytes(cpu: Cpu, form: Form) -> usize {
         Isa::Avx2 => Tables::NIBBLE.block_bytes(form),
         Isa::Portable => HEADER_BYTES + size_of::<Rounded>(),
     }
+}
+
+/// Bytes from one token's tables to the next one's. They have room for an odd number of blocks, since the same
+/// block of all tokens would otherwise fall into a few sets of the first cache.
+pub(crate) fn token_bytes(cpu: Cpu, layout: Layout) -> usize {
+    (layout.blocks() | 1) * block_bytes(cpu, layout.form)
 }
 
 /// Fills `out` for one block of an input. Missing columns count as zero.

@@ -9,6 +9,8 @@ mod panel;
 #[cfg(x86)]
 mod x86;
 
+use std::ops::Range;
+
 pub(crate) use input::{InputBlock, round_block};
 
 use crate::kernel::Cpu;
@@ -137,24 +139,22 @@ fn energy(factors: &[Factors], change: impl Fn(f32) -> f32) -> f32 {
     on(RE) + on(IM)
 }
 
-/// Sets each of `sums` to the product of `tile` and one token. `input` holds the
-/// tokens' first blocks, then their second ones, and so on, rounded for the mode of `scales`.
+/// `input` must be rounded for the mode of `scales`.
 pub(crate) fn multiply(
     cpu: Cpu,
     codes: Codes<'_>,
     scales: &IntegerScales,
-    tile: usize,
+    tiles: Range<usize>,
     input: &[InputBlock],
     sums: &mut [Sums],
 ) {
     assert!(Mode::available(cpu).contains(&scales.mode) && scales.terms == codes.layout.terms());
-    assert_eq!(input.len(), codes.layout.blocks() * sums.len());
-    sums.fill([0.0; _]);
     #[cfg(x86)]
     // SAFETY: a mode is available only where the CPU has AVX2, FMA and whatever else that mode needs.
     unsafe {
-        x86::multiply(codes, scales, tile, input, sums);
+        x86::multiply(codes, scales, tiles, input, sums);
     }
-    let _ = tile;
+    #[cfg(not(x86))]
+    let _ = (tiles, input);
     sums.as_flattened_mut().iter_mut().for_each(|sum| *sum *= scales.unit);
 }

@@ -9,9 +9,9 @@ use bytemuck::{Zeroable, cast};
 
 use super::input::SLICES;
 use super::{IntegerScales, Values};
+use crate::kernel::int8::Ahead;
 use crate::kernel::int8::gather::gather;
 use crate::kernel::layout::LINE;
-use crate::kernel::simd::prefetch;
 
 /// Four columns of a tile's 64 real rows, four bytes a row.
 pub(super) type Step = [__m256i; 8];
@@ -23,10 +23,14 @@ pub(super) type Step = [__m256i; 8];
 pub(super) struct Panel([[Step; 8]; SLICES]);
 
 impl Panel {
-    /// Fills as many slices as `lines` has columns for, and returns those. Meanwhile it prefetches the
-    /// next lines, which lie `ahead` bytes on, wrapping; asked for all at once, they would stall it.
+    /// Fills as many slices as `lines` has columns for, and returns those.
     #[target_feature(enable = "avx2")]
-    pub fn expand(&mut self, lines: &[[u8; LINE]], ahead: usize, scales: &IntegerScales) -> &[[Step; 8]] {
+    pub fn expand(
+        &mut self,
+        lines: &[[u8; LINE]],
+        ahead: &mut Ahead<'_>,
+        scales: &IntegerScales,
+    ) -> &[[Step; 8]] {
         let count = lines.len() / scales.terms;
         let mut pairs = lines.chunks(4 * count).zip(&scales.values);
         if let Some((lines, values)) = pairs.next() {
@@ -43,13 +47,13 @@ impl Panel {
         &mut self,
         lines: &[[u8; LINE]],
         count: usize,
-        ahead: usize,
+        ahead: &mut Ahead<'_>,
         values: &Values,
     ) {
         let [u_re, u_im, w_re, w_im] = values.map(|table| _mm256_broadcastsi128_si256(cast(table)));
         let low = _mm256_set1_epi8(0x0F);
         for line in 0..count {
-            (0..4).for_each(|term| prefetch(lines, ahead.wrapping_add((4 * line + term) * LINE)));
+            ahead.fetch(4);
             let term = |term: usize| lines.get(term * count + line).unwrap_or(&[0; LINE]);
             let u = gather(cast([*term(0), *term(2)]));
             let w = gather(cast([*term(1), *term(3)]));

@@ -1,14 +1,16 @@
 //! Multiplies by panels, on AVX2 and on AVX-512 VNNI.
 
 use std::arch::x86_64::*;
+use std::ops::Range;
 
 use bytemuck::{Zeroable, cast, cast_mut, cast_ref};
 
 use super::input::{InputBlock, SLICES};
 use super::panel::{Panel, Step};
 use super::{IntegerScales, Mode};
+use crate::kernel::int8::x86::{in_order, prefetch_near};
+use crate::kernel::int8::{Visit, visits};
 use crate::kernel::layout::{Codes, Sums};
-use crate::kernel::simd::prefetch;
 
 /// # Safety
 /// The CPU must have AVX2 and FMA, and for [`Mode::Vnni`] AVX-512 F and VNNI.
@@ -16,21 +18,20 @@ use crate::kernel::simd::prefetch;
 pub(super) unsafe fn multiply(
     codes: Codes<'_>,
     scales: &IntegerScales,
-    tile: usize,
+    tiles: Range<usize>,
     input: &[InputBlock],
     sums: &mut [Sums],
 ) {
     let mut panel = Panel::zeroed();
-    for (block, input) in input.chunks_exact(sums.len()).enumerate() {
-        let panel =
-            panel.expand(codes.piece(tile, block).lines, codes.layout.distance_to_next(tile, block), scales);
+    visits(codes, tiles, input, sums, |Visit { piece, ahead, input, sums }| {
+        let panel = panel.expand(piece.lines, ahead, scales);
         match scales.mode {
             // SAFETY: the caller vouches for the features of this mode.
             Mode::Vnni => unsafe { vnni(panel, input, sums) },
             Mode::Narrow => avx2::<true>(panel, input, sums),
             Mode::Wide => avx2::<false>(panel, input, sums),
         }
-    }
+    });
 }
 
 /// Calls `$kernel` on as many whole groups of `$tokens` as there are, and then on single tokens.
@@ -39,7 +40,8 @@ macro_rules! in_groups {
         let (inputs, last_inputs) = $input.as_chunks::<$tokens>();
         let (sums, last_sums) = $sums.as_chunks_mut::<$tokens>();
         for (input, sums) in inputs.iter().zip(sums) {
-            (0..size_of_val(input)).step_by(64).for_each(|at| prefetch(input, 4096 + at));
+            prefetch_near(input, 1);
+            prefetch_near(sums, 1);
             $kernel($panel, input, sums);
         }
         for (input, sums) in last_inputs.as_chunks::<1>().0.iter().zip(last_sums.as_chunks_mut::<1>().0) {
@@ -63,15 +65,11 @@ macro_rules! each_step {
 #[target_feature(enable = "avx2")]
 fn add_products<const NARROW: bool>(total: __m256i, weights: __m256i, x: __m256i) -> __m256i {
     let pairs = _mm256_maddubs_epi16(weights, x);
-    let mut total = if NARROW {
+    in_order(if NARROW {
         _mm256_add_epi16(total, pairs)
     } else {
         _mm256_add_epi32(total, _mm256_madd_epi16(pairs, _mm256_set1_epi16(1)))
-    };
-    // SAFETY: an empty block does nothing. It keeps the compiler from reordering the additions into a
-    // tree, which needs more registers than there are.
-    unsafe { std::arch::asm!("/* {} */", inout(ymm_reg) total, options(nostack, preserves_flags)) };
-    total
+    })
 }
 
 /// 32 rows of `N` tokens at a time, which is what 16 registers hold.

@@ -2,6 +2,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
+use super::MIDDLE;
 use crate::kernel::Cpu;
 use crate::kernel::layout::BLOCK_COLUMNS;
 use crate::kernel::simd::{LANES, Simd};
@@ -13,10 +14,10 @@ pub(crate) struct InputBlock {
     /// Four values at a time, as the instructions take them.
     pub(super) values: [i32; BLOCK_COLUMNS / 4],
     pub(super) scale: f32,
-    /// The sums of the values that go into a row's two 16-bit lanes.
-    pub(super) lane_sums: [i16; 2],
-    /// The sum of all values.
-    pub(super) sum: i32,
+    /// What a row's two 16-bit lanes start from, for an even `top` and for an odd one.
+    pub(super) lane_starts: [[i16; 2]; 2],
+    /// The same for one lane of 32 bits.
+    pub(super) starts: [i32; 2],
 }
 
 /// Fills `out` from one block, for weights within `reach` of zero. Missing columns count as zero.
@@ -33,10 +34,14 @@ pub(crate) fn round_block(cpu: Cpu, reach: i16, x: &[f32], out: &mut InputBlock)
                 sums[lane] += i32::from(bytes[lane]);
             }
         }
-        let [first, second] = by_lane(sums);
         out.values = bytemuck::cast(bytes);
-        out.lane_sums = [first as i16, second as i16];
-        out.sum = first + second;
+        for odd in 0..2 {
+            // Half a sum is rounded toward zero, which is far less than the rounding of the values.
+            let start = |sum: i32| -(sum * i32::from(MIDDLE) + odd as i32 * (sum / 2));
+            let [first, second] = by_lane(sums);
+            out.starts[odd] = start(first + second);
+            out.lane_starts[odd] = [start(first) as i16, (start(first + second) - start(first)) as i16];
+        }
     });
 }
 

@@ -2,9 +2,9 @@
 //!
 //! Where the spans are whole multiples of one unit, a weight is `unit * (2 height - top)`. Its *height* is
 //! the sum of the spans whose sign is positive, and `top` is the sum of all. Heights are unsigned bytes, as
-//! the instructions want one side to be.
+//! the instructions want one side to be, and are raised so that every layer has the same [`MIDDLE`].
 //!
-//! AVX2 adds a whole block's products in 16-bit lanes. A lane starts at minus half of `top` times its inputs,
+//! AVX2 adds a whole block's products in 16-bit lanes. A lane starts at minus the middle times its inputs,
 //! so its final value is that of weights within [`Heights::reach`] of zero, and the input is scaled for that
 //! to fit. It may wrap around on the way.
 
@@ -14,6 +14,8 @@ mod panel;
 #[cfg(x86)]
 mod x86;
 
+use std::ops::Range;
+
 pub(super) use input::{InputBlock, round_block};
 
 use crate::kernel::Cpu;
@@ -21,13 +23,15 @@ use crate::kernel::layout::{Codes, Sums};
 
 /// With a larger `top`, a lane would leave the input too few bits.
 const HIGHEST_TOP: f32 = 63.0;
+/// The raised height of a weight of zero. With an odd `top`, that lies half a unit higher.
+const MIDDLE: u8 = 32;
 /// Planes whose bits are gathered into one nibble.
 const NIBBLE_PLANES: usize = 4;
 
 /// A layer's spans as whole multiples of one unit.
 pub(crate) struct Heights {
     unit: f32,
-    top: i16,
+    top: u8,
     planes: usize,
     /// For every four planes, the height that each nibble of their signs adds.
     tables: Vec<[u8; 16]>,
@@ -45,17 +49,15 @@ impl Heights {
             .take_while(|unit| (total / unit).round() <= HIGHEST_TOP)
             .find(divides_all)?;
         let multiples: Vec<u8> = spans.iter().map(|span| (span / unit).round() as u8).collect();
-        Some(Self {
-            unit,
-            top: multiples.iter().map(|&multiple| i16::from(multiple)).sum(),
-            planes: spans.len(),
-            tables: multiples.chunks(NIBBLE_PLANES).map(nibble_heights).collect(),
-        })
+        let top: u8 = multiples.iter().sum();
+        let mut tables: Vec<_> = multiples.chunks(NIBBLE_PLANES).map(nibble_heights).collect();
+        tables[0].iter_mut().for_each(|height| *height += MIDDLE - top / 2);
+        Some(Self { unit, top, planes: spans.len(), tables })
     }
 
-    /// How far a height can lie from half of `top`, rounded down.
+    /// How far a height can lie from the middle, rounded up.
     pub fn reach(&self) -> i16 {
-        self.top - self.top / 2
+        self.top.div_ceil(2).into()
     }
 }
 
@@ -70,24 +72,25 @@ pub(super) fn multiply(
     cpu: Cpu,
     codes: Codes<'_>,
     heights: &Heights,
-    tile: usize,
+    tiles: Range<usize>,
     input: &[InputBlock],
     sums: &mut [Sums],
 ) {
     assert_eq!(heights.planes, codes.layout.terms());
-    assert_eq!(input.len(), codes.layout.blocks() * sums.len());
-    sums.fill([0.0; _]);
     match cpu {
         #[cfg(x86)]
         Cpu::Avx512(_) if crate::kernel::simd::Vnni::is_present() => {
             // SAFETY: the token proves AVX-512 and all that AVX2 needs, and VNNI was just found.
-            unsafe { x86::multiply::<true>(codes, heights, tile, input, sums) }
+            unsafe { x86::multiply::<true>(codes, heights, tiles, input, sums) }
         }
         #[cfg(x86)]
         // SAFETY: either token proves AVX2, FMA and F16C.
-        Cpu::Avx512(_) | Cpu::Avx2(_) => unsafe { x86::multiply::<false>(codes, heights, tile, input, sums) },
+        Cpu::Avx512(_) | Cpu::Avx2(_) => unsafe {
+            x86::multiply::<false>(codes, heights, tiles, input, sums)
+        },
         Cpu::Portable(_) => {
-            unreachable!("`Rounding::choose` offers nothing for tile {tile} on the portable path")
+            let _ = (tiles, input, sums);
+            unreachable!("`Rounding::choose` offers nothing on the portable path")
         }
     }
 }

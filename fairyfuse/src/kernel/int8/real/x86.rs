@@ -1,12 +1,17 @@
 //! Multiplies by panels of heights, on AVX2 and on AVX-512 VNNI. Both give the same bits.
 
+use std::arch::asm;
 use std::arch::x86_64::*;
+use std::mem::offset_of;
+use std::ops::Range;
 
 use bytemuck::{Zeroable, cast, cast_mut, cast_ref};
 
 use super::panel::{Panel, Step};
 use super::{Heights, InputBlock};
-use crate::kernel::layout::{BlockScales, Codes, Sums};
+use crate::kernel::int8::x86::{prefetch_near, row_scales};
+use crate::kernel::int8::{Ahead, Visit, visits};
+use crate::kernel::layout::{Codes, Sums};
 
 /// Tokens whose totals the registers hold at once.
 const TOKENS: usize = 6;
@@ -14,9 +19,10 @@ const TOKENS: usize = 6;
 /// One block of a tile, ready for every token.
 struct Weights<'a> {
     steps: &'a [Step],
-    /// By row, the unit of the heights, times the block's scale if it has one.
+    /// By row, twice the unit of the heights, times the block's scale if it has one.
     scales: Sums,
-    top: i16,
+    /// One where `top` is odd.
+    parity: usize,
 }
 
 /// # Safety
@@ -25,44 +31,31 @@ struct Weights<'a> {
 pub(super) unsafe fn multiply<const VNNI: bool>(
     codes: Codes<'_>,
     heights: &Heights,
-    tile: usize,
+    tiles: Range<usize>,
     input: &[InputBlock],
     sums: &mut [Sums],
 ) {
     let mut panel = Panel::zeroed();
-    for (block, input) in input.chunks_exact(sums.len()).enumerate() {
-        let piece = codes.piece(tile, block);
+    visits(codes, tiles, input, sums, |Visit { piece, ahead, input, sums }| {
         let weights = Weights {
-            steps: panel.expand(piece.lines, codes.layout.distance_to_next(tile, block), heights),
-            scales: row_scales(heights.unit, piece.scales),
-            top: heights.top,
+            steps: panel.expand(piece.lines, ahead, heights),
+            scales: row_scales(2.0 * heights.unit, piece.scales),
+            parity: usize::from(heights.top % 2),
         };
         for (input, sums) in input.chunks(TOKENS).zip(sums.chunks_mut(TOKENS)) {
             // SAFETY: the caller vouches for the features.
             unsafe {
                 match input.len() {
-                    1 => add_tokens::<VNNI, 1>(&weights, input, sums),
-                    2 => add_tokens::<VNNI, 2>(&weights, input, sums),
-                    3 => add_tokens::<VNNI, 3>(&weights, input, sums),
-                    4 => add_tokens::<VNNI, 4>(&weights, input, sums),
-                    5 => add_tokens::<VNNI, 5>(&weights, input, sums),
-                    _ => add_tokens::<VNNI, TOKENS>(&weights, input, sums),
+                    1 => add_tokens::<VNNI, 1>(&weights, input, sums, ahead),
+                    2 => add_tokens::<VNNI, 2>(&weights, input, sums, ahead),
+                    3 => add_tokens::<VNNI, 3>(&weights, input, sums, ahead),
+                    4 => add_tokens::<VNNI, 4>(&weights, input, sums, ahead),
+                    5 => add_tokens::<VNNI, 5>(&weights, input, sums, ahead),
+                    _ => add_tokens::<VNNI, TOKENS>(&weights, input, sums, ahead),
                 }
             }
         }
-    }
-}
-
-#[inline]
-#[target_feature(enable = "avx2,f16c")]
-fn row_scales(unit: f32, block_scales: Option<&BlockScales>) -> Sums {
-    let mut scales = [_mm256_set1_ps(unit); 8];
-    if let Some(&block_scales) = block_scales {
-        for (scale, halves) in scales.iter_mut().zip(cast::<_, [__m128i; 8]>(block_scales)) {
-            *scale = _mm256_mul_ps(*scale, _mm256_cvtph_ps(halves));
-        }
-    }
-    cast(scales)
+    });
 }
 
 /// # Safety
@@ -72,40 +65,33 @@ unsafe fn add_tokens<const VNNI: bool, const N: usize>(
     weights: &Weights<'_>,
     input: &[InputBlock],
     sums: &mut [Sums],
+    ahead: &mut Ahead<'_>,
 ) {
     let input = &input.as_chunks::<N>().0[0];
     let sums = &mut sums.as_chunks_mut::<N>().0[0];
     // SAFETY: the caller vouches for the features.
-    unsafe { if VNNI { vnni(weights, input, sums) } else { avx2(weights, input, sums) } }
+    unsafe { if VNNI { vnni(weights, input, sums, ahead) } else { avx2(weights, input, sums, ahead) } }
 }
 
 /// Sixteen rows of `N` tokens at a time, which is what 16 registers hold.
 #[inline(never)]
 #[target_feature(enable = "avx2,fma")]
-fn avx2<const N: usize>(weights: &Weights<'_>, input: &[InputBlock; N], sums: &mut [Sums; N]) {
-    let minus_middle = _mm256_set1_epi16(-(weights.top / 2));
-    // The middle is rounded down, so an odd `top` leaves the inputs to be taken off once more.
-    let odd = _mm256_set1_epi32(-i32::from(weights.top % 2));
+fn avx2<const N: usize>(
+    weights: &Weights<'_>,
+    input: &[InputBlock; N],
+    sums: &mut [Sums; N],
+    ahead: &mut Ahead<'_>,
+) {
+    prefetch_near(input, 1);
+    prefetch_near(sums, 1);
     for sixteen in 0..4 {
-        let mut totals = [[_mm256_setzero_si256(); 2]; N];
-        for token in 0..N {
-            let lane_sums = _mm256_set1_epi32(cast(input[token].lane_sums));
-            totals[token] = [_mm256_mullo_epi16(lane_sums, minus_middle); 2];
-        }
-        for (eight_steps, first) in weights.steps.as_chunks::<8>().0.iter().zip([0, 8, 16, 24]) {
-            // The compiler would leave these steps as a loop, whose counting takes a tenth of the time.
-            macro_rules! steps {
-                ($($step:literal)+) => { $(add_step(&mut totals, eight_steps[$step][sixteen], input, first + $step);)+ };
-            }
-            steps!(0 1 2 3 4 5 6 7);
-        }
+        ahead.fetch(10);
+        let totals = totals(weights, sixteen, input);
         let row_scales = cast_ref::<Sums, [[[f32; 8]; 2]; 4]>(&weights.scales)[sixteen];
         for token in 0..N {
-            let excess = _mm256_and_si256(_mm256_set1_epi32(input[token].sum), odd);
             let sums = &mut cast_mut::<Sums, [[[f32; 8]; 2]; 4]>(&mut sums[token])[sixteen];
             for half in 0..2 {
-                let doubled = _mm256_madd_epi16(totals[token][half], _mm256_set1_epi16(2));
-                let total = _mm256_cvtepi32_ps(_mm256_sub_epi32(doubled, excess));
+                let total = _mm256_cvtepi32_ps(_mm256_madd_epi16(totals[token][half], _mm256_set1_epi16(1)));
                 let scaled = _mm256_mul_ps(total, _mm256_set1_ps(input[token].scale));
                 sums[half] = cast(_mm256_fmadd_ps(scaled, cast(row_scales[half]), cast(sums[half])));
             }
@@ -113,31 +99,81 @@ fn avx2<const N: usize>(weights: &Weights<'_>, input: &[InputBlock; N], sums: &m
     }
 }
 
+/// For each token, the 16-bit totals of one `sixteen` of the rows.
+///
+/// This takes all 16 registers, and the compiler would spill some. Token `t` has registers `t` and `10 + t`.
 #[inline]
 #[target_feature(enable = "avx2")]
-fn add_step<const N: usize>(
-    totals: &mut [[__m256i; 2]; N],
-    heights: [__m256i; 2],
+fn totals<const N: usize>(
+    weights: &Weights<'_>,
+    sixteen: usize,
     input: &[InputBlock; N],
-    step: usize,
-) {
-    for token in 0..N {
-        let x = _mm256_set1_epi32(input[token].values[step]);
-        for half in 0..2 {
-            let mut total = _mm256_add_epi16(totals[token][half], _mm256_maddubs_epi16(heights[half], x));
-            // SAFETY: an empty block does nothing. It keeps the compiler from reordering the additions into
-            // a tree, which needs more registers than there are.
-            unsafe { std::arch::asm!("/* {} */", inout(ymm_reg) total, options(nostack, preserves_flags)) };
-            totals[token][half] = total;
-        }
+) -> [[__m256i; 2]; TOKENS] {
+    let steps = weights.steps;
+    assert!(N <= TOKENS && sixteen < 4 && matches!(steps.len(), 8 | 16 | 24 | 32));
+    let mut totals = [[_mm256_setzero_si256(); 2]; TOKENS];
+    // SAFETY: it reads `steps`, eight at a time, and for each of `N` tokens a start and a value for each step.
+    // An input has values for 32 steps.
+    unsafe {
+        asm!(
+            ".irp t, 0, 1, 2, 3, 4, 5",
+            ".if \\t < {tokens}",
+            "vpbroadcastd ymm\\t, dword ptr [{starts} + {token_bytes} * \\t]",
+            "vmovdqa ymm1\\t, ymm\\t",
+            ".endif",
+            ".endr",
+            "2:",
+            ".irp step, 0, 1, 2, 3, 4, 5, 6, 7",
+            "vmovdqu ymm6, [{heights} + {step_bytes} * \\step]",
+            "vmovdqu ymm7, [{heights} + {step_bytes} * \\step + 32]",
+            ".irp t, 0, 1, 2, 3, 4, 5",
+            ".if \\t < {tokens}",
+            "vpbroadcastd ymm9, dword ptr [{values} + {token_bytes} * \\t + 4 * \\step]",
+            "vpmaddubsw ymm8, ymm6, ymm9",
+            "vpmaddubsw ymm9, ymm7, ymm9",
+            "vpaddw ymm\\t, ymm\\t, ymm8",
+            "vpaddw ymm1\\t, ymm1\\t, ymm9",
+            ".endif",
+            ".endr",
+            ".endr",
+            "add {heights}, 8 * {step_bytes}",
+            "add {values}, 8 * 4",
+            "sub {steps}, 8",
+            "jnz 2b",
+            tokens = const N,
+            token_bytes = const size_of::<InputBlock>(),
+            step_bytes = const size_of::<Step>(),
+            starts = in(reg) input.as_ptr().byte_add(offset_of!(InputBlock, lane_starts) + 4 * (weights.parity % 2)),
+            values = inout(reg) input.as_ptr().byte_add(offset_of!(InputBlock, values)) => _,
+            heights = inout(reg) steps.as_ptr().cast::<[__m256i; 2]>().add(sixteen) => _,
+            steps = inout(reg) steps.len() => _,
+            inout("ymm0") totals[0][0], inout("ymm10") totals[0][1],
+            inout("ymm1") totals[1][0], inout("ymm11") totals[1][1],
+            inout("ymm2") totals[2][0], inout("ymm12") totals[2][1],
+            inout("ymm3") totals[3][0], inout("ymm13") totals[3][1],
+            inout("ymm4") totals[4][0], inout("ymm14") totals[4][1],
+            inout("ymm5") totals[5][0], inout("ymm15") totals[5][1],
+            out("ymm6") _, out("ymm7") _, out("ymm8") _, out("ymm9") _,
+            options(nostack, readonly),
+        );
     }
+    totals
 }
 
 /// All 64 rows of `N` tokens at a time.
 #[target_feature(enable = "avx512f,avx512vnni")]
-fn vnni<const N: usize>(weights: &Weights<'_>, input: &[InputBlock; N], sums: &mut [Sums; N]) {
+fn vnni<const N: usize>(
+    weights: &Weights<'_>,
+    input: &[InputBlock; N],
+    sums: &mut [Sums; N],
+    ahead: &mut Ahead<'_>,
+) {
     let mut totals = [[_mm512_setzero_si512(); 4]; N];
+    for token in 0..N {
+        totals[token] = [_mm512_set1_epi32(input[token].starts[weights.parity % 2]); 4];
+    }
     for (at, step) in weights.steps.iter().enumerate() {
+        ahead.fetch(1);
         for token in 0..N {
             let x = _mm512_set1_epi32(input[token].values[at]);
             for (total, &heights) in totals[token].iter_mut().zip(step) {
@@ -147,11 +183,9 @@ fn vnni<const N: usize>(weights: &Weights<'_>, input: &[InputBlock; N], sums: &m
     }
     let row_scales: [__m512; 4] = cast(weights.scales);
     for token in 0..N {
-        let excess = _mm512_set1_epi32(input[token].sum * i32::from(weights.top));
         let sums = cast_mut::<Sums, [[f32; 16]; 4]>(&mut sums[token]);
         for sixteen in 0..4 {
-            let doubled = _mm512_slli_epi32::<1>(totals[token][sixteen]);
-            let total = _mm512_cvtepi32_ps(_mm512_sub_epi32(doubled, excess));
+            let total = _mm512_cvtepi32_ps(totals[token][sixteen]);
             let scaled = _mm512_mul_ps(total, _mm512_set1_ps(input[token].scale));
             sums[sixteen] = cast(_mm512_fmadd_ps(scaled, row_scales[sixteen], cast(sums[sixteen])));
         }
