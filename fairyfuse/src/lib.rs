@@ -63,7 +63,7 @@ pub use error::{Error, Result};
 pub use generate::{FinishReason, GenerateOptions, Generation, Piece, Token};
 pub use kernel::{AnyShape, Builtin, Covers, Isa, KernelSet, Shape};
 pub use layer::Kernel;
-pub use model::{Cancel, Context, LoadOptions, Model, Prefill, Unroll};
+pub use model::{Cancel, Context, Draft, LoadOptions, Model, Prefill, Unroll};
 pub use progress::Progress;
 pub use quantize::Method;
 pub use standalone::{FixedLayer, Layer, PackedMatrix, PlaneMatrix, PlaneScales};

@@ -59,7 +59,7 @@ fn a_batch_gives_the_logits_of_one_token_at_a_time() {
 }
 
 #[test]
-fn auto_prefill_takes_int8_for_long_prompts_only_and_never_for_scoring() {
+fn on_a_tiny_model_auto_prefill_takes_int8_for_long_prompts_only_and_never_for_scoring() {
     if !crate::support::should_have_vector_kernels() {
         return crate::support::skipped("int8 prefill, which needs AVX2");
     }

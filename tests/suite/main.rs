@@ -11,6 +11,7 @@ mod commands;
 mod conversion;
 mod declarations;
 mod disassembly;
+mod drafts;
 mod engine;
 mod faults;
 mod format;

@@ -8,13 +8,14 @@ mod sequence;
 mod tests;
 
 use std::collections::VecDeque;
+use std::time::Instant;
 
 use self::prefix::Prefix;
 pub(crate) use self::prefix::Scored;
 pub(crate) use self::sequence::{Event, Listener, Sequence};
 use crate::kernel::KernelSet;
 use crate::layer::{Arithmetic, Cache};
-use crate::model::{Model, RunState};
+use crate::model::{Drafter, Model, RunState};
 
 /// Prompt tokens in a step, while no reply waits for its next token. More would be little faster.
 const CHUNK: usize = 64;
@@ -53,6 +54,7 @@ pub(crate) struct Batch<'m, K, L> {
     model: &'m Model<K>,
     capacity: Capacity,
     state: RunState,
+    drafter: Drafter<'m, K>,
     /// The oldest first, in all three.
     waiting: VecDeque<Sequence<L>>,
     active: Vec<Sequence<L>>,
@@ -62,7 +64,8 @@ pub(crate) struct Batch<'m, K, L> {
 impl<'m, K: KernelSet, L: Listener> Batch<'m, K, L> {
     pub fn new(model: &'m Model<K>, capacity: Capacity) -> Self {
         let (waiting, active, kept) = Default::default();
-        Self { model, capacity, state: model.run_state(), waiting, active, kept }
+        let state = model.run_state();
+        Self { model, capacity, drafter: Drafter::new(model, &state.cancel), state, waiting, active, kept }
     }
 
     /// Queues a sequence that can never have more than [`Capacity::tokens`].
@@ -88,11 +91,23 @@ impl<'m, K: KernelSet, L: Listener> Batch<'m, K, L> {
         self.retire();
         self.admit();
         self.share_prefixes();
+        let mut counts = self.plan();
+        // Several sequences share the reading of the weights already, which is all that drafts could gain.
+        let drafted = match &mut self.active[..] {
+            [alone] if counts[0] == 1 && alone.is_decoding() => Some(alone.add_drafts(&mut self.drafter)),
+            _ => None,
+        };
+        if let Some(drafted) = drafted {
+            counts[0] += drafted;
+        }
         while self.kept.len() > KEPT || self.cache_bytes() > self.capacity.cache_bytes {
             self.kept.pop_front().expect("the active sequences fit by themselves");
         }
-        let counts = self.plan();
+        let start = Instant::now();
         self.run(&counts);
+        if let Some(drafted) = drafted {
+            self.model.pass_times.record(drafted, start.elapsed());
+        }
         self.retire();
         counts.iter().sum()
     }

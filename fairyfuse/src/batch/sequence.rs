@@ -5,7 +5,7 @@ use crate::error::{Error, Result};
 use crate::generate::{Piece, Reply, Token};
 use crate::kernel::{KernelSet, vector};
 use crate::layer::{Cache, Segment};
-use crate::model::Model;
+use crate::model::{Drafter, Model};
 
 /// The likeliest tokens that are kept beside each scored token of a prompt.
 const ALTERNATIVES: usize = 5;
@@ -42,6 +42,8 @@ enum Phase {
 pub(crate) struct Sequence<L> {
     pub(super) prefix: Prefix,
     phase: Phase,
+    /// How many of the last tokens are drafts. There are none between steps.
+    drafted: usize,
     reused: usize,
     reply: Reply,
     listener: L,
@@ -53,7 +55,7 @@ impl<L: Listener> Sequence<L> {
         let tokens = reply.prompt().to_vec();
         let cache = Cache::new(model.config());
         let prefix = Prefix { tokens, cache, scores: Vec::new() };
-        Self { prefix, phase: Phase::Prompt { scored }, reused: 0, reply, listener }
+        Self { prefix, phase: Phase::Prompt { scored }, drafted: 0, reused: 0, reply, listener }
     }
 
     pub(super) fn is_over(&self) -> bool {
@@ -75,7 +77,11 @@ impl<L: Listener> Sequence<L> {
 
     /// The same, with the chunks of the prompt that have run already.
     pub(super) fn run_length(&self) -> usize {
-        if self.phase == Phase::Reply { self.pending() } else { self.prefix.tokens.len() - self.reused }
+        if self.phase == Phase::Reply {
+            self.pending() - self.drafted
+        } else {
+            self.prefix.tokens.len() - self.reused
+        }
     }
 
     /// How many tokens need not run here once `other` has run them. The last token always runs, for its
@@ -110,17 +116,32 @@ impl<L: Listener> Sequence<L> {
         }
     }
 
+    /// Whether it is a reply with only its last token to run.
+    pub(super) fn is_decoding(&self) -> bool {
+        self.phase == Phase::Reply && self.pending() == 1
+    }
+
+    /// Adds drafts to the pending token, and returns how many.
+    pub(super) fn add_drafts<K: KernelSet>(&mut self, drafter: &mut Drafter<'_, K>) -> usize {
+        let drafts = drafter.draft(&self.prefix.tokens, self.reply.room_for_drafts());
+        self.prefix.tokens.extend_from_slice(&drafts);
+        self.drafted = drafts.len();
+        self.drafted
+    }
+
     /// The next `count` tokens, for a pass.
     pub(super) fn segment(&mut self, count: usize) -> Segment<'_> {
-        let scored = if self.is_scoring() { count } else { usize::from(count == self.pending()) };
+        let scored =
+            if self.is_scoring() { count } else { usize::from(count == self.pending()) + self.drafted };
         let Prefix { tokens, cache, .. } = &mut self.prefix;
-        Segment { tokens: &tokens[cache.len()..][..count], cache, scored }
+        Segment { tokens: &tokens[cache.len()..][..count], cache, scored, drafted: self.drafted }
     }
 
     /// Takes the logits that the segment asked for.
     pub(super) fn advance<K: KernelSet>(&mut self, model: &Model<K>, rows: &[&[f32]]) {
         let scoring = if self.is_scoring() { self.score(model, rows) } else { Ok(()) };
         let outcome = scoring.and_then(|()| match rows.last() {
+            Some(_) if self.drafted > 0 => self.check_drafts(model, rows),
             Some(logits) if self.pending() == 0 => self.choose(model, logits),
             _ => Ok(()),
         });
@@ -144,6 +165,20 @@ impl<L: Listener> Sequence<L> {
             }
             let token = Token { id, logprob: logits[id as usize] - normaliser };
             scores.push(Scored { token, alternatives: Token::likeliest(logits, normaliser, ALTERNATIVES) });
+        }
+        Ok(())
+    }
+
+    /// Chooses tokens for as long as they are the drafted ones, and takes the other drafts back.
+    fn check_drafts<K: KernelSet>(&mut self, model: &Model<K>, rows: &[&[f32]]) -> Result<()> {
+        let first = self.prefix.tokens.len() - std::mem::take(&mut self.drafted);
+        let drafts = self.prefix.tokens.split_off(first);
+        for (accepted, logits) in rows.iter().enumerate() {
+            self.choose(model, logits)?;
+            if self.phase == Phase::Ended || self.prefix.tokens.last() != drafts.get(accepted) {
+                self.prefix.cache.truncate(first + accepted);
+                break;
+            }
         }
         Ok(())
     }

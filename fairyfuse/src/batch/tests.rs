@@ -10,14 +10,15 @@ use super::*;
 use crate::convert::{RandomModel, example_file};
 use crate::generate::{GenerateOptions, Piece, Reply};
 use crate::kernel::Builtin;
-use crate::model::{LoadOptions, Prefill};
+use crate::model::{Draft, LoadOptions, Prefill};
 
 static MODEL: LazyLock<Model> = LazyLock::new(|| load(&example_file()));
 static WITH_DELTA_NET: LazyLock<Model> =
     LazyLock::new(|| load(&RandomModel::WITH_DELTA_NET.file_in(&std::env::temp_dir(), |_| ()).unwrap()));
 
 fn load(path: &std::path::Path) -> Model {
-    Model::load(path, &LoadOptions { prefill: Prefill::Exact, ..LoadOptions::default() }).unwrap()
+    Model::load(path, &LoadOptions { prefill: Prefill::Exact, draft: Draft::Off, ..LoadOptions::default() })
+        .unwrap()
 }
 
 /// The events that a client may leave unread.
@@ -96,6 +97,34 @@ proptest! {
             let alone: Vec<Piece> = model.context().generate(&prompt, &options(max_tokens))?.collect::<crate::error::Result<_>>()?;
             prop_assert_eq!(pieces, alone);
         }
+    }
+}
+
+#[test]
+fn a_reply_on_its_own_takes_the_drafts_that_are_right() {
+    for model in [&*MODEL, &*WITH_DELTA_NET] {
+        let prompt = [1, 2, 3];
+        let pieces = |prompt: &[u32], count: usize| -> Vec<Piece> {
+            model.context().generate(prompt, &options(count)).unwrap().map(Result::unwrap).collect()
+        };
+        let told = |client: Client| -> Vec<Piece> {
+            let piece = |event| if let Event::Piece(piece) = event { Some(piece) } else { None };
+            client.take().into_iter().filter_map(piece).collect()
+        };
+        let wanted = pieces(&prompt, 12);
+        let tokens: Vec<_> = prompt.into_iter().chain(wanted.iter().map(|it| it.token.unwrap().id)).collect();
+        // Two tokens of each draft are right.
+        let draft = |at: usize| tokens[at..].iter().take(2).chain(&[0, 0]).copied().collect();
+        let mut batch = Batch::new(model, Capacity { sequences: 4, cache_bytes: 1 << 30 });
+        batch.drafter.script = (0..=tokens.len()).map(draft).collect();
+        let client = add(&mut batch, &prompt, 12, false);
+        assert_eq!(drain(&mut batch), [3, 5, 5, 5, 2]);
+        assert_eq!(told(client), wanted);
+
+        // What is kept of it is sound.
+        let later = add(&mut batch, &tokens, 1, false);
+        assert_eq!(drain(&mut batch), [1]);
+        assert_eq!(told(later), pieces(&tokens, 1));
     }
 }
 

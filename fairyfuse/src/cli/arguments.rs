@@ -7,7 +7,7 @@ use clap::builder::{PossibleValuesParser, RangedU64ValueParser, TypedValueParser
 use clap::{Args, ValueHint};
 use fairyfuse::unstable::{Decoding, SPECIALIZED, read_text};
 use fairyfuse::{
-    ConvertOptions, Head, Isa, Kernel, Level, LoadOptions, Method, Model, Prefill, Shape, Unroll,
+    ConvertOptions, Draft, Head, Isa, Kernel, Level, LoadOptions, Method, Model, Prefill, Shape, Unroll,
 };
 
 use crate::terminal::{self, Meter};
@@ -50,7 +50,7 @@ pub struct Running {
     /// Where to use fully unrolled kernels: wherever one was compiled, everywhere, or nowhere
     #[arg(long, default_value = "auto", value_parser = one_of(&[("auto", Unroll::Auto), ("full", Unroll::Full), ("block", Unroll::Block)]))]
     unroll: Unroll,
-    /// The arithmetic for prompts; auto takes int8 from 64 tokens on, except for scoring
+    /// The arithmetic for prompts; auto takes int8 where that is faster, except for scoring
     #[arg(long, default_value = "auto", value_parser = one_of(&[("auto", Prefill::Auto), ("exact", Prefill::Exact), ("int8", Prefill::Int8)]))]
     prefill: Prefill,
 }
@@ -68,7 +68,13 @@ impl Running {
     }
 
     pub fn load(&self, path: &Path) -> Result<Model> {
-        let model = Model::load(path, &self.options())?;
+        self.load_with_drafts(path, Draft::Off)
+    }
+
+    fn load_with_drafts(&self, path: &Path, draft: Draft) -> Result<Model> {
+        let mut options = self.options();
+        options.draft = draft;
+        let model = Model::load(path, &options)?;
         if SPECIALIZED && self.unroll == Unroll::Auto && !model.missing_shapes().is_empty() {
             let missing = shape_list(model.missing_shapes());
             terminal::notice(&format!(
@@ -162,6 +168,40 @@ pub struct ModelArguments {
 impl ModelArguments {
     pub fn load(&self) -> Result<Model> {
         self.running.load(&self.converting.prepare(&self.model)?)
+    }
+}
+
+/// A model that is to write.
+#[derive(Args)]
+pub struct Writer {
+    #[command(flatten)]
+    arguments: ModelArguments,
+    /// A small model with the same vocabulary, whose guesses may speed a reply up [default: guesses from earlier text]
+    #[arg(long, value_name = "MODEL", value_hint = ValueHint::AnyPath, help_heading = "Running")]
+    draft: Option<PathBuf>,
+    /// Make no guesses; the reply is the same either way
+    #[arg(long, conflicts_with = "draft", help_heading = "Running")]
+    no_draft: bool,
+}
+
+impl Writer {
+    pub fn load(&self) -> Result<Model> {
+        let ModelArguments { model, running, converting } = &self.arguments;
+        let path = converting.prepare(model)?;
+        let draft = match &self.draft {
+            Some(small) => {
+                let mut meter = Meter::default();
+                let settings = ConvertOptions::default();
+                Draft::Model(fairyfuse::prepare(small, &settings, |progress| meter.report(progress))?)
+            }
+            None if self.no_draft => Draft::Off,
+            None => Draft::Text,
+        };
+        running.load_with_drafts(&path, draft)
+    }
+
+    pub fn files(&self) -> &Converting {
+        &self.arguments.converting
     }
 }
 

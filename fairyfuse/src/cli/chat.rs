@@ -8,7 +8,7 @@ use clap::Args;
 use fairyfuse::unstable::{ChatTemplate, Message, Variables, source_name};
 use fairyfuse::{Context, Error, FinishReason, GenerateOptions, Model};
 
-use crate::arguments::{Converting, ModelArguments, at_least, describe};
+use crate::arguments::{Converting, Writer, at_least, describe};
 use crate::generate::{Sampling, Stopwatch};
 use crate::lines::Lines;
 use crate::terminal;
@@ -27,7 +27,7 @@ pub struct Arguments {
     #[command(flatten)]
     templating: Templating,
     #[command(flatten)]
-    model: ModelArguments,
+    model: Writer,
     #[command(flatten)]
     sampling: Sampling,
 }
@@ -57,7 +57,7 @@ static REPLYING: AtomicBool = AtomicBool::new(false);
 pub fn run(arguments: &Arguments) -> Result<()> {
     let mut options = arguments.sampling.options(arguments.max_tokens.unwrap_or(usize::MAX))?;
     let model = arguments.model.load()?;
-    let template = arguments.templating.load(&model, &arguments.model.converting)?;
+    let template = arguments.templating.load(&model, arguments.model.files())?;
     options.stop_tokens = template.stop_tokens();
     let system = arguments.system.as_ref().map(|text| Message::new("system", text));
     let mut chat =
@@ -67,7 +67,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let interrupt =
         move || if REPLYING.load(Ordering::SeqCst) { cancel.cancel() } else { std::process::exit(130) };
     ctrlc::set_handler(interrupt).context("cannot watch for Ctrl-C")?;
-    let mut lines = Lines::new(arguments.model.converting.decoding())?;
+    let mut lines = Lines::new(arguments.model.files().decoding())?;
     if lines.is_typed() {
         terminal::notice(&format!("{}: {}", source_name(&model), describe(&model)));
         terminal::notice(
@@ -134,11 +134,11 @@ impl Chat<'_> {
     fn reply(&mut self, prompt: &[u32], stats: bool) -> Result<()> {
         self.context.cancel_handle().reset();
         REPLYING.store(true, Ordering::SeqCst);
-        let generation = self.context.generate(prompt, &self.options)?;
+        let mut generation = self.context.generate(prompt, &self.options)?;
         let mut stopwatch = Stopwatch::start(&generation);
         let mut text = String::new();
         let mut ending = None;
-        for piece in generation {
+        while let Some(piece) = generation.next() {
             let piece = match piece {
                 Err(Error::Cancelled) => {
                     ending = Some("stopped");
@@ -146,7 +146,7 @@ impl Chat<'_> {
                 }
                 piece => piece?,
             };
-            stopwatch.lap(&piece);
+            stopwatch.lap(&generation, &piece);
             terminal::text(&piece.text)?;
             text += &piece.text;
             ending = (piece.finish == Some(FinishReason::Length))

@@ -9,7 +9,7 @@ use clap::Args;
 use fairyfuse::{FinishReason, GenerateOptions, Generation, Piece};
 use serde::Serialize;
 
-use crate::arguments::{ModelArguments, describe};
+use crate::arguments::{Writer, describe};
 use crate::terminal;
 
 #[derive(Args)]
@@ -26,7 +26,7 @@ pub struct Arguments {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    model: ModelArguments,
+    model: Writer,
     #[command(flatten)]
     sampling: Sampling,
 }
@@ -94,21 +94,21 @@ impl Outcome {
 pub fn run(arguments: &Arguments) -> Result<()> {
     let options = arguments.sampling.options(arguments.max_tokens)?;
     let prompt = match &arguments.file {
-        Some(path) => arguments.model.converting.read(path)?,
+        Some(path) => arguments.model.files().read(path)?,
         None => arguments.prompt.clone().unwrap_or_default(),
     };
     let model = arguments.model.load()?;
     let mut context = model.context();
-    let generation = context.generate(&model.encode_prompt(&prompt)?, &options)?;
+    let mut generation = context.generate(&model.encode_prompt(&prompt)?, &options)?;
     let mut outcome = Outcome { prompt_tokens: generation.prompt().to_vec(), ..Outcome::default() };
     if !arguments.json && stdout().is_terminal() {
         terminal::text(&prompt)?;
     }
 
     let mut stopwatch = Stopwatch::start(&generation);
-    for piece in generation {
+    while let Some(piece) = generation.next() {
         let piece = piece?;
-        stopwatch.lap(&piece);
+        stopwatch.lap(&generation, &piece);
         outcome.add(&piece);
         if !arguments.json {
             terminal::text(&piece.text)?;
@@ -125,6 +125,7 @@ pub struct Stopwatch {
     /// The tokens of the prompt that run.
     prompt: usize,
     reply: usize,
+    drafted: usize,
     /// When each step that chose a token ended.
     seconds: Vec<f64>,
 }
@@ -132,10 +133,11 @@ pub struct Stopwatch {
 impl Stopwatch {
     pub fn start(generation: &Generation<'_, '_>) -> Self {
         let prompt = generation.prompt().len() - generation.reused();
-        Self { start: Instant::now(), prompt, reply: 0, seconds: Vec::new() }
+        Self { start: Instant::now(), prompt, reply: 0, drafted: 0, seconds: Vec::new() }
     }
 
-    pub fn lap(&mut self, piece: &Piece) {
+    pub fn lap(&mut self, generation: &Generation<'_, '_>, piece: &Piece) {
+        self.drafted = generation.drafted();
         self.reply += usize::from(piece.token.is_some());
         if piece.token.is_some() || piece.finish == Some(FinishReason::Stop) {
             self.seconds.push(self.start.elapsed().as_secs_f64());
@@ -145,7 +147,7 @@ impl Stopwatch {
 
 impl std::fmt::Display for Stopwatch {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let Self { prompt, reply, seconds, .. } = self;
+        let Self { prompt, reply, drafted, seconds, .. } = self;
         let (prefill, decode) = match seconds[..] {
             [] => (0.0, 0.0),
             [first] => (*prompt as f64 / first, 0.0),
@@ -154,6 +156,7 @@ impl std::fmt::Display for Stopwatch {
         write!(
             f,
             "prompt: {prompt} tokens, {prefill:.1} tokens/s; reply: {reply} tokens, {decode:.1} tokens/s"
-        )
+        )?;
+        if *drafted > 0 { write!(f, ", {drafted} of them drafted") } else { Ok(()) }
     }
 }

@@ -7,7 +7,7 @@ use clap::Args;
 use clap::builder::RangedU64ValueParser;
 use fairyfuse::unstable::{ServerOptions, serve, source_name};
 
-use crate::arguments::{ModelArguments, describe};
+use crate::arguments::{Writer, describe};
 use crate::chat::Templating;
 use crate::terminal;
 
@@ -43,7 +43,7 @@ pub struct Arguments {
     #[arg(long, value_name = "KIB", default_value_t = 2048, value_parser = within(1, 1 << 20), help_heading = "Limits")]
     max_body: usize,
     #[command(flatten)]
-    model: ModelArguments,
+    model: Writer,
 }
 
 fn within(least: u64, most: u64) -> RangedU64ValueParser<usize> {
@@ -65,7 +65,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         return Err(fairyfuse::Error::InvalidArgument(problem.into()).into());
     }
     let model = arguments.model.load()?;
-    let template = match arguments.templating.load(&model, &arguments.model.converting) {
+    let template = match arguments.templating.load(&model, arguments.model.files()) {
         Err(error) if arguments.templating.chat_template.is_some() => return Err(error),
         template => template.map_err(|error| error.to_string()),
     };

@@ -100,8 +100,8 @@ impl<'a> DensePass<'a> {
             let mut caches = vec![Cache::for_blocks(config, block.index..block.index + 1); windows.len()];
             let mut segments = Vec::new();
             for (cache, tokens) in caches.iter_mut().zip(windows) {
-                cache.grow(tokens.len())?;
-                segments.push(Segment { cache, tokens, scored: 0 });
+                cache.grow(tokens.len(), 0)?;
+                segments.push(Segment { cache, tokens, scored: 0, drafted: 0 });
             }
             let positions = windows.iter().flat_map(|window| 0..window.len());
             let tokens = positions.clone().count();

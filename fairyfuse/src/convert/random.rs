@@ -134,8 +134,13 @@ impl RandomModel {
         rotated: false,
     };
 
+    /// One block that is large enough for the speed of a short prompt to matter.
+    #[cfg(test)]
+    pub(crate) const ONE_BLOCK: Self =
+        Self { name: "example-one-block", hidden: 1024, intermediate: 4096, blocks: 1, ..Self::EXAMPLE };
+
     /// A tiny model with three blocks of DeltaNet and one of attention.
-    #[cfg(all(test, feature = "server"))]
+    #[cfg(test)]
     pub(crate) const WITH_DELTA_NET: Self =
         Self { name: "example-delta-net", kind: Blocks::Qwen35, blocks: 4, heads: 1, ..Self::EXAMPLE };
 

@@ -34,7 +34,12 @@ pub(super) fn write_windows(path: &Path, openings: &[Window], report: Report<'_>
 
             let unfinished = caches.iter_mut().zip(&*windows).filter(|(_, window)| window.len() < length);
             let mut segments: Vec<_> = unfinished
-                .map(|(cache, window)| Segment { tokens: &window[cache.len()..], cache, scored: 1 })
+                .map(|(cache, window)| Segment {
+                    tokens: &window[cache.len()..],
+                    cache,
+                    scored: 1,
+                    drafted: 0,
+                })
                 .collect();
             model.forward(&mut state, &mut segments, Arithmetic::Int8)?;
             let unfinished = windows.iter_mut().filter(|window| window.len() < length);

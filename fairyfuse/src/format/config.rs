@@ -88,6 +88,11 @@ impl DeltaNetConfig {
     pub fn channels(&self) -> usize {
         2 * self.keys() + self.values()
     }
+
+    /// The width of all that the input projection gives: those, the gate, the betas and the alphas.
+    pub fn inputs(&self) -> usize {
+        self.channels() + self.values() + 2 * self.value_heads
+    }
 }
 
 /// A mixture of experts, which some blocks have in place of the MLP.

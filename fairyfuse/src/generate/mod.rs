@@ -32,16 +32,9 @@ impl<'m, K: KernelSet> Context<'m, K> {
     /// ```
     pub fn generate(&mut self, prompt: &[u32], options: &GenerateOptions) -> Result<Generation<'_, 'm, K>> {
         let reply = Reply::new(self.model, prompt, options)?;
-        let prompt = reply.prompt();
-        // The last token runs again in any case, for its logits.
-        let shared = self
-            .tokens()
-            .iter()
-            .zip(&prompt[..prompt.len() - 1])
-            .take_while(|(held, wanted)| held == wanted)
-            .count();
-        self.rewind(shared);
-        Ok(Generation { pending: prompt[shared..].to_vec(), reused: self.cache.len(), context: self, reply })
+        let pending = self.rewind_for(reply.prompt()).to_vec();
+        let reused = self.cache.len().min(self.tokens().len());
+        Ok(Generation { context: self, reply, pending, reused, drafted: 0 })
     }
 }
 
@@ -54,6 +47,7 @@ pub struct Generation<'c, 'm, K = Builtin> {
     /// The tokens to run next. There are none once the reply has ended.
     pending: Vec<u32>,
     reused: usize,
+    drafted: usize,
 }
 
 impl<K> Generation<'_, '_, K> {
@@ -66,6 +60,26 @@ impl<K> Generation<'_, '_, K> {
     pub fn reused(&self) -> usize {
         self.reused
     }
+
+    /// How many tokens of the reply so far needed no pass of their own, since a [`Draft`](crate::Draft) had them.
+    pub fn drafted(&self) -> usize {
+        self.drafted
+    }
+}
+
+impl<K: KernelSet> Generation<'_, '_, K> {
+    /// Runs the pending tokens, and chooses the next one.
+    fn step(&mut self) -> Result<Piece> {
+        let tokenizer = self.context.model.tokenizer();
+        let logits = match self.pending[..] {
+            [token] => {
+                self.drafted += usize::from(self.context.has_drafted(token));
+                self.context.decode(token, self.reply.room_for_drafts())?
+            }
+            _ => self.context.feed(&self.pending)?,
+        };
+        self.reply.advance(tokenizer, logits)
+    }
 }
 
 impl<K: KernelSet> Iterator for Generation<'_, '_, K> {
@@ -75,14 +89,7 @@ impl<K: KernelSet> Iterator for Generation<'_, '_, K> {
         if self.pending.is_empty() {
             return None;
         }
-        let model = self.context.model;
-        let piece = match self.reply.without_room() {
-            Some(piece) => Ok(piece),
-            None => self
-                .context
-                .feed(&self.pending)
-                .and_then(|logits| self.reply.advance(model.tokenizer(), logits)),
-        };
+        let piece = self.reply.without_room().map_or_else(|| self.step(), Ok);
         self.pending.clear();
         if let Ok(Piece { token: Some(token), finish: None, .. }) = &piece {
             self.pending.push(token.id);

@@ -121,6 +121,11 @@ impl Reply {
         })
     }
 
+    /// How many drafts could still be of use. The last token is chosen, but never runs.
+    pub fn room_for_drafts(&self) -> usize {
+        self.room.saturating_sub(1)
+    }
+
     /// Chooses the next token.
     pub fn advance(&mut self, tokenizer: &Tokenizer, logits: &[f32]) -> Result<Piece> {
         let id = self.sampler.choose(logits);

@@ -46,8 +46,7 @@ impl Sampler {
     pub fn choose(&mut self, logits: &[f32]) -> u32 {
         self.penalise(logits);
         let id = if self.sampling.temperature == 0.0 {
-            let best = vector::largest(self.cpu, &self.scores);
-            self.scores.iter().position(|&score| score == best).unwrap_or(0) as u32
+            vector::position_of_largest(self.cpu, &self.scores) as u32
         } else {
             vector::unnormalised_softmax(self.cpu, &mut self.scores, self.sampling.temperature);
             self.filter();

@@ -17,7 +17,7 @@ mod stopwatch;
 pub(crate) use block::{
     Activations, BlockSource, Experts, Half, Pass, Projector, Segment, TransformerBlock, activate,
 };
-pub(crate) use cache::Cache;
+pub(crate) use cache::{Cache, MOST_DRAFTED};
 pub(crate) use dense::Dense;
 pub(crate) use embedding::Embedding;
 pub(crate) use norm::Norm;

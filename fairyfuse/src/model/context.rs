@@ -1,9 +1,11 @@
 //! One sequence of tokens on a shared model.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Instant;
 
-use super::{Model, RunState};
+use super::{Drafter, Model, RunState};
 use crate::error::{Error, Result};
 use crate::kernel::{Builtin, KernelSet, vector};
 use crate::layer::{Arithmetic, Cache, Segment};
@@ -31,21 +33,27 @@ pub struct Context<'m, K = Builtin> {
     pub(crate) cache: Cache,
     /// With DeltaNet, the cache may hold fewer after a rewind.
     tokens: Vec<u32>,
+    /// Drafts that the cache holds beyond those. The last rows of logits are theirs.
+    ahead: VecDeque<u32>,
+    pub(super) drafter: Drafter<'m, K>,
     /// How each token was computed, so that it can be computed again to the bit.
     arithmetics: Vec<Arithmetic>,
     pub(crate) state: RunState,
-    /// Whether `state` ends with the logits of the last token.
+    /// Whether `state` has the logits of the last token.
     has_logits: bool,
 }
 
 impl<'m, K: KernelSet> Context<'m, K> {
     pub(super) fn new(model: &'m Model<K>) -> Self {
+        let state = model.run_state();
         Self {
             model,
             cache: Cache::new(model.config()),
             tokens: Vec::new(),
+            ahead: VecDeque::new(),
+            drafter: Drafter::new(model, &state.cancel),
             arithmetics: Vec::new(),
-            state: model.run_state(),
+            state,
             has_logits: false,
         }
     }
@@ -89,7 +97,11 @@ impl<'m, K: KernelSet> Context<'m, K> {
 
     /// The logits that follow the last token, unless the context was rewound since it was fed.
     pub fn logits(&self) -> Option<&[f32]> {
-        self.state.logits.rchunks(self.model.vocabulary_size()).next().filter(|_| self.has_logits)
+        self.state
+            .logits
+            .rchunks(self.model.vocabulary_size())
+            .nth(self.ahead.len())
+            .filter(|_| self.has_logits)
     }
 
     /// Forgets all but the first `len` tokens, and frees their memory.
@@ -97,10 +109,65 @@ impl<'m, K: KernelSet> Context<'m, K> {
     /// A model with DeltaNet goes back to a snapshot of its state, and computes the tokens from there to `len` again
     /// when it is next fed. The results are the same.
     pub fn rewind(&mut self, len: usize) {
-        self.has_logits &= len >= self.tokens.len();
-        self.tokens.truncate(len);
-        self.arithmetics.truncate(len);
-        self.cache.truncate(len);
+        if len < self.tokens.len() {
+            self.tokens.truncate(len);
+            self.arithmetics.truncate(len);
+            self.drop_unfinished();
+        }
+    }
+
+    /// Keeps what it shares with the start of `prompt`, and returns the rest. That has the last token in any case,
+    /// which must run again for its logits.
+    pub(crate) fn rewind_for<'p>(&mut self, prompt: &'p [u32]) -> &'p [u32] {
+        let pairs = self.tokens.iter().zip(&prompt[..prompt.len() - 1]);
+        let shared = pairs.take_while(|(held, wanted)| held == wanted).count();
+        self.rewind(shared);
+        &prompt[shared..]
+    }
+
+    /// Whether the logits that follow `token` are there already.
+    pub(crate) fn has_drafted(&self, token: u32) -> bool {
+        self.ahead.front() == Some(&token)
+    }
+
+    /// As [`feed`](Self::feed) for one token of a reply, which has `room` for so many drafts.
+    pub(crate) fn decode(&mut self, token: u32, room: usize) -> Result<&[f32]> {
+        if self.has_drafted(token) && !self.state.cancel.is_cancelled() {
+            self.ahead.pop_front();
+            self.tokens.push(token);
+        } else {
+            self.drop_unfinished();
+            self.catch_up()?;
+            self.tokens.push(token);
+            self.run_with_drafts(room).inspect_err(|_| {
+                self.tokens.pop();
+                self.drop_unfinished();
+            })?;
+        }
+        self.arithmetics.push(Arithmetic::Exact);
+        self.has_logits = true;
+        Ok(self.logits().unwrap_or_default())
+    }
+
+    /// Runs the last token, and drafts of those that follow.
+    fn run_with_drafts(&mut self, room: usize) -> Result<()> {
+        self.ahead.extend(self.tokens.last());
+        self.ahead.extend(self.drafter.draft(&self.tokens, room));
+        let tokens = self.ahead.make_contiguous();
+        let drafted = tokens.len() - 1;
+        let segment = Segment { cache: &mut self.cache, scored: tokens.len(), drafted, tokens };
+        let start = Instant::now();
+        self.model.forward(&mut self.state, &mut [segment], Arithmetic::Exact)?;
+        self.model.pass_times.record(drafted, start.elapsed());
+        self.ahead.pop_front();
+        Ok(())
+    }
+
+    /// Forgets the logits, and the positions beyond its tokens: drafts, or what a `visit` left that panicked.
+    fn drop_unfinished(&mut self) {
+        self.has_logits = false;
+        self.ahead.clear();
+        self.cache.truncate(self.tokens.len());
     }
 
     /// A handle with which any thread can stop this context's work.
@@ -115,9 +182,7 @@ impl<'m, K: KernelSet> Context<'m, K> {
         }
         let held = self.tokens.len();
         self.model.check_tokens(held, tokens)?;
-        self.has_logits = false;
-        // A `visit` that panicked has left its positions behind.
-        self.cache.truncate(held);
+        self.drop_unfinished();
         self.catch_up()?;
         let vocabulary = self.model.vocabulary_size();
         let arithmetic = self.model.arithmetic(tokens.len(), visit.is_some());
@@ -127,7 +192,7 @@ impl<'m, K: KernelSet> Context<'m, K> {
         for pass in tokens.chunks(tokens.len().div_ceil(tokens.len().div_ceil(batch))) {
             let scored =
                 if visit.is_some() { pass.len() } else { usize::from(done + pass.len() == tokens.len()) };
-            let segment = Segment { cache: &mut self.cache, tokens: pass, scored };
+            let segment = Segment { cache: &mut self.cache, tokens: pass, scored, drafted: 0 };
             self.model
                 .forward(&mut self.state, &mut [segment], arithmetic)
                 .inspect_err(|_| self.cache.truncate(held))?;
@@ -150,8 +215,12 @@ impl<'m, K: KernelSet> Context<'m, K> {
             let first = self.cache.len();
             let count =
                 self.arithmetics[first..].iter().take(BATCH).take_while(|&&it| it == arithmetic).count();
-            let segment =
-                Segment { cache: &mut self.cache, tokens: &self.tokens[first..][..count], scored: 0 };
+            let segment = Segment {
+                cache: &mut self.cache,
+                tokens: &self.tokens[first..][..count],
+                scored: 0,
+                drafted: 0,
+            };
             self.model
                 .forward(&mut self.state, &mut [segment], arithmetic)
                 .inspect_err(|_| self.cache.truncate(first))?;

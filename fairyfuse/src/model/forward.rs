@@ -77,7 +77,7 @@ impl<K: KernelSet> Model<K> {
             rope.fill(positions, &mut scratch.angles);
         }
         let mut rows = x.resize(count * config.hidden).chunks_mut(config.hidden);
-        for Segment { cache, tokens, .. } in segments {
+        for Segment { cache, tokens, drafted, .. } in segments {
             self.check_tokens(cache.len(), tokens)?;
             for ((&token, position), x) in tokens.iter().zip(cache.len()..).zip(&mut rows) {
                 self.embedding.read_row(self.cpu, token as usize, x);
@@ -86,7 +86,7 @@ impl<K: KernelSet> Model<K> {
                     vector::add(self.cpu, x, branch);
                 }
             }
-            cache.grow(tokens.len())?;
+            cache.grow(tokens.len(), *drafted)?;
         }
         Ok(())
     }

@@ -3,8 +3,8 @@
 use std::marker::PhantomData;
 use std::path::Path;
 
-use super::{LoadOptions, Model, Positions};
-use crate::error::Result;
+use super::{Draft, LoadOptions, Model, PassTimes, Positions, Thresholds, Unroll};
+use crate::error::{Error, Result};
 use crate::format::{self, Config, MatrixSpec, ModelFile, ProjectionSpec, Storage, TOKENIZER, TensorSpec};
 use crate::kernel::layout::Form;
 use crate::kernel::{Builtin, Cpu, KernelSet};
@@ -52,7 +52,7 @@ impl<K: KernelSet> Model<K> {
             }
             format::Positions::Learned => Positions::Learned(loader.table(&config.position_table())?),
         };
-        Ok(Self {
+        let mut model = Self {
             tokenizer: Tokenizer::parse(file.path(), &file.blob(TOKENIZER)?)?,
             embedding: loader.embedding()?,
             positions,
@@ -66,9 +66,40 @@ impl<K: KernelSet> Model<K> {
             team,
             kernel: options.kernel,
             prefill: options.prefill,
+            int8_from: Thresholds::default(),
+            speculates: options.draft != Draft::Off,
+            draft_model: None,
+            pass_times: PassTimes::default(),
             missing,
             kernels: PhantomData,
-        })
+        };
+        model.int8_from = model.thresholds();
+        if let Draft::Model(path) = &options.draft {
+            model.draft_model = Some(Box::new(model.load_draft_model(path, options)?));
+        }
+        Ok(model)
+    }
+
+    fn load_draft_model(&self, path: &Path, options: &LoadOptions) -> Result<Self> {
+        // A declaration is for the large model's shapes.
+        let unroll = if options.unroll == Unroll::Full { Unroll::Auto } else { options.unroll };
+        let options = LoadOptions { draft: Draft::Off, unroll, ..options.clone() };
+        let small = Self::from_file(&ModelFile::open(path)?, &options)?;
+        // Models of one family may differ in their special tokens, and in the padding of their vocabularies.
+        let differs = |&id: &u32| {
+            let is_special = self.tokenizer.is_special(id) || small.tokenizer.is_special(id);
+            let names = self.tokenizer.name(id).zip(small.tokenizer.name(id));
+            !is_special && names.is_some_and(|(ours, theirs)| ours != theirs)
+        };
+        match (0..self.vocabulary_size() as u32).find(differs) {
+            None => Ok(small),
+            Some(id) => Err(Error::InvalidArgument(format!(
+                "the draft model has another vocabulary, in which token {id} is {:?} and not {:?}; take a smaller \
+                 model of the same family",
+                small.tokenizer.name(id).unwrap_or_default(),
+                self.tokenizer.name(id).unwrap_or_default(),
+            ))),
+        }
     }
 }
 

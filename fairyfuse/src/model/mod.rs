@@ -2,7 +2,9 @@
 
 #![forbid(unsafe_code)]
 
+mod arithmetic;
 mod context;
+mod draft;
 mod forward;
 mod info;
 mod load;
@@ -11,16 +13,17 @@ mod options;
 use std::marker::PhantomData;
 
 pub use context::{Cancel, Context};
+pub(crate) use draft::Drafter;
 pub(crate) use forward::RunState;
 pub use info::{LayerInfo, ModelInfo};
-pub use options::{LoadOptions, Prefill, Unroll};
+pub use options::{Draft, LoadOptions, Prefill, Unroll};
 
+use self::arithmetic::Thresholds;
+use self::draft::PassTimes;
 use crate::error::Result;
 use crate::format::{Config, Manifest};
 use crate::kernel::{Builtin, Cpu, Isa, KernelSet, Shape};
-use crate::layer::{
-    Arithmetic, Dense, Embedding, Half, Kernel, Linear, Norm, Projection, Rope, TransformerBlock,
-};
+use crate::layer::{Dense, Embedding, Half, Kernel, Linear, Norm, Projection, Rope, TransformerBlock};
 use crate::os::Team;
 use crate::text::Tokenizer;
 
@@ -48,6 +51,10 @@ pub struct Model<K = Builtin> {
     team: Team,
     kernel: Kernel,
     prefill: Prefill,
+    int8_from: Thresholds,
+    speculates: bool,
+    draft_model: Option<Box<Self>>,
+    pub(crate) pass_times: PassTimes,
     missing: Vec<Shape>,
     embedding: Embedding,
     positions: Positions,
@@ -112,37 +119,27 @@ impl<K: KernelSet> Model<K> {
         &self.manifest.config
     }
 
-    /// The arithmetic for a prompt of `tokens`, or for as many that are each to be `scored`.
-    pub(crate) fn arithmetic(&self, tokens: usize, scored: bool) -> Arithmetic {
-        match self.prefill {
-            Prefill::Auto if tokens >= 64 && !scored => Arithmetic::Int8,
-            Prefill::Int8 if tokens > 1 => Arithmetic::Int8,
-            _ => Arithmetic::Exact,
-        }
-    }
-
-    /// The arithmetic for a pass that `sequences` share. From a few on, it too is bound by arithmetic.
-    #[cfg(feature = "server")]
-    pub(crate) fn shared_arithmetic(&self, sequences: usize) -> Arithmetic {
-        if sequences >= 4 && self.prefill != Prefill::Exact { Arithmetic::Int8 } else { Arithmetic::Exact }
-    }
-
     /// The linear layers that one token reads. Where it has a choice of experts, it takes the first.
     pub(crate) fn layers_of_a_token(&self) -> Vec<&Linear> {
+        self.layers_of_blocks().into_iter().map(|(layer, _)| layer).chain(&self.head.layers).collect()
+    }
+
+    /// The same without the head. Each comes with the number of layers that tokens could take in its place.
+    fn layers_of_blocks(&self) -> Vec<(&Linear, usize)> {
         let mut layers = Vec::new();
         for block in &self.blocks {
             let projections =
                 Half::BOTH.into_iter().filter_map(|half| block.reader_and_writer(half)).flatten();
-            layers.extend(projections.flat_map(|projection| &projection.layers));
+            layers.extend(projections.flat_map(|projection| &projection.layers).map(|layer| (layer, 1)));
             if let Some(experts) = block.experts() {
-                layers.extend(&experts.router.layers);
+                layers.extend(experts.router.layers.iter().map(|layer| (layer, 1)));
+                let alternatives = experts.downs.len() / experts.sizes.per_token;
                 for expert in 0..experts.sizes.per_token {
-                    layers.extend(experts.up.of_expert(expert).layers);
-                    layers.extend(&experts.downs[expert].layers);
+                    let own = experts.up.of_expert(expert).layers.iter().chain(&experts.downs[expert].layers);
+                    layers.extend(own.map(|layer| (layer, alternatives)));
                 }
             }
         }
-        layers.extend(&self.head.layers);
         layers
     }
 }

@@ -1,5 +1,6 @@
 //! How a model is to run.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use crate::error::{Error, Result};
@@ -34,6 +35,31 @@ pub struct LoadOptions {
     pub unroll: Unroll,
     /// The arithmetic for prompts.
     pub prefill: Prefill,
+    /// Where a model's drafts come from.
+    pub draft: Draft,
+}
+
+/// Where to get *drafts*: guesses at a reply's next tokens, which one pass checks together.
+///
+/// Drafts change only the speed. Their length follows how often they are right and what they cost, down to none.
+///
+/// ```
+/// # let (path, small) = (fairyfuse::unstable::example_file(), fairyfuse::unstable::example_file());
+/// let mut options = fairyfuse::LoadOptions::default();
+/// options.draft = fairyfuse::Draft::Model(small);
+/// let model = fairyfuse::Model::load(path, &options)?;
+/// # Ok::<(), fairyfuse::Error>(())
+/// ```
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Draft {
+    /// From earlier text in the context.
+    #[default]
+    Text,
+    /// From that text or from this `.fairy` file of a small model with the same vocabulary, whichever promises more.
+    Model(PathBuf),
+    /// Nowhere: each token takes a pass.
+    Off,
 }
 
 /// Which layers run on the specialised kernels of their [`KernelSet`].
@@ -53,12 +79,13 @@ pub enum Unroll {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Prefill {
-    /// `Int8` for a prompt of 64 tokens or more, where the CPU allows it. Scoring is exact.
+    /// `Int8` from the length on at which it is the faster, where the CPU allows it. That length follows from the
+    /// model alone, and is at most 64 tokens. Scoring is exact.
     #[default]
     Auto,
     /// The multiplication-free kernel, with exactly the results of one token at a time.
     Exact,
-    /// Multiplies 8-bit weights by 8-bit activations, which is faster and a little less precise. It needs
+    /// Rounds activations to 8 bits and mostly multiplies, which is faster and a little less precise. It needs
     /// AVX2 and the `permute` kernel. The head, and layers of more than 6 stages, stay exact.
     Int8,
 }

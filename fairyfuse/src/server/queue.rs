@@ -14,11 +14,12 @@ use super::response::Answer;
 use super::transcript::Transcript;
 use crate::batch::{Event, Listener, Sequence};
 use crate::generate::{GenerateOptions, Piece, Reply};
+use crate::layer::MOST_DRAFTED;
 
 /// The events of a request that may be unread before its replies wait for the client.
 const UNREAD_EVENTS: usize = 256;
 /// The most events that a sequence gives once it has been found to have room.
-const EVENTS_UNDER_WAY: usize = 2;
+const EVENTS_UNDER_WAY: usize = 2 + MOST_DRAFTED;
 
 /// The batch's end of one choice of a request.
 pub(super) struct Client {

@@ -7,7 +7,7 @@ use crate::error::{Error, Result};
 use crate::format::{InputTransform, PackedWeights};
 use crate::kernel::{Builtin, Covers, KernelSet, Shape};
 use crate::layer::{Arithmetic, Executor, Linear, Packed, Projection, Weights};
-use crate::model::{LoadOptions, Prefill};
+use crate::model::{Draft, LoadOptions, Prefill};
 
 /// A packed matrix with a kernel, threads and scratch memory. Lengths are checked at run time.
 ///
@@ -54,6 +54,9 @@ impl<K: KernelSet> Layer<K> {
     }
 
     fn from_weights(weights: PackedWeights, options: &LoadOptions) -> Result<Self> {
+        if matches!(options.draft, Draft::Model(_)) {
+            return Err(Error::InvalidArgument("a layer has no use for a draft model; leave it out".into()));
+        }
         options.missing::<K>([&weights])?;
         let executor = Executor::new(options.cpu()?, options.team()?);
         executor.team.seat_caller()?;

@@ -4,16 +4,24 @@
 //! Q, K and V go through a short convolution over the positions, and then through the
 //! [delta rule](crate::kernel::delta_net).
 
+use std::cell::RefCell;
+
 use super::{BlockSource, Pass, Segment};
 use crate::error::Result;
 use crate::format::{DeltaNetConfig, DeltaNetSpec};
 use crate::kernel::delta_net::{self, STRIP, Step, StripRow};
 use crate::kernel::{Cpu, vector};
+use crate::layer::cache::BlockState;
 use crate::layer::{Executor, Norm, Operation};
-use crate::os::{Grain, SharedRows};
+use crate::os::{Aligned, Grain, SharedRows};
 
 /// What is added to the squared length of a query or key, before it is divided by that length.
 const LENGTH_EPSILON: f32 = 1e-6;
+
+thread_local! {
+    /// A copy of a strip, which drafts may change.
+    static SPARE_STRIP: RefCell<Aligned<StripRow>> = RefCell::default();
+}
 
 pub(super) struct DeltaNet<P> {
     pub input: P,
@@ -51,7 +59,7 @@ impl<P> DeltaNet<P> {
         let heads = &self.heads;
         let values = heads.sizes.values();
         let tokens: usize = segments.iter().map(|segment| segment.tokens.len()).sum();
-        let inputs = scratch.wide.resize(tokens * heads.input_width());
+        let inputs = scratch.wide.resize(tokens * heads.sizes.inputs());
         let outputs = scratch.mixed.resize(tokens * values);
 
         projector.project(executor, &self.input, x, inputs);
@@ -59,15 +67,9 @@ impl<P> DeltaNet<P> {
         let mut first = 0;
         for Segment { cache, tokens, .. } in segments {
             let state = cache.state_mut(heads.slot);
-            let inputs = &inputs[first * heads.input_width()..][..tokens.len() * heads.input_width()];
-            let steps = scratch.inner.resize(tokens.len() * heads.step_width());
-            heads.convolve(executor, state.history, inputs, steps);
-            heads.recur(
-                executor,
-                state.strips,
-                steps,
-                SharedRows::new(&mut outputs[first * values..], values),
-            );
+            let inputs = &inputs[first * heads.sizes.inputs()..][..tokens.len() * heads.sizes.inputs()];
+            let out = SharedRows::new(&mut outputs[first * values..], values);
+            heads.apply(executor, state, inputs, &mut scratch.inner, out);
             first += tokens.len();
         }
         heads.gate(executor, inputs, outputs);
@@ -78,22 +80,44 @@ impl<P> DeltaNet<P> {
 }
 
 impl Heads {
-    /// A row of *inputs* has Q, K, V, the gate, the betas and the alphas.
-    fn input_width(&self) -> usize {
-        self.step_width() + self.sizes.values()
-    }
-
     /// A row of *steps* has Q, K and V as the delta rule takes them, the betas and the decays.
     fn step_width(&self) -> usize {
         self.sizes.channels() + 2 * self.sizes.value_heads
     }
 
-    /// Turns `inputs` into `steps`, and keeps the last of them in `history`.
-    fn convolve(&self, executor: &Executor, history: &mut [f32], inputs: &[f32], steps: &mut [f32]) {
+    /// Runs the rule on one sequence's backlog, and then on `inputs`. Drafts leave the state as it was.
+    fn apply(
+        &self,
+        executor: &Executor,
+        mut state: BlockState<'_>,
+        inputs: &[f32],
+        steps: &mut Aligned<f32>,
+        out: SharedRows<'_>,
+    ) {
+        let width = self.sizes.inputs();
+        let count = state.accepted + inputs.len() / width;
+        let steps = steps.resize(count * self.step_width());
+        let input = |position: usize| match position.checked_sub(state.accepted) {
+            Some(token) => &inputs[token * width..][..width],
+            None => &state.backlog[position * width..][..width],
+        };
+        self.convolve(executor, state.history, input, steps);
+        self.remember(state.history, input, count - state.drafted);
+        self.recur(executor, &mut state, steps, out);
+        inputs[inputs.len() - state.drafted * width..].clone_into(state.backlog);
+    }
+
+    /// Turns each `input` into a row of `steps`.
+    fn convolve<'x>(
+        &self,
+        executor: &Executor,
+        history: &[f32],
+        input: impl Fn(usize) -> &'x [f32] + Sync,
+        steps: &mut [f32],
+    ) {
         let cpu = executor.cpu;
         let channels = self.sizes.channels();
         let earlier = self.sizes.taps - 1;
-        let input = |token: usize| &inputs[token * self.input_width()..][..self.input_width()];
         // Positions count from the start of the history.
         let channels_at = |position: usize| match position.checked_sub(earlier) {
             Some(token) => &input(token)[..channels],
@@ -109,8 +133,12 @@ impl Heads {
             self.set_lengths(cpu, qkv);
             self.set_gates(&input(token)[channels + self.sizes.values()..], gates);
         });
+    }
 
-        let tokens = inputs.len() / self.input_width();
+    /// Moves `history` on by so many `tokens`.
+    fn remember<'x>(&self, history: &mut [f32], input: impl Fn(usize) -> &'x [f32], tokens: usize) {
+        let channels = self.sizes.channels();
+        let earlier = self.sizes.taps - 1;
         let new = tokens.min(earlier);
         history.copy_within(new * channels.., 0);
         for (token, kept) in (tokens - new..).zip(history[(earlier - new) * channels..].chunks_mut(channels))
@@ -141,18 +169,21 @@ impl Heads {
     }
 
     /// Takes `steps` into the state. Each strip is one task, for all tokens.
-    fn recur(&self, executor: &Executor, strips: &mut [StripRow], steps: &[f32], out: SharedRows<'_>) {
+    fn recur(&self, executor: &Executor, state: &mut BlockState<'_>, steps: &[f32], out: SharedRows<'_>) {
         let DeltaNetConfig { key_heads, value_heads, key_dim, value_dim, .. } = self.sizes;
         let keys = self.sizes.keys();
         let strips_per_head = value_dim.div_ceil(STRIP);
-        let grain = Grain::for_cost(steps.len() / self.step_width() * key_dim * STRIP / 4);
-        executor.team.for_chunks(strips, key_dim, grain, |index, strip| {
+        let count = steps.len() / self.step_width();
+        let certain = count - state.drafted;
+        let grain = Grain::for_cost(count * key_dim * STRIP / 4);
+        executor.team.for_chunks(state.strips, key_dim, grain, |index, strip| {
             let head = index / strips_per_head;
             let first_key = head / (value_heads / key_heads) * key_dim;
             let column = index % strips_per_head * STRIP;
             let first_value = head * value_dim + column;
             let columns = STRIP.min(value_dim - column);
-            for (token, row) in steps.chunks(self.step_width()).enumerate() {
+            let advance = |strip: &mut [StripRow], position: usize| {
+                let row = &steps[position * self.step_width()..][..self.step_width()];
                 let (qkv, gates) = row.split_at(self.sizes.channels());
                 let step = Step {
                     query: &qkv[first_key..][..key_dim],
@@ -161,7 +192,17 @@ impl Heads {
                     beta: gates[head],
                     decay: gates[value_heads + head],
                 };
-                out.write(token, first_value, &delta_net::advance(executor.cpu, strip, &step)[..columns]);
+                let output = delta_net::advance(executor.cpu, strip, &step);
+                if let Some(token) = position.checked_sub(state.accepted) {
+                    out.write(token, first_value, &output[..columns]);
+                }
+            };
+            (0..certain).for_each(|position| advance(strip, position));
+            if certain < count {
+                SPARE_STRIP.with_borrow_mut(|spare| {
+                    spare.resize(strip.len()).copy_from_slice(strip);
+                    (certain..count).for_each(|position| advance(spare, position));
+                });
             }
         });
     }
@@ -171,7 +212,7 @@ impl Heads {
         let cpu = executor.cpu;
         let values = self.sizes.values();
         executor.team.for_chunks(outputs, values, Grain::for_cost(2 * values), |token, row| {
-            let gate = &inputs[token * self.input_width() + self.sizes.channels()..][..values];
+            let gate = &inputs[token * self.sizes.inputs() + self.sizes.channels()..][..values];
             row.chunks_mut(self.sizes.value_dim).for_each(|head| self.norm.apply_in_place(cpu, head));
             row.iter_mut().zip(gate).for_each(|(x, gate)| *x *= gate);
             vector::apply_sigmoid_gate(cpu, row, Some(gate));

@@ -9,6 +9,8 @@ pub(crate) struct Segment<'a> {
     pub tokens: &'a [u32],
     /// How many of the last tokens need their logits.
     pub scored: usize,
+    /// How many of the last tokens are drafts, which may be taken back.
+    pub drafted: usize,
 }
 
 /// Applies projections to rows of inputs. Inference and calibration each have their own way.

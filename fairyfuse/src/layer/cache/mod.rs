@@ -11,6 +11,9 @@ use self::states::States;
 use crate::error::Result;
 use crate::format::Config;
 
+/// The most positions that a pass can add as *drafts*, which cost nothing to take back.
+pub(crate) const MOST_DRAFTED: usize = 7;
+
 /// A clone shares its memory until either side writes to it.
 #[derive(Clone)]
 pub(crate) struct Cache {
@@ -44,10 +47,12 @@ impl Cache {
         self.kv.bytes_for(positions) + self.states.as_ref().map_or(0, |states| states.bytes_for(positions))
     }
 
-    /// Adds `count` positions, which every block must then write. After an error it must be truncated.
-    pub fn grow(&mut self, count: usize) -> Result<()> {
+    /// Adds `count` positions, of which the last few may be `drafted`. Every block must then write them.
+    /// After an error it must be truncated.
+    pub fn grow(&mut self, count: usize, drafted: usize) -> Result<()> {
+        assert!(drafted < count && drafted <= MOST_DRAFTED);
         self.kv.grow(count)?;
-        self.states.as_mut().map_or(Ok(()), |states| states.grow(count))
+        self.states.as_mut().map_or(Ok(()), |states| states.grow(count, drafted))
     }
 
     /// The positions that would be left if it were truncated to `len`. With DeltaNet, they may be fewer.

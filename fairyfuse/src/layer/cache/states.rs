@@ -2,6 +2,9 @@
 //!
 //! A state sums up all positions so far, so it cannot be cut short as keys and values can. To go back, a sequence
 //! takes up the last *snapshot* from before that point, and computes the rest again.
+//!
+//! Drafts are taken back too often for that. They stay out of the state, and each block keeps their inputs in a
+//! *backlog*, which the next pass takes in first.
 
 use std::sync::Arc;
 
@@ -21,7 +24,19 @@ pub(crate) struct States {
     versions: Vec<Version>,
     /// Whether the last pass had several tokens.
     follows_prompt: bool,
-    /// The bytes of the two parts of a [`BlockState`].
+    /// By block.
+    backlogs: Vec<Vec<f32>>,
+    /// The positions in the backlogs that still count. They follow the present version.
+    drafted: usize,
+    /// How many of those the running pass found.
+    accepted: usize,
+    /// The bytes of one position in a backlog.
+    #[cfg_attr(
+        not(any(test, feature = "server")),
+        expect(dead_code, reason = "only the server counts memory")
+    )]
+    input_bytes: usize,
+    /// The bytes of the first two parts of a [`BlockState`].
     strip_bytes: usize,
     history_bytes: usize,
     blocks: usize,
@@ -41,6 +56,11 @@ pub(crate) struct BlockState<'a> {
     pub strips: &'a mut [StripRow],
     /// The convolution's inputs at the last positions, the earliest first.
     pub history: &'a mut [f32],
+    /// Starts with the inputs of `accepted` positions that the state has yet to take in. The pass must leave
+    /// those of its own `drafted` positions here.
+    pub backlog: &'a mut Vec<f32>,
+    pub accepted: usize,
+    pub drafted: usize,
 }
 
 impl States {
@@ -49,6 +69,10 @@ impl States {
         Self {
             versions: Vec::new(),
             follows_prompt: false,
+            backlogs: vec![Vec::new(); blocks],
+            drafted: 0,
+            accepted: 0,
+            input_bytes: sizes.inputs() * size_of::<f32>(),
             strip_bytes: rows * size_of::<StripRow>(),
             history_bytes: (sizes.taps - 1) * sizes.channels() * size_of::<f32>(),
             blocks,
@@ -59,34 +83,48 @@ impl States {
     #[cfg(any(test, feature = "server"))]
     pub fn bytes_for(&self, positions: usize) -> usize {
         positions.min(1 + MOST_SNAPSHOTS) * self.version_bytes()
+            + positions.min(super::MOST_DRAFTED) * self.blocks * self.input_bytes
     }
 
     fn version_bytes(&self) -> usize {
         self.blocks * (self.strip_bytes + self.history_bytes)
     }
 
-    /// The most positions, up to `len`, for which it has a version.
+    /// The most positions, up to `len`, that it can go back to.
     pub fn resumable(&self, len: usize) -> usize {
-        self.versions.iter().map(|version| version.len).rfind(|&held| held <= len).unwrap_or(0)
+        match self.versions.last() {
+            Some(present) if present.len <= len => len.min(present.len + self.drafted),
+            _ => self.versions.iter().map(|version| version.len).rfind(|&held| held <= len).unwrap_or(0),
+        }
     }
 
-    /// Goes back to the version that [`resumable`](Self::resumable) finds.
+    /// Goes back to what [`resumable`](Self::resumable) finds.
     pub fn truncate(&mut self, len: usize) {
-        if self.versions.last().is_some_and(|present| present.len > len) {
+        let present = self.versions.last().map_or(0, |present| present.len);
+        self.drafted = self.drafted.min(len.saturating_sub(present));
+        if present > len {
             self.versions.retain(|version| version.len <= len);
             // A sequence that came back here may do so again.
             self.follows_prompt = true;
         }
     }
 
-    /// Adds `count` positions, which every block must then take in.
+    /// Adds `count` positions, of which the last are `drafted`. Every block must then take them in.
+    pub fn grow(&mut self, count: usize, drafted: usize) -> Result<()> {
+        let certain = count - drafted;
+        self.advance(self.drafted + certain, certain > 1)?;
+        self.accepted = std::mem::replace(&mut self.drafted, drafted);
+        Ok(())
+    }
+
+    /// Readies a present version for `count` more positions.
     ///
     /// Sequences most often part where a prompt starts or ends, so snapshots are left there.
-    pub fn grow(&mut self, count: usize) -> Result<()> {
+    fn advance(&mut self, count: usize, is_prompt: bool) -> Result<()> {
         let len = self.versions.last().map_or(0, |present| present.len);
         let last_snapshot = self.resumable(len.saturating_sub(1));
-        let leaves_snapshot = count > 1 || self.follows_prompt || len - last_snapshot >= INTERVAL;
-        self.follows_prompt = count > 1;
+        let leaves_snapshot = is_prompt || self.follows_prompt || len - last_snapshot >= INTERVAL;
+        self.follows_prompt = is_prompt;
         if let Some(present) = self.versions.last_mut()
             && !leaves_snapshot
             && Arc::get_mut(&mut present.memory).is_some()
@@ -96,12 +134,12 @@ impl States {
         }
 
         if leaves_snapshot && self.versions.len() > MOST_SNAPSHOTS {
-            self.versions.remove(self.least_useful(count));
+            self.versions.remove(self.least_useful(count, is_prompt));
         }
         let mut memory = Pages::zeroed(self.version_bytes())?;
         if let Some(present) = self.versions.last_mut() {
             memory.copy_from_slice(&present.memory);
-            present.opens_prompt = count > 1;
+            present.opens_prompt = is_prompt;
         }
         if !leaves_snapshot {
             self.versions.pop();
@@ -114,9 +152,9 @@ impl States {
     ///
     /// A reply moves its last snapshot along, so that however long it gets, those of its prompt stay. Else it is the
     /// one that leaves the smallest gap for its age, so that snapshots thin out with age.
-    fn least_useful(&self, count: usize) -> usize {
+    fn least_useful(&self, count: usize, is_prompt: bool) -> usize {
         let newest = self.versions.len() - 2;
-        if count == 1 && !self.versions[newest].opens_prompt {
+        if !is_prompt && !self.versions[newest].opens_prompt {
             return newest;
         }
         let now = self.versions[newest + 1].len + count;
@@ -137,6 +175,9 @@ impl States {
             history: bytemuck::cast_slice_mut(
                 &mut histories[block * self.history_bytes..][..self.history_bytes],
             ),
+            backlog: &mut self.backlogs[block],
+            accepted: self.accepted,
+            drafted: self.drafted,
         }
     }
 }
@@ -169,12 +210,25 @@ mod tests {
             let mut states = states();
             let mut len = 0;
             for count in counts {
-                states.grow(count)?;
+                states.grow(count, 0)?;
                 prop_assert!(count == 1 || states.resumable(len) == len);
                 len += count;
                 prop_assert!(states.versions.len() * states.version_bytes() <= states.bytes_for(len));
             }
         }
+    }
+
+    #[test]
+    fn drafts_are_taken_back_one_by_one_and_leave_no_snapshot() {
+        let mut states = states();
+        let mut len = 0;
+        for accepted in [0, 3, 7, 1, 7, 7] {
+            states.grow(8, 7).unwrap();
+            len += 1 + accepted;
+            states.truncate(len);
+            assert_eq!(states.resumable(usize::MAX), len);
+        }
+        assert!(states.versions.len() <= 2);
     }
 
     /// A chat template may change the last tokens of a prompt once they are history.
@@ -183,7 +237,7 @@ mod tests {
         for passes in 2..9 {
             let mut states = states();
             let prompt = passes * 250;
-            vec![250; passes].into_iter().chain([1; 3000]).for_each(|count| states.grow(count).unwrap());
+            vec![250; passes].into_iter().chain([1; 3000]).for_each(|count| states.grow(count, 0).unwrap());
             assert_eq!(states.resumable(prompt - 2), prompt - 250);
             assert!(states.resumable(prompt + 2999) >= prompt + 2999 - INTERVAL);
         }

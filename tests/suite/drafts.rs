@@ -1,0 +1,30 @@
+//! Speculative decoding from the command line. Drafts of every quality are tried beside their code, in `model/draft`.
+
+use crate::support::{Sandbox, TINY, expected, fixture};
+
+#[test]
+fn every_source_of_drafts_gives_pytorchs_tokens() {
+    let sandbox = Sandbox::new();
+    for name in [TINY, "qwen/bonsai2"] {
+        let path = fixture(name);
+        let model = path.to_str().unwrap();
+        let case = &expected(name).greedy[0];
+        let count = case.tokens.len().to_string();
+        let run = |flags: &[&str]| {
+            let command = ["generate", "-m", model, &case.prompt, "-n", &count, "--json"];
+            sandbox.run(&[&command, flags].concat()).json()
+        };
+        let plain = run(&["--no-draft"]);
+        assert_eq!(plain["tokens"], serde_json::json!(case.tokens));
+        assert_eq!(run(&[]), plain);
+        assert_eq!(run(&["--draft", model]), plain);
+    }
+}
+
+#[test]
+fn a_draft_model_with_another_vocabulary_is_refused() {
+    let [model, other] = [TINY, "gguf/gpt-2.gguf"].map(fixture);
+    Sandbox::new()
+        .run(&["generate", "-m", model.to_str().unwrap(), "--draft", other.to_str().unwrap(), "A"])
+        .fails(1, &["another vocabulary", "the same family"]);
+}
