@@ -3,10 +3,11 @@
 #
 #   setup.sh DIR random               four models of LLaMA-2-7B's shapes and random weights; 9 GB
 #   setup.sh DIR qwen                 the shapes of Bonsai 2 4B and of a part of Qwen3-30B-A3B, likewise; 6 GB
+#   setup.sh DIR smollm2              the shapes of SmolLM2-1.7B as Q4_K_M, likewise; 1 GB
 #   setup.sh DIR real HUB_ID TEXT     a real model as Q4_K_M and IQ4_XS, with an importance matrix from TEXT
 set -euo pipefail
 here=$(cd "$(dirname "$0")" && pwd)
-usage='usage: setup.sh DIR random|qwen, or setup.sh DIR real HUB_ID TEXT'
+usage='usage: setup.sh DIR random|qwen|smollm2, or setup.sh DIR real HUB_ID TEXT'
 kind=${2:?$usage}
 [[ $kind != real ]] || text=$(realpath "${4:?$usage}")
 mkdir -p "$1"
@@ -48,6 +49,11 @@ fi
 if [[ $kind == qwen ]]; then
   make_once bonsai2-4b-Q2_0.gguf python "$here/random_gguf.py" Q2_0 "$partial" bonsai2-4b
   make_once qwen3-30b-a3b-cut-Q4_K_M.gguf python "$here/random_gguf.py" Q4_K_M "$partial" qwen3-30b-a3b-cut
+  exit
+fi
+
+if [[ $kind == smollm2 ]]; then
+  make_once smollm2-1.7b-Q4_K_M.gguf python "$here/random_gguf.py" Q4_K_M "$partial" smollm2-1.7b
   exit
 fi
 

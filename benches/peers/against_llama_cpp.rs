@@ -1,12 +1,12 @@
-//! Fairy2i's decoding and prefill at LLaMA-2-7B's shapes, in turns with llama.cpp on the same threads.
+//! Fairy2i's decoding at LLaMA-2-7B's shapes, in turns with llama.cpp on the same threads.
 
 use anyhow::Result;
 use fairyfuse::unstable::{Bench, RandomModel};
-use fairyfuse::{Isa, LoadOptions, Model, Prefill};
+use fairyfuse::{Isa, LoadOptions, Model};
 use fairyfuse_benches::{Contest, Report, Samples, Table, bars, load, options};
 
 use crate::llama_cpp::{self, LlamaCpp, Task};
-use crate::{Arguments, DECODED, decoding, prefilling, reading};
+use crate::{Arguments, DECODED, decoding, reading};
 
 const OURS: &str = "FairyFuse";
 
@@ -81,27 +81,6 @@ pub fn decode(arguments: &Arguments, report: &Report) -> Result<()> {
     let unit =
         format!("tokens per second: LLaMA-2-7B's shapes, {} threads, {}", arguments.threads, best.isa());
     report.plot("decode", &bars(&unit, &plot)?)
-}
-
-pub fn prefill(arguments: &Arguments, report: &Report) -> Result<()> {
-    const TOKENS: usize = 512;
-    const EXACT: &str = "exact";
-    let auto = arguments.llama2_7b(|_| ())?;
-    let exact = arguments.llama2_7b(|options| options.prefill = Prefill::Exact)?;
-    let mut contest = Contest::default();
-    let peers = arguments.enter_peers(&mut contest, &["Q4_K_M"], Task::Prefill { tokens: TOKENS })?;
-    for (label, model) in [(OURS, &auto), (EXACT, &exact)] {
-        let mut bench = Bench::new(model)?;
-        contest.enter(label, move || prefilling(&mut bench, TOKENS));
-    }
-    let speeds = contest.run("prefill", arguments.rounds)?;
-    let rows = peers.iter().flat_map(|peer| {
-        [
-            (format!("{TOKENS} tokens against {peer}"), &speeds[OURS], &speeds[peer]),
-            ("the same with `--prefill exact`".into(), &speeds[EXACT], &speeds[peer]),
-        ]
-    });
-    report.table("prefill", &comparison(rows))
 }
 
 pub fn depth(arguments: &Arguments, report: &Report) -> Result<()> {

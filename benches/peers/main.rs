@@ -6,9 +6,11 @@
 
 mod against_llama_cpp;
 mod divergence;
+mod drafts;
 mod footprint;
 mod llama_cpp;
 mod low_bit;
+mod prompts;
 mod qwen;
 mod real_model;
 mod server;
@@ -20,16 +22,19 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::{Parser, ValueEnum};
 use escargot::{CargoBuild, CargoRun};
-use fairyfuse::Builtin;
 use fairyfuse::unstable::Bench;
+use fairyfuse::{Builtin, ConvertOptions};
 use fairyfuse_benches::{Report, cores, root};
 
 /// Tokens per timing of decoding.
 const DECODED: usize = 16;
+const SMOLLM2: &str = "HuggingFaceTB/SmolLM2-1.7B-Instruct";
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Part {
     Real,
+    Prompts,
+    Drafts,
     LowBit,
     Qwen,
     Decode,
@@ -56,8 +61,8 @@ struct Arguments {
     /// Where llama.cpp and its models are, or are to be set up
     #[arg(long, default_value_os_t = root().join("target/llama-cpp"))]
     llama_cpp: PathBuf,
-    /// The hub id of the real model
-    #[arg(long, default_value = "HuggingFaceTB/SmolLM2-1.7B-Instruct")]
+    /// The hub id of the model for the part `real`
+    #[arg(long, default_value = SMOLLM2)]
     model: String,
     /// A text on which to measure the real model's quality; the first is plotted
     #[arg(long, value_name = "FILE")]
@@ -79,10 +84,12 @@ fn main() -> Result<()> {
     for part in if arguments.parts.is_empty() { Part::value_variants() } else { &arguments.parts } {
         match part {
             Part::Real => real_model::real_model(&arguments, &report),
+            Part::Prompts => prompts::prompts(&arguments, &report),
+            Part::Drafts => drafts::drafts(&arguments, &report),
             Part::LowBit => low_bit::low_bit(&arguments, &report),
             Part::Qwen => qwen::qwen(&arguments, &report),
             Part::Decode => against_llama_cpp::decode(&arguments, &report),
-            Part::Prefill => against_llama_cpp::prefill(&arguments, &report),
+            Part::Prefill => prompts::prefill(&arguments, &report),
             Part::Depth => against_llama_cpp::depth(&arguments, &report),
             Part::Settings => settings::settings(&arguments, &report),
             Part::Sizes => settings::sizes(&arguments, &report),
@@ -103,6 +110,11 @@ fn binary() -> Result<CargoRun> {
     });
     let build = ours.fold(CargoBuild::new(), CargoBuild::env_remove);
     Ok(build.manifest_path(root().join("Cargo.toml")).bin("fairyfuse").release().run()?)
+}
+
+/// The default conversion of a model on the hub.
+fn converted(model: &str) -> Result<PathBuf> {
+    Ok(fairyfuse::prepare(model, &ConvertOptions::default(), |_| ())?)
 }
 
 /// Tokens per second of decoding after `depth` tokens.

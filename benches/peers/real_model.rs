@@ -10,10 +10,9 @@ use fairyfuse_benches::{Contest, Point, Report, Table, labelled_points, options}
 
 use crate::divergence::{Reference, logits};
 use crate::llama_cpp::{self, LlamaCpp, Task};
-use crate::{Arguments, decoding, prefilling, reading};
+use crate::{Arguments, decoding, reading};
 
 const DECODED: usize = 64;
-const PROMPT: usize = 512;
 const DEFAULT: &str = "FairyFuse, default";
 const READ: &str = "read";
 
@@ -35,14 +34,11 @@ pub fn real_model(arguments: &Arguments, report: &Report) -> Result<()> {
     let divergences = divergences(arguments, &entries)?;
 
     let mut decode = Contest::default();
-    let mut prefill = Contest::default();
     for Entry { label, engine, .. } in &entries {
         match engine {
             Engine::Ours(model) => {
                 let mut decoder = Bench::new(model)?;
                 decode.enter(label, move || decoding(&mut decoder, 0, DECODED));
-                let mut prompted = Bench::new(model)?;
-                prefill.enter(label, move || prefilling(&mut prompted, PROMPT));
                 if label == DEFAULT {
                     let mut reader = Bench::new(model)?;
                     decode.enter(READ, move || reading(&mut reader, DECODED));
@@ -50,30 +46,24 @@ pub fn real_model(arguments: &Arguments, report: &Report) -> Result<()> {
             }
             Engine::Peer(peer) => {
                 decode.enter(label, || peer.time(Task::Decode { tokens: DECODED, depth: 0 }));
-                prefill.enter(label, || peer.time(Task::Prefill { tokens: PROMPT }));
             }
         }
     }
     let decode = decode.run("decode", 2 * arguments.rounds)?;
-    let prefill = prefill.run("prefill", arguments.rounds)?;
 
     let names: Vec<_> = arguments.text.iter().map(|path| format!("KL on `{}`", file_name(path))).collect();
-    let mut table = Table::new(&format!(
-        "File | MB | {} | Decoding, tokens/s | Against Q4_K_M | Prompt of {PROMPT}, tokens/s | Against Q4_K_M",
-        names.join(" | ")
-    ));
+    let mut table =
+        Table::new(&format!("File | MB | {} | Decoding, tokens/s | Against Q4_K_M", names.join(" | ")));
     let mut points = Vec::new();
     let base = &entries[0].label;
     for (Entry { label, path, engine }, divergences) in entries.iter().zip(divergences) {
         let cells: Vec<_> = divergences.iter().map(|divergence| format!("{divergence:.3}")).collect();
         table.row(format_args!(
-            "{label} | {:.0} | {} | {:.1} | {} | {:.0} | {}",
+            "{label} | {:.0} | {} | {:.1} | {}",
             path.metadata()?.len() as f64 / 1e6,
             cells.join(" | "),
             decode[label].median(),
             decode[label].over(&decode[base]),
-            prefill[label].median(),
-            prefill[label].over(&prefill[base]),
         ));
         let colour = usize::from(matches!(engine, Engine::Peer(_)));
         points.push(Point {

@@ -4,15 +4,14 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use fairyfuse::unstable::RandomModel;
-use fairyfuse_benches::{Report, Table, alternate, random_file, root};
+use fairyfuse_benches::{Report, Table, alternate, root};
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use serde_json::{Value, json};
 
 use crate::against_llama_cpp::comparison;
 use crate::server::Server;
-use crate::{Arguments, DECODED};
+use crate::{Arguments, SMOLLM2, converted};
 
 /// Runs `client` on `count` threads at once.
 fn together<T: Send>(count: u64, client: impl Fn(u64) -> Result<T> + Sync) -> Result<Vec<T>> {
@@ -24,27 +23,30 @@ fn together<T: Send>(count: u64, client: impl Fn(u64) -> Result<T> + Sync) -> Re
 }
 
 pub fn clients(arguments: &Arguments, report: &Report) -> Result<()> {
-    let file = random_file(RandomModel::LLAMA2_7B)?;
-    let auto = Server::start(&file, arguments.threads, &[])?;
-    let exact = Server::start(&file, arguments.threads, &["--prefill", "exact"])?;
+    let file = converted(SMOLLM2)?;
+    // With drafts, one client's speed would depend on how often its text repeats.
+    let auto = Server::start(&file, arguments.threads, &["--no-draft"])?;
+    let exact = Server::start(&file, arguments.threads, &["--no-draft", "--prefill", "exact"])?;
     let speed = |server: &Server, clients: u64| {
         let start = Instant::now();
         let tokens = together(clients, |index| {
-            let (_, answer) =
-                server.complete(&json!({"prompt": [index], "max_tokens": DECODED}).to_string())?;
+            let prompt = format!("Chapter {index}. The history of the town begins");
+            let body = json!({"prompt": prompt, "max_tokens": 48, "temperature": 0});
+            let (_, answer) = server.complete(&body.to_string())?;
             answer["usage"]["completion_tokens"].as_f64().with_context(|| answer.to_string())
         })?;
         Ok(tokens.into_iter().sum::<f64>() / start.elapsed().as_secs_f64())
     };
     [&auto, &exact].into_iter().try_for_each(|server| speed(server, 1).map(drop))?;
-    let [eight, one, eight_exact] = alternate(
+    let [four, one, four_exact, eight] = alternate(
         "clients",
         arguments.rounds,
-        [&mut || speed(&auto, 8), &mut || speed(&auto, 1), &mut || speed(&exact, 8)],
+        [&mut || speed(&auto, 4), &mut || speed(&auto, 1), &mut || speed(&exact, 4), &mut || speed(&auto, 8)],
     )?;
     let rows = [
+        ("four clients against one", &four, &one),
+        ("the same with `--prefill exact`", &four_exact, &one),
         ("eight clients against one", &eight, &one),
-        ("the same with `--prefill exact`", &eight_exact, &one),
     ];
     report.table("clients", &comparison(rows))
 }
