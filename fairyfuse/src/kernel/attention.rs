@@ -211,6 +211,7 @@ fn add_halves<S: Simd, const N: usize, const HALVES: usize>(
         if first == 0 {
             prefetch(next, at * size_of::<Line>());
         }
+        #[expect(clippy::needless_range_loop, reason = "`half` is the inner index of `totals`")]
         for half in 0..HALVES {
             let values = simd.load_f16(&line.as_chunks().0[first + half]);
             for n in 0..N {
