@@ -26,5 +26,5 @@ fn a_draft_model_with_another_vocabulary_is_refused() {
     let [model, other] = [TINY, "gguf/gpt-2.gguf"].map(fixture);
     Sandbox::new()
         .run(&["generate", "-m", model.to_str().unwrap(), "--draft", other.to_str().unwrap(), "A"])
-        .fails(1, &["another vocabulary", "the same family"]);
+        .fails(2, &["another vocabulary", "the same family"]);
 }
