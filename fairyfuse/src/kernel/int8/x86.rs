@@ -29,11 +29,11 @@ pub(super) fn in_order(mut value: __m256i) -> __m256i {
 }
 
 /// Asks for the value that lies so many `places` after `value` in its array, for the first cache.
-#[inline]
-#[target_feature(enable = "avx2")]
+#[inline(always)]
 pub(super) fn prefetch_near<T>(value: &T, places: usize) {
     let start = std::ptr::from_ref(value).wrapping_add(places).cast::<i8>();
     for offset in (0..size_of::<T>()).step_by(64) {
-        _mm_prefetch::<_MM_HINT_T0>(start.wrapping_add(offset));
+        // SAFETY: SSE is part of x86-64, and a prefetch cannot fault.
+        unsafe { _mm_prefetch::<_MM_HINT_T0>(start.wrapping_add(offset)) };
     }
 }
