@@ -25,8 +25,8 @@ fn together<T: Send>(count: u64, client: impl Fn(u64) -> Result<T> + Sync) -> Re
 pub fn clients(arguments: &Arguments, report: &Report) -> Result<()> {
     let file = converted(SMOLLM2)?;
     // With drafts, one client's speed would depend on how often its text repeats.
-    let auto = Server::start(&file, arguments.threads, &["--no-draft"])?;
-    let exact = Server::start(&file, arguments.threads, &["--no-draft", "--prefill", "exact"])?;
+    let auto = Server::start(&file, arguments.threads, &["--speculate", "off"])?;
+    let exact = Server::start(&file, arguments.threads, &["--speculate", "off", "--prefill", "exact"])?;
     let speed = |server: &Server, clients: u64| {
         let start = Instant::now();
         let tokens = together(clients, |index| {

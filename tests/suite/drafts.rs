@@ -12,9 +12,11 @@ fn every_source_of_drafts_gives_pytorchs_tokens() {
         let count = case.tokens.len().to_string();
         let run = |flags: &[&str]| {
             let command = ["generate", "-m", model, &case.prompt, "-n", &count, "--json"];
-            sandbox.run(&[&command, flags].concat()).json()
+            let mut found = sandbox.run(&[&command, flags].concat()).json();
+            assert!(found["decode_tokens_per_second"].take().as_f64().unwrap() > 0.0);
+            found
         };
-        let plain = run(&["--no-draft"]);
+        let plain = run(&["--speculate", "off"]);
         assert_eq!(plain["tokens"], serde_json::json!(case.tokens));
         assert_eq!(run(&[]), plain);
         assert_eq!(run(&["--draft", model]), plain);
@@ -27,4 +29,10 @@ fn a_draft_model_with_another_vocabulary_is_refused() {
     Sandbox::new()
         .run(&["generate", "-m", model.to_str().unwrap(), "--draft", other.to_str().unwrap(), "A"])
         .fails(2, &["another vocabulary", "the same family"]);
+}
+
+#[test]
+fn a_draft_model_is_not_ignored_when_speculation_is_off() {
+    let flags = ["generate", "-m", "model.fairy", "--draft", "model.fairy", "--speculate", "off"];
+    Sandbox::with_model().run(&flags).fails(2, &["--draft", "--speculate off"]);
 }

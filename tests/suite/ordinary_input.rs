@@ -42,7 +42,7 @@ fn readings(sandbox: &Sandbox, bytes: &[u8], flags: &[&str]) -> [Outcome; 4] {
 fn a_text_reads_the_same_however_it_was_saved() {
     let sandbox = Sandbox::with_model();
     let text = TEXT.repeat(2);
-    let results = |bytes: &[u8], flags: &[&str]| readings(&sandbox, bytes, flags).map(Outcome::json);
+    let results = |bytes: &[u8], flags: &[&str]| readings(&sandbox, bytes, flags).map(Outcome::untimed_json);
     let wanted = results(text.as_bytes(), &[]);
     assert_eq!(wanted[0], wanted[1]);
     for bytes in saved(&text) {
@@ -59,7 +59,7 @@ fn a_text_reads_the_same_however_it_was_saved() {
     let exact = results(windows.as_bytes(), &["--raw"]);
     assert_eq!(
         exact[0],
-        sandbox.run(&["generate", "-m", "model.fairy", &windows, "-n", "2", "--json"]).json()
+        sandbox.run(&["generate", "-m", "model.fairy", &windows, "-n", "2", "--json"]).untimed_json()
     );
     assert!(exact.iter().zip(&wanted).all(|(exact, wanted)| exact != wanted));
 }

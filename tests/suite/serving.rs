@@ -107,7 +107,7 @@ fn a_client_that_hangs_up_on_a_whole_answer_stops_it() {
 
 #[test]
 fn clients_share_passes_and_each_gets_its_own_answer() {
-    let server = roomy(&["--prefill", "exact", "--no-draft"]);
+    let server = roomy(&["--prefill", "exact", "--speculate", "off"]);
     let cases = expected(TINY).greedy;
     let mut bystander = stream(&server, 1 << 19).into_body().into_reader();
     std::thread::spawn(move || std::io::copy(&mut bystander, &mut std::io::sink()));

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use clap::builder::{PossibleValuesParser, RangedU64ValueParser, TypedValueParser};
-use clap::{Args, ValueHint};
+use clap::{ArgAction, Args, ValueHint};
 use fairyfuse::unstable::{Decoding, SPECIALIZED, read_text};
 use fairyfuse::{
     ConvertOptions, Draft, Head, Isa, Kernel, Level, LoadOptions, Method, Model, Prefill, Shape, Unroll,
@@ -179,14 +179,18 @@ pub struct Writer {
     /// A small model with the same vocabulary, whose guesses may speed a reply up [default: guesses from earlier text]
     #[arg(long, value_name = "MODEL", value_hint = ValueHint::AnyPath, help_heading = "Running")]
     draft: Option<PathBuf>,
-    /// Make no guesses; the reply is the same either way
-    #[arg(long, conflicts_with = "draft", help_heading = "Running")]
-    no_draft: bool,
+    /// Whether to guess at the next tokens where that is faster; the reply is the same either way
+    #[arg(long, default_value = "auto", action = ArgAction::Set, value_parser = one_of(&[("auto", true), ("off", false)]), help_heading = "Running")]
+    speculate: bool,
 }
 
 impl Writer {
     pub fn load(&self) -> Result<Model> {
         let ModelArguments { model, running, converting } = &self.arguments;
+        if self.draft.is_some() && !self.speculate {
+            let problem = "--draft has no use with --speculate off; leave one of them out";
+            return Err(fairyfuse::Error::InvalidArgument(problem.into()).into());
+        }
         let path = converting.prepare(model)?;
         let draft = match &self.draft {
             Some(small) => {
@@ -194,8 +198,8 @@ impl Writer {
                 let settings = ConvertOptions::default();
                 Draft::Model(fairyfuse::prepare(small, &settings, |progress| meter.report(progress))?)
             }
-            None if self.no_draft => Draft::Off,
-            None => Draft::Text,
+            None if self.speculate => Draft::Text,
+            None => Draft::Off,
         };
         running.load_with_drafts(&path, draft)
     }

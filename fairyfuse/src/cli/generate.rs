@@ -80,6 +80,7 @@ struct Outcome {
     logprobs: Vec<f32>,
     text: String,
     finish_reason: String,
+    decode_tokens_per_second: f64,
 }
 
 impl Outcome {
@@ -114,6 +115,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             terminal::text(&piece.text)?;
         }
     }
+    outcome.decode_tokens_per_second = stopwatch.speeds().1;
     terminal::line(if arguments.json { serde_json::to_string(&outcome)? } else { String::new() })?;
     terminal::notice(&format!("{stopwatch}; {}", describe(&model)));
     Ok(())
@@ -143,16 +145,22 @@ impl Stopwatch {
             self.seconds.push(self.start.elapsed().as_secs_f64());
         }
     }
+
+    /// The tokens per second of the prompt and of the reply. What was not timed is zero.
+    fn speeds(&self) -> (f64, f64) {
+        let prompt = self.prompt as f64;
+        match self.seconds[..] {
+            [] => (0.0, 0.0),
+            [first] => (prompt / first, 0.0),
+            [first, .., last] => (prompt / first, (self.seconds.len() - 1) as f64 / (last - first)),
+        }
+    }
 }
 
 impl std::fmt::Display for Stopwatch {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let Self { prompt, reply, drafted, seconds, .. } = self;
-        let (prefill, decode) = match seconds[..] {
-            [] => (0.0, 0.0),
-            [first] => (*prompt as f64 / first, 0.0),
-            [first, .., last] => (*prompt as f64 / first, (seconds.len() - 1) as f64 / (last - first)),
-        };
+        let Self { prompt, reply, drafted, .. } = self;
+        let (prefill, decode) = self.speeds();
         write!(
             f,
             "prompt: {prompt} tokens, {prefill:.1} tokens/s; reply: {reply} tokens, {decode:.1} tokens/s"

@@ -154,6 +154,14 @@ impl Outcome {
         serde_json::from_str(&self.ok().stdout).unwrap()
     }
 
+    /// The same without the speed that `generate` reports, so that two runs can be compared.
+    #[track_caller]
+    pub fn untimed_json(self) -> Value {
+        let mut json = self.json();
+        json.as_object_mut().unwrap().remove("decode_tokens_per_second");
+        json
+    }
+
     /// Asserts an exit with `code`, no results, and one error that has all of `words`.
     #[track_caller]
     pub fn fails(self, code: i32, words: &[&str]) {
