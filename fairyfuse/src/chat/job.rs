@@ -40,6 +40,11 @@ impl Job {
         // Ctrl-C is meant for a reply, or lets a server's requests finish.
         #[cfg(unix)]
         std::os::unix::process::CommandExt::process_group(&mut command, 0);
+        #[cfg(windows)]
+        {
+            const CREATE_NEW_PROCESS_GROUP: u32 = 0x200;
+            std::os::windows::process::CommandExt::creation_flags(&mut command, CREATE_NEW_PROCESS_GROUP);
+        }
         let mut process = command.spawn()?;
         // It reads all before it writes. If it ends sooner, its status says why.
         let _ = process.stdin.take().map(|input| serde_json::to_writer(BufWriter::new(input), self));

@@ -61,7 +61,7 @@ impl CachedModel {
         Err(Error::InvalidArgument(problem))
     }
 
-    /// Deletes its file. A process that runs it is not disturbed.
+    /// Deletes its file. A process that runs it is not disturbed, though Windows may refuse meanwhile.
     pub fn remove(&self) -> Result<()> {
         fs::remove_file(&self.path).map_err(Error::io("remove", &self.path))
     }

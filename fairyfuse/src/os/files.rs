@@ -3,6 +3,7 @@
 use std::env;
 use std::ffi::OsStr;
 use std::fs::{File, TryLockError};
+use std::io;
 use std::path::{Path, PathBuf};
 
 use crate::error::{Error, Result};
@@ -26,11 +27,30 @@ pub(crate) fn cache_home() -> Result<PathBuf> {
 
 /// Holds a lock on `path` until the file is dropped. Calls `waiting` if another process has it.
 pub(crate) fn lock(path: &Path, waiting: impl FnOnce()) -> Result<File> {
-    let file = File::options().create(true).append(true).open(path).map_err(Error::io("create", path))?;
-    // Some file systems have no locks. Work may then be done twice, and still ends in a rename.
-    if let Err(TryLockError::WouldBlock) = file.try_lock() {
-        waiting();
-        file.lock().map_err(Error::io("lock", path))?;
+    // Windows locks only a file that is open to read or to write, and appending counts as neither.
+    let file = File::options().create(true).truncate(false).write(true).open(path);
+    let file = file.map_err(Error::io("create", path))?;
+    match file.try_lock() {
+        Ok(()) => {}
+        Err(TryLockError::WouldBlock) => {
+            waiting();
+            file.lock().map_err(Error::io("lock", path))?;
+        }
+        // Work may then be done twice, and still ends in a rename.
+        Err(TryLockError::Error(cause)) if has_no_locks(&cause) => {}
+        Err(TryLockError::Error(cause)) => return Err(Error::io("lock", path)(cause)),
     }
     Ok(file)
+}
+
+/// Whether the file system has no locks, as some that are shared over a network have not.
+fn has_no_locks(cause: &io::Error) -> bool {
+    // `ENOLCK` and `ENOTSUP`, or `ERROR_INVALID_FUNCTION` and `ERROR_NOT_SUPPORTED`.
+    let codes = match env::consts::OS {
+        "linux" => [37, 95],
+        "windows" => [1, 50],
+        _ => [77, 45],
+    };
+    cause.kind() == io::ErrorKind::Unsupported
+        || cause.raw_os_error().is_some_and(|code| codes.contains(&code))
 }

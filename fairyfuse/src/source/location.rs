@@ -29,7 +29,13 @@ impl Location {
     pub fn parse(given: &Path) -> Result<Self> {
         let metadata = match given.metadata() {
             Ok(metadata) => metadata,
-            Err(cause) if cause.kind() == ErrorKind::NotFound => {
+            // To Windows, a URL or `owner/name:TYPE` is no valid name. And a file may have the name of an owner.
+            Err(cause)
+                if matches!(
+                    cause.kind(),
+                    ErrorKind::NotFound | ErrorKind::InvalidFilename | ErrorKind::NotADirectory
+                ) =>
+            {
                 let problem = "no such file or folder; give a .fairy file, a checkpoint, or a hub id such as openai-community/gpt2";
                 return given
                     .to_str()

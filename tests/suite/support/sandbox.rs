@@ -88,7 +88,12 @@ impl Sandbox {
             .current_dir(self.path(""))
             .env_clear()
             .env("PATH", std::env::var_os("PATH").unwrap_or_default());
-        command.env("HOME", self.path("home")).env("HF_HUB_OFFLINE", "1");
+        command
+            .env("HOME", self.path("home"))
+            .env("USERPROFILE", self.path("home"))
+            .env("HF_HUB_OFFLINE", "1");
+        // Without this, Windows starts no sockets.
+        command.envs(std::env::var_os("SYSTEMROOT").map(|root| ("SYSTEMROOT", root)));
         command
     }
 

@@ -1,7 +1,7 @@
 //! Downloads one blob: resumes where an earlier try broke off, and checks its size and hash.
 
 use std::fs::{self, File};
-use std::io::{ErrorKind, Read, Write};
+use std::io::{ErrorKind, Read, Seek, SeekFrom, Write};
 use std::path::Path;
 
 use sha1::{Digest, Sha1};
@@ -44,8 +44,9 @@ fn resume(
     report: Report<'_>,
 ) -> Result<(), Failure> {
     let disk = |cause| Failure::Final(Error::io("write", partial)(cause));
-    let mut out = File::options().create(true).append(true).open(partial).map_err(disk)?;
-    let mut done = out.metadata().map_err(disk)?.len();
+    // Windows would not truncate a file that is open only to append.
+    let mut out = File::options().create(true).truncate(false).write(true).open(partial).map_err(disk)?;
+    let mut done = out.seek(SeekFrom::End(0)).map_err(disk)?;
     if remote.size.is_some_and(|size| done >= size) {
         return Ok(());
     }
@@ -54,7 +55,7 @@ fn resume(
         return Ok(());
     }
     if !header(&response, "content-range").is_some_and(|range| range.starts_with(&format!("bytes {done}-"))) {
-        out.set_len(0).map_err(disk)?;
+        out.set_len(0).and_then(|()| out.rewind()).map_err(disk)?;
         done = 0;
     }
     // One byte too many is enough to tell that the size was wrong.

@@ -188,15 +188,16 @@ impl Store for Snapshot {
         let _lock = crate::os::lock(&lock, || {
             report(Progress::Notice(&format!("waiting for another download of {name}")))
         })?;
+        if link.exists() {
+            return Ok(true);
+        }
         if !blob.exists() {
             download::download(client, (&self.commit, name), &remote, &blob, report)?;
         }
-        let up = "../".repeat(Path::new(name).components().count() + 1);
-        if !link.exists() {
-            let _ = fs::remove_file(&link); // It may dangle.
-            link_blob(&Path::new(&up).join("blobs").join(&remote.etag), &blob, &link)
-                .map_err(Error::io("create", &link))?;
-        }
+        // Windows follows a link only if it is written with its own separators.
+        let up: PathBuf = std::iter::repeat_n("..", Path::new(name).components().count() + 1).collect();
+        let _ = fs::remove_file(&link); // It may dangle.
+        link_blob(&up.join("blobs").join(&remote.etag), &blob, &link).map_err(Error::io("create", &link))?;
         Ok(true)
     }
 
@@ -249,14 +250,14 @@ fn create_parent(path: &Path) -> Result<()> {
     fs::create_dir_all(parent).map_err(Error::io("create", parent))
 }
 
-/// Where there are no symbolic links, a hard link or a copy serves.
+/// Windows allows symbolic links only in its developer mode. Without them a hard link serves, or the blob itself.
 fn link_blob(relative: &Path, blob: &Path, link: &Path) -> std::io::Result<()> {
     #[cfg(unix)]
-    if std::os::unix::fs::symlink(relative, link).is_ok() {
-        return Ok(());
-    }
-    let _ = relative;
-    fs::hard_link(blob, link).or_else(|_| fs::copy(blob, link).map(drop))
+    use std::os::unix::fs::symlink;
+    #[cfg(windows)]
+    use std::os::windows::fs::symlink_file as symlink;
+
+    symlink(relative, link).or_else(|_| fs::hard_link(blob, link)).or_else(|_| fs::rename(blob, link))
 }
 
 impl From<Failure> for Error {
