@@ -4,6 +4,7 @@
 
 mod atomic_file;
 mod board;
+mod cores;
 mod files;
 mod memory;
 mod placement;
@@ -12,6 +13,7 @@ mod team;
 mod topology;
 
 pub(crate) use atomic_file::AtomicFile;
+pub(crate) use cores::{Cores, cpu_name};
 pub(crate) use files::{cache_home, lock, variable};
 pub(crate) use memory::{Aligned, Bytes, Floats, Pages};
 pub(crate) use placement::Stripe;

@@ -1,14 +1,14 @@
 //! The threads that share a loop, and how they divide it.
 
-use std::num::NonZero;
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicPtr, AtomicU64};
-use std::sync::{Arc, LazyLock, Mutex, PoisonError, Weak};
+use std::sync::{Arc, Mutex, PoisonError, Weak};
 
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
 use super::board::{Dispatcher, Padded};
+use super::cores::Cores;
 use super::topology::{LogicalCpu, Topology};
 use crate::error::{Error, Result};
 
@@ -60,12 +60,10 @@ struct TeamState {
 struct Share(Padded<AtomicU64>);
 
 impl Team {
-    /// Without a `size`, takes as many threads as affinity and container quotas allow.
+    /// Without a `size`, takes [`Cores::default_threads`].
     pub fn new(size: Option<usize>, pin: bool) -> Result<Self> {
-        // Asked once, since pinning a thread narrows what it sees.
-        static AVAILABLE: LazyLock<usize> =
-            LazyLock::new(|| std::thread::available_parallelism().map_or(1, NonZero::get));
-        let size = size.unwrap_or(AVAILABLE.min(MOST_THREADS));
+        let default = Cores::detect().default_threads().min(MOST_THREADS);
+        let size = size.unwrap_or(default);
         if !(1..=MOST_THREADS).contains(&size) {
             return Err(Error::InvalidArgument(format!(
                 "threads must be from 1 to {MOST_THREADS}, not {size}"

@@ -12,6 +12,7 @@ pub(crate) struct LogicalCpu {
     /// The lowest CPU of its physical core.
     core: usize,
     pub node: usize,
+    is_efficiency_core: bool,
 }
 
 /// The CPUs that this process may use.
@@ -19,26 +20,44 @@ pub(crate) struct Topology(Vec<LogicalCpu>);
 
 impl Topology {
     pub fn detect() -> Result<Self> {
-        Ok(Self::read(Path::new("/sys/devices/system/cpu"), allowed_cpus()?))
+        Ok(Self::read(Path::new("/sys/devices"), allowed_cpus()?))
     }
 
     /// Where the system does not say, a CPU is a core of its own on node 0.
     fn read(sysfs: &Path, cpus: impl IntoIterator<Item = usize>) -> Self {
+        let cpus: Vec<_> = cpus.into_iter().collect();
+        let folder = |cpu: usize| sysfs.join(format!("system/cpu/cpu{cpu}"));
+        // Intel lists its efficiency cores. On ARM they have about half the capacity of the others.
+        let atoms = fs::read_to_string(sysfs.join("cpu_atom/cpus")).unwrap_or_default();
+        let capacity =
+            |cpu| fs::read_to_string(folder(cpu).join("cpu_capacity")).ok()?.trim().parse::<u32>().ok();
+        let largest = cpus.iter().filter_map(|&cpu| capacity(cpu)).max().unwrap_or(0);
         let describe = |cpu| {
-            let folder = sysfs.join(format!("cpu{cpu}"));
+            let is_efficiency_core =
+                lists(&atoms, cpu) || capacity(cpu).is_some_and(|own| own < largest / 3 * 2);
+            let folder = folder(cpu);
             let siblings =
                 fs::read_to_string(folder.join("topology/thread_siblings_list")).unwrap_or_default();
             let core = siblings.trim().split([',', '-']).next().and_then(|first| first.parse().ok());
             let mut names =
                 fs::read_dir(&folder).into_iter().flatten().flatten().map(|entry| entry.file_name());
             let node = names.find_map(|name| name.to_str()?.strip_prefix("node")?.parse().ok());
-            LogicalCpu { id: cpu, core: core.unwrap_or(cpu), node: node.unwrap_or(0) }
+            LogicalCpu { id: cpu, core: core.unwrap_or(cpu), node: node.unwrap_or(0), is_efficiency_core }
         };
         Self(cpus.into_iter().map(describe).collect())
     }
 
-    /// A CPU for each of `threads`. Every core gets a thread before any gets two, and the nodes take
-    /// turns, since each brings memory bandwidth. Neighbours in the list share a node, because
+    #[cfg(any(test, target_os = "linux"))]
+    pub fn cores(&self, allowed: usize) -> super::Cores {
+        let count = |wanted: fn(&&LogicalCpu) -> bool| {
+            self.0.iter().filter(wanted).map(|cpu| cpu.core).collect::<std::collections::BTreeSet<_>>().len()
+        };
+        let performance = count(|cpu| !cpu.is_efficiency_core);
+        super::Cores { logical: self.0.len(), physical: count(|_| true), performance, allowed }
+    }
+
+    /// A CPU for each of `threads`. Every core gets a thread before any gets two, performance cores first. The nodes
+    /// take turns, since each brings memory bandwidth. Neighbours in the list share a node, because
     /// neighbouring threads take neighbouring rows.
     pub fn plan(&self, threads: usize) -> Vec<LogicalCpu> {
         let before = |at: usize, alike: &dyn Fn(usize) -> bool| (0..at).filter(|&other| alike(other)).count();
@@ -49,6 +68,7 @@ impl Topology {
         order.sort_by_cached_key(|&at| {
             (
                 on_core[at],
+                cpus[at].is_efficiency_core,
                 before(at, &|other| cpus[other].node == cpus[at].node && on_core[other] == on_core[at]),
             )
         });
@@ -56,6 +76,14 @@ impl Topology {
         plan.sort_by_key(|cpu| (cpu.node, cpu.core, cpu.id));
         plan
     }
+}
+
+/// Whether a list such as `0-3,8` has `cpu`.
+fn lists(list: &str, cpu: usize) -> bool {
+    list.trim().split(',').any(|range| {
+        let (first, last) = range.split_once('-').unwrap_or((range, range));
+        matches!((first.parse(), last.parse()), (Ok(first), Ok(last)) if (first..=last).contains(&cpu))
+    })
 }
 
 /// As they were when first asked for, since pinning a thread narrows what it sees.
@@ -97,7 +125,7 @@ pub(crate) mod tests {
     pub fn two_sockets(allowed: impl IntoIterator<Item = usize>) -> Topology {
         let sysfs = tempfile::tempdir().unwrap();
         for cpu in 0..16 {
-            let folder = sysfs.path().join(format!("cpu{cpu}"));
+            let folder = sysfs.path().join(format!("system/cpu/cpu{cpu}"));
             let core = cpu % 8;
             fs::create_dir_all(folder.join("topology")).unwrap();
             fs::create_dir(folder.join(format!("node{}", core / 4))).unwrap();
@@ -129,6 +157,58 @@ pub(crate) mod tests {
     #[test]
     fn an_undescribed_machine_is_one_node() {
         let plan = Topology::read(Path::new("/nonexistent"), [4, 6]).plan(2);
-        assert_eq!(plan, [LogicalCpu { id: 4, core: 4, node: 0 }, LogicalCpu { id: 6, core: 6, node: 0 }]);
+        assert_eq!(plan, [4, 6].map(|id| LogicalCpu { id, core: id, node: 0, is_efficiency_core: false }));
+    }
+
+    /// Clusters of cores, each with its count, the CPUs of a core, and its capacity. A capacity of zero stands for
+    /// Intel's efficiency cores.
+    fn described(clusters: &[(usize, usize, u32)]) -> Topology {
+        let sysfs = tempfile::tempdir().unwrap();
+        let write = |path: String, text: String| {
+            fs::create_dir_all(sysfs.path().join(&path).parent().unwrap()).unwrap();
+            fs::write(sysfs.path().join(path), text + "\n").unwrap();
+        };
+        let mut first = 0;
+        for &(cores, threads, capacity) in clusters {
+            let end = first + cores * threads;
+            for cpu in first..end {
+                let core = cpu - (cpu - first) % threads;
+                let folder = format!("system/cpu/cpu{cpu}");
+                write(
+                    format!("{folder}/topology/thread_siblings_list"),
+                    format!("{core}-{}", core + threads - 1),
+                );
+                match capacity {
+                    0 => write("cpu_atom/cpus".into(), format!("{first}-{}", end - 1)),
+                    _ => write(format!("{folder}/cpu_capacity"), capacity.to_string()),
+                }
+            }
+            first = end;
+        }
+        Topology::read(sysfs.path(), 0..first)
+    }
+
+    #[test]
+    fn default_threads_leave_out_siblings_and_efficiency_cores_where_enough_remain() {
+        for (machine, clusters, wanted) in [
+            ("a desktop with SMT", &[(8, 2, 1024)][..], 8),
+            ("a hybrid desktop", &[(8, 2, 1024), (16, 1, 0)], 8),
+            ("a hybrid laptop with two performance cores", &[(2, 2, 1024), (8, 1, 0)], 10),
+            ("a virtual machine of one core", &[(1, 2, 1024)], 2),
+            ("a board with four little cores", &[(4, 1, 530), (4, 1, 1024)], 4),
+            ("a phone with three kinds of core", &[(4, 1, 400), (3, 1, 870), (1, 1, 1024)], 4),
+        ] {
+            let topology = described(clusters);
+            assert_eq!(topology.cores(64).default_threads(), wanted, "{machine}");
+            assert_eq!(topology.cores(2).default_threads(), 2, "{machine} under a quota");
+        }
+        assert_eq!(two_sockets(0..16).cores(16).default_threads(), 8);
+        assert_eq!(two_sockets([0, 1, 8, 9]).cores(4).default_threads(), 4);
+    }
+
+    #[test]
+    fn performance_cores_are_pinned_first() {
+        assert_eq!(cpus(&described(&[(4, 1, 530), (4, 1, 1024)]), 4), [4, 5, 6, 7]);
+        assert_eq!(cpus(&described(&[(2, 2, 1024), (2, 1, 0)]), 3), [0, 2, 4]);
     }
 }
