@@ -21,10 +21,16 @@ const PRESETS: [(&str, [u64; 3]); 3] = [
 ];
 
 fn main() {
-    println!("cargo::rustc-check-cfg=cfg(x86, specialized)");
+    println!("cargo::rustc-check-cfg=cfg(x86, neon, vectors, specialized)");
     let portable = variable("FAIRYFUSE_PORTABLE").is_some_and(|value| value != "0");
-    if !portable && env::var("CARGO_CFG_TARGET_ARCH").is_ok_and(|arch| arch == "x86_64") {
-        println!("cargo::rustc-cfg=x86");
+    let architecture = match env::var("CARGO_CFG_TARGET_ARCH").as_deref() {
+        Ok("x86_64") => Some("x86"),
+        Ok("aarch64") => Some("neon"),
+        _ => None,
+    };
+    if let Some(architecture) = architecture.filter(|_| !portable) {
+        println!("cargo::rustc-cfg={architecture}");
+        println!("cargo::rustc-cfg=vectors");
     }
     let subject = variable("FAIRYFUSE_SPECIALIZE");
     if let Err(problem) = declare(subject.as_deref()) {

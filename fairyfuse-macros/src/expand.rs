@@ -6,7 +6,7 @@ use fairyfuse_shapes::geometry::Form;
 use proc_macro2::{Ident, TokenStream};
 use quote::{ToTokens, format_ident, quote};
 
-use crate::assembly::{BATCH_OPERANDS, Isa, Kernel, OPERANDS, Size, Unroll, batch_assembly};
+use crate::assembly::{Backend, Kernel, Routine, Size, Unroll, batch_routine};
 use crate::validate::{KernelSet, Shape};
 
 /// The struct of a declaration, and its implementation of `KernelSet`.
@@ -32,8 +32,7 @@ pub fn kernel_set(set: &KernelSet) -> TokenStream {
         // A kernel loops over rows, so shapes that differ only in their outputs share their code.
         let sizes: BTreeSet<_> =
             set.shapes.iter().map(|shape| kernel.size(shape.inputs, shape.stages)).collect();
-        let sizes: Vec<_> = sizes.into_iter().map(Some).collect();
-        dispatcher(&root, &quote!(), kernel, &sizes, set.unroll)
+        dispatcher(&root, kernel, &sizes, set.unroll)
     });
 
     quote! {
@@ -54,95 +53,110 @@ pub fn kernel_set(set: &KernelSet) -> TokenStream {
     }
 }
 
-/// The dispatchers for kernels that read their size at run time.
-pub fn any_shape() -> TokenStream {
-    let dispatchers = Kernel::ALL
-        .map(|kernel| dispatcher(&quote!(crate), &quote!(pub(super)), kernel, &[None], Unroll::Block));
-    let batches = [(Kernel::Permute, Form::Complex), (Kernel::Planes, Form::Real)]
-        .map(|(kernel, form)| batch_dispatcher(kernel, form));
-    quote!(#(#dispatchers)* #(#batches)*)
-}
-
-/// A function such as `planes_batch`, which calls the routine of an instruction set that has one.
-fn batch_dispatcher(kernel: Kernel, form: Form) -> TokenStream {
-    let name = format_ident!("{}_batch", kernel.name());
-    let call = quote!(crate::kernel::permute::BatchCall);
-    let branches = Isa::ALL.map(|isa| {
-        let name = routine_name(isa, None, Unroll::Block);
-        let routine = routine(&name, &call, &BATCH_OPERANDS, &batch_assembly(isa, form));
-        let variant = format_ident!("{isa:?}");
-        quote! {
-            if isa == crate::Isa::#variant {
-                #routine
-                // SAFETY: the caller vouches for `isa` and for `call`.
-                return unsafe { #name(call) };
-            }
-        }
-    });
-    quote! {
-        pub(super) unsafe fn #name(isa: crate::Isa, call: &#call) {
-            crate::__on_x86! { #(#branches)* }
-            let _ = call;
-            unreachable!("{isa} has no routine for batches")
-        }
-    }
-}
-
-/// A function that calls the one routine that fits its arguments, and says whether there was one.
-fn dispatcher(
-    root: &TokenStream,
-    visibility: &TokenStream,
-    kernel: Kernel,
-    sizes: &[Option<Size>],
-    unroll: Unroll,
-) -> TokenStream {
+/// A method of `KernelSet`. It calls the one routine that fits its arguments, and says whether there was one.
+fn dispatcher(root: &TokenStream, kernel: Kernel, sizes: &BTreeSet<Size>, unroll: Unroll) -> TokenStream {
     let name = format_ident!("{}", kernel.name());
-    let branches =
-        Isa::ALL.into_iter().flat_map(|isa| sizes.iter().map(move |&size| (isa, size))).map(|(isa, size)| {
-            let name = routine_name(isa, size, unroll);
-            let routine = routine(
-                &name,
-                &quote!(#root::__private::Call),
-                &OPERANDS,
-                &kernel.assembly(isa, size, unroll),
-            );
-            let variant = format_ident!("{isa:?}");
-            let fits = size.map(|Size { columns, stages }| {
-                let stages = stages.map(|stages| quote!(&& call.stages == #stages));
-                quote!(&& call.columns == #columns #stages)
-            });
+    let private = quote!(#root::__private);
+    let branches = served(kernel, &private).map(|(backend, pattern)| {
+        let calls = sizes.iter().map(|&size| {
+            let name = routine_name(backend, Some(size), unroll);
+            let function =
+                function(&name, &quote!(#private::Call), &kernel.routine(backend, Some(size), unroll));
+            let columns = size.columns;
+            let stages = size.stages.map(|stages| quote!(&& call.stages == #stages));
             quote! {
-                if isa == #root::Isa::#variant #fits {
-                    #routine
-                    // SAFETY: the caller vouches for `isa` and for `call`, whose size is this routine's.
+                if ::core::matches!(backend, #pattern) && call.columns == #columns #stages {
+                    #function
+                    // SAFETY: the caller vouches for `backend` and for `call`, whose size is this routine's.
                     unsafe { #name(call) };
                     return true;
                 }
             }
         });
+        // The user's crate does not have the library's `cfg`s.
+        let on_architecture = format_ident!("__on_{}", backend.cfg());
+        quote!(#root::#on_architecture! { #(#calls)* })
+    });
     quote! {
         #[inline]
-        #visibility unsafe fn #name(isa: #root::Isa, call: &#root::__private::Call) -> ::core::primitive::bool {
-            #root::__on_x86! { #(#branches)* }
-            let _ = (isa, call);
+        unsafe fn #name(backend: #private::Backend, call: &#private::Call) -> ::core::primitive::bool {
+            #(#branches)*
+            let _ = (backend, call);
             false
         }
     }
 }
 
+/// The dispatchers for kernels that read their size at run time. They do not compile unless each of the library's back
+/// ends has a routine.
+pub fn any_shape() -> TokenStream {
+    let alone = Kernel::ALL.map(|kernel| {
+        let routine = |backend| kernel.routine(backend, None, Unroll::Block);
+        any_shape_dispatcher(kernel, "", &quote!(crate::kernel::Call), routine)
+    });
+    let batches = [(Kernel::Permute, Form::Complex), (Kernel::Planes, Form::Real)].map(|(kernel, form)| {
+        let routine = |backend| batch_routine(backend, form);
+        any_shape_dispatcher(kernel, "_batch", &quote!(crate::kernel::permute::BatchCall), routine)
+    });
+    quote!(#(#alone)* #(#batches)*)
+}
+
+fn any_shape_dispatcher(
+    kernel: Kernel,
+    suffix: &str,
+    call: &TokenStream,
+    routine: impl Fn(Backend) -> Routine,
+) -> TokenStream {
+    let name = format_ident!("{}{suffix}", kernel.name());
+    let module = quote!(crate::kernel);
+    let arms = served(kernel, &module).map(|(backend, pattern)| {
+        let name = routine_name(backend, None, Unroll::Block);
+        let function = function(&name, call, &routine(backend));
+        let cfg = format_ident!("{}", backend.cfg());
+        quote! {
+            #[cfg(#cfg)]
+            #pattern => {
+                #function
+                // SAFETY: the caller vouches for `backend` and for `call`.
+                unsafe { #name(call) }
+            }
+        }
+    });
+    quote! {
+        #[inline]
+        pub(super) unsafe fn #name(backend: #module::Backend, call: &#call) {
+            let _ = call;
+            match backend { #(#arms)* }
+        }
+    }
+}
+
+/// Each back end that has routines for `kernel`, and a pattern for all that those serve. `module` has the enum.
+fn served(kernel: Kernel, module: &TokenStream) -> impl Iterator<Item = (Backend, TokenStream)> {
+    Backend::ALL.into_iter().filter(move |&backend| kernel.served_by(backend) == backend).map(
+        move |backend| {
+            let variants = Backend::ALL
+                .into_iter()
+                .filter(|&other| kernel.served_by(other) == backend)
+                .map(|other| format_ident!("{other:?}"));
+            (backend, quote!(#(#module::Backend::#variants)|*))
+        },
+    )
+}
+
 /// The name that a profiler or a disassembler shows, such as `avx512_full_2048_columns_2_stages`.
-fn routine_name(isa: Isa, size: Option<Size>, unroll: Unroll) -> Ident {
+fn routine_name(backend: Backend, size: Option<Size>, unroll: Unroll) -> Ident {
     let size = match size {
         None => "any".into(),
         Some(Size { columns, stages: None }) => format!("{columns}_columns"),
         Some(Size { columns, stages: Some(stages) }) => format!("{columns}_columns_{stages}_stages"),
     };
-    format_ident!("{}", format!("{isa:?}_{unroll:?}_{size}").to_lowercase())
+    format_ident!("{}", format!("{backend:?}_{unroll:?}_{size}").to_lowercase())
 }
 
-/// A function that puts the fields of a `call` into the registers of `operands`, and runs `text`.
-fn routine(name: &Ident, call: &TokenStream, operands: &[(&str, &str)], text: &str) -> TokenStream {
-    let scratch = ["r14", "r15"].into_iter().filter(|free| operands.iter().all(|(taken, _)| taken != free));
+/// A function that puts the fields of a `call` into their registers, and runs `routine`.
+fn function(name: &Ident, call: &TokenStream, routine: &Routine) -> TokenStream {
+    let Routine { text, operands, abi, clobbers } = routine;
     let operands = operands.iter().map(|(register, field)| {
         let field = format_ident!("{field}");
         quote!(inout(#register) call.#field => _)
@@ -154,7 +168,7 @@ fn routine(name: &Ident, call: &TokenStream, operands: &[(&str, &str)], text: &s
             // states, and the registers that are declared here or that it saves itself.
             unsafe {
                 ::core::arch::asm!(
-                    #text, #(#operands,)* #(out(#scratch) _,)* clobber_abi("sysv64"), options(raw),
+                    #text, #(#operands,)* #(out(#clobbers) _,)* clobber_abi(#abi), options(raw),
                 );
             }
         }

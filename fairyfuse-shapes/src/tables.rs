@@ -14,7 +14,7 @@ pub const HEADER_TOTALS: usize = 8;
 /// The bits of an entry's low digit, where entries are split into two bytes.
 pub const LOW_DIGIT_BITS: usize = 5;
 
-/// The tables of one instruction set.
+/// The tables of one back end.
 #[derive(Clone, Copy)]
 pub struct Tables {
     /// Lookups in a whole block.
@@ -26,7 +26,7 @@ pub struct Tables {
 }
 
 impl Tables {
-    /// For AVX2: 4 bits pick one of 16 entries, which are stored as all low digits and then all high ones.
+    /// For AVX2 and NEON: 4 bits pick one of 16 entries, which are stored as all low digits and then all high ones.
     pub const NIBBLE: Self = Self { lookups: BLOCK_COLUMNS / 4, table_bytes: 2 * 16, index_bytes: LINE };
 
     /// For AVX-512: 6 bits pick one of 64 entries of 16 bits. Each line has a lookup, and the two bits that
@@ -36,6 +36,11 @@ impl Tables {
         table_bytes: 2 * 64,
         index_bytes: 2 * LINE,
     };
+
+    /// For AVX-512 VBMI: 6 bits pick one of 64 entries, which are stored by digit. Each line has a lookup, and the
+    /// two bits that are left over in each of two lines make one more. A batch keeps only the indices of that one.
+    pub const WIDE_DIGITS: Self =
+        Self { lookups: BLOCK_COLUMNS / LINE_COLUMNS * 3 / 2, table_bytes: 2 * 64, index_bytes: LINE };
 
     /// Where a table lies, from the start of its block's header.
     pub const fn offset(self, form: Form, lookup: usize, part: usize) -> usize {

@@ -55,6 +55,8 @@ mod batch;
 #[cfg(feature = "server")]
 mod server;
 
+pub mod bench;
+
 #[doc(hidden)]
 pub mod unstable;
 
@@ -74,7 +76,7 @@ pub use text::Tokenizer;
 pub mod __private {
     pub use fairyfuse_macros::kernels;
 
-    pub use crate::kernel::Call;
+    pub use crate::kernel::{Backend, Call};
 }
 
 #[cfg(test)]

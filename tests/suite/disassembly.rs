@@ -7,25 +7,28 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::process::Command;
 
-use crate::support::{release_binary, skipped};
+use crate::support::{release_binary, should_have_vector_kernels, skipped};
 
-/// By function, each instruction's text.
+/// By function of the library's kernels, each instruction's text.
 pub type Listing = BTreeMap<String, Vec<String>>;
 
+/// Under an emulator, `OBJDUMP` names the host's program for the emulated machine.
 pub fn disassemble(binary: &Path) -> Option<Listing> {
-    let output =
-        Command::new("objdump").args(["-d", "-C", "-M", "intel", "--no-show-raw-insn"]).arg(binary).output();
-    let Some(output) = output
-        .ok()
-        .filter(|_| cfg!(target_arch = "x86_64") && std::env::var_os("FAIRYFUSE_PORTABLE").is_none())
+    let mut objdump = Command::new(std::env::var_os("OBJDUMP").unwrap_or("objdump".into()));
+    let syntax: &[&str] = if cfg!(target_arch = "x86_64") { &["-M", "intel"] } else { &[] };
+    let output = objdump.args(["-d", "-C", "--no-show-raw-insn"]).args(syntax).arg(binary).output();
+    let Some(output) = output.ok().filter(|_| cfg!(target_os = "linux") && should_have_vector_kernels())
     else {
-        skipped("reading machine code, which needs objdump and the x86-64 back ends");
+        skipped("reading machine code, which needs Linux, objdump and vector kernels");
         return None;
     };
     let mut listing = Listing::new();
     for function in String::from_utf8(output.stdout).unwrap().split("\n\n") {
         let Some((title, body)) = function.split_once(">:\n") else { continue };
-        let instructions = body.lines().filter_map(|line| Some(line.split_once('\t')?.1.to_owned()));
+        if !title.contains("fairyfuse::kernel::") {
+            continue;
+        }
+        let instructions = body.lines().filter_map(|line| Some(line.split_once('\t')?.1.replace('\t', " ")));
         listing.entry(title.split_once('<').unwrap().1.into()).or_default().extend(instructions);
     }
     Some(listing)
@@ -33,7 +36,9 @@ pub fn disassemble(binary: &Path) -> Option<Listing> {
 
 fn multiplies(instruction: &str) -> bool {
     let mnemonic = instruction.split(' ').next().unwrap();
-    ["mul", "madd", "msub", "vpdp", "dpp", "dpbf", "div"].iter().any(|part| mnemonic.contains(part))
+    ["mul", "madd", "msub", "vpdp", "dpp", "dpbf", "div", "mla", "mls", "dot"]
+        .iter()
+        .any(|part| mnemonic.contains(part))
 }
 
 /// The accumulations in each stretch that has any.
@@ -53,6 +58,12 @@ fn accumulation(kernel: &str, isa: &str) -> fn(&str) -> bool {
             i.starts_with("vpermi2w")
                 || sum.is_some_and(|operands| operands[0] == operands[1] && operands[1] != operands[2])
         },
+        ("permute" | "planes", "avx512vbmi") => |i| i.starts_with("vpermb") || i.starts_with("vpaddb"),
+        // Scaling looks up in two registers.
+        ("permute" | "planes", "neon") => |i| {
+            i.starts_with("tbl") && i.matches('v').count() == 3 || i.starts_with("add") && i.contains(".16b")
+        },
+        (_, "neon") => |i| ["fadd ", "fsub ", "and v"].iter().any(|start| i.starts_with(start)),
         ("permute" | "planes", _) => |i| i.starts_with("vpshufb") || i.starts_with("vpaddb"),
         (_, "avx512") => |i| i.contains("{k"),
         _ => |i| {
@@ -71,19 +82,31 @@ fn wanted(kernel: &str, isa: &str, blocks: &[usize], any_stages: bool) -> Vec<us
             .iter()
             .map(|terms| terms * 4 * (2 * (4 * quarters + (4 * quarters).div_ceil(3)) - 1))
             .collect(),
+        "avx512vbmi" => vec![quarters * 4 * (6 + 5)],
+        // Two sweeps.
+        "neon" => vec![quarters * 8 * (8 + 7); 2],
         _ => vec![quarters * 8 * (8 + 7)],
     };
     // A real plane has one part in place of two, and goes on its own.
     let plane = |&quarters: &usize| match isa {
         "avx512" => 2 * (2 * (4 * quarters + (4 * quarters).div_ceil(3)) - 1),
+        "avx512vbmi" => quarters * 2 * (6 + 5),
+        "neon" => quarters * 8 * (8 + 7),
         _ => quarters * 4 * (8 + 7),
     };
     match kernel {
         "planes" => blocks.iter().map(plane).collect(),
         "permute" => blocks.iter().flat_map(passes).collect(),
         // A whole row is accumulated before any scaling: 16 additions per 16 columns, or on AVX2 twice
-        // as many, each with its mask.
-        _ => vec![blocks.iter().sum::<usize>() * 2 * if isa == "avx512" { 16 } else { 64 }],
+        // and on NEON four times as many, each with its mask.
+        _ => {
+            let per_chunk = match isa {
+                "avx512" => 16,
+                "avx2" => 64,
+                _ => 128,
+            };
+            vec![blocks.iter().sum::<usize>() * 2 * per_chunk]
+        }
     }
 }
 
@@ -98,10 +121,16 @@ fn routine<'a>(listing: &'a Listing, kernel: &str, name: &str) -> &'a [String] {
 
 #[test]
 fn no_kernel_multiplies_within_a_block() {
-    let Some(listing) = disassemble(release_binary()) else { return };
-    for (kernel, isa) in
-        ["permute", "masked", "planes"].into_iter().flat_map(|kernel| [(kernel, "avx512"), (kernel, "avx2")])
-    {
+    // The tests' own program has the same routines, and is at hand for an emulated machine too.
+    let is_emulated = std::env::var_os("OBJDUMP").is_some();
+    let program = if is_emulated { std::env::current_exe().unwrap() } else { release_binary().into() };
+    let Some(listing) = disassemble(&program) else { return };
+    let back_ends: &[&str] =
+        if cfg!(target_arch = "x86_64") { &["avx512vbmi", "avx512", "avx2"] } else { &["neon"] };
+    let pairs = ["permute", "masked", "planes"]
+        .into_iter()
+        .flat_map(|kernel| back_ends.iter().map(move |&isa| (kernel, isa)));
+    for (kernel, isa) in pairs.filter(|&pair| pair != ("masked", "avx512vbmi")) {
         let any_shape: &[usize] = if kernel == "masked" { &[4, 1] } else { &[4, 1, 2, 3] };
         let declared: [(_, &[usize]); 2] = match kernel {
             "planes" => [("full_4096_columns", &[4; 32]), ("full_11008_columns", &[4; 86])],
@@ -112,7 +141,10 @@ fn no_kernel_multiplies_within_a_block() {
             let is_accumulation = accumulation(kernel, isa);
             let wanted = wanted(kernel, isa, blocks, name == "block_any");
             assert_eq!(stretches(code, is_accumulation), wanted, "{kernel} {isa} {name}");
-            assert!(!code.iter().any(|instruction| instruction.starts_with("call")), "a call could hide one");
+            assert!(
+                !code.iter().any(|i| ["call", "bl ", "blr"].iter().any(|call| i.starts_with(call))),
+                "a call could hide one"
+            );
 
             // The check can fail: a multiplication anywhere inside the first block shows.
             let inside: Vec<_> =
@@ -121,6 +153,8 @@ fn no_kernel_multiplies_within_a_block() {
                 (1, "vmulps zmm0,zmm0,zmm1"),
                 (wanted[0] / 2, "imul   eax,ebx"),
                 (wanted[0] - 1, "vpmaddwd ymm0,ymm0,ymm1"),
+                (2, "fmla v0.4s, v1.4s, v2.4s"),
+                (3, "sdot v0.4s, v1.16b, v2.16b"),
             ] {
                 let mut tainted = code.to_vec();
                 tainted.insert(inside[at], planted.into());

@@ -76,7 +76,7 @@ fn product<K: KernelSet>(matrix: &PackedMatrix, options: &LoadOptions, kernels: 
     let mut layer = Layer::with_kernels(matrix.clone(), options, kernels).unwrap();
     let shape = matrix.shape();
     let has_kernel = K::SHAPES.contains(&shape) && options.isa != Some(Isa::Portable);
-    let is_slower = (options.kernel, options.isa) == (Kernel::Masked, Some(Isa::Avx2)) && K::FULLY_UNROLLED;
+    let is_slower = options.kernel == Kernel::Masked && options.isa != Some(Isa::Avx512) && K::FULLY_UNROLLED;
     assert_eq!(layer.is_specialised(), has_kernel && !(is_slower && options.unroll == Unroll::Auto));
     let mut y = vec![f32::NAN; x.len() / shape.inputs * shape.outputs];
     layer.multiply_batch(x, &mut y).unwrap();

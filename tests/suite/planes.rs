@@ -90,7 +90,8 @@ impl Case {
         let shape = self.matrix.shape();
         let mut layer = Layer::from_planes_with_kernels(self.matrix.clone(), options, kernels).unwrap();
         let is_generated = options.kernel == Kernel::Permute && options.isa != Some(Isa::Portable);
-        let is_slower = shape.stages <= 2 && options.isa == Some(Isa::Avx2) && options.unroll == Unroll::Auto;
+        let is_slower =
+            shape.stages <= 2 && options.isa != Some(Isa::Avx512) && options.unroll == Unroll::Auto;
         assert_eq!(layer.is_specialised(), !K::SHAPES.is_empty() && is_generated && !is_slower);
         let mut y = vec![f32::NAN; x.len() / shape.inputs * shape.outputs];
         layer.multiply_batch(x, &mut y).unwrap();
@@ -270,15 +271,13 @@ fn a_batch_gives_each_token_the_bits_that_it_gets_alone() {
 #[test]
 fn an_input_that_is_not_finite_shows_in_the_output() {
     let case = Case::random(64, 300, &[1.0, 0.5], Scaling::Rows, &mut ChaCha8Rng::seed_from_u64(2));
-    for (mut options, bad) in
-        every_kernel().into_iter().flat_map(|options| [(options.clone(), f32::NAN), (options, f32::INFINITY)])
-    {
-        let mut x = [1.0; 600];
-        x[140] = bad;
-        assert!(case.product(&options, AnyShape, &x)[..64].iter().all(|y| !y.is_finite()), "{options:?}");
-        if options.kernel == Kernel::Permute && options.isa != Some(Isa::Portable) {
-            options.prefill = Prefill::Int8;
-            assert!(case.product(&options, AnyShape, &x)[..64].iter().all(|y| !y.is_finite()), "{options:?}");
+    let mut int8 = int8_kernels();
+    int8.iter_mut().for_each(|options| options.prefill = Prefill::Int8);
+    for options in every_kernel().iter().chain(&int8) {
+        for bad in [f32::NAN, f32::INFINITY] {
+            let mut x = [1.0; 600];
+            x[140] = bad;
+            assert!(case.product(options, AnyShape, &x)[..64].iter().all(|y| !y.is_finite()), "{options:?}");
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Writes the kernels as x86-64 assembly text, in Intel syntax.
+//! Writes the kernels as assembly text. Each architecture has a folder.
 //!
 //! Text assembles in milliseconds where as many intrinsics would compile for minutes, it is as fast in
 //! a debug build, and no optimiser can spill an accumulator or slip in a multiplication.
@@ -11,30 +11,22 @@ macro_rules! emit {
     }};
 }
 
-mod masked;
-mod permute;
+mod neon;
+mod pass;
+mod x86;
 
 use fairyfuse_shapes::geometry::{Form, QUARTER, QUARTERS};
 
-pub use self::permute::batch::OPERANDS as BATCH_OPERANDS;
-
-/// A routine's stack has this many bytes of aligned scratch, and then room for eight operands.
-const STACKED_OPERANDS: usize = 1024;
-
-/// The register that holds each field of `Call` on entry. `rbx`, `r14` and `r15` are free.
-pub const OPERANDS: [(&str, &str); 11] = [
-    ("rdi", "codes"),
-    ("rsi", "input"),
-    ("rdx", "sums"),
-    ("rcx", "tiles"),
-    ("r8", "factors"),
-    ("r9", "skip"),
-    ("r10", "tail"),
-    ("r11", "prefetch"),
-    ("r12", "columns"),
-    ("r13", "stages"),
-    ("rax", "scale_bytes"),
-];
+/// Assembly text, and what it needs of the function around it.
+pub struct Routine {
+    pub text: String,
+    /// Each register that holds a field of the call on entry, and that field.
+    pub operands: &'static [(&'static str, &'static str)],
+    /// It may change the registers that a function of this ABI may.
+    pub abi: &'static str,
+    /// It may change these too.
+    pub clobbers: &'static [&'static str],
+}
 
 #[derive(Clone, Copy)]
 pub enum Kernel {
@@ -46,10 +38,13 @@ pub enum Kernel {
     Planes,
 }
 
-#[derive(Clone, Copy, Debug)]
-pub enum Isa {
+/// An instruction set, with one way of looking sums up. The library has an enum with the same variants.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Backend {
+    Avx512Vbmi,
     Avx512,
     Avx2,
+    Neon,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -68,8 +63,16 @@ pub struct Size {
     pub stages: Option<usize>,
 }
 
-impl Isa {
-    pub const ALL: [Self; 2] = [Self::Avx512, Self::Avx2];
+impl Backend {
+    pub const ALL: [Self; 4] = [Self::Avx512Vbmi, Self::Avx512, Self::Avx2, Self::Neon];
+
+    /// The `cfg` under which the library has it.
+    pub fn cfg(self) -> &'static str {
+        match self {
+            Self::Avx512Vbmi | Self::Avx512 | Self::Avx2 => "x86",
+            Self::Neon => "neon",
+        }
+    }
 }
 
 impl Size {
@@ -102,27 +105,40 @@ impl Kernel {
         }
     }
 
-    /// The body of a routine. Without a `size` it serves any shape.
-    pub fn assembly(self, isa: Isa, size: Option<Size>, unroll: Unroll) -> String {
-        in_frame(|text| match self {
-            Self::Permute => permute::routine(text, isa, Form::Complex, size, unroll),
-            Self::Planes => permute::routine(text, isa, Form::Real, size, unroll),
-            Self::Masked => masked::routine(text, isa, size, unroll),
-        })
+    /// The back end whose routine serves `backend`. `masked` looks nothing up, so AVX-512 has only one.
+    pub fn served_by(self, backend: Backend) -> Backend {
+        match (self, backend) {
+            (Self::Masked, Backend::Avx512Vbmi) => Backend::Avx512,
+            _ => backend,
+        }
+    }
+
+    /// Without a `size`, the routine serves any shape.
+    pub fn routine(self, backend: Backend, size: Option<Size>, unroll: Unroll) -> Routine {
+        let permute = |form: Form| match backend {
+            Backend::Avx512Vbmi => x86::permute(&x86::VPERMB, form, size, unroll),
+            Backend::Avx512 => x86::permute(&x86::VPERMI2W, form, size, unroll),
+            Backend::Avx2 => x86::permute(&x86::VPSHUFB, form, size, unroll),
+            Backend::Neon => neon::permute(form, size, unroll),
+        };
+        match (self, backend) {
+            (Self::Permute, _) => permute(Form::Complex),
+            (Self::Planes, _) => permute(Form::Real),
+            (Self::Masked, Backend::Avx512Vbmi | Backend::Avx512) => {
+                x86::masked(x86::Isa::Avx512, size, unroll)
+            }
+            (Self::Masked, Backend::Avx2) => x86::masked(x86::Isa::Avx2, size, unroll),
+            (Self::Masked, Backend::Neon) => neon::masked(size, unroll),
+        }
     }
 }
 
-/// The body of a routine that looks several tokens up in one block of any layer.
-pub fn batch_assembly(isa: Isa, form: Form) -> String {
-    in_frame(|text| permute::batch::routine(text, isa, form))
-}
-
-fn in_frame(write: impl FnOnce(&mut String)) -> String {
-    let mut text = String::new();
-    let frame = STACKED_OPERANDS + 64;
-    // `rbx` and `rbp` cannot be declared as clobbered.
-    emit!(text, "push rbx", "push rbp", "mov rbp, rsp", "sub rsp, {frame}", "and rsp, -64");
-    write(&mut text);
-    emit!(text, "vzeroupper", "mov rsp, rbp", "pop rbp", "pop rbx");
-    text
+/// A routine that looks several tokens up in one block of any layer.
+pub fn batch_routine(backend: Backend, form: Form) -> Routine {
+    match backend {
+        Backend::Avx512Vbmi => x86::batch(&x86::VPERMB, form),
+        Backend::Avx512 => x86::batch(&x86::VPERMI2W, form),
+        Backend::Avx2 => x86::batch(&x86::VPSHUFB, form),
+        Backend::Neon => neon::batch(form),
+    }
 }

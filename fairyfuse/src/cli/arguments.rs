@@ -35,7 +35,7 @@ type Auto<T> = Option<T>;
 #[derive(Args)]
 #[command(next_help_heading = "Running")]
 pub struct Running {
-    /// Threads [default: as many as affinity and container quotas allow]
+    /// Threads [default: one for each performance core, within affinity and container quotas]
     #[arg(long, short, value_name = "N", value_parser = at_least(1))]
     threads: Option<usize>,
     /// Pin each thread to a CPU, and keep its rows on its own NUMA node
@@ -45,7 +45,7 @@ pub struct Running {
     #[arg(long, default_value = "auto", value_parser = one_of(&[("auto", Kernel::Permute), ("permute", Kernel::Permute), ("masked", Kernel::Masked)]))]
     kernel: Kernel,
     /// The instruction set
-    #[arg(long, default_value = "auto", value_parser = one_of(&[("auto", None), ("avx512", Some(Isa::Avx512)), ("avx2", Some(Isa::Avx2)), ("portable", Some(Isa::Portable))]))]
+    #[arg(long, default_value = "auto", value_parser = one_of(&[("auto", None), ("avx512", Some(Isa::Avx512)), ("avx2", Some(Isa::Avx2)), ("neon", Some(Isa::Neon)), ("portable", Some(Isa::Portable))]))]
     isa: Auto<Isa>,
     /// Where to use fully unrolled kernels: wherever one was compiled, everywhere, or nowhere
     #[arg(long, default_value = "auto", value_parser = one_of(&[("auto", Unroll::Auto), ("full", Unroll::Full), ("block", Unroll::Block)]))]

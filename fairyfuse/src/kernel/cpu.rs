@@ -2,9 +2,11 @@
 
 use std::fmt;
 
+#[cfg(neon)]
+use super::neon::Neon;
 use super::simd::Portable;
 #[cfg(x86)]
-use super::simd::{Avx2, Avx512};
+use super::x86::{Avx2, Avx512, Vbmi, has_slow_word_lookups};
 use crate::error::{Error, Result};
 
 /// An instruction set for which FairyFuse has kernels.
@@ -17,11 +19,13 @@ pub enum Isa {
     Avx2,
     /// Plain Rust, for every other CPU.
     Portable,
+    /// NEON, which every aarch64 CPU has.
+    Neon,
 }
 
 impl Isa {
     /// Every instruction set, the fastest first.
-    pub const ALL: &'static [Self] = &[Self::Avx512, Self::Avx2, Self::Portable];
+    pub const ALL: &'static [Self] = &[Self::Avx512, Self::Avx2, Self::Neon, Self::Portable];
 
     /// Whether this CPU and this build can run it.
     ///
@@ -31,25 +35,51 @@ impl Isa {
     pub fn is_available(self) -> bool {
         Cpu::new(Some(self)).is_ok()
     }
+
+    pub(super) fn name(self) -> &'static str {
+        match self {
+            Self::Avx512 => "avx512",
+            Self::Avx2 => "avx2",
+            Self::Neon => "neon",
+            Self::Portable => "portable",
+        }
+    }
 }
 
 impl fmt::Display for Isa {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
-            Self::Avx512 => "avx512",
-            Self::Avx2 => "avx2",
-            Self::Portable => "portable",
-        })
+        f.pad(self.name())
     }
+}
+
+/// An instruction set, with one way of looking sums up. Each has generated routines, and tables of its own.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Backend {
+    /// `vpermb`.
+    #[cfg(x86)]
+    Avx512Vbmi,
+    /// `vpermi2w`.
+    #[cfg(x86)]
+    Avx512,
+    /// `vpshufb`.
+    #[cfg(x86)]
+    Avx2,
+    /// `tbl`.
+    #[cfg(neon)]
+    Neon,
 }
 
 /// Proof that an instruction set is present.
 #[derive(Clone, Copy)]
 pub(crate) enum Cpu {
     #[cfg(x86)]
+    Avx512Vbmi(Avx512, Vbmi),
+    #[cfg(x86)]
     Avx512(Avx512),
     #[cfg(x86)]
     Avx2(Avx2),
+    #[cfg(neon)]
+    Neon(Neon),
     Portable(Portable),
 }
 
@@ -66,11 +96,18 @@ impl Cpu {
     fn detect(isa: Isa) -> Result<Self, Vec<&'static str>> {
         match isa {
             #[cfg(x86)]
-            Isa::Avx512 => Avx512::detect().map(Self::Avx512),
+            Isa::Avx512 => Avx512::detect().map(|avx512| match Vbmi::detect() {
+                Ok(vbmi) if has_slow_word_lookups() => Self::Avx512Vbmi(avx512, vbmi),
+                _ => Self::Avx512(avx512),
+            }),
             #[cfg(x86)]
             Isa::Avx2 => Avx2::detect().map(Self::Avx2),
             #[cfg(not(x86))]
             Isa::Avx512 | Isa::Avx2 => Err(vec!["the x86-64 back ends in this build"]),
+            #[cfg(neon)]
+            Isa::Neon => Neon::detect().map(Self::Neon),
+            #[cfg(not(neon))]
+            Isa::Neon => Err(vec!["the aarch64 back end in this build"]),
             Isa::Portable => Ok(Self::Portable(Portable)),
         }
     }
@@ -79,14 +116,60 @@ impl Cpu {
     pub fn isa(self) -> Isa {
         match self {
             #[cfg(x86)]
-            Self::Avx512(_) => Isa::Avx512,
+            Self::Avx512Vbmi(..) | Self::Avx512(_) => Isa::Avx512,
             #[cfg(x86)]
             Self::Avx2(_) => Isa::Avx2,
+            #[cfg(neon)]
+            Self::Neon(_) => Isa::Neon,
             Self::Portable(_) => Isa::Portable,
         }
     }
 
-    /// Every instruction set that a test can run here. Says which it cannot, past the test's capture.
+    /// Portable code has none.
+    #[inline]
+    pub fn backend(self) -> Option<Backend> {
+        match self {
+            #[cfg(x86)]
+            Self::Avx512Vbmi(..) => Some(Backend::Avx512Vbmi),
+            #[cfg(x86)]
+            Self::Avx512(_) => Some(Backend::Avx512),
+            #[cfg(x86)]
+            Self::Avx2(_) => Some(Backend::Avx2),
+            #[cfg(neon)]
+            Self::Neon(_) => Some(Backend::Neon),
+            Self::Portable(_) => None,
+        }
+    }
+
+    /// The instruction set, and the instruction that `permute` looks up with.
+    pub fn lookup_name(self) -> &'static str {
+        match self.backend() {
+            #[cfg(x86)]
+            Some(Backend::Avx512Vbmi) => "avx512 vpermb",
+            #[cfg(x86)]
+            Some(Backend::Avx512) => "avx512 vpermi2w",
+            #[cfg(x86)]
+            Some(Backend::Avx2) => "avx2 vpshufb",
+            #[cfg(neon)]
+            Some(Backend::Neon) => "neon tbl",
+            None => "portable",
+        }
+    }
+
+    /// Every back end that can run here, chosen or not, and last the portable code.
+    pub fn available() -> Vec<Self> {
+        #[cfg(x86)]
+        let vectors = [
+            Avx512::detect().and_then(|avx512| Ok(Self::Avx512Vbmi(avx512, Vbmi::detect()?))),
+            Avx512::detect().map(Self::Avx512),
+            Self::detect(Isa::Avx2),
+        ];
+        #[cfg(not(x86))]
+        let vectors = [Self::detect(Isa::Neon)];
+        vectors.into_iter().flatten().chain([Self::Portable(Portable)]).collect()
+    }
+
+    /// The same for a test. Says which instruction sets it cannot run, past the test's capture.
     #[cfg(test)]
     pub fn all() -> Vec<Self> {
         use std::io::Write;
@@ -97,7 +180,8 @@ impl Cpu {
                     .unwrap();
             }
         });
-        let all: Vec<_> = Isa::ALL.iter().filter_map(|&isa| Self::detect(isa).ok()).collect();
+        let all = Self::available();
+        assert!(all.len() > 1 || !cfg!(neon), "only the portable kernels were found");
         #[cfg(x86)]
         assert!(all.len() > 1 || !is_x86_feature_detected!("avx2"), "only the portable kernels were found");
         if let Ok(wanted) = std::env::var("FAIRYFUSE_TEST_ISA") {

@@ -12,7 +12,7 @@ use rustix::mm::{MprotectFlags, mprotect};
 
 use super::attention::{self, Line, PAGE, Query};
 use super::dense::{self, Floats};
-use super::int8::{self, Integers, Rounding};
+use super::int8::{self, Integers, Multiplier, Rounding};
 use super::layout::{self, Codes, Form, Layout, Parts, Sums};
 use super::{AnyShape, Builtin, Cpu, KernelSet, Shape, masked, permute, vector};
 
@@ -185,13 +185,14 @@ impl Case {
             rounding.round_block(self.cpu, self.block(at / tokens), out);
         }
         self.last_of_batch(tokens, |tiles, sums| {
-            int8::multiply(self.cpu, self.codes(), integers, tiles, &input, sums);
+            int8::multiply(self.codes(), integers, tiles, &input, sums);
         })
     }
 
     fn check<K: KernelSet>(&self) {
         let mut results = vec![self.permute::<K>()];
-        for (rounding, integers) in Rounding::all(self.cpu, self.codes()) {
+        let multipliers = Multiplier::available(self.cpu).into_iter();
+        for (rounding, integers) in multipliers.flat_map(|it| Rounding::ways(it, &[self.codes()])) {
             results.extend([1, 6, 11].map(|tokens| self.int8(rounding, &integers[0], tokens)));
         }
         let wanted = self.masked::<K>();

@@ -2,6 +2,9 @@
 //!
 //! Every function here is safe to call: it takes a [`Cpu`], which proves that its instruction set is
 //! present, and it checks the sizes of its buffers.
+//!
+//! What only one architecture runs lies in its folder, `x86` or `neon`. The enums `Cpu`, `Backend` and `Multiplier` lead
+//! there. They have only the variants that this build can run, and every `match` on them is exhaustive.
 
 #![allow(unsafe_code)]
 
@@ -15,18 +18,23 @@ pub(crate) mod dense;
 #[cfg(all(test, target_os = "linux"))]
 mod guard_pages;
 mod hadamard;
-#[cfg_attr(not(x86), expect(dead_code, reason = "only x86-64 has a mode that multiplies"))]
+#[cfg_attr(not(vectors), allow(unused, reason = "portable code has nothing to multiply bytes with"))]
 pub(crate) mod int8;
 pub(crate) mod layout;
 pub(crate) mod masked;
+#[cfg(neon)]
+mod neon;
 mod packing;
 pub(crate) mod permute;
 mod rotation;
+pub(crate) mod self_check;
 mod set;
 pub(crate) mod vector;
+#[cfg(x86)]
+mod x86;
 
 pub(crate) use cpu::Cpu;
-pub use cpu::Isa;
+pub use cpu::{Backend, Isa};
 pub(crate) use rotation::Rotation;
 pub use set::{AnyShape, Builtin, Call, Covers, KernelSet, Shape};
 

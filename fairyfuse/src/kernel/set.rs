@@ -4,7 +4,7 @@ use std::fmt;
 
 use fairyfuse_shapes::limits::{MOST_INPUTS, MOST_OUTPUTS, MOST_STAGES};
 
-use super::Isa;
+use super::Backend;
 use crate::error::{Error, Result};
 
 /// The size of a packed layer. It prints as [`kernels!`](crate::kernels) takes it.
@@ -62,23 +62,23 @@ pub trait KernelSet: Send + Sync + 'static {
     /// Runs the set's `permute` routine for `call`, if it has one.
     ///
     /// # Safety
-    /// The CPU must have `isa`, and the buffers of `call` must have the sizes that it implies.
+    /// The CPU must have `backend`, and the buffers of `call` must have the sizes that it implies.
     #[doc(hidden)]
-    unsafe fn permute(isa: Isa, call: &Call) -> bool;
+    unsafe fn permute(backend: Backend, call: &Call) -> bool;
 
     /// Runs the set's `masked` routine for `call`, if it has one.
     ///
     /// # Safety
     /// As for `permute`.
     #[doc(hidden)]
-    unsafe fn masked(isa: Isa, call: &Call) -> bool;
+    unsafe fn masked(backend: Backend, call: &Call) -> bool;
 
     /// Runs the set's `permute` routine on real planes for `call`, if it has one.
     ///
     /// # Safety
     /// As for `permute`.
     #[doc(hidden)]
-    unsafe fn planes(_isa: Isa, _call: &Call) -> bool {
+    unsafe fn planes(_backend: Backend, _call: &Call) -> bool {
         false
     }
 }
@@ -129,6 +129,22 @@ macro_rules! __on_x86 {
 #[doc(hidden)]
 #[macro_export]
 macro_rules! __on_x86 {
+    ($($code:tt)*) => {};
+}
+
+/// Expands to its contents where the NEON back end is compiled.
+#[cfg(neon)]
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __on_neon {
+    ($($code:tt)*) => { $($code)* };
+}
+
+/// Expands to its contents where the NEON back end is compiled.
+#[cfg(not(neon))]
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __on_neon {
     ($($code:tt)*) => {};
 }
 

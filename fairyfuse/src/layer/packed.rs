@@ -179,7 +179,7 @@ impl Packed {
             for first in tiles.clone().step_by(int8::TILES) {
                 let run = first..tiles.end.min(first + int8::TILES);
                 let sums = sums.resize(run.len() * tokens);
-                int8::multiply(cpu, self.codes(), integers, run.clone(), input, sums);
+                int8::multiply(self.codes(), integers, run.clone(), input, sums);
                 self.finish_batch(cpu, run, 0..tokens, sums, out);
             }
         });

@@ -63,6 +63,7 @@ mod tests {
     use super::*;
     use crate::convert::{RandomModel, RandomWeights};
     use crate::kernel::Isa;
+    use crate::kernel::int8::Multiplier;
     use crate::model::LoadOptions;
 
     #[test]
@@ -77,7 +78,7 @@ mod tests {
                 auto.context().feed(tokens).unwrap() == exact.context().feed(tokens).unwrap()
             };
             assert!(is_exact(&[1, 2]));
-            assert_eq!(is_exact(&[1; 8]), auto.isa() == Isa::Portable || auto.int8_from.prompt > 8);
+            assert_eq!(is_exact(&[1; 8]), Multiplier::best(auto.cpu).is_none() || auto.int8_from.prompt > 8);
             assert!(auto.isa() != Isa::Avx2 || auto.int8_from.prompt <= 8);
         }
     }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use crate::error::{Error, Result};
 use crate::format::PackedWeights;
+use crate::kernel::int8::Multiplier;
 use crate::kernel::layout::Form;
 use crate::kernel::{Cpu, Isa, KernelSet, Shape};
 use crate::layer::Kernel;
@@ -20,7 +21,8 @@ use crate::os::Team;
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct LoadOptions {
-    /// Threads per context, the caller's included. By default, as many as affinity and quotas allow.
+    /// Threads per context, the caller's included. By default, one for each performance core that affinity
+    /// and quotas allow; a machine with fewer than four gets more.
     pub threads: Option<usize>,
     /// A pool to draw threads from, in place of a new one. The calling thread stands in for one of them.
     pub pool: Option<Arc<rayon::ThreadPool>>,
@@ -86,16 +88,23 @@ pub enum Prefill {
     /// The multiplication-free kernel, with exactly the results of one token at a time.
     Exact,
     /// Rounds activations to 8 bits and mostly multiplies, which is faster and a little less precise. It needs
-    /// AVX2 and the `permute` kernel. The head, and layers of more than 6 stages, stay exact.
+    /// AVX2, or NEON with `dotprod`, and the `permute` kernel. The head, and layers of more than 6 stages, stay exact.
     Int8,
 }
 
 impl LoadOptions {
     pub(crate) fn cpu(&self) -> Result<Cpu> {
         let cpu = Cpu::new(self.isa)?;
-        if self.prefill == Prefill::Int8 && (cpu.isa() == Isa::Portable || self.kernel != Kernel::Permute) {
+        if self.prefill == Prefill::Int8
+            && (Multiplier::best(cpu).is_none() || self.kernel != Kernel::Permute)
+        {
+            let lack = if cpu.isa() == Isa::Neon && self.kernel == Kernel::Permute {
+                " without dotprod"
+            } else {
+                ""
+            };
             let problem = format!(
-                "int8 prefill is not implemented for {} on {}; leave prefill on auto",
+                "int8 prefill is not implemented for {} on {}{lack}; leave prefill on auto",
                 self.kernel,
                 cpu.isa()
             );
@@ -119,10 +128,11 @@ impl LoadOptions {
         // On real planes, `masked` is plain Rust.
         let is_generated = self.kernel == Kernel::Permute || weights.layout.form == Form::Complex;
         // Fully unrolled code for AVX2 outgrows the instruction cache. `masked` then takes 1.7 times as long, and one
-        // or two real planes, which use each instruction only a few times, take 5% longer.
+        // or two real planes, which use each instruction only a few times, take 5% longer. NEON's code is longer still.
         let has_few_planes = weights.layout.form == Form::Real && weights.layout.stages <= 2;
-        let is_slower =
-            (self.kernel == Kernel::Masked || has_few_planes) && cpu.isa() == Isa::Avx2 && K::FULLY_UNROLLED;
+        let is_slower = (self.kernel == Kernel::Masked || has_few_planes)
+            && cpu.isa() != Isa::Avx512
+            && K::FULLY_UNROLLED;
         is_generated
             && !(is_slower && self.unroll == Unroll::Auto)
             && self.unroll != Unroll::Block

@@ -62,20 +62,25 @@ pub fn kernels_where(keep: impl Fn(&LoadOptions) -> bool) -> Vec<LoadOptions> {
     kept
 }
 
-/// Those that have an `int8` path.
+/// Those that have an `int8` path. On NEON that needs `dotprod`.
 pub fn int8_kernels() -> Vec<LoadOptions> {
+    #[cfg(target_arch = "aarch64")]
+    if !std::arch::is_aarch64_feature_detected!("dotprod") {
+        skipped("the int8 path, which needs dotprod");
+        return Vec::new();
+    }
     kernels_where(|options| options.kernel == Kernel::Permute && options.isa != Some(Isa::Portable))
 }
 
 /// Found out without the library, so that a fault in its detection cannot turn tests off.
 pub fn should_have_vector_kernels() -> bool {
     #[cfg(target_arch = "x86_64")]
-    if option_env!("FAIRYFUSE_PORTABLE").is_none_or(|value| ["", "0"].contains(&value)) {
-        return is_x86_feature_detected!("avx2")
-            && is_x86_feature_detected!("fma")
-            && is_x86_feature_detected!("f16c");
-    }
-    false
+    let has_features = is_x86_feature_detected!("avx2")
+        && is_x86_feature_detected!("fma")
+        && is_x86_feature_detected!("f16c");
+    #[cfg(not(target_arch = "x86_64"))]
+    let has_features = cfg!(target_arch = "aarch64");
+    has_features && option_env!("FAIRYFUSE_PORTABLE").is_none_or(|value| ["", "0"].contains(&value))
 }
 
 /// The default options of some kind, with a change.

@@ -2,21 +2,23 @@
 //!
 //! A batch is bound by arithmetic, not by memory. So each block of a tile is expanded once into a
 //! *panel* of real 8-bit weights, and every token of the batch, rounded to 8 bits, is multiplied by it.
-//! Binary and ternary weights have a faster way, in [`lookup`].
+//! On AVX2, binary and ternary weights have a faster way, in `lookup`.
 
-mod complex;
+pub(super) mod complex;
+pub(super) mod dot;
 #[cfg(x86)]
-mod gather;
-mod lookup;
-mod real;
-#[cfg(x86)]
-mod x86;
+pub(super) mod lookup;
+mod multiplier;
+pub(super) mod real;
 
 use std::ops::Range;
 
+pub(crate) use self::multiplier::Multiplier;
 use super::Cpu;
 use super::layout::{Codes, Form, LINE, Layout, Parts, Piece, Sums};
 use super::simd::prefetch;
+#[cfg(x86)]
+use super::x86::{self, Avx2};
 
 /// The most tiles that should be multiplied together. Their sums for a batch stay in the second cache.
 pub(crate) const TILES: usize = 4;
@@ -29,52 +31,66 @@ pub(crate) enum Rounding {
     Real {
         reach: i16,
     },
+    #[cfg(x86)]
     Lookup,
 }
 
-/// A layer's factors as small integers.
+/// A layer's factors as small integers, with the proof that the CPU can multiply by them.
 pub(crate) enum Integers {
-    Complex(complex::IntegerScales),
-    Real(real::Heights),
+    Complex(Multiplier, complex::IntegerScales),
+    Real(Multiplier, real::Heights),
     /// Its planes all have one span.
-    Lookup,
+    #[cfg(x86)]
+    Lookup(Avx2),
 }
+
+/// A way of the `int8` path, with the integers of each layer that takes it.
+pub(crate) type Way = (Rounding, Vec<Integers>);
 
 impl Rounding {
-    /// The fastest way that suits all of `layers`, if any does, with the integers of each.
-    pub fn choose(cpu: Cpu, layers: &[Codes<'_>]) -> Option<(Self, Vec<Integers>)> {
-        let modes = complex::Mode::available(cpu);
-        match layers.first().filter(|_| !modes.is_empty())?.layout.form {
-            Form::Complex => modes.iter().find_map(|&mode| Self::complex(mode, layers)),
-            // VNNI multiplies and adds in one instruction, which leaves lookups nothing to gain.
-            Form::Real if modes != [complex::Mode::Vnni] && layers.iter().all(lookup::suits) => {
-                Some((Self::Lookup, layers.iter().map(|_| Integers::Lookup).collect()))
-            }
-            Form::Real => {
-                let heights: Vec<_> =
-                    layers.iter().map(|layer| real::Heights::new(layer.factors)).collect::<Option<_>>()?;
-                let reach = heights.iter().map(real::Heights::reach).max()?;
-                Some((Self::Real { reach }, heights.into_iter().map(Integers::Real).collect()))
-            }
-        }
+    /// The fastest way that suits all of `layers`, if any does.
+    pub fn choose(cpu: Cpu, layers: &[Codes<'_>]) -> Option<Way> {
+        Self::ways(Multiplier::best(cpu)?, layers).into_iter().next()
     }
 
-    fn complex(mode: complex::Mode, layers: &[Codes<'_>]) -> Option<(Self, Vec<Integers>)> {
-        let scales =
-            layers.iter().map(|layer| complex::IntegerScales::new(layer.factors.as_chunks().0, mode));
-        let integers = scales.map(|scales| scales.map(Integers::Complex)).collect::<Option<_>>()?;
-        Some((Self::Complex(mode), integers))
-    }
-
-    /// Every way that suits `layer`.
-    #[cfg(test)]
-    pub fn all(cpu: Cpu, layer: Codes<'_>) -> Vec<(Self, Vec<Integers>)> {
-        match layer.layout.form {
-            Form::Complex => complex::Mode::available(cpu)
+    /// Every way of `multiplier` that suits all of `layers`, the fastest first.
+    pub fn ways(multiplier: Multiplier, layers: &[Codes<'_>]) -> Vec<Way> {
+        if layers.first().is_some_and(|layer| layer.layout.form == Form::Complex) {
+            return multiplier
+                .modes()
                 .iter()
-                .filter_map(|&mode| Self::complex(mode, &[layer]))
-                .collect(),
-            Form::Real => Self::choose(cpu, &[layer]).into_iter().collect(),
+                .filter_map(|&mode| Self::complex(multiplier, mode, layers))
+                .collect();
+        }
+        Self::real(multiplier, layers).into_iter().collect()
+    }
+
+    fn complex(multiplier: Multiplier, mode: complex::Mode, layers: &[Codes<'_>]) -> Option<Way> {
+        let integers = layers.iter().map(|layer| {
+            let scales = complex::IntegerScales::new(layer.factors.as_chunks().0, mode)?;
+            Some(Integers::Complex(multiplier, scales))
+        });
+        Some((Self::Complex(mode), integers.collect::<Option<_>>()?))
+    }
+
+    fn real(multiplier: Multiplier, layers: &[Codes<'_>]) -> Option<Way> {
+        let heights: Vec<_> =
+            layers.iter().map(|layer| real::Heights::new(layer.factors)).collect::<Option<_>>()?;
+        let reach = heights.iter().map(real::Heights::reach).max()?;
+        #[cfg(x86)]
+        if let Some(avx2) = multiplier.for_lookups().filter(|_| layers.iter().all(lookup::suits)) {
+            return Some((Self::Lookup, layers.iter().map(|_| Integers::Lookup(avx2)).collect()));
+        }
+        let integers = heights.into_iter().map(|heights| Integers::Real(multiplier, heights));
+        Some((Self::Real { reach }, integers.collect()))
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Complex(complex::Mode::Wide) => "int8, wide",
+            Self::Complex(_) | Self::Real { .. } => "int8",
+            #[cfg(x86)]
+            Self::Lookup => "int8, lookups",
         }
     }
 
@@ -83,6 +99,7 @@ impl Rounding {
         match self {
             Self::Complex(_) => size_of::<complex::InputBlock>(),
             Self::Real { .. } => size_of::<real::InputBlock>(),
+            #[cfg(x86)]
             Self::Lookup => size_of::<lookup::InputBlock>(),
         }
     }
@@ -92,6 +109,7 @@ impl Rounding {
         match self {
             Self::Complex(mode) => complex::round_block(cpu, mode, parts, bytemuck::from_bytes_mut(out)),
             Self::Real { reach } => real::round_block(cpu, reach, parts[0], bytemuck::from_bytes_mut(out)),
+            #[cfg(x86)]
             Self::Lookup => lookup::round_block(cpu, parts[0], bytemuck::from_bytes_mut(out)),
         }
     }
@@ -105,8 +123,9 @@ impl Integers {
         // Cycles for 64 by 128 real weights, as measured on AVX2.
         let exact = 110 * planes;
         let (expansion, token) = match self {
-            Self::Lookup => (100 * planes, 20 + 65 * planes),
-            Self::Real(_) | Self::Complex(_) => (600 * planes.div_ceil(4), 190),
+            #[cfg(x86)]
+            Self::Lookup(_) => (100 * planes, 20 + 65 * planes),
+            Self::Real(..) | Self::Complex(..) => (600 * planes.div_ceil(4), 190),
         };
         let pieces = layout.tiles * layout.blocks() * layout.form.parts();
         pieces as i64 * ((tokens * exact) as i64 - (tokens * token + expansions * expansion) as i64)
@@ -116,7 +135,6 @@ impl Integers {
 /// Sets `sums` to the products of `tiles` and each token, with all tokens of a tile together. `input` holds the
 /// tokens' first blocks, then their second ones, and so on, rounded in the way that came with `integers`.
 pub(crate) fn multiply(
-    cpu: Cpu,
     codes: Codes<'_>,
     integers: &Integers,
     tiles: Range<usize>,
@@ -125,30 +143,51 @@ pub(crate) fn multiply(
 ) {
     sums.fill([0.0; _]);
     match integers {
-        Integers::Complex(scales) => {
-            complex::multiply(cpu, codes, scales, tiles, bytemuck::cast_slice(input), sums);
+        Integers::Complex(multiplier, scales) => {
+            assert_eq!(scales.terms, codes.layout.terms());
+            multiplier.complex(scales, Work::new(codes, tiles, input, sums));
+            sums.as_flattened_mut().iter_mut().for_each(|sum| *sum *= scales.unit);
         }
-        Integers::Real(heights) => {
-            real::multiply(cpu, codes, heights, tiles, bytemuck::cast_slice(input), sums);
+        Integers::Real(multiplier, heights) => {
+            assert_eq!(heights.planes, codes.layout.terms());
+            multiplier.real(heights, Work::new(codes, tiles, input, sums));
         }
-        Integers::Lookup => lookup::multiply(cpu, codes, tiles, bytemuck::cast_slice(input), sums),
+        #[cfg(x86)]
+        Integers::Lookup(avx2) => {
+            assert!(lookup::suits(&codes));
+            x86::int8::look_up(*avx2, Work::new(codes, tiles, input, sums));
+        }
     }
 }
 
-/// One block of one tile, with what each token has for it.
-struct Visit<'a, 'w, T> {
-    piece: Piece<'a>,
-    ahead: &'a mut Ahead<'w>,
+/// The arguments of [`multiply`], for inputs whose blocks are of type `T`.
+pub(super) struct Work<'a, T> {
+    pub codes: Codes<'a>,
+    tiles: Range<usize>,
     input: &'a [T],
     sums: &'a mut [Sums],
 }
 
+impl<'a, T: bytemuck::Pod> Work<'a, T> {
+    pub fn new(codes: Codes<'a>, tiles: Range<usize>, input: &'a [u8], sums: &'a mut [Sums]) -> Self {
+        Self { codes, tiles, input: bytemuck::cast_slice(input), sums }
+    }
+}
+
+/// One block of one tile, with what each token has for it.
+pub(super) struct Visit<'a, 'w, T> {
+    pub piece: Piece<'a>,
+    pub ahead: &'a mut Ahead<'w>,
+    pub input: &'a [T],
+    pub sums: &'a mut [Sums],
+}
+
 /// The weights of the next visit that have yet to be prefetched. Asked for all at once, they would stall the CPU.
-struct Ahead<'a>(&'a [u8]);
+pub(super) struct Ahead<'a>(&'a [u8]);
 
 impl Ahead<'_> {
     #[inline(always)]
-    fn fetch(&mut self, lines: usize) {
+    pub fn fetch(&mut self, lines: usize) {
         if !self.0.is_empty() {
             (0..lines).for_each(|line| prefetch(self.0, line * LINE));
             self.0 = self.0.get(lines * LINE..).unwrap_or_default();
@@ -158,13 +197,8 @@ impl Ahead<'_> {
 
 /// Goes through `tiles` for one block after the other, so that a block's input stays near while it is needed.
 #[inline(always)]
-fn visits<T>(
-    codes: Codes<'_>,
-    tiles: Range<usize>,
-    input: &[T],
-    sums: &mut [Sums],
-    mut visit: impl FnMut(Visit<'_, '_, T>),
-) {
+pub(super) fn visits<T>(work: Work<'_, T>, mut visit: impl FnMut(Visit<'_, '_, T>)) {
+    let Work { codes, tiles, input, sums } = work;
     let layout = codes.layout;
     let tokens = sums.len() / tiles.len();
     assert!(sums.len() == tiles.len() * tokens && input.len() == layout.blocks() * tokens);

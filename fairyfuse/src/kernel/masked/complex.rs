@@ -82,11 +82,12 @@ pub(super) fn multiply<K: KernelSet>(
         stages: layout.stages,
         scale_bytes: 0,
     };
-    // SAFETY: `cpu` proves its instruction set, and every buffer of `call` was checked above.
-    let done =
-        unsafe { (words.specialised && K::masked(cpu.isa(), &call)) || any_shape::masked(cpu.isa(), &call) };
-    if !done {
-        portable(Codes { bytes: run, ..words }, input, sums);
+    let Some(backend) = cpu.backend() else { return portable(Codes { bytes: run, ..words }, input, sums) };
+    // SAFETY: `cpu` proves its back end, and every buffer of `call` was checked above.
+    unsafe {
+        if !(words.specialised && K::masked(backend, &call)) {
+            any_shape::masked(backend, &call);
+        }
     }
 }
 

@@ -4,15 +4,13 @@ use std::cell::RefCell;
 use std::ops::Range;
 
 use fairyfuse_shapes::geometry::QUARTER_LINES;
-use fairyfuse_shapes::tables::Tables;
 
 use super::{block_bytes, prefetch_distance, token_bytes};
 use crate::kernel::layout::{Codes, Form, Sums};
-use crate::kernel::{Cpu, Isa, any_shape};
+use crate::kernel::{Cpu, any_shape};
 use crate::os::Aligned;
 
 /// The arguments of a generated routine, which works on one block of a run of tiles.
-#[cfg_attr(not(x86), expect(dead_code, reason = "only x86-64 has routines that read it"))]
 pub(crate) struct BatchCall {
     /// The run's first codes in this block.
     pub codes: *const u8,
@@ -41,7 +39,7 @@ pub(crate) struct BatchCall {
 
 /// Whether `cpu` can run [`multiply_batch`].
 pub(crate) fn has_batches(cpu: Cpu) -> bool {
-    cpu.isa() != Isa::Portable
+    cpu.backend().is_some()
 }
 
 /// Sets `sums` to the products of `tiles`, which must lie in one group, and two or more tokens' `tables`.
@@ -56,6 +54,7 @@ pub(crate) fn multiply_batch(
     thread_local! {
         static INDICES: RefCell<Aligned<u8>> = RefCell::default();
     }
+    let backend = cpu.backend().expect("the caller has asked `has_batches`");
     let layout = codes.layout;
     let stride = token_bytes(cpu, layout);
     let tokens = tables.len() / stride;
@@ -67,9 +66,7 @@ pub(crate) fn multiply_batch(
     let sums = sums.as_mut_ptr_range();
 
     INDICES.with_borrow_mut(|indices| {
-        let kept_bytes =
-            Tables::WIDE.kept_bytes(layout.terms()).max(Tables::NIBBLE.kept_bytes(layout.terms()));
-        let indices = indices.resize(kept_bytes);
+        let indices = indices.resize(backend.tables().kept_bytes(layout.terms()));
         for block in 0..layout.blocks() {
             let piece = layout.piece(tiles.start, block);
             let tables = tables[block * block_bytes(cpu, layout.form)..].as_ptr();
@@ -90,11 +87,11 @@ pub(crate) fn multiply_batch(
                 quarters: layout.lines(block) / QUARTER_LINES,
                 scale_bytes: layout.scale_bytes(),
             };
-            // SAFETY: `cpu` proves its instruction set, and every buffer of `call` was checked or sized above.
+            // SAFETY: `cpu` proves its back end, and every buffer of `call` was checked or sized above.
             unsafe {
                 match layout.form {
-                    Form::Complex => any_shape::permute_batch(cpu.isa(), &call),
-                    Form::Real => any_shape::planes_batch(cpu.isa(), &call),
+                    Form::Complex => any_shape::permute_batch(backend, &call),
+                    Form::Real => any_shape::planes_batch(backend, &call),
                 }
             }
         }

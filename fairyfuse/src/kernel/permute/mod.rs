@@ -2,13 +2,17 @@
 //!
 //! The routines come from `fairyfuse-macros`. This module makes their tables and checks their buffers.
 
+#[cfg_attr(not(vectors), allow(unused, reason = "portable code takes one token at a time"))]
 mod batch;
 mod portable;
+#[cfg_attr(not(vectors), allow(dead_code, reason = "portable code makes tables of its own"))]
 mod tables;
 
 pub(super) use batch::BatchCall;
 pub(crate) use batch::{has_batches, multiply_batch};
 pub(crate) use tables::{block_bytes, build_tables, token_bytes};
+#[cfg(x86)]
+pub(super) use tables::{digits, entries};
 
 use super::layout::{BLOCK_COLUMNS, Codes, Form, Layout, Sums};
 use super::{Call, Cpu, KernelSet, any_shape};
@@ -28,16 +32,15 @@ pub(crate) fn multiply<K: KernelSet>(
 ) {
     let tables = &tables[..codes.layout.blocks() * block_bytes(cpu, codes.layout.form)];
     let call = prepare(cpu, codes, first, tables, sums);
-    let isa = cpu.isa();
-    // SAFETY: `cpu` proves its instruction set, and `prepare` checked every buffer of `call`.
-    let done = unsafe {
+    let Some(backend) = cpu.backend() else { return portable::multiply(codes, first, tables, sums) };
+    // SAFETY: `cpu` proves its back end, and `prepare` checked every buffer of `call`.
+    unsafe {
         match codes.layout.form {
-            Form::Complex => (codes.specialised && K::permute(isa, &call)) || any_shape::permute(isa, &call),
-            Form::Real => (codes.specialised && K::planes(isa, &call)) || any_shape::planes(isa, &call),
+            Form::Complex if codes.specialised && K::permute(backend, &call) => {}
+            Form::Complex => any_shape::permute(backend, &call),
+            Form::Real if codes.specialised && K::planes(backend, &call) => {}
+            Form::Real => any_shape::planes(backend, &call),
         }
-    };
-    if !done {
-        portable::multiply(codes, first, tables, sums);
     }
 }
 

@@ -8,7 +8,6 @@
 //!
 //! Every instruction set gets the same integers, so all compute the same sums.
 
-use std::array::from_fn;
 use std::mem::offset_of;
 
 use bytemuck::{Pod, Zeroable};
@@ -16,7 +15,9 @@ use fairyfuse_shapes::tables::{HEADER_BYTES, HEADER_TOTALS, HEADER_UNITS, LOW_DI
 
 use crate::kernel::layout::{BLOCK_COLUMNS, Form, Layout, Parts, QUARTER};
 use crate::kernel::simd::{LANES, Simd};
-use crate::kernel::{Cpu, Isa};
+#[cfg(x86)]
+use crate::kernel::x86::tables::{wide_digit_tables, wide_tables};
+use crate::kernel::{Backend, Cpu};
 
 /// The most that `|x|` may add up to in a quarter of a block, with half a unit per column kept for
 /// rounding. It fits AVX2's two digits of 5 and 8 bits, and four of it fit a signed 16-bit lane.
@@ -36,8 +37,6 @@ pub(super) struct Header {
 
 /// A block's rounded activations, by part.
 pub(super) type Rounded = [[i16; BLOCK_COLUMNS]; 2];
-/// The sums for 6 bits.
-type WideTable = [i16; 64];
 /// By digit, the sums for 4 bits.
 type NibbleTable = [[u8; 16]; 2];
 
@@ -45,17 +44,27 @@ type NibbleTable = [[u8; 16]; 2];
 const _: () = {
     assert!(size_of::<Header>() == HEADER_BYTES);
     assert!(offset_of!(Header, units) == HEADER_UNITS && offset_of!(Header, totals) == HEADER_TOTALS);
-    assert!(size_of::<WideTable>() == Tables::WIDE.table_bytes);
     assert!(size_of::<NibbleTable>() == Tables::NIBBLE.table_bytes);
 };
 
+impl Backend {
+    pub(super) fn tables(self) -> Tables {
+        match self {
+            #[cfg(x86)]
+            Self::Avx512Vbmi => Tables::WIDE_DIGITS,
+            #[cfg(x86)]
+            Self::Avx512 => Tables::WIDE,
+            #[cfg(x86)]
+            Self::Avx2 => Tables::NIBBLE,
+            #[cfg(neon)]
+            Self::Neon => Tables::NIBBLE,
+        }
+    }
+}
+
 /// Bytes of a block's header and tables.
 pub(crate) fn block_bytes(cpu: Cpu, form: Form) -> usize {
-    match cpu.isa() {
-        Isa::Avx512 => Tables::WIDE.block_bytes(form),
-        Isa::Avx2 => Tables::NIBBLE.block_bytes(form),
-        Isa::Portable => HEADER_BYTES + size_of::<Rounded>(),
-    }
+    cpu.backend().map_or(HEADER_BYTES + size_of::<Rounded>(), |backend| backend.tables().block_bytes(form))
 }
 
 /// Bytes from one token's tables to the next one's. They have room for an odd number of blocks, since the same
@@ -76,10 +85,16 @@ pub(crate) fn build_tables(cpu: Cpu, form: Form, parts: Parts<'_>, out: &mut [u8
             header.units[part] = round(simd, parts[part], x) / UNIT_SHIFT;
             header.totals[part] = [x.iter().fold(0, |total, x| total + x.abs()); 2];
         }
-        match cpu.isa() {
-            Isa::Avx512 => wide_tables(present, bytemuck::cast_slice_mut(tables)),
-            Isa::Avx2 => nibble_tables(present, bytemuck::cast_slice_mut(tables)),
-            Isa::Portable => *bytemuck::from_bytes_mut(tables) = rounded,
+        match cpu.backend() {
+            #[cfg(x86)]
+            Some(Backend::Avx512Vbmi) => wide_digit_tables(present, bytemuck::cast_slice_mut(tables)),
+            #[cfg(x86)]
+            Some(Backend::Avx512) => wide_tables(present, bytemuck::cast_slice_mut(tables)),
+            #[cfg(x86)]
+            Some(Backend::Avx2) => nibble_tables(present, bytemuck::cast_slice_mut(tables)),
+            #[cfg(neon)]
+            Some(Backend::Neon) => nibble_tables(present, bytemuck::cast_slice_mut(tables)),
+            None => *bytemuck::from_bytes_mut(tables) = rounded,
         }
     });
 }
@@ -112,7 +127,7 @@ fn round<S: Simd>(simd: S, values: &[f32], rounded: &mut [i16; BLOCK_COLUMNS]) -
 
 /// The entries for `BITS` columns. A set bit is a negative sign, so it takes its column's value off.
 #[inline(always)]
-pub(super) fn entries<const BITS: usize, const N: usize>(columns: [i16; BITS]) -> [i16; N] {
+pub(in crate::kernel) fn entries<const BITS: usize, const N: usize>(columns: [i16; BITS]) -> [i16; N] {
     let masks: &[[i16; N]; BITS] = &const {
         let mut masks = [[0; N]; BITS];
         let mut at = 0;
@@ -132,20 +147,15 @@ pub(super) fn entries<const BITS: usize, const N: usize>(columns: [i16; BITS]) -
     table
 }
 
-/// For every three lines, the table of their top bits, and then one for the low 6 bits of each.
+/// The low digit of every entry, and then the high one.
 #[inline(always)]
-fn wide_tables(rounded: &[[i16; BLOCK_COLUMNS]], tables: &mut [WideTable]) {
-    let parts = rounded.len();
-    for (part, x) in rounded.iter().enumerate() {
-        for (lines, tables) in x.as_chunks::<8>().0.chunks(3).zip(tables.chunks_mut(4 * parts)) {
-            let mut top_bits = [0; 6];
-            for (at, line) in lines.iter().enumerate() {
-                tables[(1 + at) * parts + part] = entries::<6, 64>(from_fn(|column| line[column]));
-                top_bits[2 * at..][..2].copy_from_slice(&line[6..]);
-            }
-            tables[part] = entries(top_bits);
-        }
+pub(in crate::kernel) fn digits<const N: usize>(entries: [i16; N]) -> [[u8; N]; 2] {
+    let mut digits = [[0; N]; 2];
+    for (at, entry) in entries.into_iter().enumerate() {
+        digits[0][at] = (entry & ((1 << LOW_DIGIT_BITS) - 1)) as u8;
+        digits[1][at] = (entry >> LOW_DIGIT_BITS) as u8;
     }
+    digits
 }
 
 #[inline(always)]
@@ -153,11 +163,7 @@ fn nibble_tables(rounded: &[[i16; BLOCK_COLUMNS]], tables: &mut [NibbleTable]) {
     let parts = rounded.len();
     for (part, x) in rounded.iter().enumerate() {
         for (lookup, &columns) in x.as_chunks::<4>().0.iter().enumerate() {
-            let [low_digits, high_digits] = &mut tables[lookup * parts + part];
-            for (at, entry) in entries::<4, 16>(columns).into_iter().enumerate() {
-                low_digits[at] = (entry & ((1 << LOW_DIGIT_BITS) - 1)) as u8;
-                high_digits[at] = (entry >> LOW_DIGIT_BITS) as u8;
-            }
+            tables[lookup * parts + part] = digits(entries::<4, 16>(columns));
         }
     }
 }

@@ -1,26 +1,33 @@
 //! Vectors of 16 floats, on every instruction set.
 //!
 //! Code outside the generated kernels is written once against [`Simd`] and compiled for each set. The
-//! width is the same everywhere, so AVX2 and AVX-512 add in the same order and agree to the bit.
+//! width is the same everywhere, so all vector instruction sets add in the same order and agree to the bit.
 
 /// Declares a token type that exists only if the CPU has the listed features. The one list serves both
 /// to detect the features and to compile for them.
-#[cfg(x86)]
+#[cfg(vectors)]
 macro_rules! token {
-    ($name:ident: $($feature:tt),+) => {
+    ($(#[$documentation:meta])* $name:ident: $($feature:tt),+) => {
+        $(#[$documentation])*
         #[derive(Clone, Copy)]
         pub(crate) struct $name(());
 
         impl $name {
             /// The token, or the features that are missing.
             pub fn detect() -> Result<Self, Vec<&'static str>> {
+                #[cfg(neon)]
+                use std::arch::is_aarch64_feature_detected as is_detected;
+                #[cfg(x86)]
+                use std::arch::is_x86_feature_detected as is_detected;
+
                 let mut missing = Vec::new();
-                $(if !is_x86_feature_detected!($feature) { missing.push($feature); })+
+                $(if !is_detected!($feature) { missing.push($feature); })+
                 if missing.is_empty() { Ok(Self(())) } else { Err(missing) }
             }
 
             /// Compiles `code`, and all that is inlined into it, for these features.
             #[inline(always)]
+            #[allow(dead_code, reason = "some tokens only guard a routine of their own")]
             pub fn vectorize<R>(self, code: impl FnOnce() -> R) -> R {
                 $(#[target_feature(enable = $feature)])+
                 fn with_features<R>(code: impl FnOnce() -> R) -> R {
@@ -34,7 +41,7 @@ macro_rules! token {
 }
 
 /// Implements methods of [`Simd`] by intrinsics.
-#[cfg(x86)]
+#[cfg(vectors)]
 macro_rules! intrinsics {
     ($(fn $name:ident($($argument:ident: $kind:ty),*) -> $output:ty = $body:expr;)+) => {$(
         #[inline(always)]
@@ -51,7 +58,7 @@ macro_rules! dispatch {
     ($cpu:expr, |$simd:ident| $body:expr) => {
         match $cpu {
             #[cfg(x86)]
-            Cpu::Avx512($simd) => $simd.vectorize(
+            Cpu::Avx512($simd) | Cpu::Avx512Vbmi($simd, _) => $simd.vectorize(
                 #[inline(always)]
                 || $body,
             ),
@@ -60,21 +67,18 @@ macro_rules! dispatch {
                 #[inline(always)]
                 || $body,
             ),
+            #[cfg(neon)]
+            Cpu::Neon($simd) => $simd.vectorize(
+                #[inline(always)]
+                || $body,
+            ),
             Cpu::Portable($simd) => $body,
         }
     };
 }
 
-#[cfg(x86)]
-mod avx2;
-#[cfg(x86)]
-mod avx512;
 mod portable;
 
-#[cfg(x86)]
-pub(super) use avx2::Avx2;
-#[cfg(x86)]
-pub(super) use avx512::{Avx512, Vnni};
 use half::{bf16, f16};
 pub(super) use portable::Portable;
 
@@ -113,6 +117,13 @@ pub(super) trait Simd: Copy {
     #[inline(always)]
     fn abs(self, a: Self::Vector) -> Self::Vector {
         self.max(a, self.sub(self.splat(0.0), a))
+    }
+
+    #[inline(always)]
+    fn load_i32(self, values: &[i32; LANES]) -> Self::Vector {
+        let mut floats = [0.0; LANES];
+        floats.iter_mut().zip(values).for_each(|(float, &value)| *float = value as f32);
+        self.load(&floats)
     }
 
     /// The nearest integers, for lanes within ±2^22.
@@ -167,11 +178,10 @@ pub(super) trait Simd: Copy {
 /// Asks for the cache line at `offset` bytes from the start of `data`, which may lie past its end.
 #[inline(always)]
 pub(super) fn prefetch<T>(data: &[T], offset: usize) {
-    let address = data.as_ptr().cast::<i8>().wrapping_add(offset);
+    let address = data.as_ptr().cast::<u8>().wrapping_add(offset);
     #[cfg(x86)]
-    // SAFETY: SSE is part of x86-64, and a prefetch cannot fault.
-    unsafe {
-        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T1 }>(address);
-    }
+    super::x86::prefetch(address);
+    #[cfg(neon)]
+    super::neon::prefetch(address);
     let _ = address;
 }

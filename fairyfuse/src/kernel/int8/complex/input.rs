@@ -8,17 +8,17 @@ use crate::kernel::layout::{BLOCK_COLUMNS, Parts, QUARTER};
 use crate::kernel::simd::{LANES, Simd};
 
 /// Quarters of `x_re` and of `x_im` in a block.
-pub(super) const SLICES: usize = 2 * BLOCK_COLUMNS / QUARTER;
+pub const SLICES: usize = 2 * BLOCK_COLUMNS / QUARTER;
 
 /// One block of one token. Slice `2 q` is quarter `q` of `x_re`, and slice `2 q + 1` that of `x_im`.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub(crate) struct InputBlock {
     /// Four values at a time, as the instructions take them.
-    pub(super) values: [[i32; QUARTER / 4]; SLICES],
-    pub(super) scales: [f32; SLICES],
+    pub values: [[i32; QUARTER / 4]; SLICES],
+    pub scales: [f32; SLICES],
     /// What a total starts from, to cancel the offset of the weights: one `i32`, or two `i16`.
-    pub(super) starts: [i32; SLICES],
+    pub starts: [i32; SLICES],
 }
 
 /// Fills `out` from `x_re` and `x_im` of one block. Missing columns count as zero.
@@ -39,7 +39,7 @@ fn round_slice<S: Simd>(simd: S, mode: Mode, x: [S::Vector; 2], slice: usize, ou
     let sums = add_every_fourth(simd.to_array(simd.add(sizes[0], sizes[1])));
     // Each bound leaves half a unit per value for rounding.
     let scale = match mode {
-        Mode::Vnni => largest / 127.0,
+        Mode::Vnni | Mode::Signed => largest / 127.0,
         // 63 times the 16 values that share a lane must fit in it.
         Mode::Narrow => (largest / 127.0).max((sums[0] + sums[1]).max(sums[2] + sums[3]) / 512.0),
         // 255 times the 2 values that share a lane must fit in it.

@@ -4,17 +4,8 @@
 //! scaled so that a lane can take 16 products before it is widened, which saves a third of the work.
 
 mod input;
-#[cfg(x86)]
-mod panel;
-#[cfg(x86)]
-mod x86;
 
-use std::ops::Range;
-
-pub(crate) use input::{InputBlock, round_block};
-
-use crate::kernel::Cpu;
-use crate::kernel::layout::{Codes, Sums};
+pub(crate) use input::{InputBlock, SLICES, round_block};
 
 /// The factors of one term.
 type Factors = [f32; 4];
@@ -31,9 +22,12 @@ const MOST_ERROR: f32 = 0.015;
 
 /// How products are added up. Each way bounds the weights and the activations in its own manner.
 #[derive(Clone, Copy, Debug, PartialEq)]
+#[allow(dead_code, reason = "each architecture takes only its own")]
 pub(crate) enum Mode {
-    /// AVX-512 VNNI: straight into 32 bits.
+    /// VNNI: straight into 32 bits.
     Vnni,
+    /// NEON: the same, with signed weights.
+    Signed,
     /// AVX2: 16 products in a 16-bit lane, with weights within ±63.
     Narrow,
     /// AVX2: 2 products in a 16-bit lane.
@@ -41,35 +35,32 @@ pub(crate) enum Mode {
 }
 
 impl Mode {
-    /// The modes that `cpu` can run, the fastest first.
-    pub fn available(cpu: Cpu) -> &'static [Self] {
-        match cpu {
-            #[cfg(x86)]
-            Cpu::Avx512(_) if crate::kernel::simd::Vnni::is_present() => &[Self::Vnni],
-            Cpu::Portable(_) => &[],
-            #[cfg(x86)]
-            _ => &[Self::Narrow, Self::Wide],
+    /// What is added to a weight to make it unsigned, as x86's instructions want one side to be.
+    fn offset(self) -> i32 {
+        match self {
+            Self::Signed => 0,
+            Self::Narrow => 64,
+            Self::Vnni | Self::Wide => 128,
         }
     }
 
-    /// What is added to a weight to make it unsigned, as the instructions want one side to be.
-    fn offset(self) -> i32 {
-        if self == Self::Narrow { 64 } else { 128 }
+    fn largest_weight(self) -> f32 {
+        if self == Self::Narrow { 63.0 } else { 127.0 }
     }
 }
 
 /// A layer's scales as small multiples of one unit.
 pub(crate) struct IntegerScales {
-    mode: Mode,
-    unit: f32,
-    terms: usize,
+    pub mode: Mode,
+    pub unit: f32,
+    pub terms: usize,
     /// One for every two stages.
-    values: Vec<Values>,
+    pub values: Vec<Values>,
 }
 
 /// What two stages add to `U_re`, `U_im`, `W_re` and `W_im`, by their bits: `p` and `q` of the first, then
 /// of the second.
-type Values = [[i8; 16]; 4];
+pub type Values = [[i8; 16]; 4];
 
 /// The values of the terms of one or two stages. `offset` reaches every real weight, through `U_re` or `W_im`.
 fn values(terms: &[Factors], unit: f32, offset: i32) -> Values {
@@ -96,7 +87,7 @@ impl IntegerScales {
     /// The finest unit that keeps each weight within a byte is rarely the best, since a slightly coarser one may
     /// lie closer to all the scales. So this tries many, and gives up if even the best changes the layer too much.
     pub fn new(factors: &[Factors], mode: Mode) -> Option<Self> {
-        let largest_weight = (mode.offset() - 1) as f32;
+        let largest_weight = mode.largest_weight();
         let fits = |&unit: &f32| reach(factors, |scale| (scale / unit).round()) <= largest_weight;
         let finest = reach(factors, |scale| scale) / largest_weight;
         let (error, unit) = candidate_units(factors.last()?[RE].abs(), finest)
@@ -137,24 +128,4 @@ fn reach(factors: &[Factors], change: impl Fn(f32) -> f32) -> f32 {
 fn energy(factors: &[Factors], change: impl Fn(f32) -> f32) -> f32 {
     let on = |axis: usize| factors.iter().map(|term| change(term[axis]).powi(2)).sum::<f32>();
     on(RE) + on(IM)
-}
-
-/// `input` must be rounded for the mode of `scales`.
-pub(crate) fn multiply(
-    cpu: Cpu,
-    codes: Codes<'_>,
-    scales: &IntegerScales,
-    tiles: Range<usize>,
-    input: &[InputBlock],
-    sums: &mut [Sums],
-) {
-    assert!(Mode::available(cpu).contains(&scales.mode) && scales.terms == codes.layout.terms());
-    #[cfg(x86)]
-    // SAFETY: a mode is available only where the CPU has AVX2, FMA and whatever else that mode needs.
-    unsafe {
-        x86::multiply(codes, scales, tiles, input, sums);
-    }
-    #[cfg(not(x86))]
-    let _ = (tiles, input);
-    sums.as_flattened_mut().iter_mut().for_each(|sum| *sum *= scales.unit);
 }

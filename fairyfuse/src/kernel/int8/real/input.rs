@@ -12,12 +12,12 @@ use crate::kernel::simd::{LANES, Simd};
 #[repr(C)]
 pub(crate) struct InputBlock {
     /// Four values at a time, as the instructions take them.
-    pub(super) values: [i32; BLOCK_COLUMNS / 4],
-    pub(super) scale: f32,
+    pub values: [i32; BLOCK_COLUMNS / 4],
+    pub scale: f32,
     /// What a row's two 16-bit lanes start from, for an even `top` and for an odd one.
-    pub(super) lane_starts: [[i16; 2]; 2],
+    pub lane_starts: [[i16; 2]; 2],
     /// The same for one lane of 32 bits.
-    pub(super) starts: [i32; 2],
+    pub starts: [i32; 2],
 }
 
 /// Fills `out` from one block, for weights within `reach` of zero. Missing columns count as zero.

@@ -9,32 +9,23 @@
 //! to fit. It may wrap around on the way.
 
 mod input;
-#[cfg(x86)]
-mod panel;
-#[cfg(x86)]
-mod x86;
 
-use std::ops::Range;
-
-pub(super) use input::{InputBlock, round_block};
-
-use crate::kernel::Cpu;
-use crate::kernel::layout::{Codes, Sums};
+pub(crate) use input::{InputBlock, round_block};
 
 /// With a larger `top`, a lane would leave the input too few bits.
 const HIGHEST_TOP: f32 = 63.0;
 /// The raised height of a weight of zero. With an odd `top`, that lies half a unit higher.
 const MIDDLE: u8 = 32;
 /// Planes whose bits are gathered into one nibble.
-const NIBBLE_PLANES: usize = 4;
+pub const NIBBLE_PLANES: usize = 4;
 
 /// A layer's spans as whole multiples of one unit.
 pub(crate) struct Heights {
-    unit: f32,
-    top: u8,
-    planes: usize,
+    pub unit: f32,
+    pub top: u8,
+    pub planes: usize,
     /// For every four planes, the height that each nibble of their signs adds.
-    tables: Vec<[u8; 16]>,
+    pub tables: Vec<[u8; 16]>,
 }
 
 impl Heights {
@@ -66,31 +57,4 @@ fn nibble_heights(multiples: &[u8]) -> [u8; 16] {
         let positive = multiples.iter().enumerate().filter(|(plane, _)| signs >> plane & 1 == 0);
         positive.map(|(_, multiple)| multiple).sum()
     })
-}
-
-pub(super) fn multiply(
-    cpu: Cpu,
-    codes: Codes<'_>,
-    heights: &Heights,
-    tiles: Range<usize>,
-    input: &[InputBlock],
-    sums: &mut [Sums],
-) {
-    assert_eq!(heights.planes, codes.layout.terms());
-    match cpu {
-        #[cfg(x86)]
-        Cpu::Avx512(_) if crate::kernel::simd::Vnni::is_present() => {
-            // SAFETY: the token proves AVX-512 and all that AVX2 needs, and VNNI was just found.
-            unsafe { x86::multiply::<true>(codes, heights, tiles, input, sums) }
-        }
-        #[cfg(x86)]
-        // SAFETY: either token proves AVX2, FMA and F16C.
-        Cpu::Avx512(_) | Cpu::Avx2(_) => unsafe {
-            x86::multiply::<false>(codes, heights, tiles, input, sums)
-        },
-        Cpu::Portable(_) => {
-            let _ = (tiles, input, sums);
-            unreachable!("`Rounding::choose` offers nothing on the portable path")
-        }
-    }
 }

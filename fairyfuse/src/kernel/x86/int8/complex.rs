@@ -1,36 +1,38 @@
 //! Multiplies by panels, on AVX2 and on AVX-512 VNNI.
 
 use std::arch::x86_64::*;
-use std::ops::Range;
 
 use bytemuck::{Zeroable, cast, cast_mut, cast_ref};
 
-use super::input::{InputBlock, SLICES};
-use super::panel::{Panel, Step};
-use super::{IntegerScales, Mode};
-use crate::kernel::int8::x86::{in_order, prefetch_near};
-use crate::kernel::int8::{Visit, visits};
-use crate::kernel::layout::{Codes, Sums};
+use super::complex_panel::{Panel, Step};
+use super::{in_order, prefetch_near};
+use crate::kernel::int8::complex::{InputBlock, IntegerScales, Mode, SLICES};
+use crate::kernel::int8::{Visit, Work, visits};
+use crate::kernel::layout::Sums;
+use crate::kernel::x86::{Avx2, Vnni};
+
+pub fn complex_on_avx2(_: Avx2, scales: &IntegerScales, work: Work<'_, InputBlock>) {
+    let kernel = if scales.mode == Mode::Narrow { avx2::<true> } else { avx2::<false> };
+    // SAFETY: the token proves AVX2 and FMA.
+    unsafe { multiply(kernel, scales, work) }
+}
+
+pub fn complex_on_vnni(_: Vnni, scales: &IntegerScales, work: Work<'_, InputBlock>) {
+    // SAFETY: the token proves AVX2, AVX-512 F and VNNI.
+    unsafe { multiply(vnni, scales, work) }
+}
 
 /// # Safety
-/// The CPU must have AVX2 and FMA, and for [`Mode::Vnni`] AVX-512 F and VNNI.
-#[target_feature(enable = "avx2,fma")]
-pub(super) unsafe fn multiply(
-    codes: Codes<'_>,
+/// The CPU must have AVX2, and the features of `kernel`.
+unsafe fn multiply(
+    kernel: unsafe fn(&[[Step; 8]], &[InputBlock], &mut [Sums]),
     scales: &IntegerScales,
-    tiles: Range<usize>,
-    input: &[InputBlock],
-    sums: &mut [Sums],
+    work: Work<'_, InputBlock>,
 ) {
     let mut panel = Panel::zeroed();
-    visits(codes, tiles, input, sums, |Visit { piece, ahead, input, sums }| {
-        let panel = panel.expand(piece.lines, ahead, scales);
-        match scales.mode {
-            // SAFETY: the caller vouches for the features of this mode.
-            Mode::Vnni => unsafe { vnni(panel, input, sums) },
-            Mode::Narrow => avx2::<true>(panel, input, sums),
-            Mode::Wide => avx2::<false>(panel, input, sums),
-        }
+    visits(work, |Visit { piece, ahead, input, sums }| {
+        // SAFETY: the caller vouches for the features.
+        unsafe { kernel(panel.expand(piece.lines, ahead, scales), input, sums) }
     });
 }
 

@@ -1,25 +1,15 @@
-//! `permute` for several tokens, on one block. They share one read of the weights, and one decoding of their bits.
-//!
-//! ```text
-//! for each tile of the run:
-//!     for each token:
-//!         for each term:
-//!             the first token cuts the term's bits into indices and keeps them; the others load them
-//!             look up, add and scale, as for a token on its own
-//! ```
-//!
-//! Every token prefetches its share of the coming weights, so that memory is read all the time.
+//! The loops of the `permute` kernel for a batch, which `pass` describes.
 //!
 //! Beside the operands: `rsi` is the token's tables, `rbx` the term's factors, `r14` its indices, `r15` counts
 //! terms, and `rdx` is what to prefetch next.
 
 use fairyfuse_shapes::geometry::{BLOCK_SCALE_BYTES, Form, QUARTERS, SUMS_BYTES};
 
-use super::{Backend, Pass, STACKED_SCALE_BYTES, Token};
-use crate::assembly::Isa;
+use super::permute::{Lookup, STACKED_SCALE_BYTES};
+use crate::assembly::pass::{Pass, Token};
 
 /// The register that holds each field of `BatchCall` on entry.
-pub const OPERANDS: [(&str, &str); 13] = [
+pub const OPERANDS: &[(&str, &str)] = &[
     ("rdi", "codes"),
     ("r10", "tables"),
     ("r12", "tables_end"),
@@ -41,8 +31,7 @@ const STACKED_STRIDE: usize = STACKED_PREFETCH + 8;
 /// Where the stack holds the start of the tile's codes.
 const STACKED_CODES: usize = STACKED_STRIDE + 8;
 
-pub fn routine(text: &mut String, isa: Isa, form: Form) {
-    let backend = Backend::of(isa);
+pub fn routine(text: &mut String, lookup: &Lookup, form: Form) {
     emit!(
         text,
         "mov [rsp + {STACKED_SCALE_BYTES}], rsi",
@@ -50,19 +39,19 @@ pub fn routine(text: &mut String, isa: Isa, form: Form) {
         "mov [rsp + {STACKED_STRIDE}], r15",
         "mov rsi, rax",
     );
-    (backend.constants)(text);
+    (lookup.constants)(text);
     emit!(text, "mov rax, rsi");
     // Any number of stages has whole pairs of terms.
-    let terms = if form == Form::Complex { backend.complex_terms.min(2) } else { 1 };
+    let terms = if form == Form::Complex { lookup.complex_terms.min(2) } else { 1 };
     for quarters in (1..=QUARTERS).rev() {
         emit!(text, "cmp r14, {quarters}", "jne 8f");
-        tiles(text, backend, Pass { form, terms, quarters, header: 0, token: Token::First });
+        tiles(text, lookup, Pass { form, terms, quarters, header: 0, token: Token::First });
         emit!(text, "jmp 9f", "8:");
     }
     emit!(text, "9:");
 }
 
-fn tiles(text: &mut String, backend: &Backend, first: Pass) {
+fn tiles(text: &mut String, lookup: &Lookup, first: Pass) {
     emit!(
         text,
         "2:",
@@ -71,24 +60,24 @@ fn tiles(text: &mut String, backend: &Backend, first: Pass) {
         "add rdx, rdi",
         "mov rsi, r10",
     );
-    token(text, backend, first);
+    token(text, lookup, first);
     emit!(text, "3:", "mov rdi, [rsp + {STACKED_CODES}]");
-    token(text, backend, Pass { token: Token::Later, ..first });
+    token(text, lookup, Pass { token: Token::Later, ..first });
     emit!(text, "cmp rsi, r12", "jne 3b", "cmp rax, rcx", "jne 2b");
 }
 
-fn token(text: &mut String, backend: &Backend, pass: Pass) {
+fn token(text: &mut String, lookup: &Lookup, pass: Pass) {
     if pass.form == Form::Real {
         emit!(text, "cmp qword ptr [rsp + {STACKED_SCALE_BYTES}], 0", "je 5f");
-        (backend.stack_scales)(text, pass);
+        (lookup.stack_scales)(text, pass);
         emit!(text, "add rdi, {BLOCK_SCALE_BYTES}", "jmp 6f", "5:");
-        (backend.stack_unit)(text, pass);
+        (lookup.stack_unit)(text, pass);
         emit!(text, "6:");
     }
     emit!(text, "mov rbx, r8", "mov r14, r9", "mov r15, r13", "4:");
-    backend.pass(text, pass);
+    lookup.pass(text, pass);
     let terms = pass.terms;
-    let indices = backend.tables.kept_bytes(terms);
+    let indices = lookup.tables.kept_bytes(terms);
     emit!(
         text,
         "add r14, {indices}",

@@ -6,17 +6,16 @@ use bytemuck::cast;
 use half::{bf16, f16};
 
 use super::avx2::reduce;
-use super::{LANES, Simd};
+use crate::kernel::simd::{LANES, Simd};
 
 token!(Avx512: "avx", "avx2", "fma", "f16c", "bmi2", "avx512f", "avx512bw", "avx512dq", "avx512vl");
-
-/// The one further feature that the `int8` path takes on AVX-512.
-pub(crate) struct Vnni;
-
-impl Vnni {
-    pub fn is_present() -> bool {
-        is_x86_feature_detected!("avx512vnni")
-    }
+token! {
+    /// Lets `permute` look bytes up.
+    Vbmi: "avx512vbmi"
+}
+token! {
+    /// Lets the `int8` path multiply and add in one instruction.
+    Vnni: "avx", "avx2", "fma", "f16c", "avx512f", "avx512vnni"
 }
 
 impl Simd for Avx512 {

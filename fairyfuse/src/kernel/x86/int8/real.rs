@@ -3,15 +3,15 @@
 use std::arch::asm;
 use std::arch::x86_64::*;
 use std::mem::offset_of;
-use std::ops::Range;
 
 use bytemuck::{Zeroable, cast, cast_mut, cast_ref};
 
-use super::panel::{Panel, Step};
-use super::{Heights, InputBlock};
-use crate::kernel::int8::x86::{prefetch_near, row_scales};
-use crate::kernel::int8::{Ahead, Visit, visits};
-use crate::kernel::layout::{Codes, Sums};
+use super::real_panel::{Panel, Step};
+use super::{prefetch_near, row_scales};
+use crate::kernel::int8::real::{Heights, InputBlock};
+use crate::kernel::int8::{Ahead, Visit, Work, visits};
+use crate::kernel::layout::Sums;
+use crate::kernel::x86::{Avx2, Vnni};
 
 /// Tokens whose totals the registers hold at once.
 const TOKENS: usize = 6;
@@ -25,18 +25,22 @@ struct Weights<'a> {
     parity: usize,
 }
 
+pub fn real_on_avx2(_: Avx2, heights: &Heights, work: Work<'_, InputBlock>) {
+    // SAFETY: the token proves AVX2, FMA and F16C.
+    unsafe { multiply::<false>(heights, work) }
+}
+
+pub fn real_on_vnni(_: Vnni, heights: &Heights, work: Work<'_, InputBlock>) {
+    // SAFETY: the token proves those, AVX-512 F and VNNI.
+    unsafe { multiply::<true>(heights, work) }
+}
+
 /// # Safety
 /// The CPU must have AVX2, FMA and F16C, and for `VNNI` AVX-512 F and VNNI.
 #[target_feature(enable = "avx2,fma,f16c")]
-pub(super) unsafe fn multiply<const VNNI: bool>(
-    codes: Codes<'_>,
-    heights: &Heights,
-    tiles: Range<usize>,
-    input: &[InputBlock],
-    sums: &mut [Sums],
-) {
+unsafe fn multiply<const VNNI: bool>(heights: &Heights, work: Work<'_, InputBlock>) {
     let mut panel = Panel::zeroed();
-    visits(codes, tiles, input, sums, |Visit { piece, ahead, input, sums }| {
+    visits(work, |Visit { piece, ahead, input, sums }| {
         let weights = Weights {
             steps: panel.expand(piece.lines, ahead, heights),
             scales: row_scales(2.0 * heights.unit, piece.scales),

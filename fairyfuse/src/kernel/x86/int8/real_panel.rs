@@ -2,19 +2,19 @@
 
 use std::arch::x86_64::*;
 
-use bytemuck::{Zeroable, cast};
+use bytemuck::{Pod, Zeroable, cast};
 
-use super::{Heights, NIBBLE_PLANES};
+use super::gather::gather;
 use crate::kernel::int8::Ahead;
-use crate::kernel::int8::gather::gather;
+use crate::kernel::int8::real::{Heights, NIBBLE_PLANES};
 use crate::kernel::layout::{BLOCK_COLUMNS, LINE};
 
 /// Four columns of a tile: for each sixteen rows, two vectors with four bytes a row.
 pub(super) type Step = [[__m256i; 2]; 4];
 
 /// The heights of one block of a tile.
-#[derive(Zeroable)]
-#[repr(align(64))]
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C, align(64))]
 pub(super) struct Panel([Step; BLOCK_COLUMNS / 4]);
 
 impl Panel {

@@ -15,12 +15,13 @@
 use fairyfuse_shapes::geometry::{LINE, QUARTER_LINES};
 use fairyfuse_shapes::tables::{LOW_DIGIT_BITS, Tables};
 
-use super::{Backend, Pass, STACKED_SCALES, Token, halves};
+use super::permute::{Lookup, STACKED_SCALES, prefetch};
+use crate::assembly::pass::{Pass, Token, halves};
 
 /// Bytes of a register.
 const VECTOR: usize = 32;
 
-pub(super) const BACKEND: Backend = Backend {
+pub const VPSHUFB: Lookup = Lookup {
     tables: Tables::NIBBLE,
     complex_terms: 1,
     constants,
@@ -37,7 +38,7 @@ fn constants(text: &mut String) {
 
 fn accumulate(text: &mut String, pass: Pass) {
     for line in 0..pass.lines() {
-        pass.prefetch(text, line);
+        prefetch(text, pass, line);
         load_indices(text, pass, line);
         look_up(text, pass, 2 * line, 8, line % QUARTER_LINES == 0);
         look_up(text, pass, 2 * line + 1, 10, false);

@@ -1,63 +1,44 @@
-//! The loops of the `permute` kernel, which are the same for every instruction set.
-//!
-//! A *term* is one real plane, or `U` or `W` of one complex stage.
-//!
-//! ```text
-//! for each block of 128 columns:              unrolled by `full`
-//!     for each tile of 64 outputs:
-//!         for each term:                      several in one pass, where registers allow
-//!             look up and add the sums that the term's bits select
-//!             scale the totals and add them to the tile's sums
-//! ```
+//! The loops of the `permute` kernel for one token, which `pass` describes.
 //!
 //! Beside the operands: `rax` is the tile's sums, `rbx` the term's factors, `r15` counts terms, and
 //! `r14` counts blocks or points at the next one's code.
 
-mod avx2;
-mod avx512;
-pub mod batch;
-
 use fairyfuse_shapes::geometry::{
-    BLOCK_COLUMNS, BLOCK_SCALE_BYTES, Form, LINE, QUARTER, QUARTER_LINES, QUARTERS, SUMS_BYTES,
+    BLOCK_COLUMNS, BLOCK_SCALE_BYTES, Form, LINE, QUARTER, QUARTERS, SUMS_BYTES,
 };
-use fairyfuse_shapes::tables::{HEADER_TOTALS, HEADER_UNITS, Tables};
+use fairyfuse_shapes::tables::Tables;
 
-use super::{Isa, STACKED_OPERANDS, Size, Unroll};
+use super::STACKED_OPERANDS;
+use crate::assembly::pass::{Pass, Token};
+use crate::assembly::{Size, Unroll};
 
 /// Where the stack holds a real tile's 64 scales, each times the unit of the block's input.
-const STACKED_SCALES: usize = 512;
+pub const STACKED_SCALES: usize = 512;
 /// Where the stack holds the operand `scale_bytes`.
-const STACKED_SCALE_BYTES: usize = STACKED_OPERANDS;
+pub const STACKED_SCALE_BYTES: usize = STACKED_OPERANDS;
 
-/// What one instruction set contributes.
-struct Backend {
-    tables: Tables,
+/// What one way of looking sums up contributes.
+pub struct Lookup {
+    pub tables: Tables,
     /// The most complex terms that a pass can take. Real planes go one at a time.
-    complex_terms: usize,
+    pub complex_terms: usize,
     /// Loads the registers that never change.
-    constants: fn(&mut String),
+    pub constants: fn(&mut String),
     /// Looks up and adds, into integer totals.
-    accumulate: fn(&mut String, Pass),
+    pub accumulate: fn(&mut String, Pass),
     /// Adds the totals of complex terms, scaled, to the tile's sums.
-    scale_complex: fn(&mut String, Pass),
+    pub scale_complex: fn(&mut String, Pass),
     /// The same for the totals of a real plane.
-    scale_real: fn(&mut String, Pass),
+    pub scale_real: fn(&mut String, Pass),
     /// Fills [`STACKED_SCALES`] with the unit alone.
-    stack_unit: fn(&mut String, Pass),
+    pub stack_unit: fn(&mut String, Pass),
     /// Fills it with the unit times the F16 scales at `rdi`.
-    stack_scales: fn(&mut String, Pass),
+    pub stack_scales: fn(&mut String, Pass),
 }
 
-impl Backend {
-    fn of(isa: Isa) -> &'static Self {
-        match isa {
-            Isa::Avx512 => &avx512::BACKEND,
-            Isa::Avx2 => &avx2::BACKEND,
-        }
-    }
-
+impl Lookup {
     /// Adds the terms of `pass` to the tile's sums, and moves on to the next terms.
-    fn pass(&self, text: &mut String, pass: Pass) {
+    pub fn pass(&self, text: &mut String, pass: Pass) {
         (self.accumulate)(text, pass);
         match pass.form {
             Form::Complex => (self.scale_complex)(text, pass),
@@ -69,73 +50,24 @@ impl Backend {
     }
 }
 
-/// Whose input a pass looks up, which says where its indices come from.
-#[derive(Clone, Copy, PartialEq)]
-enum Token {
-    /// The only one. Indices are cut out of the lines.
-    Only,
-    /// The first of a [`batch`], which also keeps the indices at `r14`.
-    First,
-    /// A later one, which takes them from there.
-    Later,
-}
-
-/// Straight-line code for some terms of one tile in one block.
-#[derive(Clone, Copy)]
-struct Pass {
-    form: Form,
-    terms: usize,
-    quarters: usize,
-    /// Where the block's header lies, from `rsi`.
-    header: usize,
-    token: Token,
-}
-
-impl Pass {
-    fn lines(self) -> usize {
-        self.quarters * QUARTER_LINES
-    }
-
-    /// Where a line lies, from `rdi`.
-    fn line(self, term: usize, line: usize) -> usize {
-        (term * self.lines() + line) * LINE
-    }
-
-    /// Asks for weights further on. `count` is how many lines this pass has been through.
-    fn prefetch(self, text: &mut String, count: usize) {
-        let at = count * LINE;
-        match self.token {
-            Token::Only => emit!(text, "prefetcht1 [rdi + r11 + {at}]"),
-            Token::Later if count % 2 == 1 => {}
-            Token::First | Token::Later => emit!(text, "prefetcht1 [rdx]", "add rdx, r11"),
-        }
-    }
-
-    /// Where a term's factors lie, from `rbx`.
-    fn factors(self, term: usize) -> usize {
-        term * self.form.term_factors() * size_of::<f32>()
-    }
-
-    /// Where the unit of a part of the input lies, from `rsi`.
-    fn unit(self, part: usize) -> usize {
-        self.header + HEADER_UNITS + 4 * part
-    }
-
-    /// Where the total of a part of the input lies, from `rsi`.
-    fn total(self, part: usize) -> usize {
-        self.header + HEADER_TOTALS + 4 * part
+/// Asks for weights further on. `count` is how many lines `pass` has been through.
+pub fn prefetch(text: &mut String, pass: Pass, count: usize) {
+    let at = count * LINE;
+    if pass.token == Token::Only {
+        emit!(text, "prefetcht1 [rdi + r11 + {at}]");
+    } else if pass.prefetches_at(count) {
+        emit!(text, "prefetcht1 [rdx]", "add rdx, r11");
     }
 }
 
-pub fn routine(text: &mut String, isa: Isa, form: Form, size: Option<Size>, unroll: Unroll) {
-    let backend = Backend::of(isa);
+pub fn routine(text: &mut String, lookup: &Lookup, form: Form, size: Option<Size>, unroll: Unroll) {
     if form == Form::Real {
         emit!(text, "mov [rsp + {STACKED_SCALE_BYTES}], rax");
     }
-    (backend.constants)(text);
+    (lookup.constants)(text);
     let sums_shift = SUMS_BYTES.ilog2();
     emit!(text, "shl rcx, {sums_shift}", "add rcx, rdx"); // The end of the run's sums.
-    let mut loops = Loops { text, backend, form, stages: size.and_then(|size| size.stages) };
+    let mut loops = Loops { text, lookup, form, stages: size.and_then(|size| size.stages) };
     match size {
         Some(size) => loops.known_columns(size, unroll),
         None => loops.any_columns(),
@@ -144,7 +76,7 @@ pub fn routine(text: &mut String, isa: Isa, form: Form, size: Option<Size>, unro
 
 struct Loops<'a> {
     text: &'a mut String,
-    backend: &'a Backend,
+    lookup: &'a Lookup,
     form: Form,
     stages: Option<usize>,
 }
@@ -161,7 +93,7 @@ impl Loops<'_> {
                 emit!(self.text, "lea r14, [rip + {next}]");
                 self.block(QUARTERS, header, true);
                 emit!(self.text, "add rdi, r9", "8:");
-                header += self.backend.tables.block_bytes(self.form);
+                header += self.lookup.tables.block_bytes(self.form);
             }
         } else if blocks > 0 {
             emit!(self.text, "mov r14, {blocks}");
@@ -188,7 +120,7 @@ impl Loops<'_> {
     }
 
     fn block_loop(&mut self) {
-        let tables = self.backend.tables.block_bytes(self.form);
+        let tables = self.lookup.tables.block_bytes(self.form);
         emit!(self.text, "2:");
         self.block(QUARTERS, 0, false);
         emit!(self.text, "add rdi, r9", "add rsi, {tables}", "dec r14", "jnz 2b");
@@ -201,7 +133,7 @@ impl Loops<'_> {
     fn block(&mut self, quarters: usize, header: usize, fetch_code: bool) {
         let pass = Pass { form: self.form, terms: 1, quarters, header, token: Token::Only };
         if self.form == Form::Real {
-            (self.backend.stack_unit)(self.text, pass);
+            (self.lookup.stack_unit)(self.text, pass);
         }
         emit!(self.text, "mov rax, rdx", "3:", "mov rbx, r8");
         if fetch_code {
@@ -215,7 +147,7 @@ impl Loops<'_> {
             emit!(self.text, "add r14, {share}");
         }
         match self.form {
-            Form::Complex => self.complex_tile(Pass { terms: self.backend.complex_terms, ..pass }),
+            Form::Complex => self.complex_tile(Pass { terms: self.lookup.complex_terms, ..pass }),
             Form::Real => self.real_tile(pass),
         }
         emit!(self.text, "add rax, {SUMS_BYTES}", "cmp rax, rcx", "jne 3b");
@@ -227,7 +159,7 @@ impl Loops<'_> {
         for line in (0..BLOCK_SCALE_BYTES).step_by(LINE) {
             emit!(self.text, "prefetcht1 [rdi + r11 + {line}]");
         }
-        (self.backend.stack_scales)(self.text, pass);
+        (self.lookup.stack_scales)(self.text, pass);
         emit!(self.text, "add rdi, {BLOCK_SCALE_BYTES}", "5:", "mov r15, r13", "4:");
         self.pass(pass);
         emit!(self.text, "dec r15", "jnz 4b");
@@ -263,11 +195,6 @@ impl Loops<'_> {
     }
 
     fn pass(&mut self, pass: Pass) {
-        self.backend.pass(self.text, pass);
+        self.lookup.pass(self.text, pass);
     }
-}
-
-/// Which half of a tile's sums gets the real-axis and the imaginary-axis total of `x_re` and of `x_im`.
-fn halves(part: usize) -> [usize; 2] {
-    [part, 1 - part]
 }

@@ -1,14 +1,14 @@
 //! Looks bytes up on AVX2.
 
 use std::arch::x86_64::*;
-use std::ops::Range;
 
 use bytemuck::{Zeroable, cast, cast_mut, cast_ref};
 
-use super::{InputBlock, LOOKUPS, OFFSET};
-use crate::kernel::int8::x86::{in_order, prefetch_near, row_scales};
-use crate::kernel::int8::{Ahead, Visit, visits};
-use crate::kernel::layout::{Codes, LINE, Sums};
+use super::{in_order, prefetch_near, row_scales};
+use crate::kernel::int8::lookup::{InputBlock, LOOKUPS, OFFSET};
+use crate::kernel::int8::{Ahead, Visit, Work, visits};
+use crate::kernel::layout::{LINE, Sums};
+use crate::kernel::x86::Avx2;
 
 /// A byte for each of a tile's rows.
 type Rows = [__m256i; 2];
@@ -18,11 +18,17 @@ type Rows = [__m256i; 2];
 #[repr(align(64))]
 struct Panel([[Rows; LOOKUPS]; 2]);
 
+pub fn look_up(_: Avx2, work: Work<'_, InputBlock>) {
+    // SAFETY: the token proves AVX2, FMA and F16C.
+    unsafe { multiply(work) }
+}
+
 #[target_feature(enable = "avx2,fma,f16c")]
-pub(super) fn multiply(codes: Codes<'_>, tiles: Range<usize>, input: &[InputBlock], sums: &mut [Sums]) {
+fn multiply(work: Work<'_, InputBlock>) {
+    let codes = work.codes;
     let mut panel = Panel::zeroed();
     let planes = codes.layout.stages;
-    visits(codes, tiles, input, sums, |Visit { piece, ahead, input, sums }| {
+    visits(work, |Visit { piece, ahead, input, sums }| {
         panel.expand(piece.lines, planes);
         // Totals are widened into the high half of 32 bits.
         let scales = row_scales(codes.factors[0] / 65536.0, piece.scales);
@@ -72,7 +78,7 @@ fn add_tokens<const PLANES: usize>(
         let mut low = [_mm256_setzero_si256(); 2];
         // The mean of the lookups from `$first` on. Each level has the distance between its two halves.
         macro_rules! tree {
-            ($first:expr;) => { look_up::<PLANES>(panel, input, $first, &mut low) };
+            ($first:expr;) => { add_entries::<PLANES>(panel, input, $first, &mut low) };
             ($first:expr; $distance:literal $($lower:literal)*) => {
                 mean(tree!($first; $($lower)*), tree!($first + $distance; $($lower)*))
             };
@@ -93,7 +99,12 @@ fn add_tokens<const PLANES: usize>(
 /// Adds one lookup of each plane to `low`, and returns their mean.
 #[inline]
 #[target_feature(enable = "avx2")]
-fn look_up<const PLANES: usize>(panel: &Panel, input: &InputBlock, lookup: usize, low: &mut Rows) -> Rows {
+fn add_entries<const PLANES: usize>(
+    panel: &Panel,
+    input: &InputBlock,
+    lookup: usize,
+    low: &mut Rows,
+) -> Rows {
     let table = _mm256_broadcastsi128_si256(cast(input.tables[lookup]));
     let mut means = [table; 2];
     for half in 0..2 {

@@ -18,7 +18,7 @@
 
 use fairyfuse_shapes::geometry::{QUARTER, QUARTERS};
 
-use super::{Isa, Size, Unroll};
+use crate::assembly::{Size, Unroll};
 
 const CHUNK: usize = 16;
 /// Bytes of a chunk's four words.
@@ -29,6 +29,12 @@ const ACTIVATIONS: usize = 192;
 const SOURCES: [[usize; 2]; 4] = [[0, 1], [2, 0], [0, 2], [1, 0]];
 /// Where constants lie on the stack, past the two sums.
 const CONSTANTS: usize = 128;
+
+#[derive(Clone, Copy)]
+pub enum Isa {
+    Avx512,
+    Avx2,
+}
 
 pub fn routine(text: &mut String, isa: Isa, size: Option<Size>, unroll: Unroll) {
     let v = match isa {

@@ -11,40 +11,35 @@
 //! For `n` entries, `n * mean` is too large by at most `n / 2` for each level. That is less than 256 for two
 //! planes, so `low` says by how much.
 
-#[cfg(x86)]
-mod x86;
-
-use std::ops::Range;
-
 use bytemuck::{Pod, Zeroable};
 
 use crate::kernel::Cpu;
-use crate::kernel::layout::{BLOCK_COLUMNS, Codes, Form, Sums};
+use crate::kernel::layout::{BLOCK_COLUMNS, Codes, Form};
 use crate::kernel::simd::{LANES, Simd};
 
 /// Columns in a lookup.
 const BITS: usize = 4;
-const LOOKUPS: usize = BLOCK_COLUMNS / BITS;
+pub const LOOKUPS: usize = BLOCK_COLUMNS / BITS;
 /// What is added to a sum to make it an unsigned entry.
-const OFFSET: i16 = 128;
+pub const OFFSET: i16 = 128;
 
 /// One block of one token.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub(crate) struct InputBlock {
-    tables: [[u8; 1 << BITS]; LOOKUPS],
-    scale: f32,
+    pub tables: [[u8; 1 << BITS]; LOOKUPS],
+    pub scale: f32,
     padding: [f32; 3],
 }
 
 /// Whether `layer` has one plane, or two that can share their totals.
-pub(super) fn suits(layer: &Codes<'_>) -> bool {
+pub fn suits(layer: &Codes<'_>) -> bool {
     layer.layout.form == Form::Real
         && matches!(layer.factors, [first, rest @ ..] if rest.is_empty() || rest == [*first])
 }
 
 /// Fills `out` from one block. Missing columns count as zero.
-pub(super) fn round_block(cpu: Cpu, block: &[f32], out: &mut InputBlock) {
+pub fn round_block(cpu: Cpu, block: &[f32], out: &mut InputBlock) {
     /// By column, its sign in each entry. A set bit is negative.
     const SIGNS: [[f32; LANES]; BITS] = {
         let mut signs = [[1.0; LANES]; BITS];
@@ -80,23 +75,4 @@ pub(super) fn round_block(cpu: Cpu, block: &[f32], out: &mut InputBlock) {
             *byte = entry.wrapping_add(OFFSET.into()) as u8;
         }
     });
-}
-
-pub(super) fn multiply(
-    cpu: Cpu,
-    codes: Codes<'_>,
-    tiles: Range<usize>,
-    input: &[InputBlock],
-    sums: &mut [Sums],
-) {
-    assert!(suits(&codes));
-    match cpu {
-        #[cfg(x86)]
-        // SAFETY: either token proves AVX2, FMA and F16C.
-        Cpu::Avx512(_) | Cpu::Avx2(_) => unsafe { x86::multiply(codes, tiles, input, sums) },
-        Cpu::Portable(_) => {
-            let _ = (tiles, input, sums);
-            unreachable!("`Rounding::choose` offers nothing on the portable path")
-        }
-    }
 }

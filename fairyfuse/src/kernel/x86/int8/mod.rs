@@ -1,15 +1,26 @@
-//! What the x86-64 routines of the `int8` path share.
+//! The `int8` path on x86-64.
+
+mod avx_vnni;
+mod complex;
+mod complex_panel;
+mod gather;
+mod lookup;
+mod real;
+mod real_panel;
 
 use std::arch::x86_64::*;
 
 use bytemuck::cast;
 
+pub use self::complex::{complex_on_avx2, complex_on_vnni};
+pub use self::lookup::look_up;
+pub use self::real::{real_on_avx2, real_on_vnni};
 use crate::kernel::layout::{BlockScales, Sums};
 
 /// For each row of a tile, `unit` times its scale in the block, if it has one.
 #[inline]
 #[target_feature(enable = "avx2,f16c")]
-pub(super) fn row_scales(unit: f32, block_scales: Option<&BlockScales>) -> Sums {
+fn row_scales(unit: f32, block_scales: Option<&BlockScales>) -> Sums {
     let mut scales = [_mm256_set1_ps(unit); 8];
     if let Some(&block_scales) = block_scales {
         for (scale, halves) in scales.iter_mut().zip(cast::<_, [__m128i; 8]>(block_scales)) {
@@ -22,7 +33,7 @@ pub(super) fn row_scales(unit: f32, block_scales: Option<&BlockScales>) -> Sums 
 /// Keeps the compiler from reordering a chain of additions into a tree, which needs more registers than there are.
 #[inline]
 #[target_feature(enable = "avx2")]
-pub(super) fn in_order(mut value: __m256i) -> __m256i {
+fn in_order(mut value: __m256i) -> __m256i {
     // SAFETY: an empty block does nothing.
     unsafe { std::arch::asm!("/* {} */", inout(ymm_reg) value, options(nomem, nostack, preserves_flags)) };
     value
@@ -30,7 +41,7 @@ pub(super) fn in_order(mut value: __m256i) -> __m256i {
 
 /// Asks for the value that lies so many `places` after `value` in its array, for the first cache.
 #[inline(always)]
-pub(super) fn prefetch_near<T>(value: &T, places: usize) {
+fn prefetch_near<T>(value: &T, places: usize) {
     let start = std::ptr::from_ref(value).wrapping_add(places).cast::<i8>();
     for offset in (0..size_of::<T>()).step_by(64) {
         // SAFETY: SSE is part of x86-64, and a prefetch cannot fault.

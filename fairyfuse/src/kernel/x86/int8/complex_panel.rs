@@ -5,12 +5,11 @@
 
 use std::arch::x86_64::*;
 
-use bytemuck::{Zeroable, cast};
+use bytemuck::{Pod, Zeroable, cast};
 
-use super::input::SLICES;
-use super::{IntegerScales, Values};
+use super::gather::gather;
 use crate::kernel::int8::Ahead;
-use crate::kernel::int8::gather::gather;
+use crate::kernel::int8::complex::{IntegerScales, SLICES, Values};
 use crate::kernel::layout::LINE;
 
 /// Four columns of a tile's 64 real rows, four bytes a row.
@@ -18,8 +17,8 @@ pub(super) type Step = [__m256i; 8];
 
 /// One block of a tile as real weights plus their offset, by the slices of an input block. It fills half
 /// of L1.
-#[derive(Zeroable)]
-#[repr(align(64))]
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C, align(64))]
 pub(super) struct Panel([[Step; 8]; SLICES]);
 
 impl Panel {

@@ -5,9 +5,25 @@ use std::arch::x86_64::*;
 use bytemuck::cast;
 use half::{bf16, f16};
 
-use super::{LANES, Simd};
+use crate::kernel::simd::{LANES, Simd};
 
 token!(Avx2: "avx", "avx2", "fma", "f16c");
+token! {
+    /// VNNI in 256 bits, as Intel's CPUs have since Alder Lake.
+    AvxVnni: "avx", "avx2", "fma", "f16c", "avxvnni"
+}
+
+impl From<AvxVnni> for Avx2 {
+    fn from(_: AvxVnni) -> Self {
+        Self(())
+    }
+}
+
+impl From<super::Avx512> for Avx2 {
+    fn from(_: super::Avx512) -> Self {
+        Self(())
+    }
+}
 
 type Pair = [__m256; 2];
 

@@ -1,0 +1,116 @@
+//! Which instructions multiply bytes.
+
+use super::complex::{self, IntegerScales, Mode};
+use super::real::{self, Heights};
+use super::{Work, dot};
+use crate::kernel::Cpu;
+#[cfg(neon)]
+use crate::kernel::neon::{Sdot, Smmla};
+#[cfg(x86)]
+use crate::kernel::x86::{self, Avx2, AvxVnni, Vnni};
+
+/// Proof that such instructions are present. Portable code has none, so no layer there can take the `int8` path.
+#[derive(Clone, Copy)]
+pub(crate) enum Multiplier {
+    #[cfg(x86)]
+    Vnni(Vnni),
+    #[cfg(x86)]
+    AvxVnni(AvxVnni),
+    #[cfg(x86)]
+    Avx2(Avx2),
+    #[cfg(neon)]
+    Smmla(Smmla),
+    #[cfg(neon)]
+    Sdot(Sdot),
+}
+
+impl Multiplier {
+    /// Those that go with the instruction set of `cpu`, the fastest first.
+    pub fn available(cpu: Cpu) -> Vec<Self> {
+        let detected: Vec<Result<Self, Vec<&str>>> = match cpu {
+            #[cfg(x86)]
+            Cpu::Avx512Vbmi(avx512, _) | Cpu::Avx512(avx512) => {
+                vec![Vnni::detect().map(Self::Vnni), Ok(Self::Avx2(avx512.into()))]
+            }
+            #[cfg(x86)]
+            Cpu::Avx2(avx2) => vec![AvxVnni::detect().map(Self::AvxVnni), Ok(Self::Avx2(avx2))],
+            #[cfg(neon)]
+            Cpu::Neon(_) => vec![Smmla::detect().map(Self::Smmla), Sdot::detect().map(Self::Sdot)],
+            Cpu::Portable(_) => Vec::new(),
+        };
+        detected.into_iter().flatten().collect()
+    }
+
+    pub fn best(cpu: Cpu) -> Option<Self> {
+        Self::available(cpu).first().copied()
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            #[cfg(x86)]
+            Self::Vnni(_) => "avx512 vnni",
+            #[cfg(x86)]
+            Self::AvxVnni(_) => "avx vnni",
+            #[cfg(x86)]
+            Self::Avx2(_) => "avx2",
+            #[cfg(neon)]
+            Self::Smmla(_) => "neon smmla",
+            #[cfg(neon)]
+            Self::Sdot(_) => "neon sdot",
+        }
+    }
+
+    /// How it can add up the products of complex stages, the fastest way first.
+    pub(super) fn modes(self) -> &'static [Mode] {
+        match self {
+            #[cfg(x86)]
+            Self::Vnni(_) | Self::AvxVnni(_) => &[Mode::Vnni],
+            #[cfg(x86)]
+            Self::Avx2(_) => &[Mode::Narrow, Mode::Wide],
+            #[cfg(neon)]
+            Self::Smmla(_) | Self::Sdot(_) => &[Mode::Signed],
+        }
+    }
+
+    /// The token for looking binary and ternary weights up. VNNI in 512 bits leaves lookups nothing to gain.
+    #[cfg(x86)]
+    pub(super) fn for_lookups(self) -> Option<Avx2> {
+        match self {
+            Self::Vnni(_) => None,
+            Self::AvxVnni(vnni) => Some(vnni.into()),
+            Self::Avx2(avx2) => Some(avx2),
+        }
+    }
+
+    pub(super) fn real(self, heights: &Heights, work: Work<'_, real::InputBlock>) {
+        match self {
+            #[cfg(x86)]
+            Self::Vnni(vnni) => x86::int8::real_on_vnni(vnni, heights, work),
+            #[cfg(x86)]
+            Self::AvxVnni(vnni) => dot::real(vnni, heights, work),
+            #[cfg(x86)]
+            Self::Avx2(avx2) => x86::int8::real_on_avx2(avx2, heights, work),
+            #[cfg(neon)]
+            Self::Smmla(smmla) => dot::real(smmla, heights, work),
+            #[cfg(neon)]
+            Self::Sdot(sdot) => dot::real(sdot, heights, work),
+        }
+    }
+
+    /// Leaves the sums in units of the scales.
+    pub(super) fn complex(self, scales: &IntegerScales, work: Work<'_, complex::InputBlock>) {
+        assert!(self.modes().contains(&scales.mode));
+        match self {
+            #[cfg(x86)]
+            Self::Vnni(vnni) => x86::int8::complex_on_vnni(vnni, scales, work),
+            #[cfg(x86)]
+            Self::AvxVnni(vnni) => dot::complex(vnni, scales, work),
+            #[cfg(x86)]
+            Self::Avx2(avx2) => x86::int8::complex_on_avx2(avx2, scales, work),
+            #[cfg(neon)]
+            Self::Smmla(smmla) => dot::complex(smmla, scales, work),
+            #[cfg(neon)]
+            Self::Sdot(sdot) => dot::complex(sdot, scales, work),
+        }
+    }
+}
