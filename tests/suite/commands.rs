@@ -147,3 +147,21 @@ fn threads_follow_affinity_and_pinning_changes_no_result() {
     confined.args(["-c", first_cpu]).arg(crate::support::binary()).args(arguments);
     assert!(crate::support::Outcome::of(&mut confined).ok().stderr.ends_with("1 thread\n"));
 }
+
+#[test]
+fn a_report_checks_every_kernel_that_can_run() {
+    let sandbox = Sandbox::new();
+    let report = sandbox.run(&["bench", "--report", "--json"]).json();
+    let kernels = report["kernels"].as_array().unwrap();
+    assert!(
+        kernels.iter().all(|kernel| kernel["passed"] == true && kernel["microseconds"].as_f64() > Some(0.0))
+    );
+    for options in crate::support::every_kernel() {
+        let isa = options.isa.unwrap().to_string();
+        let on_isa = kernels.iter().filter(|kernel| kernel["path"].as_str().unwrap().starts_with(&isa));
+        assert!(on_isa.filter(|kernel| kernel["kernel"] == options.kernel.to_string()).count() >= 3, "{isa}");
+    }
+    let text = sandbox.run(&["bench", "--report"]).ok().stdout;
+    assert!(text.contains(report["machine"]["lookup"].as_str().unwrap()) && text.contains("| ok"), "{text}");
+    assert_eq!(sandbox.run(&["bench", "--report", "--isa", "portable"]).code, Some(2));
+}

@@ -27,13 +27,16 @@ const WEIGHTS: &[(&str, RandomWeights)] = &[
 ];
 
 #[derive(Args)]
-#[command(group = ArgGroup::new("subject").args(["model", "shape"]).required(true))]
+#[command(group = ArgGroup::new("subject").args(["model", "shape", "report"]).required(true))]
 pub struct Arguments {
     #[arg(long, short, help = MODEL_HELP)]
     model: Option<PathBuf>,
     /// Time a model of these shapes and random weights, which is written into the cache
     #[arg(long, value_parser = one_of(SHAPES), conflicts_with = "Converting")]
     shape: Option<RandomModel>,
+    /// Describe the CPU, and check and time every kernel that it can run, for a bug report
+    #[arg(long, conflicts_with_all = ["Running", "Converting", "weights", "seed", "prompt_tokens", "decode_tokens", "depth"])]
+    report: bool,
     /// The form of the random weights [default: fairy2i for LLaMA's shapes, else ternary]
     #[arg(long, value_parser = one_of(WEIGHTS), conflicts_with = "model")]
     weights: Option<RandomWeights>,
@@ -71,6 +74,9 @@ struct Outcome {
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
+    if arguments.report {
+        return crate::report::run(arguments.json);
+    }
     let path = match (&arguments.model, arguments.shape) {
         (Some(model), _) => arguments.converting.prepare(model)?,
         (None, shape) => {

@@ -11,6 +11,7 @@ mod generate;
 mod inspect;
 mod lines;
 mod perplexity;
+mod report;
 #[cfg(feature = "server")]
 mod serve;
 mod template;
