@@ -39,6 +39,12 @@ impl Report {
         self.write_section("machine", &format!("The machine has {}.\n", machine()))
     }
 
+    /// The same for a table that owes nothing to this machine.
+    pub fn modelled(&self, name: &str, table: &Table) -> Result<()> {
+        println!("## {name}\n\n{}\nFrom a model of each CPU, not measured.\n", table.0);
+        self.write_section(name, &table.0)
+    }
+
     fn write_section(&self, name: &str, text: &str) -> Result<()> {
         if !self.write {
             return Ok(());

@@ -1,0 +1,79 @@
+//! What `llvm-mca`'s models of some CPUs make of the loop over real planes, and of the one over complex terms.
+//!
+//! This is a model, not a measurement: it takes every load to hit the first cache.
+
+// A macro crate can export nothing else, so its generator is compiled a second time.
+#[expect(dead_code, reason = "only the text of a few routines is needed")]
+#[path = "../../fairyfuse-macros/src/assembly/mod.rs"]
+mod assembly;
+
+use std::io::Write;
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, ensure};
+use fairyfuse_benches::{Report, Table};
+
+use self::assembly::{Backend, Kernel, Unroll};
+
+const ITERATIONS: usize = 20;
+const X86: &[Backend] = &[Backend::Avx2, Backend::Avx512, Backend::Avx512Vbmi];
+
+/// Each CPU, its name in LLVM, and the back ends that it can run.
+const CPUS: [(&str, &str, &[Backend]); 8] = [
+    ("Skylake-SP", "skylake-avx512", &[Backend::Avx2, Backend::Avx512]),
+    ("Ice Lake", "icelake-server", X86),
+    ("Sapphire Rapids", "sapphirerapids", X86),
+    ("Zen 3", "znver3", &[Backend::Avx2]),
+    ("Zen 4", "znver4", X86),
+    ("Cortex-A72", "cortex-a72", &[Backend::Neon]),
+    ("Neoverse N1", "neoverse-n1", &[Backend::Neon]),
+    ("Neoverse V2", "neoverse-v2", &[Backend::Neon]),
+];
+
+fn main() -> Result<()> {
+    let mut table = Table::new("CPU | Lookup | Real planes | Complex stages");
+    for (name, model, backends) in CPUS {
+        for &backend in backends {
+            let lookup = match backend {
+                Backend::Avx2 => "AVX2 `vpshufb`",
+                Backend::Avx512 => "AVX-512 `vpermi2w`",
+                Backend::Avx512Vbmi => "AVX-512 `vpermb`",
+                Backend::Neon => "NEON `tbl`",
+            };
+            let real = cycles_per_line(Kernel::Planes, backend, model)?;
+            let complex = cycles_per_line(Kernel::Permute, backend, model)?;
+            table.row(format_args!("{name} | {lookup} | {real:.1} | {complex:.1}"));
+        }
+    }
+    Report { write: std::env::args().any(|argument| argument == "--write") }.modelled("pipelines", &table)
+}
+
+/// Of the loop over terms in a whole block, with its scaling. A line is 64 bytes of weights.
+fn cycles_per_line(kernel: Kernel, backend: Backend, model: &str) -> Result<f64> {
+    let text = kernel.routine(backend, None, Unroll::Block).text;
+    let is_label = |line: &&str| line.ends_with(':');
+    let from_label = text.lines().skip_while(|&line| line != "4:");
+    let body: Vec<_> =
+        from_label.take_while(|line| !line.ends_with(" 4b")).filter(|line| !is_label(line)).collect();
+    // The loop prefetches once for each line.
+    let lines = body.iter().filter(|line| line.starts_with("prefetch") || line.starts_with("prfm")).count();
+    ensure!(lines >= 16, "the loop of {backend:?} was not found");
+    let (triple, syntax) =
+        if backend == Backend::Neon { ("aarch64", "") } else { ("x86_64", ".intel_syntax noprefix") };
+    let cycles = total_cycles(triple, model, &format!("{syntax}\n{}\n", body.join("\n")))?;
+    Ok(cycles / (ITERATIONS * lines) as f64)
+}
+
+fn total_cycles(triple: &str, model: &str, code: &str) -> Result<f64> {
+    let mut mca = Command::new(std::env::var_os("LLVM_MCA").unwrap_or("llvm-mca-19".into()))
+        .args([format!("-mtriple={triple}"), format!("-mcpu={model}"), format!("-iterations={ITERATIONS}")])
+        .args(["-all-views=false", "-summary-view"])
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .spawn()
+        .context("cannot run llvm-mca-19; install LLVM 19, or set LLVM_MCA to the program")?;
+    mca.stdin.take().context("llvm-mca has no input")?.write_all(code.as_bytes())?;
+    let summary = String::from_utf8(mca.wait_with_output()?.stdout)?;
+    let cycles = summary.lines().find_map(|line| line.strip_prefix("Total Cycles:"));
+    Ok(cycles.with_context(|| format!("llvm-mca gave no cycles for {model}"))?.trim().parse()?)
+}
