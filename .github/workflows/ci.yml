@@ -1,0 +1,46 @@
+# Tests on each system that FairyFuse supports, and builds its binary there.
+name: CI
+
+on:
+  push:
+    branches: [main]
+    tags: ["v*"]
+  pull_request:
+
+permissions:
+  contents: read
+
+defaults:
+  run:
+    shell: bash
+
+jobs:
+  test:
+    name: ${{ matrix.target }}
+    runs-on: ${{ matrix.runner }}
+    timeout-minutes: 60
+    strategy:
+      fail-fast: false
+      matrix:
+        include:
+          # A binary needs the C library that built it, or a newer one.
+          - { target: x86_64-unknown-linux-gnu, runner: ubuntu-22.04 }
+          - { target: aarch64-unknown-linux-gnu, runner: ubuntu-22.04-arm }
+          - { target: aarch64-apple-darwin, runner: macos-latest }
+          - { target: x86_64-pc-windows-msvc, runner: windows-latest, ending: .exe }
+    steps:
+      - uses: actions/checkout@v4
+      - run: rustup toolchain install stable --profile minimal --no-self-update && rustup default stable
+      - run: cargo build --release --locked
+      - name: Check and time every kernel
+        run: target/release/fairyfuse bench --report | tee -a "$GITHUB_STEP_SUMMARY"
+      - name: Run the README's first command
+        run: target/release/fairyfuse generate -m openai-community/gpt2 "Once upon a time"
+      - uses: actions/upload-artifact@v4
+        with:
+          name: fairyfuse-${{ matrix.target }}
+          path: |
+            target/release/fairyfuse${{ matrix.ending }}
+            LICENSE-*
+          if-no-files-found: error
+      - run: cargo test --release --locked --no-fail-fast
