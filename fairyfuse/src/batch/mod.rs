@@ -94,7 +94,9 @@ impl<'m, K: KernelSet, L: Listener> Batch<'m, K, L> {
         let mut counts = self.plan();
         // Several sequences share the reading of the weights already, which is all that drafts could gain.
         let drafted = match &mut self.active[..] {
-            [alone] if counts[0] == 1 && alone.is_decoding() => Some(alone.add_drafts(&mut self.drafter)),
+            [alone] if counts[0] == 1 && alone.is_decoding() => {
+                Some(alone.add_drafts(self.model, &mut self.drafter))
+            }
             _ => None,
         };
         if let Some(drafted) = drafted {

@@ -122,8 +122,12 @@ impl<L: Listener> Sequence<L> {
     }
 
     /// Adds drafts to the pending token, and returns how many.
-    pub(super) fn add_drafts<K: KernelSet>(&mut self, drafter: &mut Drafter<'_, K>) -> usize {
-        let drafts = drafter.draft(&self.prefix.tokens, self.reply.room_for_drafts());
+    pub(super) fn add_drafts<K: KernelSet>(
+        &mut self,
+        model: &Model<K>,
+        drafter: &mut Drafter<'_, K>,
+    ) -> usize {
+        let drafts = drafter.draft(model, &self.prefix.tokens, self.reply.room_for_drafts());
         self.prefix.tokens.extend_from_slice(&drafts);
         self.drafted = drafts.len();
         self.drafted

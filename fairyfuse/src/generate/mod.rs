@@ -31,7 +31,7 @@ impl<'m, K: KernelSet> Context<'m, K> {
     /// # Ok::<(), fairyfuse::Error>(())
     /// ```
     pub fn generate(&mut self, prompt: &[u32], options: &GenerateOptions) -> Result<Generation<'_, 'm, K>> {
-        let reply = Reply::new(self.model, prompt, options)?;
+        let reply = Reply::new(&self.model, prompt, options)?;
         let pending = self.rewind_for(reply.prompt()).to_vec();
         let reused = self.cache.len().min(self.tokens().len());
         Ok(Generation { context: self, reply, pending, reused, drafted: 0 })
@@ -70,15 +70,15 @@ impl<K> Generation<'_, '_, K> {
 impl<K: KernelSet> Generation<'_, '_, K> {
     /// Runs the pending tokens, and chooses the next one.
     fn step(&mut self) -> Result<Piece> {
-        let tokenizer = self.context.model.tokenizer();
-        let logits = match self.pending[..] {
+        match self.pending[..] {
             [token] => {
                 self.drafted += usize::from(self.context.has_drafted(token));
                 self.context.decode(token, self.reply.room_for_drafts())?
             }
             _ => self.context.feed(&self.pending)?,
         };
-        self.reply.advance(tokenizer, logits)
+        let logits = self.context.logits().expect("a token has just run");
+        self.reply.advance(self.context.model.tokenizer(), logits)
     }
 }
 

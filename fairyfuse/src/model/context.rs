@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
-use super::{Drafter, Model, RunState};
+use super::{Drafter, Handle, Model, RunState};
 use crate::error::{Error, Result};
 use crate::kernel::{Builtin, KernelSet, vector};
 use crate::layer::{Arithmetic, Cache, Segment};
@@ -29,7 +29,7 @@ type Visit<'a> = &'a mut dyn FnMut(usize, &[f32]);
 /// # Ok::<(), fairyfuse::Error>(())
 /// ```
 pub struct Context<'m, K = Builtin> {
-    pub(crate) model: &'m Model<K>,
+    pub(crate) model: Handle<'m, K>,
     pub(crate) cache: Cache,
     /// With DeltaNet, the cache may hold fewer after a rewind.
     tokens: Vec<u32>,
@@ -44,18 +44,23 @@ pub struct Context<'m, K = Builtin> {
 }
 
 impl<'m, K: KernelSet> Context<'m, K> {
-    pub(super) fn new(model: &'m Model<K>) -> Self {
+    pub(super) fn new(model: Handle<'m, K>) -> Self {
         let state = model.run_state();
         Self {
-            model,
             cache: Cache::new(model.config()),
             tokens: Vec::new(),
             ahead: VecDeque::new(),
-            drafter: Drafter::new(model, &state.cancel),
+            drafter: Drafter::new(&model, &state.cancel),
             arithmetics: Vec::new(),
             state,
             has_logits: false,
+            model,
         }
+    }
+
+    /// The model that it runs.
+    pub fn model(&self) -> &Model<K> {
+        &self.model
     }
 
     /// The tokens that it holds.
@@ -152,7 +157,7 @@ impl<'m, K: KernelSet> Context<'m, K> {
     /// Runs the last token, and drafts of those that follow.
     fn run_with_drafts(&mut self, room: usize) -> Result<()> {
         self.ahead.extend(self.tokens.last());
-        self.ahead.extend(self.drafter.draft(&self.tokens, room));
+        self.ahead.extend(self.drafter.draft(&self.model, &self.tokens, room));
         let tokens = self.ahead.make_contiguous();
         let drafted = tokens.len() - 1;
         let segment = Segment { cache: &mut self.cache, scored: tokens.len(), drafted, tokens };

@@ -2,6 +2,7 @@
 
 use std::marker::PhantomData;
 use std::path::Path;
+use std::sync::Arc;
 
 use super::{Draft, LoadOptions, Model, PassTimes, Positions, Thresholds, Unroll};
 use crate::error::{Error, Result};
@@ -75,7 +76,7 @@ impl<K: KernelSet> Model<K> {
         };
         model.int8_from = model.thresholds();
         if let Draft::Model(path) = &options.draft {
-            model.draft_model = Some(Box::new(model.load_draft_model(path, options)?));
+            model.draft_model = Some(Arc::new(model.load_draft_model(path, options)?));
         }
         Ok(model)
     }

@@ -6,11 +6,13 @@ mod arithmetic;
 mod context;
 mod draft;
 mod forward;
+mod handle;
 mod info;
 mod load;
 mod options;
 
 use std::marker::PhantomData;
+use std::sync::Arc;
 
 pub use context::{Cancel, Context};
 pub(crate) use draft::Drafter;
@@ -20,6 +22,7 @@ pub use options::{Draft, LoadOptions, Prefill, Unroll};
 
 use self::arithmetic::Thresholds;
 use self::draft::PassTimes;
+use self::handle::Handle;
 use crate::error::Result;
 use crate::format::{Config, Manifest};
 use crate::kernel::{Builtin, Cpu, Isa, KernelSet, Shape};
@@ -53,7 +56,7 @@ pub struct Model<K = Builtin> {
     prefill: Prefill,
     int8_from: Thresholds,
     speculates: bool,
-    draft_model: Option<Box<Self>>,
+    draft_model: Option<Arc<Self>>,
     pub(crate) pass_times: PassTimes,
     missing: Vec<Shape>,
     embedding: Embedding,
@@ -72,7 +75,20 @@ enum Positions {
 impl<K: KernelSet> Model<K> {
     /// An empty context.
     pub fn context(&self) -> Context<'_, K> {
-        Context::new(self)
+        Context::new(Handle::Borrowed(self))
+    }
+
+    /// An empty context that keeps the model alive, so that it can move into a thread or an async task.
+    ///
+    /// ```
+    /// # let model = fairyfuse::unstable::example_model();
+    /// let mut context = std::sync::Arc::new(model).owned_context();
+    /// let thread = std::thread::spawn(move || context.feed(&[1, 2]).map(<[f32]>::len));
+    /// assert_eq!(thread.join().unwrap()?, 256);
+    /// # Ok::<(), fairyfuse::Error>(())
+    /// ```
+    pub fn owned_context(self: &Arc<Self>) -> Context<'static, K> {
+        Context::new(Handle::Shared(Arc::clone(self)))
     }
 
     /// The model's tokenizer.

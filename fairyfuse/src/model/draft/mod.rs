@@ -18,7 +18,6 @@ use crate::layer::MOST_DRAFTED;
 
 /// Makes the drafts for one sequence at a time, and learns how often they are right.
 pub(crate) struct Drafter<'m, K> {
-    model: &'m Model<K>,
     /// The tokens that the last guesses followed.
     seen: Vec<u32>,
     repeats: Repeats,
@@ -28,31 +27,30 @@ pub(crate) struct Drafter<'m, K> {
     pub script: Vec<Vec<u32>>,
 }
 
-impl<'m, K: KernelSet> Drafter<'m, K> {
-    pub fn new(model: &'m Model<K>, cancel: &Cancel) -> Self {
+impl<K: KernelSet> Drafter<'_, K> {
+    pub fn new(model: &Model<K>, cancel: &Cancel) -> Self {
         Self {
-            model,
             seen: Vec::new(),
             repeats: Repeats::default(),
-            small_model: model.draft_model.as_deref().map(|small| SmallModel::new(small, model, cancel)),
+            small_model: model.draft_model.as_ref().map(|small| SmallModel::new(small, model, cancel)),
             #[cfg(test)]
             script: Vec::new(),
         }
     }
 
     /// At most `room` tokens that may follow `tokens`: as many as promise the most tokens per second.
-    pub fn draft(&mut self, tokens: &[u32], room: usize) -> Vec<u32> {
+    pub fn draft(&mut self, model: &Model<K>, tokens: &[u32], room: usize) -> Vec<u32> {
         let most = room.min(MOST_DRAFTED);
         #[cfg(test)]
         if let Some(draft) = self.script.get(tokens.len()) {
             return draft[..most.min(draft.len())].to_vec();
         }
-        if !self.model.speculates {
+        if !model.speculates {
             return Vec::new();
         }
         self.learn(tokens);
         self.repeats.guess(tokens);
-        let times = self.model.pass_times.get();
+        let times = model.pass_times.get();
         let from_text = times.best_plan(self.repeats.chances().take(most), 0.0);
         if let Some(small_model) = &mut self.small_model {
             let from_model = times.best_plan(small_model.chances().take(most), small_model.token_seconds());

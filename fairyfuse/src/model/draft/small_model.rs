@@ -1,5 +1,6 @@
 //! Guesses what a small model with the same vocabulary would write.
 
+use std::sync::Arc;
 use std::time::Instant;
 
 use super::{blend, verdicts};
@@ -24,9 +25,9 @@ pub(super) struct SmallModel<'m, K> {
     seconds: Option<f64>,
 }
 
-impl<'m, K: KernelSet> SmallModel<'m, K> {
-    pub fn new(small: &'m Model<K>, large: &Model<K>, cancel: &Cancel) -> Self {
-        let mut context = Box::new(small.context());
+impl<K: KernelSet> SmallModel<'_, K> {
+    pub fn new(small: &Arc<Model<K>>, large: &Model<K>, cancel: &Cancel) -> Self {
+        let mut context = Box::new(small.owned_context());
         context.state.cancel = cancel.clone();
         let vocabulary = small.vocabulary_size().min(large.vocabulary_size());
         Self { context, vocabulary, guessed: Vec::new(), chance: FIRST_CHANCE, seconds: None }
