@@ -4,7 +4,8 @@ use std::hint::black_box;
 use std::time::Instant;
 
 use anyhow::Result;
-use fairyfuse::unstable::{Bench, RandomModel, multiply_adds};
+use fairyfuse::bench::{Bench, RandomModel};
+use fairyfuse::unstable::multiply_adds;
 use fairyfuse_benches::{Report, Table, alternate, cores, load, log_log, options};
 
 use crate::ROUNDS;

@@ -1,7 +1,8 @@
 //! A whole token of LLaMA-2-7B's shapes: where its time goes, and how it varies with the weights.
 
 use anyhow::Result;
-use fairyfuse::unstable::{Bench, Operation, RandomModel};
+use fairyfuse::bench::{Bench, RandomModel};
+use fairyfuse::unstable::{Operation, decode_by_operation};
 use fairyfuse_benches::{Report, Samples, Table, alternate, bars, cores, load, options};
 
 use crate::ROUNDS;
@@ -28,7 +29,7 @@ pub fn by_operation(report: &Report) -> Result<()> {
     bench.prefill(64)?;
     for _ in 0..ROUNDS {
         bench.rewind(64);
-        let times = bench.decode_by_operation(TOKENS)?;
+        let times = decode_by_operation(&mut bench, TOKENS)?;
         for (samples, (operation, ..)) in samples.iter_mut().zip(OPERATIONS) {
             samples.0.push(times[operation as usize].as_secs_f64() * 1e3 / TOKENS as f64);
         }

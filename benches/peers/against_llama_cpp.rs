@@ -1,7 +1,7 @@
 //! Fairy2i's decoding at LLaMA-2-7B's shapes, in turns with llama.cpp on the same threads.
 
 use anyhow::Result;
-use fairyfuse::unstable::{Bench, RandomModel};
+use fairyfuse::bench::{Bench, RandomModel};
 use fairyfuse::{Isa, LoadOptions, Model};
 use fairyfuse_benches::{Contest, Report, Samples, Table, bars, load, options};
 

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
-use fairyfuse::unstable::RandomModel;
+use fairyfuse::bench::RandomModel;
 use fairyfuse_benches::{Report, Table, alternate, random_file};
 
 use crate::Arguments;

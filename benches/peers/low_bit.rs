@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use anyhow::Result;
-use fairyfuse::unstable::Bench;
+use fairyfuse::bench::Bench;
 use fairyfuse::{ConvertOptions, Model};
 use fairyfuse_benches::{Contest, Report, Table, options};
 

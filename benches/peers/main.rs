@@ -22,7 +22,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::{Parser, ValueEnum};
 use escargot::{CargoBuild, CargoRun};
-use fairyfuse::unstable::Bench;
+use fairyfuse::bench::Bench;
 use fairyfuse::{Builtin, ConvertOptions};
 use fairyfuse_benches::{Report, cores, root};
 

@@ -1,7 +1,7 @@
 //! Reading prompts, in turns with llama.cpp's Q4_K_M in the same shapes.
 
 use anyhow::Result;
-use fairyfuse::unstable::{Bench, RandomModel, RandomWeights};
+use fairyfuse::bench::{Bench, RandomModel, RandomWeights};
 use fairyfuse::{Model, Prefill};
 use fairyfuse_benches::{Contest, Report, Table, load, options};
 

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anyhow::Result;
-use fairyfuse::unstable::Bench;
+use fairyfuse::bench::Bench;
 use fairyfuse::{ConvertOptions, Model};
 use fairyfuse_benches::{Contest, Report, Samples, Table, options};
 

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use fairyfuse::unstable::Bench;
+use fairyfuse::bench::Bench;
 use fairyfuse::{ConvertOptions, Head, Model, Prefill, Progress};
 use fairyfuse_benches::{Contest, Point, Report, Table, labelled_points, options};
 

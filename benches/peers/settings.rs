@@ -1,7 +1,7 @@
 //! FairyFuse against itself: other settings, and other sizes.
 
 use anyhow::Result;
-use fairyfuse::unstable::{Bench, RandomModel};
+use fairyfuse::bench::{Bench, RandomModel};
 use fairyfuse::{ConvertOptions, Model, Prefill, Unroll};
 use fairyfuse_benches::{Report, Table, alternate, cores, load, options};
 

@@ -7,7 +7,8 @@ mod rounds;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use fairyfuse::unstable::{RandomModel, cache_folder};
+use fairyfuse::bench::RandomModel;
+use fairyfuse::cache_folder;
 use fairyfuse::{LoadOptions, Model};
 pub use plot::{Bar, Point, Series, bars, labelled_points, log_log};
 pub use report::{Report, Table, machine};

@@ -38,7 +38,7 @@ mod kernel;
 mod format;
 mod layer;
 mod quantize;
-mod text;
+pub mod text;
 
 mod model;
 mod source;
@@ -60,16 +60,16 @@ pub mod bench;
 #[doc(hidden)]
 pub mod unstable;
 
-pub use convert::{ConvertOptions, Head, Level, Summary, convert, prepare};
+pub use convert::{CachedModel, ConvertOptions, Head, Level, Summary, cache_folder, convert, prepare};
 pub use error::{Error, Result};
 pub use generate::{FinishReason, GenerateOptions, Generation, Piece, Token};
 pub use kernel::{AnyShape, Builtin, Covers, Isa, KernelSet, Shape};
 pub use layer::Kernel;
-pub use model::{Cancel, Context, Draft, LoadOptions, Model, Prefill, Unroll};
+pub use model::{Cancel, Context, Draft, LayerInfo, LoadOptions, Model, ModelInfo, Prefill, Unroll};
 pub use progress::Progress;
 pub use quantize::Method;
 pub use standalone::{FixedLayer, Layer, PackedMatrix, PlaneMatrix, PlaneScales};
-pub use text::Tokenizer;
+pub use text::tokenizer::Tokenizer;
 
 /// What the code from [`kernels!`] refers to.
 #[doc(hidden)]

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 
-use fairyfuse::unstable::hide_contained_panics;
+use fairyfuse::text::hide_contained_panics;
 use fairyfuse::{ConvertOptions, GenerateOptions, LoadOptions, Method, Model, Result};
 use tempfile::TempDir;
 

@@ -2,7 +2,7 @@
 
 #![cfg_attr(fuzzing, no_main)]
 
-use fairyfuse::unstable::ModelInfo;
+use fairyfuse::ModelInfo;
 use fairyfuse::{Builtin, GenerateOptions, LoadOptions};
 use fairyfuse_fuzz::{generate, load, write};
 use xxhash_rust::xxh3::xxh3_64;

@@ -4,8 +4,8 @@
 
 use std::path::{Component, Path};
 
+use fairyfuse::text::{Decoding, decode_text};
 use fairyfuse::unstable::parsers::{choose_gguf, parse_hub_id};
-use fairyfuse::unstable::{Decoding, decode_text};
 
 fairyfuse_fuzz::target!(check);
 

@@ -4,7 +4,7 @@
 
 use std::fs;
 
-use fairyfuse::unstable::ModelInfo;
+use fairyfuse::ModelInfo;
 use fairyfuse::{LoadOptions, Model};
 use xxhash_rust::xxh3::xxh3_64;
 

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 use std::sync::LazyLock;
 
-use fairyfuse::unstable::Bench;
+use fairyfuse::bench::Bench;
 use fairyfuse::{ConvertOptions, LoadOptions, Model, Prefill};
 use half::f16;
 use proptest::prelude::*;

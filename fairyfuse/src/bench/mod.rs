@@ -1,4 +1,4 @@
-//! Measures this machine, as `fairyfuse bench` does.
+//! Measures this machine and a model on it, as `fairyfuse bench` does.
 //!
 //! ```
 //! let machine = fairyfuse::bench::Machine::detect();
@@ -8,7 +8,10 @@
 #![forbid(unsafe_code)]
 
 mod machine;
+mod timing;
 
 pub use machine::Machine;
+pub use timing::{Bench, peak_resident_bytes};
 
+pub use crate::convert::{RandomModel, RandomWeights};
 pub use crate::kernel::self_check::{KernelCheck, check_kernels};

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use clap::builder::{PossibleValuesParser, RangedU64ValueParser, TypedValueParser};
 use clap::{ArgAction, Args, ValueHint};
-use fairyfuse::unstable::{Decoding, SPECIALIZED, read_text};
+use fairyfuse::text::{Decoding, read_text};
 use fairyfuse::{
     ConvertOptions, Draft, Head, Isa, Kernel, Level, LoadOptions, Method, Model, Prefill, Shape, Unroll,
 };
@@ -75,7 +75,7 @@ impl Running {
         let mut options = self.options();
         options.draft = draft;
         let model = Model::load(path, &options)?;
-        if SPECIALIZED && self.unroll == Unroll::Auto && !model.missing_shapes().is_empty() {
+        if cfg!(specialized) && self.unroll == Unroll::Auto && !model.missing_shapes().is_empty() {
             let missing = shape_list(model.missing_shapes());
             terminal::notice(&format!(
                 "this binary is specialised for other shapes; these run on the any-shape kernels: {missing}"

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use clap::{ArgGroup, Args};
-use fairyfuse::Model;
-use fairyfuse::unstable::{Bench, RandomModel, RandomWeights, cache_folder, peak_resident_bytes};
+use fairyfuse::bench::{Bench, RandomModel, RandomWeights, peak_resident_bytes};
+use fairyfuse::{Model, cache_folder};
 use serde::Serialize;
 
 use crate::arguments::{Converting, MODEL_HELP, Running, describe, one_of};

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use clap::{Args, Subcommand};
-use fairyfuse::unstable::{CachedModel, cache_folder};
+use fairyfuse::{CachedModel, cache_folder};
 
 use crate::terminal;
 

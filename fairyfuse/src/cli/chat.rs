@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Context as _, Result, anyhow};
 use clap::Args;
-use fairyfuse::unstable::{ChatTemplate, Message, Variables, source_name};
+use fairyfuse::unstable::{ChatTemplate, Message, Variables};
 use fairyfuse::{Context, Error, FinishReason, GenerateOptions, Model};
 
 use crate::arguments::{Converting, Writer, at_least, describe};
@@ -44,7 +44,7 @@ impl Templating {
         match &self.chat_template {
             Some(path) => Ok(ChatTemplate::new(model, &files.read(path)?, path)?),
             None => ChatTemplate::of(model)?.ok_or_else(|| {
-                let name = source_name(model);
+                let name = model.name();
                 anyhow!("{name} has no chat template, so it may not be a chat model; give one with --chat-template FILE")
             }),
         }
@@ -69,7 +69,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     ctrlc::set_handler(interrupt).context("cannot watch for Ctrl-C")?;
     let mut lines = Lines::new(arguments.model.files().decoding())?;
     if lines.is_typed() {
-        terminal::notice(&format!("{}: {}", source_name(&model), describe(&model)));
+        terminal::notice(&format!("{}: {}", model.name(), describe(&model)));
         terminal::notice(
             "Ctrl-C stops a reply, /clear forgets the conversation, and Ctrl-D or /exit ends it",
         );

@@ -5,8 +5,8 @@ use std::sync::Mutex;
 
 use anyhow::Result;
 use clap::Args;
-use fairyfuse::unstable::{LayerInfo, ModelInfo};
 use fairyfuse::{Builtin, ConvertOptions};
+use fairyfuse::{LayerInfo, ModelInfo};
 use serde_json::{Value, json};
 
 use crate::arguments::{MODEL_HELP, Running, shape_list};

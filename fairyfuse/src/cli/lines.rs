@@ -4,7 +4,7 @@ use std::io::{BufRead, IsTerminal, Read, stdin};
 use std::path::Path;
 
 use anyhow::{Result, anyhow};
-use fairyfuse::unstable::{Decoding, MOST_TEXT_BYTES, decode_text, read_text};
+use fairyfuse::text::{Decoding, MOST_TEXT_BYTES, decode_text, read_text};
 use rustyline::error::ReadlineError;
 use rustyline::{Behavior, Config, DefaultEditor};
 

@@ -62,7 +62,7 @@ fn version() -> &'static str {
 }
 
 fn main() -> ExitCode {
-    fairyfuse::unstable::hide_contained_panics();
+    fairyfuse::text::hide_contained_panics();
     let outcome = match Cli::parse().command {
         Command::Convert(arguments) => convert::run(&arguments),
         Command::Generate(arguments) => generate::run(&arguments),

@@ -5,7 +5,7 @@ use std::net::TcpListener;
 use anyhow::{Result, anyhow};
 use clap::Args;
 use clap::builder::RangedU64ValueParser;
-use fairyfuse::unstable::{ServerOptions, serve, source_name};
+use fairyfuse::unstable::{ServerOptions, serve};
 
 use crate::arguments::{Writer, describe};
 use crate::chat::Templating;
@@ -75,7 +75,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         anyhow!("cannot listen on {host}, port {port} ({cause}); give another --host or --port")
     })?;
 
-    let name = arguments.name.clone().unwrap_or_else(|| source_name(&model).into());
+    let name = arguments.name.clone().unwrap_or_else(|| model.name().into());
     terminal::notice(&format!("serving {name}: {}", describe(&model)));
     if let Err(why) = &template {
         terminal::notice(&format!("chat requests will be refused: {why}"));

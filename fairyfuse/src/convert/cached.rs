@@ -10,7 +10,8 @@ use crate::error::{Error, Result};
 use crate::format::{Conversion, ModelFile};
 
 /// A file in the cache of converted models.
-#[derive(Serialize)]
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
 pub struct CachedModel {
     /// The file's name, without its ending.
     pub name: String,

@@ -22,6 +22,7 @@ use crate::progress::Progress;
 
 /// The form of random weights.
 #[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
 pub enum RandomWeights {
     /// Two complex stages.
     Fairy2i,

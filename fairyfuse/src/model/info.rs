@@ -13,7 +13,8 @@ use crate::kernel::layout::Form;
 use crate::kernel::{Cpu, KernelSet, Shape};
 
 /// A summary of a model file.
-#[derive(Serialize)]
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
 pub struct ModelInfo {
     /// The version of its format.
     pub format_version: u32,
@@ -37,7 +38,8 @@ pub struct ModelInfo {
 }
 
 /// A summary of a linear layer.
-#[derive(Serialize)]
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
 pub struct LayerInfo {
     /// Its name in the file.
     pub name: String,

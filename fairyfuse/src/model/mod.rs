@@ -91,6 +91,16 @@ impl<K: KernelSet> Model<K> {
         Context::new(Handle::Shared(Arc::clone(self)))
     }
 
+    /// The name of the checkpoint that it was made from.
+    pub fn name(&self) -> &str {
+        &self.manifest.conversion.source
+    }
+
+    /// The temperature that the checkpoint asks for. Zero is greedy.
+    pub fn default_temperature(&self) -> f32 {
+        self.manifest.sampling.temperature
+    }
+
     /// The model's tokenizer.
     pub fn tokenizer(&self) -> &Tokenizer {
         &self.tokenizer

@@ -17,7 +17,8 @@ pub(super) fn contained<T>(work: impl FnOnce() -> tokenizers::Result<T>) -> Resu
         .map_err(|cause| format!("{:.300}", cause.to_string()))
 }
 
-/// Keeps those panics from the process's panic hook, which would print them.
+/// Keeps the process's panic hook from printing the panics of a malformed tokenizer, which FairyFuse catches and
+/// returns as errors. Call it once, at the start of a program.
 pub fn hide_contained_panics() {
     let hook = panic::take_hook();
     panic::set_hook(Box::new(move |panic| {

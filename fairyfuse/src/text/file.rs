@@ -8,11 +8,12 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 use crate::error::{Error, Result};
 
-/// The size of a text file.
+/// The size past which [`read_text`] refuses a file.
 pub const MOST_TEXT_BYTES: u64 = 64 << 20;
 
 /// How to read a text file.
 #[derive(Clone, Debug, Default)]
+#[non_exhaustive]
 pub enum Decoding {
     /// UTF-8, UTF-16 or UTF-32, less a byte-order mark, with every line ending in LF.
     #[default]

@@ -135,6 +135,13 @@ impl Json {
     }
 }
 
+/// Parses JSON from an untrusted source, or says why not. It is refused if it has so many values that they would
+/// take much memory.
+pub fn parse_json(text: &str) -> Result<Value, String> {
+    check_counts(text.as_bytes())?;
+    serde_json::from_str(text).map_err(|cause| format!("{:.200}", cause.to_string()))
+}
+
 /// Counts before anything is parsed, since a small object takes a hundred times its bytes in memory.
 pub(crate) fn check_counts(json: &[u8]) -> Result<(), String> {
     let mut objects = 0;

@@ -1,13 +1,21 @@
-//! Text on its way in and out: files, JSON and tokens.
+//! Reads text and JSON as people save them, as the commands do.
+//!
+//! ```
+//! use fairyfuse::text::{Decoding, decode_text};
+//!
+//! let from_notepad = b"\xFF\xFEa\0\r\0\n\0";
+//! assert_eq!(decode_text(from_notepad, &Decoding::Detect).as_deref(), Ok("a\n"));
+//! ```
 
 #![forbid(unsafe_code)]
 
 mod contained;
 mod file;
 mod json;
-mod tokenizer;
+pub(crate) mod tokenizer;
 
 pub use contained::hide_contained_panics;
 pub use file::{Decoding, MOST_TEXT_BYTES, decode_text, read_text};
+pub use json::parse_json;
 pub(crate) use json::{Json, check_counts};
-pub use tokenizer::Tokenizer;
+pub(crate) use tokenizer::Tokenizer;

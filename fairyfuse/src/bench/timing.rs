@@ -7,13 +7,20 @@ use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use crate::error::Result;
-use crate::kernel::{KernelSet, vector};
+use crate::kernel::{Builtin, KernelSet, vector};
 use crate::model::{Context, Model};
 use crate::os::Grain;
 
-/// A context that is fed random tokens.
-pub struct Bench<'m, K> {
-    context: Context<'m, K>,
+/// A context that is fed random tokens, and returns the time that they took.
+///
+/// ```
+/// # let model = fairyfuse::unstable::example_model();
+/// let mut bench = fairyfuse::bench::Bench::new(&model)?;
+/// println!("{:.1} tokens/s", 32.0 / bench.decode(32)?.as_secs_f64());
+/// # Ok::<(), fairyfuse::Error>(())
+/// ```
+pub struct Bench<'m, K = Builtin> {
+    pub(crate) context: Context<'m, K>,
     rng: ChaCha8Rng,
 }
 
@@ -44,13 +51,6 @@ impl<'m, K: KernelSet> Bench<'m, K> {
     /// Adds `count` tokens, one at a time.
     pub fn decode(&mut self, count: usize) -> Result<Duration> {
         (0..count).map(|_| self.prefill(1)).sum()
-    }
-
-    /// The time of `count` decoded tokens, by [`Operation`](super::Operation).
-    pub fn decode_by_operation(&mut self, count: usize) -> Result<[Duration; 8]> {
-        self.context.state.activations.scratch.stopwatch.totals = Some(Default::default());
-        self.decode(count)?;
-        Ok(self.context.state.activations.scratch.stopwatch.totals.take().unwrap_or_default())
     }
 
     /// The bytes of weights that a token reads.
