@@ -28,7 +28,15 @@ fn generate_gives_json() {
             sandbox.run(&["generate", "-m", "model.fairy", "-f", "prompt.txt", "-n", "24", "--json"]).json();
         let logprobs: Vec<f32> = serde_json::from_value(found["logprobs"].take()).unwrap();
         assert!(largest_difference(&logprobs, &case.logprobs) < 0.01);
-        let wanted = json!({"prompt_tokens": case.prompt_tokens, "tokens": case.tokens, "logprobs": null, "text": case.text, "finish_reason": "length"});
+        assert!(found["decode_tokens_per_second"].take().as_f64().unwrap() > 0.0);
+        let wanted = json!({
+            "prompt_tokens": case.prompt_tokens,
+            "tokens": case.tokens,
+            "logprobs": null,
+            "text": case.text,
+            "finish_reason": "length",
+            "decode_tokens_per_second": null,
+        });
         assert_eq!(found, wanted);
     }
     for (limit, count) in [(&[][..], 128), (&["-n", "0"], 0)] {
@@ -104,7 +112,7 @@ fn wrong_usage_exits_with_2() {
         (["--top-p", "1.5"], "top-p"),
         (["--threads", "0"], "--threads"),
         (["--threads", "100000"], "threads"),
-        (["--isa", "neon"], "--isa"),
+        (["--isa", "mmx"], "--isa"),
         (["--stop", ""], "stop string"),
         (["--stages", "9"], "stages"),
         (["--stages", "4"], "converted already"),
