@@ -117,6 +117,9 @@ pub enum Error {
     /// A chat template refused a conversation, or failed on it.
     #[error("the chat template fails: {0}")]
     Template(String),
+    /// A JSON schema is unsound, too costly, or has a keyword that cannot be enforced.
+    #[error("the schema cannot be enforced: {0}")]
+    Schema(String),
     /// A download failed.
     #[error("{0}")]
     Hub(String),

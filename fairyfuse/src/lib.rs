@@ -16,6 +16,9 @@
 //! | --- | --- |
 //! | turn a checkpoint into a `.fairy` file | [`convert`], or [`prepare`] for a cached one |
 //! | generate text | [`Model`], [`Context::generate`] |
+//! | hold a reply to a JSON schema | `Schema`, with the `schema` feature |
+//! | talk, with tools and reasoning | the `chat` module, with the `chat` feature |
+//! | write many replies in one pass | [`batch`] |
 //! | read logits, rewind or cancel | [`Context`] |
 //! | compile kernels for a model's shapes | [`kernels!`], [`Model::load_with`] |
 //! | use one layer on its own | [`PackedMatrix`] or [`PlaneMatrix`], [`Layer`], [`FixedLayer`] |
@@ -40,22 +43,20 @@ mod layer;
 mod quantize;
 pub mod text;
 
+#[cfg(feature = "schema")]
+mod schema;
+
 mod model;
 mod source;
 
-#[cfg(feature = "cli")]
-mod chat;
 mod convert;
 mod generate;
 mod standalone;
 
-#[cfg(feature = "server")]
-mod batch;
-
-#[cfg(feature = "server")]
-mod server;
-
+pub mod batch;
 pub mod bench;
+#[cfg(feature = "chat")]
+pub mod chat;
 
 #[doc(hidden)]
 pub mod unstable;
@@ -68,6 +69,8 @@ pub use layer::Kernel;
 pub use model::{Cancel, Context, Draft, LayerInfo, LoadOptions, Model, ModelInfo, Prefill, Unroll};
 pub use progress::Progress;
 pub use quantize::Method;
+#[cfg(feature = "schema")]
+pub use schema::Schema;
 pub use standalone::{FixedLayer, Layer, PackedMatrix, PlaneMatrix, PlaneScales};
 pub use text::tokenizer::Tokenizer;
 

@@ -2,9 +2,11 @@
 
 import json
 import os
+import shutil
 import subprocess
 from pathlib import Path
 
+import openai
 import pytest
 
 ROOT = Path(__file__).parents[2]
@@ -22,9 +24,9 @@ def serve(tmp_path):
     """Starts a server, and gives its process and its address."""
     processes = []
 
-    def start():
+    def start(checkpoint=TINY):
         template = ROOT / "tests/fixtures/chat/template.jinja"
-        command = [os.environ["FAIRYFUSE"], "serve", "-m", TINY, "--port", "0", "--chat-template", template]
+        command = [os.environ["FAIRYFUSE"], "serve", "-m", checkpoint, "--port", "0", "--chat-template", template]
         variables = {"FAIRYFUSE_CACHE": str(tmp_path), "FAIRYFUSE_API_KEY": "key"}
         process = subprocess.Popen([*command, "--prefill", "exact"], stderr=subprocess.PIPE, text=True, env=variables)
         processes.append(process)
@@ -35,3 +37,12 @@ def serve(tmp_path):
     for process in processes:
         process.kill()
         process.communicate()
+
+
+@pytest.fixture
+def roomy_client(serve, tmp_path):
+    """A client of the tiny checkpoint, with a context that holds the description of a tool."""
+    checkpoint = shutil.copytree(TINY, tmp_path / TINY.name)
+    config = json.loads((checkpoint / "config.json").read_text())
+    (checkpoint / "config.json").write_text(json.dumps(config | {"max_position_embeddings": 4096}))
+    return openai.OpenAI(base_url=f"http://{serve(checkpoint)[1]}/v1", api_key="key", _strict_response_validation=True)

@@ -40,8 +40,11 @@ def test_errors_become_the_clients_exceptions(client):
     with pytest.raises(openai.AuthenticationError):
         client.with_options(api_key="wrong").models.list()
     with pytest.raises(openai.BadRequestError) as refusal:
-        client.chat.completions.create(model="any", messages=MESSAGES, tools=[{"type": "function", "function": {"name": "f"}}])
-    assert refusal.value.param == "tools"
+        client.chat.completions.create(model="any", messages=MESSAGES, tool_choice="required")
+    assert refusal.value.param == "tool_choice"
+    with pytest.raises(openai.BadRequestError) as refusal:
+        client.responses.create(model="any", input="Hi", previous_response_id="resp_1")
+    assert refusal.value.param == "previous_response_id"
     with pytest.raises(openai.BadRequestError) as refusal:
         client.completions.create(model="any", prompt=[5] * 300)
     assert refusal.value.code == "context_length_exceeded"

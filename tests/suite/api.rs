@@ -2,19 +2,10 @@
 
 use serde_json::{Value, json};
 
-use crate::support::{Sandbox, Server, TINY, expected, largest_difference};
+use crate::support::{Sandbox, Server, TINY, column, expected, largest_difference, with};
 
 fn server() -> Server {
     Server::start(Sandbox::with_chat_model(|_| ()), &["--prefill", "exact"])
-}
-
-fn with(mut body: Value, more: Value) -> Value {
-    body.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
-    body
-}
-
-fn column(list: &Value, pointer: &str) -> Vec<Value> {
-    list.as_array().unwrap().iter().map(|item| item.pointer(pointer).cloned().unwrap_or_default()).collect()
 }
 
 fn floats(list: &[Value]) -> Vec<f32> {
@@ -131,11 +122,11 @@ fn sampling_follows_the_request() {
 #[test]
 fn a_chat_answers_as_generate_continues_its_template() {
     let server = server();
-    let prompt = "<s>= System = \n Be brief . \n = User = \n Who was he ? \n = Assistant = The";
+    let prompt = "<s>= System = \n Be brief . \n = User = \n Who was\nhe ? \n = Assistant = The";
     let wanted = server.sandbox.run(&["generate", "-m", "model.fairy", prompt, "-n", "12", "--json"]).json();
-    let parts = json!([{"type": "text", "text": "Who was"}, {"type": "text", "text": " he ?"}]);
+    let parts = json!([{"type": "text", "text": "Who was"}, {"type": "text", "text": "he ?"}]);
     for (role, content, limit) in
-        [("system", json!("Who was he ?"), "max_tokens"), ("developer", parts, "max_completion_tokens")]
+        [("system", json!("Who was\nhe ?"), "max_tokens"), ("developer", parts, "max_completion_tokens")]
     {
         let messages = json!([{"role": role, "content": "Be brief ."}, {"role": "user", "content": content}]);
         let body =
@@ -198,7 +189,7 @@ fn a_bad_or_unimplemented_field_is_refused_by_name() {
     let server = server();
     for (key, value) in [
         ("temperature", json!(3)),
-        ("max_tokens", json!(-1)),
+        ("max_tokens", json!(-2)),
         ("max_tokens", json!("7")),
         ("n", json!(0)),
         ("logprobs", json!(6)),
@@ -208,7 +199,9 @@ fn a_bad_or_unimplemented_field_is_refused_by_name() {
         ("suffix", json!("end")),
         ("prompt", json!([1, "a"])),
         ("prompt", json!([])),
-        ("stream_options", json!({"include_usage": true})),
+        ("typical_p", json!(0)),
+        ("skip_special_tokens", json!(false)),
+        ("temprature", json!(0.5)),
         ("mirostat", json!(1)),
     ] {
         server.complete(with(json!({"prompt": "a"}), json!({key: value}))).fails(400, &[key]);
@@ -221,11 +214,19 @@ fn a_bad_or_unimplemented_field_is_refused_by_name() {
 
     let user = json!({"role": "user", "content": "Hi"});
     for (more, word) in [
-        (json!({"tools": [{"type": "function", "function": {"name": "f"}}]}), "tools"),
-        (json!({"response_format": {"type": "json_object"}}), "response_format"),
+        (json!({"tools": [{"type": "custom", "custom": {"name": "f"}}]}), "tools[0].type"),
+        (json!({"tools": [{"function": {"name": "a b"}}]}), "tools[0]"),
+        (json!({"tools": [{"function": {"name": "f"}}, {"function": {"name": "f"}}]}), "two tools"),
+        (json!({"tool_choice": "required"}), "tool_choice"),
+        (json!({"tool_choice": {"type": "function", "function": {"name": "absent"}}}), "absent"),
+        (json!({"functions": [{"name": "f"}]}), "functions"),
+        (json!({"response_format": {"type": "json_schema"}}), "response_format.schema"),
+        (json!({"thinking": {"type": "enabled", "budget_tokens": 9}}), "thinking.budget_tokens"),
+        (json!({"repeat_penalty": 1.1, "repeat_last_n": 64}), "repeat_last_n"),
         (json!({"top_logprobs": 2}), "top_logprobs"),
         (json!({"messages": []}), "messages"),
-        (json!({"messages": [{"role": "tool", "content": "1"}]}), "tool"),
+        (json!({"messages": [{"role": "function", "content": "1"}]}), "function"),
+        (json!({"messages": [{"role": "user", "content": "a", "images": ["b"]}]}), "images"),
         (json!({"messages": [{"role": "assistant", "tool_calls": [{}]}]}), "messages[0].tool_calls"),
         (json!({"messages": [{"role": "user", "content": [{"type": "image_url"}]}]}), "image_url"),
         (
@@ -241,6 +242,30 @@ fn a_bad_or_unimplemented_field_is_refused_by_name() {
     server.call("POST /v1/completions", &[], "\u{feff}{\r\n\"prompt\": \"a\", \"max_tokens\": 2.0}").json();
     server.call("GET /v1/completions", &[], ()).fails(405, &["POST"]);
     server.call("GET /v1/embeddings", &[], ()).fails(404, &["/v1/completions"]);
+}
+
+#[test]
+fn a_field_that_cannot_change_the_answer_is_accepted() {
+    let server = server();
+    let [user, reply] =
+        [("user", "Hi"), ("assistant", "Yes")].map(|(role, text)| json!({"role": role, "content": text}));
+    let body = json!({"messages": [user, reply, user], "max_completion_tokens": 12, "seed": 1});
+    let ask = |more: Value| server.chat(with(body.clone(), more)).json()["choices"].take();
+    let wanted = ask(json!({}));
+    let sent_back = json!({"reasoning_content": "", "refusal": null, "tool_calls": [], "parsed": {}, "id": "m1", "prefix": false});
+    let part = json!({"type": "text", "text": "Hi", "cache_control": {"type": "ephemeral"}});
+    for more in [
+        json!({"messages": [{"role": "user", "content": [part]}, with(reply.clone(), sent_back), user]}),
+        json!({"max_tokens": -1, "top_k": -1, "repeat_penalty": 1.0, "store": true, "n_predict": -1}),
+        json!({"cache_prompt": true, "typical_p": 1.0, "mirostat": 0, "mirostat_tau": 5, "dry_multiplier": 0.0}),
+        json!({"samplers": ["dry", "top_k", "top_p", "min_p", "xtc", "temperature"], "repeat_last_n": 64}),
+        json!({"stream_options": {"include_usage": true}, "logit_bias": [], "echo": false, "x-trace": "a"}),
+        json!({"reasoning_effort": "high", "tools": [], "tool_choice": "auto", "parallel_tool_calls": false}),
+    ] {
+        assert_eq!(ask(more.clone()), wanted, "{more}");
+    }
+    let penalised = ask(json!({"repeat_penalty": 5}));
+    assert!(penalised != wanted && penalised == ask(json!({"repetition_penalty": 5})));
 }
 
 #[test]

@@ -28,5 +28,11 @@ mod planes;
 mod pytorch;
 mod quality;
 mod qwen;
+mod schemas;
 mod serving;
+// The binary has no tests of its own, since building it a second time takes long.
+#[cfg(unix)]
+#[path = "../../fairyfuse/src/cli/template/outcome.rs"]
+mod template_outcome;
 mod terminal;
+mod tools;

@@ -1,20 +1,48 @@
 //! Many replies at once. They share each pass over the weights, and join and leave between two passes.
+//!
+//! ```
+//! # let model = fairyfuse::unstable::example_model();
+//! use fairyfuse::batch::{Batch, Capacity, Event, Sequence};
+//!
+//! let mut batch = Batch::new(&model, Capacity::default());
+//! let mut replies = Vec::new();
+//! for prompt in ["Once upon a time", "The history of"] {
+//!     let (sender, events) = std::sync::mpsc::channel();
+//!     batch.add(Sequence::new(&model, &model.encode_prompt(prompt)?, &Default::default(), sender)?);
+//!     replies.push(events);
+//! }
+//! while !batch.is_empty() {
+//!     batch.step();
+//! }
+//! for event in replies.into_iter().flatten() {
+//!     match event {
+//!         Event::Piece(piece) => print!("{}", piece.text),
+//!         Event::Failed(error) => return Err(error),
+//!         _ => {}
+//!     }
+//! }
+//! # Ok::<(), fairyfuse::Error>(())
+//! ```
 
 #![forbid(unsafe_code)]
 
+mod capacity;
+mod listener;
 mod prefix;
 mod sequence;
 #[cfg(test)]
 mod tests;
 
 use std::collections::VecDeque;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
+pub use self::capacity::Capacity;
+pub use self::listener::{Event, Listener, MOST_EVENTS_PER_STEP, Scored};
 use self::prefix::Prefix;
-pub(crate) use self::prefix::Scored;
-pub(crate) use self::sequence::{Event, Listener, Sequence};
-use crate::kernel::KernelSet;
-use crate::layer::{Arithmetic, Cache};
+pub use self::sequence::Sequence;
+use crate::error::Error;
+use crate::kernel::{Builtin, KernelSet};
+use crate::layer::Arithmetic;
 use crate::model::{Drafter, Model, RunState};
 
 /// Prompt tokens in a step, while no reply waits for its next token. More would be little faster.
@@ -23,36 +51,16 @@ const CHUNK: usize = 64;
 const SHARED_CHUNK: usize = 32;
 /// Ended sequences that are kept, for later prompts that start alike.
 const KEPT: usize = 32;
+/// Grammars may take this share of the time of the passes. Past it, the costly ones sit out steps.
+const GRAMMAR_SHARE: f64 = 0.25;
 
-/// What a batch may hold.
-#[derive(Clone, Copy)]
-pub(crate) struct Capacity {
-    /// Sequences in a step.
-    pub sequences: usize,
-    /// Bytes of keys and values, and of DeltaNet's states and snapshots. What sequences share counts for each.
-    pub cache_bytes: usize,
-}
-
-impl Capacity {
-    /// The most tokens that a sequence can have.
-    pub fn tokens<K: KernelSet>(self, model: &Model<K>) -> usize {
-        let cache = Cache::new(model.config());
-        // Memory never falls as tokens are added, so the answer can be found a bit at a time.
-        let with_bit = |tokens: usize, bit: u32| {
-            let more = tokens | 1 << bit;
-            if more <= model.context_length() && cache.bytes_for(more) <= self.cache_bytes {
-                more
-            } else {
-                tokens
-            }
-        };
-        (0..=model.context_length().ilog2()).rev().fold(0, with_bit)
-    }
-}
-
-pub(crate) struct Batch<'m, K, L> {
+/// Sequences that run together. A prompt that starts like another, running or ended, computes only the rest.
+pub struct Batch<'m, L, K = Builtin> {
     model: &'m Model<K>,
     capacity: Capacity,
+    most_tokens: usize,
+    /// The time that grammars have taken beyond their share.
+    grammar_debt: Duration,
     state: RunState,
     drafter: Drafter<'m, K>,
     /// The oldest first, in all three.
@@ -61,22 +69,43 @@ pub(crate) struct Batch<'m, K, L> {
     kept: VecDeque<Prefix>,
 }
 
-impl<'m, K: KernelSet, L: Listener> Batch<'m, K, L> {
+impl<'m, L: Listener, K: KernelSet> Batch<'m, L, K> {
+    /// An empty batch.
     pub fn new(model: &'m Model<K>, capacity: Capacity) -> Self {
-        let (waiting, active, kept) = Default::default();
         let state = model.run_state();
-        Self { model, capacity, drafter: Drafter::new(model, &state.cancel), state, waiting, active, kept }
+        Self {
+            model,
+            capacity: Capacity { sequences: capacity.sequences.max(1), ..capacity },
+            most_tokens: capacity.tokens(model),
+            grammar_debt: Duration::ZERO,
+            drafter: Drafter::new(model, &state.cancel),
+            state,
+            waiting: VecDeque::new(),
+            active: Vec::new(),
+            kept: VecDeque::new(),
+        }
     }
 
-    /// Queues a sequence that can never have more than [`Capacity::tokens`].
-    pub fn add(&mut self, sequence: Sequence<L>) {
-        self.waiting.push_back(sequence);
+    /// Queues a sequence, whose reply ends at [`Capacity::tokens`] if not before. It fails at once if its prompt
+    /// leaves no room, or if it was made for another model.
+    pub fn add(&mut self, mut sequence: Sequence<L>) {
+        match sequence.fit(self.model, self.most_tokens) {
+            Ok(()) => self.waiting.push_back(sequence),
+            Err(error) => sequence.fail(error),
+        }
     }
 
+    /// Whether every sequence has ended.
+    pub fn is_empty(&self) -> bool {
+        self.active.is_empty() && self.waiting.is_empty()
+    }
+
+    /// The sequences that take part in the steps.
     pub fn active(&self) -> usize {
         self.active.len()
     }
 
+    /// The sequences that wait for room.
     pub fn waiting(&self) -> usize {
         self.waiting.len()
     }
@@ -86,12 +115,13 @@ impl<'m, K: KernelSet, L: Listener> Batch<'m, K, L> {
         self.active_bytes() + self.kept.iter().map(Prefix::bytes).sum::<usize>()
     }
 
-    /// Makes one pass over the weights, and returns how many tokens took part.
+    /// Makes one pass over the weights, and returns how many tokens took part. That is none while every listener is behind.
     pub fn step(&mut self) -> usize {
         self.retire();
         self.admit();
         self.share_prefixes();
         let mut counts = self.plan();
+        self.rest_costly_grammars(&mut counts);
         // Several sequences share the reading of the weights already, which is all that drafts could gain.
         let drafted = match &mut self.active[..] {
             [alone] if counts[0] == 1 && alone.is_decoding() => {
@@ -106,10 +136,13 @@ impl<'m, K: KernelSet, L: Listener> Batch<'m, K, L> {
             self.kept.pop_front().expect("the active sequences fit by themselves");
         }
         let start = Instant::now();
-        self.run(&counts);
+        let grammar_time = self.run(&counts);
+        let pass_time = start.elapsed().saturating_sub(grammar_time);
         if let Some(drafted) = drafted {
-            self.model.pass_times.record(drafted, start.elapsed());
+            self.model.pass_times.record(drafted, pass_time);
         }
+        self.grammar_debt =
+            (self.grammar_debt + grammar_time).saturating_sub(pass_time.mul_f64(GRAMMAR_SHARE));
         self.retire();
         counts.iter().sum()
     }
@@ -183,11 +216,24 @@ impl<'m, K: KernelSet, L: Listener> Batch<'m, K, L> {
         counts
     }
 
-    fn run(&mut self, counts: &[usize]) {
+    /// Takes the sequences with costly grammars out of a step, if they have had their share and others can run.
+    fn rest_costly_grammars(&mut self, counts: &mut [usize]) {
+        let is_cheap = |(sequence, &count): (&Sequence<L>, &usize)| count > 0 && !sequence.is_costly();
+        if !self.active.iter().zip(&*counts).any(is_cheap) {
+            self.grammar_debt = Duration::ZERO;
+        }
+        if !self.grammar_debt.is_zero() {
+            let costly = self.active.iter().zip(counts).filter(|(sequence, _)| sequence.is_costly());
+            costly.for_each(|(_, count)| *count = 0);
+        }
+    }
+
+    /// Returns the time that grammars took.
+    fn run(&mut self, counts: &[usize]) -> Duration {
         let mut running: Vec<_> =
             self.active.iter_mut().zip(counts.iter().copied()).filter(|(_, count)| *count > 0).collect();
         if running.is_empty() {
-            return;
+            return Duration::ZERO;
         }
         let arithmetic = arithmetic(self.model, running.iter().map(|(sequence, _)| &**sequence));
         let mut segments: Vec<_> =
@@ -195,12 +241,14 @@ impl<'m, K: KernelSet, L: Listener> Batch<'m, K, L> {
         let outcome = self.model.forward(&mut self.state, &mut segments, arithmetic);
         let scored: Vec<_> = segments.iter().map(|segment| segment.scored).collect();
         let mut rows = self.state.logits.chunks(self.model.vocabulary_size());
-        for ((sequence, _), scored) in running.into_iter().zip(scored) {
+        for ((sequence, _), scored) in running.iter_mut().zip(scored) {
             match &outcome {
                 Ok(()) => sequence.advance(self.model, &rows.by_ref().take(scored).collect::<Vec<_>>()),
-                Err(error) => sequence.fail(error),
+                // The tokens were checked before, so a pass can only lack memory.
+                Err(error) => sequence.fail(Error::Exhausted(error.to_string())),
             }
         }
+        running.iter().map(|(sequence, _)| sequence.grammar_time).sum()
     }
 }
 

@@ -1,14 +1,7 @@
 //! Tokens, and what has been computed for the first of them.
 
-use crate::generate::Token;
+use super::Scored;
 use crate::layer::Cache;
-
-/// A token in its place, with the likeliest ones there.
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Scored {
-    pub token: Token,
-    pub alternatives: Vec<Token>,
-}
 
 pub(super) struct Prefix {
     pub tokens: Vec<u32>,

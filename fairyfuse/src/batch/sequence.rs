@@ -1,36 +1,19 @@
 //! One prompt and its reply, as they go through a batch.
 
-use super::prefix::{Prefix, Scored, Start};
+use std::time::{Duration, Instant};
+
+use super::prefix::{Prefix, Start};
+use super::{Event, Listener, Scored};
 use crate::error::{Error, Result};
-use crate::generate::{Piece, Reply, Token};
+use crate::generate::{GenerateOptions, Reply, Token};
 use crate::kernel::{KernelSet, vector};
 use crate::layer::{Cache, Segment};
 use crate::model::{Drafter, Model};
 
 /// The likeliest tokens that are kept beside each scored token of a prompt.
 const ALTERNATIVES: usize = 5;
-
-/// A sequence's events come in this order. A failure, or a piece that finishes, is the last.
-#[derive(Debug)]
-pub(crate) enum Event {
-    /// The prompt has run.
-    Started {
-        /// How many of its tokens were taken from other sequences.
-        reused: usize,
-        /// Of each token but the first, if they were asked for.
-        scores: Vec<Scored>,
-    },
-    Piece(Piece),
-    Failed(String),
-}
-
-/// Whoever waits for a sequence.
-pub(crate) trait Listener {
-    fn tell(&mut self, event: Event);
-    fn has_left(&self) -> bool;
-    /// Whether it has fallen behind. A reply then waits, though a prompt still runs and gives its first two events.
-    fn is_behind(&self) -> bool;
-}
+/// A grammar that takes longer for a token is costly.
+const COSTLY: Duration = Duration::from_millis(2);
 
 #[derive(Clone, Copy, PartialEq)]
 enum Phase {
@@ -39,7 +22,12 @@ enum Phase {
     Ended,
 }
 
-pub(crate) struct Sequence<L> {
+/// A prompt, the state of its reply, and whoever waits for that. Any thread can make one for a batch.
+pub struct Sequence<L> {
+    /// The model's own, by which a batch knows it.
+    model_id: u64,
+    /// What choosing took in its last step, if it has a grammar.
+    pub(super) grammar_time: Duration,
     pub(super) prefix: Prefix,
     phase: Phase,
     /// How many of the last tokens are drafts. There are none between steps.
@@ -50,12 +38,57 @@ pub(crate) struct Sequence<L> {
 }
 
 impl<L: Listener> Sequence<L> {
-    /// If `scored`, the listener is told the log-probabilities of the prompt.
-    pub fn new<K: KernelSet>(model: &Model<K>, reply: Reply, scored: bool, listener: L) -> Self {
-        let tokens = reply.prompt().to_vec();
-        let cache = Cache::new(model.config());
-        let prefix = Prefix { tokens, cache, scores: Vec::new() };
-        Self { prefix, phase: Phase::Prompt { scored }, drafted: 0, reused: 0, reply, listener }
+    /// Checks `prompt` and `options` as [`Context::generate`](crate::Context::generate) does.
+    pub fn new<K: KernelSet>(
+        model: &Model<K>,
+        prompt: &[u32],
+        options: &GenerateOptions,
+        listener: L,
+    ) -> Result<Self> {
+        let reply = Reply::new(model, prompt, options)?;
+        let prefix =
+            Prefix { tokens: reply.prompt().to_vec(), cache: Cache::new(model.config()), scores: Vec::new() };
+        Ok(Self {
+            model_id: model.id,
+            grammar_time: Duration::ZERO,
+            prefix,
+            phase: Phase::Prompt { scored: false },
+            drafted: 0,
+            reused: 0,
+            reply,
+            listener,
+        })
+    }
+
+    /// Asks for the log-probabilities of the prompt, which come with [`Event::Started`].
+    #[must_use]
+    pub fn scored(self) -> Self {
+        Self { phase: Phase::Prompt { scored: true }, ..self }
+    }
+
+    /// The tokens that the reply follows.
+    pub fn prompt(&self) -> &[u32] {
+        self.reply.prompt()
+    }
+
+    /// Makes it keep within `most_tokens`, or says why it cannot run on `model`.
+    pub(super) fn fit<K: KernelSet>(&mut self, model: &Model<K>, most_tokens: usize) -> Result<()> {
+        let tokens = self.prompt().len();
+        if self.model_id != model.id {
+            let problem = "the sequence was made for another model; make it with the batch's";
+            return Err(Error::InvalidArgument(problem.into()));
+        }
+        if tokens >= most_tokens {
+            return Err(Error::InvalidArgument(format!(
+                "{tokens} tokens leave no room in the {most_tokens} that the cache's memory holds; shorten the input"
+            )));
+        }
+        self.reply.limit_room(most_tokens - tokens);
+        Ok(())
+    }
+
+    pub(super) fn is_costly(&self) -> bool {
+        self.grammar_time > COSTLY
     }
 
     pub(super) fn is_over(&self) -> bool {
@@ -144,20 +177,24 @@ impl<L: Listener> Sequence<L> {
     /// Takes the logits that the segment asked for.
     pub(super) fn advance<K: KernelSet>(&mut self, model: &Model<K>, rows: &[&[f32]]) {
         let scoring = if self.is_scoring() { self.score(model, rows) } else { Ok(()) };
+        let start = Instant::now();
         let outcome = scoring.and_then(|()| match rows.last() {
             Some(_) if self.drafted > 0 => self.check_drafts(model, rows),
             Some(logits) if self.pending() == 0 => self.choose(model, logits),
             _ => Ok(()),
         });
+        if self.reply.has_grammar() {
+            self.grammar_time = start.elapsed();
+        }
         if let Err(error) = outcome {
-            self.fail(&error);
+            self.fail(error);
         }
     }
 
-    pub(super) fn fail(&mut self, error: &Error) {
+    pub(super) fn fail(&mut self, error: Error) {
         self.prefix.forget();
         self.phase = Phase::Ended;
-        self.listener.tell(Event::Failed(error.to_string()));
+        self.listener.tell(Event::Failed(error));
     }
 
     fn score<K: KernelSet>(&mut self, model: &Model<K>, rows: &[&[f32]]) -> Result<()> {

@@ -8,8 +8,8 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::convert::{RandomModel, example_file};
-use crate::generate::{GenerateOptions, Piece, Reply};
-use crate::kernel::Builtin;
+use crate::generate::{GenerateOptions, Piece};
+use crate::layer::Cache;
 use crate::model::{Draft, LoadOptions, Prefill};
 
 static MODEL: LazyLock<Model> = LazyLock::new(|| load(&example_file()));
@@ -45,21 +45,21 @@ fn options(max_tokens: usize) -> GenerateOptions {
     GenerateOptions { max_tokens, temperature: Some(1.0), seed: Some(1), ..GenerateOptions::default() }
 }
 
-fn batch(sequences: usize, positions: usize) -> Batch<'static, Builtin, Client> {
+fn batch(sequences: usize, positions: usize) -> Batch<'static, Client> {
     let cache_bytes = Cache::new(MODEL.config()).bytes_for(positions);
     Batch::new(&MODEL, Capacity { sequences, cache_bytes })
 }
 
-fn add(batch: &mut Batch<'_, Builtin, Client>, prompt: &[u32], max_tokens: usize, scored: bool) -> Client {
+fn add(batch: &mut Batch<'_, Client>, prompt: &[u32], max_tokens: usize, scored: bool) -> Client {
     let client = Client::default();
-    let reply = Reply::new(batch.model, prompt, &options(max_tokens)).unwrap();
-    batch.add(Sequence::new(batch.model, reply, scored, client.clone()));
+    let sequence = Sequence::new(batch.model, prompt, &options(max_tokens), client.clone()).unwrap();
+    batch.add(if scored { sequence.scored() } else { sequence });
     client
 }
 
 /// The tokens of each step, until nothing is left.
-fn drain(batch: &mut Batch<'_, Builtin, Client>) -> Vec<usize> {
-    std::iter::from_fn(|| (batch.active() + batch.waiting() > 0).then(|| batch.step())).collect()
+fn drain(batch: &mut Batch<'_, Client>) -> Vec<usize> {
+    std::iter::from_fn(|| (!batch.is_empty()).then(|| batch.step())).collect()
 }
 
 proptest! {
@@ -183,4 +183,30 @@ fn a_reply_waits_for_a_client_that_is_behind() {
     assert_eq!((0..2 * UNREAD).map(|_| batch.step()).sum::<usize>(), UNREAD - 1);
     assert_eq!(client.take().len(), UNREAD);
     assert_eq!(drain(&mut batch), [1; 10]);
+}
+
+#[test]
+fn a_sequence_keeps_within_the_memory_or_fails() {
+    let mut batch = batch(2, 32);
+    let cut_short = add(&mut batch, &[1; 30], 50, false);
+    let too_long = add(&mut batch, &[1; 32], 1, false);
+    let foreign = Client::default();
+    batch.add(Sequence::new(&WITH_DELTA_NET, &[1], &options(1), foreign.clone()).unwrap());
+    assert_eq!(drain(&mut batch), [30, 1]);
+    assert_eq!(cut_short.borrow().len(), 1 + 2);
+    for (client, words) in [(too_long, "no room"), (foreign, "another model")] {
+        assert!(matches!(&client.borrow()[..], [Event::Failed(error)] if error.to_string().contains(words)));
+    }
+}
+
+#[test]
+fn a_costly_grammar_waits_for_its_share_unless_it_is_alone() {
+    let mut batch = batch(2, 1000);
+    let [costly, cheap] = [(1, 9), (2, 4)].map(|(id, max_tokens)| add(&mut batch, &[id], max_tokens, false));
+    assert_eq!(batch.step(), 2);
+    batch.active[0].grammar_time = Duration::from_secs(1000);
+    batch.grammar_debt = Duration::from_secs(1000);
+    assert_eq!([(); 3].map(|()| batch.step()), [1; 3]);
+    assert_eq!([&costly, &cheap].map(|client| client.borrow().len()), [1 + 1, 1 + 4]);
+    assert_eq!(drain(&mut batch), [1; 8]);
 }

@@ -1,13 +1,16 @@
 //! Jinja, with the settings and additions of `transformers`, and with bounds on what a template may cost.
 
 use minijinja::syntax::SyntaxConfig;
-use minijinja::value::Kwargs;
+use minijinja::value::{Kwargs, ValueKind};
 use minijinja::{AutoEscape, Environment, Error, ErrorKind, Value};
 
-pub(super) const PAST_THE_LIMIT: &str = "it runs, grows or nests past the limit";
+const PAST_THE_LIMIT: &str = "it runs, grows or nests past the limit";
 const NAME: &str = "template";
 /// A unit pays for one instruction or for 64 bytes. A real template takes about 100 for a message.
 const FUEL: u64 = 2_000_000;
+/// The values in one that is printed, and how deep they may lie.
+const MOST_PARTS: usize = 1 << 20;
+const MOST_LEVELS: usize = 256;
 
 pub(super) fn compile(source: &str) -> Result<Environment<'static>, String> {
     let mut environment = Environment::new();
@@ -16,6 +19,10 @@ pub(super) fn compile(source: &str) -> Result<Environment<'static>, String> {
     environment.set_auto_escape_callback(|_| AutoEscape::None);
     environment.set_fuel(Some(FUEL));
     environment.set_recursion_limit(100);
+    environment.set_formatter(|output, state, value| {
+        check_size(value)?;
+        minijinja::escape_formatter(output, state, value)
+    });
     environment.set_unknown_method_callback(minijinja_contrib::pycompat::unknown_method_callback);
     environment.add_function("raise_exception", raise_exception);
     environment.add_function("strftime_now", strftime_now);
@@ -52,6 +59,23 @@ fn without_generation_tags(source: &str) -> String {
     tags.collect::<Vec<_>>().join("{%")
 }
 
+/// A few steps can make a list that holds itself, or one that has doubled 64 times. Printing it would never end.
+fn check_size(value: &Value) -> Result<(), Error> {
+    fn fits(value: &Value, level: usize, parts: &mut usize) -> bool {
+        *parts += 1;
+        let is_map = value.kind() == ValueKind::Map;
+        // To look into any other iterable might use it up.
+        let inner = (is_map || value.kind() == ValueKind::Seq).then(|| value.try_iter().ok()).flatten();
+        *parts <= MOST_PARTS
+            && level <= MOST_LEVELS
+            && inner.into_iter().flatten().all(|item| {
+                let item = if is_map { value.get_item(&item).unwrap_or_default() } else { item };
+                fits(&item, level + 1, parts)
+            })
+    }
+    if fits(value, 0, &mut 0) { Ok(()) } else { Err(Error::new(ErrorKind::InvalidOperation, PAST_THE_LIMIT)) }
+}
+
 fn raise_exception(message: String) -> Result<Value, Error> {
     Err(Error::new(ErrorKind::InvalidOperation, message))
 }
@@ -69,6 +93,7 @@ fn to_json(value: &Value, options: Kwargs) -> Result<String, Error> {
     if options.get::<Option<bool>>("ensure_ascii")? == Some(true) {
         return Err(Error::new(ErrorKind::InvalidOperation, "tojson's `ensure_ascii` is not implemented"));
     }
+    check_size(value)?;
     let indent = options.get::<Option<u8>>("indent")?.map(Value::from);
     let json = minijinja::filters::tojson(value, indent, options)?.to_string();
     let escapes = [(r"\u003c", "<"), (r"\u003e", ">"), (r"\u0026", "&"), (r"\u0027", "'")];

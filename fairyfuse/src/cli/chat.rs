@@ -1,16 +1,17 @@
 //! `fairyfuse chat`.
 
-use std::path::PathBuf;
+use std::io::{IsTerminal, stdout};
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use anyhow::{Context as _, Result, anyhow};
+use anyhow::{Context as _, Result};
 use clap::Args;
-use fairyfuse::unstable::{ChatTemplate, Message, Variables};
-use fairyfuse::{Context, Error, FinishReason, GenerateOptions, Model};
+use fairyfuse::chat::{Conversation, Message, Role, Turn};
+use fairyfuse::{Error, FinishReason};
 
-use crate::arguments::{Converting, Writer, at_least, describe};
+use crate::arguments::{Writer, at_least, describe};
 use crate::generate::{Sampling, Stopwatch};
 use crate::lines::Lines;
+use crate::template::Templating;
 use crate::terminal;
 
 #[derive(Args)]
@@ -24,6 +25,9 @@ pub struct Arguments {
     /// After each reply, print how many tokens ran, and how fast
     #[arg(long)]
     stats: bool,
+    /// In a pipe too, keep reasoning apart from the answer, and write it to standard error
+    #[arg(long)]
+    separate_reasoning: bool,
     #[command(flatten)]
     templating: Templating,
     #[command(flatten)]
@@ -32,42 +36,24 @@ pub struct Arguments {
     sampling: Sampling,
 }
 
-#[derive(Args)]
-pub struct Templating {
-    /// A Jinja chat template, in place of the checkpoint's
-    #[arg(long, value_name = "FILE")]
-    pub chat_template: Option<PathBuf>,
-}
-
-impl Templating {
-    pub fn load(&self, model: &Model, files: &Converting) -> Result<ChatTemplate> {
-        match &self.chat_template {
-            Some(path) => Ok(ChatTemplate::new(model, &files.read(path)?, path)?),
-            None => ChatTemplate::of(model)?.ok_or_else(|| {
-                let name = model.name();
-                anyhow!("{name} has no chat template, so it may not be a chat model; give one with --chat-template FILE")
-            }),
-        }
-    }
-}
-
 /// Whether Ctrl-C is meant for a reply.
 static REPLYING: AtomicBool = AtomicBool::new(false);
 
 pub fn run(arguments: &Arguments) -> Result<()> {
-    let mut options = arguments.sampling.options(arguments.max_tokens.unwrap_or(usize::MAX))?;
+    let files = arguments.model.files();
+    let generate = arguments.sampling.options(arguments.max_tokens.unwrap_or(usize::MAX), files)?;
     let model = arguments.model.load()?;
-    let template = arguments.templating.load(&model, arguments.model.files())?;
-    options.stop_tokens = template.stop_tokens();
-    let system = arguments.system.as_ref().map(|text| Message::new("system", text));
-    let mut chat =
-        Chat { model: &model, context: model.context(), template, options, system, turns: Vec::new() };
+    let mut conversation = Conversation::new(model.context(), arguments.templating.load(&model, files)?);
+    conversation.options.generate = generate;
+    conversation.options.thinking = arguments.templating.thinking();
+    conversation.options.separate_reasoning = arguments.separate_reasoning || stdout().is_terminal();
+    conversation.messages.extend(arguments.system.iter().map(|text| Message::new(Role::System, text)));
 
-    let cancel = chat.context.cancel_handle();
+    let cancel = conversation.cancel_handle();
     let interrupt =
         move || if REPLYING.load(Ordering::SeqCst) { cancel.cancel() } else { std::process::exit(130) };
     ctrlc::set_handler(interrupt).context("cannot watch for Ctrl-C")?;
-    let mut lines = Lines::new(arguments.model.files().decoding())?;
+    let mut lines = Lines::new(files.decoding())?;
     if lines.is_typed() {
         terminal::notice(&format!("{}: {}", model.name(), describe(&model)));
         terminal::notice(
@@ -75,12 +61,13 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         );
     }
     while let Some(line) = lines.next()? {
+        conversation.cancel_handle().reset();
         match line.trim() {
             "" => {}
             "/exit" => break,
-            "/clear" => chat.turns.clear(),
-            _ => match chat.add(line) {
-                Ok(prompt) => chat.reply(&prompt, arguments.stats)?,
+            "/clear" => conversation.messages.retain(|message| message.role == Role::System),
+            _ => match conversation.say(line) {
+                Ok(turn) => show(turn, model.context_length(), arguments.stats)?,
                 Err(error) if lines.is_typed() => terminal::notice(&format!("error: {error}")),
                 Err(error) => return Err(error.into()),
             },
@@ -89,76 +76,43 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     Ok(())
 }
 
-struct Chat<'m> {
-    model: &'m Model,
-    context: Context<'m>,
-    template: ChatTemplate,
-    options: GenerateOptions,
-    system: Option<Message>,
-    /// The user's and the assistant's, by turns.
-    turns: Vec<Message>,
-}
-
-impl Chat<'_> {
-    /// Adds the user's turn and returns the prompt. After an error the conversation is as it was.
-    fn add(&mut self, text: String) -> fairyfuse::Result<Vec<u32>> {
-        let message = Message::new("user", text);
-        let context = self.model.context_length();
-        let encode = |dropped: usize| {
-            let messages: Vec<_> =
-                self.system.iter().chain(&self.turns[dropped..]).chain([&message]).cloned().collect();
-            self.template.encode(self.model, &messages, &Variables::new())
-        };
-        let mut dropped = 0;
-        let mut prompt = encode(0)?;
-        if prompt.len() + self.options.max_tokens.min(context / 4) > context {
-            // What is left must run again, so free enough for that to be rare.
-            while prompt.len() > context / 2 && dropped < self.turns.len() {
-                dropped += 2;
-                prompt = encode(dropped)?;
+/// Streams the assistant's turn.
+fn show(mut turn: Turn<'_, '_>, context: usize, stats: bool) -> Result<()> {
+    if let dropped @ 1.. = turn.dropped() {
+        terminal::notice(&format!(
+            "the context of {context} tokens is full; dropped the {dropped} oldest turns"
+        ));
+    }
+    REPLYING.store(true, Ordering::SeqCst);
+    let mut stopwatch = Stopwatch::start(turn.generation());
+    let mut is_thinking = false;
+    let mut ending = None;
+    while let Some(delta) = turn.next() {
+        let delta = match delta {
+            Err(Error::Cancelled) => {
+                ending = Some("stopped");
+                break;
             }
+            delta => delta?,
+        };
+        stopwatch.lap(turn.generation(), delta.token, delta.finish);
+        is_thinking |= !delta.reasoning.is_empty();
+        terminal::reasoning(&delta.reasoning)?;
+        if !delta.text.is_empty() && std::mem::take(&mut is_thinking) {
+            terminal::reasoning("\n\n")?;
         }
-        // Only checks the prompt, since nothing runs until it is iterated.
-        drop(self.model.context().generate(&prompt, &self.options)?);
-        if dropped > 0 {
-            terminal::notice(&format!(
-                "the context of {context} tokens is full; dropped the {dropped} oldest turns"
-            ));
-        }
-        self.turns.drain(..dropped);
-        self.turns.push(message);
-        Ok(prompt)
+        terminal::text(&delta.text)?;
+        ending = (delta.finish == Some(FinishReason::Length))
+            .then_some("the reply was cut at its limit of tokens");
     }
-
-    /// Streams the assistant's turn, and keeps as much of it as was written.
-    fn reply(&mut self, prompt: &[u32], stats: bool) -> Result<()> {
-        self.context.cancel_handle().reset();
-        REPLYING.store(true, Ordering::SeqCst);
-        let mut generation = self.context.generate(prompt, &self.options)?;
-        let mut stopwatch = Stopwatch::start(&generation);
-        let mut text = String::new();
-        let mut ending = None;
-        while let Some(piece) = generation.next() {
-            let piece = match piece {
-                Err(Error::Cancelled) => {
-                    ending = Some("stopped");
-                    break;
-                }
-                piece => piece?,
-            };
-            stopwatch.lap(&generation, &piece);
-            terminal::text(&piece.text)?;
-            text += &piece.text;
-            ending = (piece.finish == Some(FinishReason::Length))
-                .then_some("the reply was cut at its limit of tokens");
-        }
-        REPLYING.store(false, Ordering::SeqCst);
-        self.turns.push(Message::new("assistant", text));
-        terminal::line("")?;
-        ending.into_iter().for_each(terminal::notice);
-        if stats {
-            terminal::notice(&stopwatch.to_string());
-        }
-        Ok(())
+    REPLYING.store(false, Ordering::SeqCst);
+    if is_thinking {
+        terminal::reasoning("\n")?;
     }
+    terminal::line("")?;
+    ending.into_iter().for_each(terminal::notice);
+    if stats {
+        terminal::notice(&stopwatch.to_string());
+    }
+    Ok(())
 }

@@ -1,15 +1,16 @@
 //! `fairyfuse generate`.
 
 use std::io::{IsTerminal, stdout};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Instant;
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use clap::Args;
-use fairyfuse::{FinishReason, GenerateOptions, Generation, Piece};
+use fairyfuse::text::parse_json;
+use fairyfuse::{FinishReason, GenerateOptions, Generation, Piece, Schema, Token};
 use serde::Serialize;
 
-use crate::arguments::{Writer, describe};
+use crate::arguments::{Converting, Writer, describe};
 use crate::terminal;
 
 #[derive(Args)]
@@ -55,10 +56,13 @@ pub struct Sampling {
     /// End the reply before this text; may be repeated
     #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
     stop: Vec<String>,
+    /// Make the reply JSON that fits the schema in this file
+    #[arg(long, value_name = "FILE")]
+    json_schema: Option<PathBuf>,
 }
 
 impl Sampling {
-    pub fn options(&self, max_tokens: usize) -> Result<GenerateOptions> {
+    pub fn options(&self, max_tokens: usize, files: &Converting) -> Result<GenerateOptions> {
         let mut options = GenerateOptions::default();
         options.max_tokens = max_tokens;
         options.temperature = self.temperature;
@@ -69,8 +73,22 @@ impl Sampling {
         options.seed = self.seed;
         options.stop.clone_from(&self.stop);
         options.check()?;
+        options.schema = self.json_schema.as_deref().map(|path| read_schema(path, files)).transpose()?;
         Ok(options)
     }
+}
+
+fn read_schema(path: &Path, files: &Converting) -> Result<Schema> {
+    let name = path.display();
+    let json = parse_json(&files.read(path)?)
+        .map_err(|problem| anyhow!("{name}: it is not JSON ({problem}); mend it"))?;
+    // Such a file would allow any reply, since a schema may have keys of its own.
+    if let Some(key) = ["json_schema", "schema"].into_iter().find(|key| json[key].is_object()) {
+        return Err(anyhow!(
+            "{name}: the schema is wrapped in `{key}`, as in a request; give the schema alone"
+        ));
+    }
+    Schema::new(json).map_err(|error| anyhow!("{name}: {error}"))
 }
 
 #[derive(Default, Serialize)]
@@ -93,7 +111,7 @@ impl Outcome {
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
-    let options = arguments.sampling.options(arguments.max_tokens)?;
+    let options = arguments.sampling.options(arguments.max_tokens, arguments.model.files())?;
     let prompt = match &arguments.file {
         Some(path) => arguments.model.files().read(path)?,
         None => arguments.prompt.clone().unwrap_or_default(),
@@ -109,7 +127,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let mut stopwatch = Stopwatch::start(&generation);
     while let Some(piece) = generation.next() {
         let piece = piece?;
-        stopwatch.lap(&generation, &piece);
+        stopwatch.lap(&generation, piece.token, piece.finish);
         outcome.add(&piece);
         if !arguments.json {
             terminal::text(&piece.text)?;
@@ -117,6 +135,9 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     }
     outcome.decode_tokens_per_second = stopwatch.speeds().1;
     terminal::line(if arguments.json { serde_json::to_string(&outcome)? } else { String::new() })?;
+    if options.schema.is_some() && outcome.finish_reason == FinishReason::Length.to_string() {
+        terminal::notice("warning: the JSON was cut at its limit of tokens; raise -n");
+    }
     terminal::notice(&format!("{stopwatch}; {}", describe(&model)));
     Ok(())
 }
@@ -138,10 +159,15 @@ impl Stopwatch {
         Self { start: Instant::now(), prompt, reply: 0, drafted: 0, seconds: Vec::new() }
     }
 
-    pub fn lap(&mut self, generation: &Generation<'_, '_>, piece: &Piece) {
+    pub fn lap(
+        &mut self,
+        generation: &Generation<'_, '_>,
+        token: Option<Token>,
+        finish: Option<FinishReason>,
+    ) {
         self.drafted = generation.drafted();
-        self.reply += usize::from(piece.token.is_some());
-        if piece.token.is_some() || piece.finish == Some(FinishReason::Stop) {
+        self.reply += usize::from(token.is_some());
+        if token.is_some() || finish == Some(FinishReason::Stop) {
             self.seconds.push(self.start.elapsed().as_secs_f64());
         }
     }

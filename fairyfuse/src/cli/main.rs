@@ -14,6 +14,8 @@ mod perplexity;
 mod report;
 #[cfg(feature = "server")]
 mod serve;
+#[cfg(feature = "server")]
+mod server;
 mod template;
 mod terminal;
 
@@ -50,7 +52,7 @@ enum Command {
     Inspect(inspect::Arguments),
     /// List or remove the converted models that are kept
     Cache(cache::Arguments),
-    #[command(name = fairyfuse::unstable::JOB_COMMAND, hide = true)]
+    #[command(name = template::JOB_COMMAND, hide = true)]
     Template,
 }
 
@@ -73,7 +75,7 @@ fn main() -> ExitCode {
         Command::Bench(arguments) => bench::run(&arguments),
         Command::Inspect(arguments) => inspect::run(&arguments),
         Command::Cache(arguments) => cache::run(&arguments),
-        Command::Template => template::run(),
+        Command::Template => template::child::run(),
     };
     let Err(error) = outcome else { return ExitCode::SUCCESS };
     // A reader such as `head` has had all that it wants.

@@ -5,10 +5,10 @@ use std::net::TcpListener;
 use anyhow::{Result, anyhow};
 use clap::Args;
 use clap::builder::RangedU64ValueParser;
-use fairyfuse::unstable::{ServerOptions, serve};
 
 use crate::arguments::{Writer, describe};
-use crate::chat::Templating;
+use crate::server::{ServerOptions, serve};
+use crate::template::Templating;
 use crate::terminal;
 
 #[derive(Args)]
@@ -30,6 +30,9 @@ pub struct Arguments {
     name: Option<String>,
     #[command(flatten)]
     templating: Templating,
+    /// Put a model's reasoning into reasoning_content, unless a request says otherwise
+    #[arg(long)]
+    separate_reasoning: bool,
     /// Sequences that run together
     #[arg(long, value_name = "N", default_value_t = 16, value_parser = within(1, 256), help_heading = "Limits")]
     parallel: usize,
@@ -87,6 +90,8 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         name,
         only_this_name: arguments.name.is_some(),
         template,
+        separate_reasoning: arguments.separate_reasoning,
+        thinking: arguments.templating.thinking(),
         api_key: api_key.map(Into::into),
         origins: arguments.allow_origin.clone(),
         parallel: arguments.parallel,

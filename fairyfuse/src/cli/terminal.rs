@@ -32,6 +32,19 @@ pub fn text(text: &str) -> Result<()> {
     if stdout().is_terminal() { write(&escaped(&text.replace("\r\n", "\n"))) } else { write(text) }
 }
 
+/// Writes a model's reasoning: dimmed on a terminal, and otherwise to standard error.
+pub fn reasoning(text: &str) -> Result<()> {
+    const DIM: &str = "\x1b[2m";
+    const NORMAL: &str = "\x1b[22m";
+    let text = text.replace("\r\n", "\n");
+    if !stdout().is_terminal() {
+        let _ = write!(stderr(), "{}", escaped(&text));
+        return Ok(());
+    }
+    let is_plain = text.is_empty() || std::env::var_os("NO_COLOR").is_some_and(|value| !value.is_empty());
+    if is_plain { write(&escaped(&text)) } else { write(&format!("{DIM}{}{NORMAL}", escaped(&text))) }
+}
+
 /// Writes a line to standard error, where a failure has nowhere to be reported.
 pub fn notice(text: &str) {
     let _ = writeln!(stderr(), "{}", escaped(text));

@@ -87,15 +87,18 @@ impl Writer {
 }
 
 fn header(manifest: &Manifest, entries: &[Entry]) -> Vec<u8> {
+    // Keys are in a fixed order, so that the bytes do not depend on the features that `serde_json` was built with.
+    let mut manifest = json!(manifest);
+    manifest.sort_all_objects();
+    let manifest = json!(manifest.to_string());
     // Written out, so that every model file starts with the same bytes.
-    let manifest = json!(json!(manifest).to_string());
     let mut json =
         format!(r#"{{"__metadata__":{{"format":"{FORMAT}","version":"{VERSION}","manifest":{manifest}}}"#);
     let mut at = 0;
     let mut count = 0;
     let mut add = |entry: &Entry| {
         let info =
-            json!({"dtype": entry.dtype, "shape": entry.shape, "data_offsets": [at, at + entry.bytes()]});
+            json!({"data_offsets": [at, at + entry.bytes()], "dtype": entry.dtype, "shape": entry.shape});
         json += &format!(",{}:{info}", json!(entry.name));
         at += entry.bytes();
     };

@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+mod guide;
 mod options;
 mod reply;
 mod sampler;

@@ -2,6 +2,8 @@
 
 use crate::error::{Error, Result};
 use crate::format::Sampling;
+#[cfg(feature = "schema")]
+use crate::schema::{Grammar, Schema};
 
 /// How to generate. What is left as `None` takes the checkpoint's own default.
 ///
@@ -43,6 +45,14 @@ pub struct GenerateOptions {
     pub stop_tokens: Vec<u32>,
     /// How many of the likeliest tokens to report beside each chosen one.
     pub alternatives: usize,
+    /// Makes the reply one JSON value that fits this schema, unless `max_tokens` or `stop` cuts it short.
+    #[cfg(feature = "schema")]
+    pub schema: Option<Schema>,
+    /// A chat's grammar, which takes the place of the schema's.
+    #[cfg(feature = "schema")]
+    pub(crate) grammar: Option<Grammar>,
+    /// Whether the text has the special tokens that mark reasoning and tool calls.
+    pub(crate) shows_markers: bool,
 }
 
 impl Default for GenerateOptions {
@@ -61,6 +71,11 @@ impl Default for GenerateOptions {
             stop: Vec::new(),
             stop_tokens: Vec::new(),
             alternatives: 0,
+            #[cfg(feature = "schema")]
+            schema: None,
+            #[cfg(feature = "schema")]
+            grammar: None,
+            shows_markers: false,
         }
     }
 }

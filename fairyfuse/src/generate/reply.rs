@@ -1,6 +1,7 @@
 //! One reply's state between tokens. It is told each token's logits, by whoever runs the model.
 
 use super::GenerateOptions;
+use super::guide::{self, Guide};
 use super::sampler::{Sampler, likeliest};
 use super::stop::StopStrings;
 use super::utf8::Utf8Stream;
@@ -22,8 +23,8 @@ pub struct Piece {
     pub alternatives: Vec<Token>,
     /// Why the reply ends here, if it does.
     pub finish: Option<FinishReason>,
-    /// The EOS that `token` leaves out.
-    pub(crate) eos: Option<Token>,
+    /// The closing EOS, if that was chosen.
+    pub eos: Option<Token>,
 }
 
 /// A token and how likely the model found it.
@@ -40,7 +41,7 @@ pub struct Token {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum FinishReason {
-    /// The model chose an EOS token, or wrote a stop string.
+    /// The model chose an EOS token, wrote a stop string, or completed the value of a schema.
     Stop,
     /// It reached `max_tokens`, or the end of the context.
     Length,
@@ -59,6 +60,8 @@ pub(crate) struct Reply {
     cpu: Cpu,
     prompt: Vec<u32>,
     sampler: Sampler,
+    guide: Option<Guide>,
+    shows_markers: bool,
     /// How many more tokens there may be.
     room: usize,
     eos: Vec<u32>,
@@ -76,21 +79,27 @@ impl Reply {
         let context = model.context_length();
         let prompt = Self::checked_prompt(model, prompt)?;
         options.logit_bias.iter().try_for_each(|&(id, _)| model.check_tokens(0, &[id]))?;
+        let guide = guide::start(model, options)?;
+        // A stop string that the caller did not ask for must not cut a value short.
+        let own_stops = if guide.is_some() { &[][..] } else { &manifest.tokens.stop };
         Ok(Self {
             cpu: model.cpu,
+            // A grammar takes them for text.
+            shows_markers: options.shows_markers || guide.is_some(),
+            guide,
             sampler: Sampler::new(model.cpu, options.sampling(manifest.sampling)?, options, &prompt),
             room: options.max_tokens.min(context - prompt.len()),
             eos: [&manifest.tokens.eos[..], &options.stop_tokens].concat(),
             alternatives: options.alternatives,
             at_start: prompt.iter().all(|&id| tokenizer.is_special(id)),
             utf8: Utf8Stream::new(tokenizer.has_byte_fallback()),
-            stops: StopStrings::new([&manifest.tokens.stop[..], &options.stop].concat()),
+            stops: StopStrings::new([own_stops, &options.stop].concat()),
             prompt,
         })
     }
 
     /// The tokens that a reply to `prompt` follows, if the model knows them and has room for one more.
-    pub fn checked_prompt<K: KernelSet>(model: &Model<K>, prompt: &[u32]) -> Result<Vec<u32>> {
+    fn checked_prompt<K: KernelSet>(model: &Model<K>, prompt: &[u32]) -> Result<Vec<u32>> {
         let bos = model.manifest.tokens.bos;
         let context = model.context_length();
         let no_start = || {
@@ -121,6 +130,14 @@ impl Reply {
         })
     }
 
+    pub fn limit_room(&mut self, tokens: usize) {
+        self.room = self.room.min(tokens);
+    }
+
+    pub fn has_grammar(&self) -> bool {
+        self.guide.is_some()
+    }
+
     /// How many drafts could still be of use. The last token is chosen, but never runs.
     pub fn room_for_drafts(&self) -> usize {
         self.room.saturating_sub(1)
@@ -128,22 +145,29 @@ impl Reply {
 
     /// Chooses the next token.
     pub fn advance(&mut self, tokenizer: &Tokenizer, logits: &[f32]) -> Result<Piece> {
-        let id = self.sampler.choose(logits);
         let normaliser = vector::log_sum_exp(self.cpu, logits);
         if !normaliser.is_finite() {
             return Err(Error::NotFinite);
         }
+        let allowed = self.guide.as_mut().map(|guide| guide.allowed(&self.eos)).transpose()?;
+        let id = self.sampler.choose(logits, allowed.as_deref());
         self.room -= 1;
         let chosen = Some(Token { id, logprob: logits[id as usize] - normaliser });
         let (token, eos) = if self.eos.contains(&id) { (None, chosen) } else { (chosen, None) };
-        let mut finish =
-            token.map_or(Some(FinishReason::Stop), |_| (self.room == 0).then_some(FinishReason::Length));
+        let is_complete =
+            eos.is_some() || self.guide.as_mut().map_or(Ok(false), |guide| guide.advance(id))?;
+        let mut finish = if is_complete {
+            Some(FinishReason::Stop)
+        } else {
+            (self.room == 0).then_some(FinishReason::Length)
+        };
 
         let mut fresh = String::new();
-        if token.is_some() && tokenizer.is_special(id) {
+        let is_hidden = tokenizer.is_special(id) && !(self.shows_markers && tokenizer.is_marker(id));
+        if token.is_some() && is_hidden {
             self.stops.push_special(&tokenizer.name(id).unwrap_or_default());
         } else if token.is_some() {
-            self.utf8.push(&tokenizer.bytes(id, std::mem::take(&mut self.at_start)), &mut fresh);
+            self.utf8.push(&tokenizer.token_bytes(id, std::mem::take(&mut self.at_start)), &mut fresh);
         }
         if finish.is_some() {
             self.utf8.finish(&mut fresh);

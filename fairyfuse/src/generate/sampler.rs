@@ -43,17 +43,29 @@ impl Sampler {
         }
     }
 
-    pub fn choose(&mut self, logits: &[f32]) -> u32 {
+    /// With `allowed`, which has a bit for each token, the others are out before any filter applies.
+    pub fn choose(&mut self, logits: &[f32], allowed: Option<&[u32]>) -> u32 {
         self.penalise(logits);
+        self.rule_out(allowed, f32::NEG_INFINITY);
         let id = if self.sampling.temperature == 0.0 {
             vector::position_of_largest(self.cpu, &self.scores) as u32
         } else {
             vector::unnormalised_softmax(self.cpu, &mut self.scores, self.sampling.temperature);
+            // The vector `exp` may leave a trace of weight.
+            self.rule_out(allowed, 0.0);
             self.filter();
             self.draw()
         };
         *self.seen.entry(id).or_default() += 1;
         id
+    }
+
+    fn rule_out(&mut self, allowed: Option<&[u32]>, lowest: f32) {
+        for (scores, word) in self.scores.chunks_mut(u32::BITS as usize).zip(allowed.unwrap_or_default()) {
+            for (bit, score) in scores.iter_mut().enumerate() {
+                *score = if word >> bit & 1 == 1 { *score } else { lowest };
+            }
+        }
     }
 
     fn penalise(&mut self, logits: &[f32]) {
@@ -144,10 +156,20 @@ mod tests {
 
     #[track_caller]
     fn assert_draws(change: impl FnOnce(&mut GenerateOptions), weights: [f32; 5]) {
+        assert_draws_among(None, change, weights);
+    }
+
+    #[track_caller]
+    fn assert_draws_among(
+        allowed: Option<&[u32]>,
+        change: impl FnOnce(&mut GenerateOptions),
+        weights: [f32; 5],
+    ) {
         let mut sampler = sampler(&[], change);
         let mut counts = [0.0; 5];
-        (0..20_000)
-            .for_each(|_| counts[sampler.choose(&PROBABILITIES.map(f32::ln)) as usize] += 1.0 / 20_000.0);
+        (0..20_000).for_each(|_| {
+            counts[sampler.choose(&PROBABILITIES.map(f32::ln), allowed) as usize] += 1.0 / 20_000.0
+        });
         for (found, weight) in counts.into_iter().zip(weights) {
             let wanted = weight / weights.iter().sum::<f32>();
             assert!((found - wanted).abs() < 0.015 && (found == 0.0) == (wanted == 0.0), "{counts:?}");
@@ -173,8 +195,22 @@ mod tests {
     }
 
     #[test]
+    fn filters_count_only_the_allowed_tokens() {
+        let allowed = Some(&[0b10101][..]);
+        assert_draws_among(allowed, |_| (), [0.0, 0.0, 0.0, 0.0, 1.0]);
+        assert_draws_among(allowed, |options| options.top_k = Some(2), [0.1, 0.0, 0.0, 0.0, 0.15]);
+        assert_draws_among(allowed, |options| options.top_k = Some(5), [0.1, 0.0, 0.05, 0.0, 0.15]);
+        assert_draws_among(
+            allowed,
+            |options| options.temperature = Some(f32::MAX),
+            [1.0, 0.0, 1.0, 0.0, 1.0],
+        );
+    }
+
+    #[test]
     fn penalties_change_the_greedy_choice_as_defined() {
-        let choices = |mut sampler: Sampler, logits: [f32; 3]| [(); 4].map(|()| sampler.choose(&logits));
+        let choices =
+            |mut sampler: Sampler, logits: [f32; 3]| [(); 4].map(|()| sampler.choose(&logits, None));
         assert_eq!(
             choices(sampler(&[0], |options| options.repeat_penalty = Some(2.0)), [3.0, 2.0, 1.0]),
             [1, 0, 0, 0]

@@ -16,7 +16,6 @@ const LEAST_SEQUENCES: usize = 4;
 pub(super) struct Thresholds {
     prompt: usize,
     /// Where each is of another sequence.
-    #[cfg_attr(not(feature = "server"), expect(dead_code, reason = "only the server runs several together"))]
     sequences: usize,
 }
 
@@ -31,7 +30,6 @@ impl<K: KernelSet> Model<K> {
     }
 
     /// The arithmetic for a pass that `sequences` share.
-    #[cfg(feature = "server")]
     pub(crate) fn shared_arithmetic(&self, sequences: usize) -> Arithmetic {
         if sequences >= self.int8_from.sequences && self.prefill != Prefill::Exact {
             Arithmetic::Int8

@@ -3,6 +3,7 @@
 use std::marker::PhantomData;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::{Draft, LoadOptions, Model, PassTimes, Positions, Thresholds, Unroll};
 use crate::error::{Error, Result};
@@ -14,6 +15,9 @@ use crate::layer::{
 };
 use crate::os::Team;
 use crate::text::Tokenizer;
+
+/// How many models this process has loaded.
+static LOADED: AtomicU64 = AtomicU64::new(0);
 
 impl Model {
     /// Maps a `.fairy` file, to run on the [`Builtin`] kernels.
@@ -54,7 +58,10 @@ impl<K: KernelSet> Model<K> {
             format::Positions::Learned => Positions::Learned(loader.table(&config.position_table())?),
         };
         let mut model = Self {
+            id: LOADED.fetch_add(1, Ordering::Relaxed),
             tokenizer: Tokenizer::parse(file.path(), &file.blob(TOKENIZER)?)?,
+            #[cfg(feature = "schema")]
+            grammar_vocabulary: std::sync::OnceLock::new(),
             embedding: loader.embedding()?,
             positions,
             blocks: (0..config.blocks)

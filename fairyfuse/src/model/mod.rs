@@ -28,6 +28,8 @@ use crate::format::{Config, Manifest};
 use crate::kernel::{Builtin, Cpu, Isa, KernelSet, Shape};
 use crate::layer::{Dense, Embedding, Half, Kernel, Linear, Norm, Projection, Rope, TransformerBlock};
 use crate::os::Team;
+#[cfg(feature = "schema")]
+use crate::schema::{Constraint, Grammar, Vocabulary};
 use crate::text::Tokenizer;
 
 /// A model's weights and tokenizer. It never changes, so threads can share it, each with a [`Context`].
@@ -48,8 +50,13 @@ use crate::text::Tokenizer;
 /// # Ok::<(), fairyfuse::Error>(())
 /// ```
 pub struct Model<K = Builtin> {
+    /// No other model of this process has the same.
+    pub(crate) id: u64,
     pub(crate) manifest: Manifest,
     tokenizer: Tokenizer,
+    /// Built when a grammar first needs it.
+    #[cfg(feature = "schema")]
+    grammar_vocabulary: std::sync::OnceLock<Arc<Vocabulary>>,
     pub(crate) cpu: Cpu,
     team: Team,
     kernel: Kernel,
@@ -143,6 +150,16 @@ impl<K: KernelSet> Model<K> {
 
     pub(crate) fn config(&self) -> &Config {
         &self.manifest.config
+    }
+
+    /// The start of a reply that is held to `grammar`.
+    #[cfg(feature = "schema")]
+    pub(crate) fn constraint(&self, grammar: &Grammar) -> Result<Constraint> {
+        if let Some(vocabulary) = self.grammar_vocabulary.get() {
+            return grammar.start(vocabulary);
+        }
+        let vocabulary = Vocabulary::new(&self.tokenizer, self.vocabulary_size())?;
+        grammar.start(self.grammar_vocabulary.get_or_init(|| Arc::new(vocabulary)))
     }
 
     /// The linear layers that one token reads. Where it has a choice of experts, it takes the first.

@@ -9,6 +9,8 @@ mod files;
 mod memory;
 mod placement;
 mod shared_rows;
+#[cfg(feature = "schema")]
+mod stack;
 mod team;
 mod topology;
 
@@ -18,4 +20,6 @@ pub(crate) use files::{cache_home, lock, variable};
 pub(crate) use memory::{Aligned, Bytes, Floats, Pages};
 pub(crate) use placement::Stripe;
 pub(crate) use shared_rows::SharedRows;
+#[cfg(feature = "schema")]
+pub(crate) use stack::on_large_stack;
 pub(crate) use team::{Grain, Team};

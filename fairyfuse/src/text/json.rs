@@ -42,8 +42,13 @@ impl Json {
 
     pub fn parse(path: &Path, text: &str) -> Result<Self> {
         check_counts(text.as_bytes()).map_err(|problem| Error::invalid_file(path, problem))?;
-        match serde_json::from_str(&quote_non_finite(text)) {
-            Ok(fields) => Ok(Self { path: path.into(), fields }),
+        match serde_json::from_str::<Map<_, _>>(&quote_non_finite(text)) {
+            Ok(mut fields) => {
+                // Otherwise their order would depend on the features that `serde_json` was built with.
+                fields.sort_keys();
+                fields.values_mut().for_each(Value::sort_all_objects);
+                Ok(Self { path: path.into(), fields })
+            }
             Err(cause) if cause.is_eof() => {
                 Err(Error::invalid_file(path, format!("the JSON is truncated ({cause}); get it again")))
             }

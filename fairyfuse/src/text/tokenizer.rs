@@ -8,6 +8,20 @@ use super::check_counts;
 use super::contained::contained;
 use crate::error::{Error, Result};
 
+/// The tokens that mark reasoning and tool calls. Some tokenizers call them special.
+const MARKERS: [&str; 10] = [
+    "<think>",
+    "</think>",
+    "[THINK]",
+    "[/THINK]",
+    "<tool_call>",
+    "</tool_call>",
+    "<|python_tag|>",
+    "[TOOL_CALLS]",
+    "[CALL_ID]",
+    "[ARGS]",
+];
+
 /// A model's tokenizer.
 ///
 /// ```
@@ -101,7 +115,7 @@ impl Tokenizer {
     pub fn decode(&self, ids: &[u32]) -> String {
         let mut bytes = Vec::new();
         let shown = ids.iter().filter(|&&id| !self.is_special(id));
-        shown.enumerate().for_each(|(at, &id)| bytes.extend(self.bytes(id, at == 0)));
+        shown.enumerate().for_each(|(at, &id)| bytes.extend(self.token_bytes(id, at == 0)));
         String::from_utf8_lossy(&bytes).into_owned()
     }
 
@@ -113,7 +127,8 @@ impl Tokenizer {
         self.inner.id_to_token(id)
     }
 
-    pub(crate) fn is_special(&self, id: u32) -> bool {
+    /// Whether `id` is a special token, such as BOS, which a text does not show.
+    pub fn is_special(&self, id: u32) -> bool {
         self.inner
             .get_added_vocabulary()
             .get_added_tokens_decoder()
@@ -121,13 +136,18 @@ impl Tokenizer {
             .is_some_and(|token| token.special)
     }
 
+    /// Whether `id` marks reasoning or a tool call.
+    pub(crate) fn is_marker(&self, id: u32) -> bool {
+        self.name(id).is_some_and(|name| MARKERS.contains(&&*name))
+    }
+
     pub(crate) fn has_byte_fallback(&self) -> bool {
         self.byte_fallback
     }
 
-    /// The bytes that `id` adds to a text; none if the tokenizer lacks it. Some tokenizers drop the space
-    /// before the `first` token.
-    pub(crate) fn bytes(&self, id: u32, first: bool) -> Vec<u8> {
+    /// The bytes that `id` adds to a text, which may be part of a character; none if the tokenizer lacks it.
+    /// Some tokenizers drop the space before the `first` token.
+    pub fn token_bytes(&self, id: u32, first: bool) -> Vec<u8> {
         let Some(token) = self.inner.id_to_token(id) else { return Vec::new() };
         let hex =
             token.strip_prefix("<0x").and_then(|rest| rest.strip_suffix('>')).filter(|hex| hex.len() == 2);

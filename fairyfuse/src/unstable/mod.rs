@@ -11,14 +11,10 @@ use std::time::Duration;
 pub use baseline::{DenseLayer, multiply_adds};
 
 use crate::bench::Bench;
-#[cfg(feature = "cli")]
-pub use crate::chat::{ChatTemplate, JOB_COMMAND, Message, OUT_OF_TIME, Variables, run_job};
 pub use crate::convert::example_file;
 use crate::error::Result;
 pub use crate::layer::Operation;
 use crate::model::{LoadOptions, Model};
-#[cfg(feature = "server")]
-pub use crate::server::{ServerOptions, serve};
 
 /// The time of `count` decoded tokens, by [`Operation`].
 pub fn decode_by_operation(bench: &mut Bench<'_>, count: usize) -> Result<[Duration; 8]> {

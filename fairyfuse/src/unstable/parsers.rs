@@ -13,10 +13,8 @@ pub fn choose_gguf(names: Vec<String>, wanted: Option<&str>) -> Option<String> {
     gguf_names::choose(&gguf_names::models(names), wanted).ok().map(Into::into)
 }
 
-/// Reads a body as both kinds of request, and gives the options of each kind that accepts it.
-#[cfg(feature = "server")]
-pub fn parse_request(body: &[u8]) -> Vec<crate::generate::GenerateOptions> {
-    use crate::server::{Endpoint, Request};
-    let requests = [Endpoint::Completions, Endpoint::Chat].map(|endpoint| Request::parse(endpoint, body));
-    requests.into_iter().flatten().map(|request| request.generate).collect()
+/// Reads a reply that comes in these `pieces`, once for each way to write calls and reasoning.
+#[cfg(feature = "chat")]
+pub fn read_reply(pieces: &[&str]) -> Vec<crate::chat::Message> {
+    crate::chat::read_in_every_dialect(pieces)
 }

@@ -14,7 +14,7 @@ use fairyfuse::{ConvertOptions, Isa, Kernel, LoadOptions, Method, Model};
 use proptest::test_runner::{Config, RngSeed};
 pub use sandbox::{Outcome, Sandbox, binary, release_binary, signal};
 use serde::Deserialize;
-pub use server::Server;
+pub use server::{Server, column, with};
 
 pub const TINY: &str = "tiny-fairy2i";
 

@@ -1,5 +1,6 @@
 //! `fairyfuse serve` on a free port of loopback, and a client for it.
 
+use std::collections::BTreeSet;
 use std::io::{BufRead, BufReader, Read};
 use std::process::{Child, ChildStderr, Stdio};
 use std::time::{Duration, Instant};
@@ -54,6 +55,10 @@ impl Server {
 
     pub fn chat(&self, body: Value) -> Answer {
         self.call("POST /v1/chat/completions", &[], body.to_string())
+    }
+
+    pub fn respond(&self, body: Value) -> Answer {
+        self.call("POST /v1/responses", &[], body.to_string())
     }
 
     pub fn metric(&self, name: &str) -> usize {
@@ -115,7 +120,19 @@ impl Answer {
     pub fn fails(&self, status: u16, words: &[&str]) {
         assert_eq!(self.status, status, "{}", self.text);
         let error = &serde_json::from_str::<Value>(&self.text).unwrap()["error"];
-        assert!(error.as_object().unwrap().keys().eq(["code", "message", "param", "type"]), "{error}");
+        let keys = BTreeSet::from_iter(error.as_object().unwrap().keys());
+        assert!(keys.into_iter().eq(["code", "message", "param", "type"]), "{error}");
         assert!(words.iter().all(|word| error["message"].as_str().unwrap().contains(word)), "{error}");
     }
+}
+
+/// A request with `more` fields.
+pub fn with(mut body: Value, more: Value) -> Value {
+    body.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
+    body
+}
+
+/// What lies at `pointer` in each item of a list.
+pub fn column(list: &Value, pointer: &str) -> Vec<Value> {
+    list.as_array().unwrap().iter().map(|item| item.pointer(pointer).cloned().unwrap_or_default()).collect()
 }

@@ -42,7 +42,6 @@ impl Cache {
     }
 
     /// The most memory that `positions` take.
-    #[cfg(feature = "server")]
     pub fn bytes_for(&self, positions: usize) -> usize {
         self.kv.bytes_for(positions) + self.states.as_ref().map_or(0, |states| states.bytes_for(positions))
     }

@@ -31,10 +31,6 @@ pub(crate) struct States {
     /// How many of those the running pass found.
     accepted: usize,
     /// The bytes of one position in a backlog.
-    #[cfg_attr(
-        not(any(test, feature = "server")),
-        expect(dead_code, reason = "only the server counts memory")
-    )]
     input_bytes: usize,
     /// The bytes of the first two parts of a [`BlockState`].
     strip_bytes: usize,
@@ -80,7 +76,6 @@ impl States {
     }
 
     /// The most memory that it takes with so many `positions`.
-    #[cfg(any(test, feature = "server"))]
     pub fn bytes_for(&self, positions: usize) -> usize {
         positions.min(1 + MOST_SNAPSHOTS) * self.version_bytes()
             + positions.min(super::MOST_DRAFTED) * self.blocks * self.input_bytes

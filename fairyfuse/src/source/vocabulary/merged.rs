@@ -67,7 +67,7 @@ impl TokenizerFiles<'_> {
 
     /// Every token that the config, or the `older` file that overrules it, calls special.
     fn named_tokens(&self, older: Option<&Json>, class: Class) -> Vec<Value> {
-        let mut keys = self.config.fields.clone();
+        let mut keys = BTreeMap::from_iter(self.config.fields.clone());
         keys.extend(older.into_iter().flat_map(|file| file.fields.clone()));
         let mut tokens = Vec::new();
         for key in NAMED {

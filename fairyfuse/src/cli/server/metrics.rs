@@ -2,14 +2,12 @@
 
 use std::time::Instant;
 
+use fairyfuse::batch::{Batch, Event, Listener};
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::{Metric, Registry};
-
-use crate::batch::{Batch, Event, Listener};
-use crate::kernel::Builtin;
 
 pub(super) struct Metrics {
     registry: Registry,
@@ -67,11 +65,11 @@ impl Metrics {
                 self.first_token.observe(arrival.elapsed().as_secs_f64());
             }
             Event::Piece(piece) => _ = self.generated.inc_by(piece.token.is_some().into()),
-            Event::Failed(_) => {}
+            _ => {}
         }
     }
 
-    pub fn record_step(&self, tokens: usize, batch: &Batch<'_, Builtin, impl Listener>) {
+    pub fn record_step(&self, tokens: usize, batch: &Batch<'_, impl Listener>) {
         self.steps.inc_by((tokens > 0).into());
         self.computed.inc_by(tokens as u64);
         self.active.set(batch.active() as i64);

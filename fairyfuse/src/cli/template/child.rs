@@ -1,14 +1,18 @@
 //! The hidden command in which a chat template runs, with limits on its memory and its time.
 
-use std::io::{stdin, stdout};
+use std::io::{BufWriter, Write, stdin, stdout};
 use std::time::Duration;
 
 use anyhow::Result;
+use fairyfuse::Error;
+use fairyfuse::chat::RenderJob;
+
+use super::outcome::OUT_OF_TIME;
 
 pub fn run() -> Result<()> {
     std::thread::Builder::new().spawn(|| {
         wait_out_the_time();
-        std::process::exit(fairyfuse::unstable::OUT_OF_TIME)
+        std::process::exit(OUT_OF_TIME)
     })?;
     #[cfg(target_os = "linux")]
     {
@@ -18,7 +22,14 @@ pub fn run() -> Result<()> {
             let _ = setrlimit(resource, Rlimit { current: Some(limit), maximum: Some(limit) });
         }
     }
-    Ok(fairyfuse::unstable::run_job(stdin().lock(), stdout().lock())?)
+    let job: RenderJob = serde_json::from_reader(stdin().lock())?;
+    let outcome = job.run().map_err(|error| match error {
+        Error::Template(problem) => problem,
+        other => other.to_string(),
+    });
+    let mut output = BufWriter::new(stdout().lock());
+    serde_json::to_writer(&mut output, &outcome)?;
+    Ok(output.flush()?)
 }
 
 /// Counts the processor's time, so that a busy machine does not fail a sound template.

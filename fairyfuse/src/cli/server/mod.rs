@@ -3,33 +3,30 @@
 //! One thread speaks HTTP. It checks and tokenises each request, and sends its sequences to the calling
 //! thread, which runs the [`Batch`] and sends their events back.
 
-#![forbid(unsafe_code)]
-
+mod answer;
 mod connections;
 mod failure;
-mod fields;
 mod guard;
 mod metrics;
 mod queue;
 mod request;
-mod response;
 mod routes;
 mod socket;
-mod transcript;
 
 use std::net::TcpListener;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
+use fairyfuse::batch::{Batch, Capacity, Sequence};
+use fairyfuse::chat::ChatTemplate;
+use fairyfuse::{Error, Model, Result};
 use tokio::sync::Semaphore;
 
 use self::metrics::Metrics;
 use self::queue::Client;
-pub(crate) use self::request::{Endpoint, Request};
-use crate::batch::{Batch, Capacity, Sequence};
-use crate::chat::ChatTemplate;
-use crate::error::{Error, Result};
-use crate::model::Model;
+
+/// Requests that may compile grammars at once. The other threads that prepare requests stay free for plain ones.
+const GRAMMAR_COMPILERS: usize = 2;
 
 /// How to serve a model.
 pub struct ServerOptions {
@@ -39,6 +36,10 @@ pub struct ServerOptions {
     pub only_this_name: bool,
     /// The template of chat requests, or why there is none.
     pub template: Result<ChatTemplate, String>,
+    /// Whether reasoning is kept apart from the answer, unless a request says otherwise.
+    pub separate_reasoning: bool,
+    /// Whether the model thinks, unless a request says otherwise. By default its template decides.
+    pub thinking: Option<bool>,
     /// The bearer token that every route but `/health` asks for.
     pub api_key: Option<String>,
     /// The origins whose pages may call the server; `*` stands for all.
@@ -63,6 +64,7 @@ struct Server {
     most_tokens: usize,
     /// A permit for each sequence that may be running or waiting.
     permits: Arc<Semaphore>,
+    grammar_compilers: Arc<Semaphore>,
     batch: mpsc::Sender<Vec<Sequence<Client>>>,
     metrics: Arc<Metrics>,
     /// When it started, in Unix time.
@@ -71,7 +73,9 @@ struct Server {
 
 /// Answers requests until SIGTERM or Ctrl-C, and then until the running ones have ended.
 pub fn serve(model: Model, listener: TcpListener, options: ServerOptions) -> Result<()> {
-    let capacity = Capacity { sequences: options.parallel, cache_bytes: options.cache_bytes };
+    let mut capacity = Capacity::default();
+    capacity.sequences = options.parallel;
+    capacity.cache_bytes = options.cache_bytes;
     let model = Arc::new(model);
     let metrics = Arc::new(Metrics::new());
     let most_tokens = capacity.tokens(&model);
@@ -90,6 +94,7 @@ pub fn serve(model: Model, listener: TcpListener, options: ServerOptions) -> Res
         model: Arc::clone(&model),
         most_tokens,
         permits: Arc::new(Semaphore::new(options.parallel + options.queue)),
+        grammar_compilers: Arc::new(Semaphore::new(GRAMMAR_COMPILERS)),
         batch: sender,
         metrics: Arc::clone(&metrics),
         started: jiff::Timestamp::now().as_second(),
@@ -103,7 +108,7 @@ pub fn serve(model: Model, listener: TcpListener, options: ServerOptions) -> Res
     let mut batch = Batch::new(&model, capacity);
     while let Ok(sequences) = arrivals.recv() {
         sequences.into_iter().for_each(|sequence| batch.add(sequence));
-        while batch.active() + batch.waiting() > 0 {
+        while !batch.is_empty() {
             let tokens = batch.step();
             if tokens == 0 && batch.active() > 0 {
                 // Every reply waits for its client to read.

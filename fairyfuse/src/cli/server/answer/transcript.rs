@@ -2,16 +2,22 @@
 
 use std::sync::Arc;
 
-use super::failure::Failure;
-use super::request::Form;
-use crate::batch::{Event, Scored};
-use crate::generate::{FinishReason, Piece, Token};
-use crate::text::Tokenizer;
+use fairyfuse::batch::{Event, Scored};
+use fairyfuse::chat::{ReplyReader, ToolCall};
+use fairyfuse::{Error, FinishReason, Piece, Token, Tokenizer};
+
+use crate::server::failure::Failure;
+use crate::server::request::{Form, Reasoning};
 
 /// What a choice gains from one event, or from all of them.
 #[derive(Default)]
-pub(super) struct Delta {
+pub(super) struct News {
+    pub is_first: bool,
+    pub reasoning: String,
     pub text: String,
+    pub calls: Vec<ToolCall>,
+    /// How many calls the choice had before.
+    pub earlier_calls: usize,
     /// Empty unless log-probabilities are wanted.
     pub entries: Vec<Entry>,
     pub finish: Option<FinishReason>,
@@ -32,9 +38,11 @@ pub(super) struct Usage {
     pub prompt: usize,
     pub cached: usize,
     pub completion: usize,
+    /// Of the completion.
+    pub reasoning: usize,
 }
 
-pub(super) struct Transcript {
+pub(crate) struct Transcript {
     form: Form,
     prompt: Vec<u32>,
     prompt_text: Arc<str>,
@@ -43,39 +51,70 @@ pub(super) struct Transcript {
     /// Whether no token so far has shown in the text.
     at_start: bool,
     offset: usize,
-    pub usage: Usage,
+    /// A chat's reply has one.
+    reader: Option<ReplyReader>,
+    calls: usize,
+    pub(super) usage: Usage,
 }
 
-impl Delta {
+impl News {
+    pub fn is_empty(&self) -> bool {
+        let has_text = !self.reasoning.is_empty() || !self.text.is_empty();
+        !has_text && self.calls.is_empty() && self.entries.is_empty() && self.finish.is_none()
+    }
+
     pub fn append(&mut self, later: Self) {
+        self.is_first |= later.is_first;
+        self.reasoning += &later.reasoning;
         self.text += &later.text;
+        self.calls.extend(later.calls);
         self.entries.extend(later.entries);
         self.finish = later.finish;
     }
 }
 
 impl Transcript {
-    pub fn new(form: Form, prompt: Vec<u32>, prompt_text: Arc<str>, counts_prompt: bool) -> Self {
-        Self { form, prompt, prompt_text, counts_prompt, at_start: true, offset: 0, usage: Usage::default() }
-    }
-
-    pub fn read(&mut self, tokenizer: &Tokenizer, event: Event) -> Result<Delta, Failure> {
-        match event {
-            Event::Started { reused, scores } => Ok(self.start(tokenizer, reused, &scores)),
-            Event::Piece(piece) => Ok(self.extend(tokenizer, piece)),
-            Event::Failed(problem) => Err(Failure::internal(problem)),
+    pub(in crate::server) fn new(
+        form: Form,
+        prompt: Vec<u32>,
+        prompt_text: Arc<str>,
+        reader: Option<ReplyReader>,
+        counts_prompt: bool,
+    ) -> Self {
+        Self {
+            form,
+            prompt,
+            prompt_text,
+            counts_prompt,
+            at_start: true,
+            offset: 0,
+            reader,
+            calls: 0,
+            usage: Usage::default(),
         }
     }
 
-    fn start(&mut self, tokenizer: &Tokenizer, reused: usize, scores: &[Scored]) -> Delta {
+    pub(super) fn read(&mut self, tokenizer: &Tokenizer, event: Event) -> Result<News, Failure> {
+        match event {
+            Event::Started { reused, scores, .. } => Ok(self.start(tokenizer, reused, &scores)),
+            Event::Piece(piece) => Ok(self.extend(tokenizer, piece)),
+            Event::Failed(error @ Error::Schema(_)) => {
+                Err(Failure::of(&error, self.form.endpoint.format_field()))
+            }
+            Event::Failed(error) => Err(Failure::internal(error.to_string())),
+            _ => Ok(News::default()),
+        }
+    }
+
+    fn start(&mut self, tokenizer: &Tokenizer, reused: usize, scores: &[Scored]) -> News {
         let prompt = std::mem::take(&mut self.prompt);
         let text = Arc::clone(&self.prompt_text);
         if self.counts_prompt {
             (self.usage.prompt, self.usage.cached) = (prompt.len(), reused);
         }
-        let mut delta = Delta::default();
+        let mut news = News { is_first: true, ..News::default() };
         if self.form.echo {
-            delta.text = text.to_string();
+            news.text = text.to_string();
         }
         if self.form.echo && self.form.logprobs.is_some() {
             let mut rest = text.as_bytes();
@@ -86,15 +125,15 @@ impl Transcript {
                 let spelling = spelling(rest, &entry.bytes, tokenizer.is_special(id));
                 self.offset += characters(spelling);
                 rest = &rest[spelling.len()..];
-                delta.entries.push(entry);
+                news.entries.push(entry);
             }
         }
         self.at_start = prompt.iter().all(|&id| tokenizer.is_special(id));
         self.offset = text.chars().count();
-        delta
+        news
     }
 
-    fn extend(&mut self, tokenizer: &Tokenizer, piece: Piece) -> Delta {
+    fn extend(&mut self, tokenizer: &Tokenizer, piece: Piece) -> News {
         // To score a text, lm-eval asks for an echo and one more token, and drops the last entry unseen.
         // If an EOS had no entry, it would drop the text's last token.
         let token = piece.token.or(piece.eos.filter(|_| self.form.echo));
@@ -104,15 +143,24 @@ impl Transcript {
             self.offset += if tokenizer.is_special(token.id) { 0 } else { characters(&entry.bytes) };
             entry
         });
-        Delta { text: piece.text, entries: entries.into_iter().collect(), finish: piece.finish }
+        let news = News { entries: entries.into_iter().collect(), finish: piece.finish, ..News::default() };
+        let Some(reader) = &mut self.reader else { return News { text: piece.text, ..news } };
+        let delta = reader.read(&piece);
+        let earlier_calls = self.calls;
+        self.calls += delta.tool_calls.len();
+        self.usage.reasoning = reader.reasoning_tokens();
+        let reasoning =
+            if self.form.reasoning == Some(Reasoning::Hidden) { String::new() } else { delta.reasoning };
+        News { reasoning, text: delta.text, calls: delta.tool_calls, earlier_calls, ..news }
     }
 
     fn entry(&mut self, tokenizer: &Tokenizer, id: u32, logprob: Option<f32>, likeliest: &[Token]) -> Entry {
         let first = self.at_start;
         let likeliest = likeliest.iter().take(self.form.logprobs.unwrap_or(0));
         self.at_start &= tokenizer.is_special(id);
-        let alternatives = likeliest.map(|token| (tokenizer.bytes(token.id, first), token.logprob)).collect();
-        Entry { bytes: tokenizer.bytes(id, first), offset: self.offset, logprob, alternatives }
+        let alternatives =
+            likeliest.map(|token| (tokenizer.token_bytes(token.id, first), token.logprob)).collect();
+        Entry { bytes: tokenizer.token_bytes(id, first), offset: self.offset, logprob, alternatives }
     }
 }
 

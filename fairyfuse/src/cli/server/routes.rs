@@ -34,6 +34,7 @@ pub(super) fn router(server: Arc<Server>) -> Router {
             "/v1/chat/completions",
             post(async |server, body| generate(server, Endpoint::Chat, body).await),
         )
+        .route("/v1/responses", post(async |server, body| generate(server, Endpoint::Responses, body).await))
         .fallback(unknown_route)
         .method_not_allowed_fallback(unknown_method);
     guard::protect(routes, &server).layer(from_fn_with_state(Arc::clone(&server), record)).with_state(server)
@@ -42,9 +43,26 @@ pub(super) fn router(server: Arc<Server>) -> Router {
 async fn generate(State(server): Shared, endpoint: Endpoint, body: Body) -> Result<Response, Failure> {
     let body = read(body, server.options.body_bytes).await?;
     let permit = server.reserve(1)?;
-    let answer =
-        tokio::task::spawn_blocking(move || server.enqueue(Request::parse(endpoint, &body)?, permit));
-    answer.await.map_err(|_| Failure::internal("the request could not be prepared"))??.send().await
+    let (request, permit) = blocking(move || Ok((Request::parse(endpoint, &body)?, permit))).await?;
+    let compiler = match request.may_need_grammar() {
+        true => Arc::clone(&server.grammar_compilers).acquire_owned().await.ok(),
+        false => None,
+    };
+    let answer = blocking(move || {
+        // Held here, since the work goes on even if the client leaves.
+        let _compiler = compiler;
+        server.enqueue(request, permit)
+    });
+    answer.await?.send().await
+}
+
+/// Keeps `work` off the thread that speaks HTTP.
+async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T, Failure> + Send + 'static,
+) -> Result<T, Failure> {
+    tokio::task::spawn_blocking(work)
+        .await
+        .map_err(|_| Failure::internal("the request could not be prepared"))?
 }
 
 async fn read(body: Body, limit: usize) -> Result<Bytes, Failure> {
@@ -87,7 +105,7 @@ async fn metrics(State(server): Shared) -> impl IntoResponse {
 }
 
 async fn unknown_route() -> Failure {
-    let routes = "/v1/models, /v1/completions, /v1/chat/completions, /health and /metrics";
+    let routes = "/v1/models, /v1/completions, /v1/chat/completions, /v1/responses, /health and /metrics";
     Failure::new(
         StatusCode::NOT_FOUND,
         "unknown_url",
@@ -96,8 +114,9 @@ async fn unknown_route() -> Failure {
 }
 
 async fn unknown_method(method: Method) -> Failure {
-    let message =
-        format!("this route does not take {method}; use POST for completions, and GET for the rest");
+    let message = format!(
+        "this route does not take {method}; use POST for completions and responses, and GET for the rest"
+    );
     Failure::new(StatusCode::METHOD_NOT_ALLOWED, "method_not_allowed", message)
 }
 

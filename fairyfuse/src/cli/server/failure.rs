@@ -3,9 +3,8 @@
 use axum::Json;
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
+use fairyfuse::Error;
 use serde_json::{Value, json};
-
-use crate::error::Error;
 
 #[derive(Debug)]
 pub(crate) struct Failure {
@@ -38,10 +37,16 @@ impl Failure {
     pub fn of(error: &Error, param: &str) -> Self {
         let code = match error {
             Error::ContextFull { .. } | Error::PromptTooLong { .. } => "context_length_exceeded",
-            Error::Exhausted(problem) => return Self::internal(problem),
+            Error::Schema(_) => "invalid_json_schema",
+            Error::Exhausted(_) | Error::NotFinite => return Self::internal(error.to_string()),
             _ => "invalid_value",
         };
         Self::bad_request(code, error.to_string()).about(param)
+    }
+
+    /// The field `param` asks for something that is not implemented.
+    pub fn unsupported(param: &str, problem: impl std::fmt::Display) -> Self {
+        Self::bad_request("unsupported_parameter", format!("`{param}` {problem}")).about(param)
     }
 
     pub fn about(self, param: &str) -> Self {

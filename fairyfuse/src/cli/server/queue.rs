@@ -1,0 +1,206 @@
+//! Turns a request into sequences for the batch, if there is room for them.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use axum::http::StatusCode;
+use fairyfuse::batch::{Event, Listener, MOST_EVENTS_PER_STEP, Sequence};
+use fairyfuse::chat::{ChatOptions, ReplyReader};
+use fairyfuse::{Error, GenerateOptions, Piece, Schema};
+use tokio::sync::{OwnedSemaphorePermit, mpsc};
+
+use super::Server;
+use super::answer::{Answer, Transcript};
+use super::failure::Failure;
+use super::metrics::Metrics;
+use super::request::{Prompt, Reasoning, Request};
+
+/// The events of a request that may be unread before its replies wait for the client.
+const UNREAD_EVENTS: usize = 256;
+
+/// A prompt that is ready to run.
+struct Encoded {
+    tokens: Vec<u32>,
+    /// What an echo shows.
+    text: Arc<str>,
+    options: GenerateOptions,
+    reader: Option<ReplyReader>,
+}
+
+/// The batch's end of one choice of a request.
+pub(super) struct Client {
+    index: usize,
+    /// Closes when the request's handler is dropped, as it is when its connection closes.
+    events: mpsc::Sender<(usize, Event)>,
+    permit: Option<OwnedSemaphorePermit>,
+    arrival: Instant,
+    metrics: Arc<Metrics>,
+}
+
+impl Listener for Client {
+    fn tell(&mut self, event: Event) {
+        self.metrics.record_event(&event, self.arrival);
+        // The permit must be free by the time that the client can send its next request.
+        if matches!(event, Event::Failed(_) | Event::Piece(Piece { finish: Some(_), .. })) {
+            self.permit = None;
+        }
+        // The channel has room for every event under way, and a client that has left is noticed before the next step.
+        let _ = self.events.try_send((self.index, event));
+    }
+
+    fn has_left(&self) -> bool {
+        self.events.is_closed()
+    }
+
+    fn is_behind(&self) -> bool {
+        self.events.max_capacity() - self.events.capacity() >= UNREAD_EVENTS
+    }
+}
+
+impl Server {
+    /// Takes permits for `count` sequences, or refuses at once.
+    pub(super) fn reserve(&self, count: usize) -> Result<OwnedSemaphorePermit, Failure> {
+        let permits = Arc::clone(&self.permits).try_acquire_many_owned(count as u32);
+        permits.map_err(|_| {
+            let message = format!("the queue of {} sequences is full; try again shortly", self.options.queue);
+            Failure::new(StatusCode::TOO_MANY_REQUESTS, "queue_full", message)
+        })
+    }
+
+    /// `permits` has one for the request's first sequence. Tokenising blocks, so this needs a thread.
+    pub(super) fn enqueue(
+        &self,
+        mut request: Request,
+        mut permits: OwnedSemaphorePermit,
+    ) -> Result<Answer, Failure> {
+        let arrival = Instant::now();
+        if let Some(name) = request.model.as_ref().filter(|_| self.options.only_this_name) {
+            self.check_name(name)?;
+        }
+        let count = request.prompts.len() * request.n;
+        let most = self.options.parallel + self.options.queue;
+        if count > most {
+            let message = format!("the request has {count} choices, and the server holds {most}; split it");
+            return Err(Failure::new(StatusCode::PAYLOAD_TOO_LARGE, "too_many_choices", message));
+        }
+        permits.merge(self.reserve(count - 1)?);
+        self.complete(&mut request)?;
+
+        let form = request.form;
+        let (sender, events) = mpsc::channel(UNREAD_EVENTS + count * MOST_EVENTS_PER_STEP);
+        let mut sequences = Vec::new();
+        let mut transcripts = Vec::new();
+        for prompt in &request.prompts {
+            let Encoded { tokens, text, mut options, reader } = self.encode(prompt, &request)?;
+            for choice in 0..request.n {
+                let client = Client {
+                    index: sequences.len(),
+                    events: sender.clone(),
+                    permit: permits.split(1),
+                    arrival,
+                    metrics: Arc::clone(&self.metrics),
+                };
+                let sequence = Sequence::new(&self.model, &tokens, &options, client);
+                let sequence = sequence.map_err(|error| failure(&error, &request))?;
+                self.check_memory(sequence.prompt().len())
+                    .map_err(|it| it.about(form.endpoint.prompt_field()))?;
+                let tokens = sequence.prompt().to_vec();
+                transcripts.push(Transcript::new(
+                    form,
+                    tokens,
+                    Arc::clone(&text),
+                    reader.clone(),
+                    choice == 0,
+                ));
+                sequences.push(if form.echo && form.logprobs.is_some() {
+                    sequence.scored()
+                } else {
+                    sequence
+                });
+                options.seed = options.seed.map(|seed| seed.wrapping_add(1));
+            }
+        }
+        self.batch.send(sequences).map_err(|_| Failure::internal("the model has stopped"))?;
+        Ok(Answer::new(Arc::clone(&self.model), &self.options.name, request, transcripts, events))
+    }
+
+    pub(super) fn check_name(&self, name: &str) -> Result<(), Failure> {
+        if name == self.options.name {
+            return Ok(());
+        }
+        let message = format!("there is no model `{name:.100}` here; ask for `{}`", self.options.name);
+        Err(Failure::new(StatusCode::NOT_FOUND, "model_not_found", message).about("model"))
+    }
+
+    /// Adds what depends on the model and on the server's flags, and the schema, which takes time to check.
+    fn complete(&self, request: &mut Request) -> Result<(), Failure> {
+        let ChatOptions { generate, thinking, separate_reasoning, .. } = &mut request.options;
+        // OpenAI's default is to sample, also where a checkpoint says nothing.
+        if self.model.default_temperature() == 0.0 {
+            generate.temperature.get_or_insert(1.0);
+        }
+        *thinking = thinking.or(self.options.thinking);
+        *separate_reasoning =
+            request.form.reasoning.map_or(self.options.separate_reasoning, |it| it != Reasoning::Inline);
+        let size = self.model.vocabulary_size();
+        if let Some((id, _)) = generate.logit_bias.iter().find(|(id, _)| *id as usize >= size) {
+            return Err(Failure::invalid(
+                "logit_bias",
+                format!("has token id {id}, outside the model's vocabulary of {size}"),
+            ));
+        }
+        let schema = request.schema.take().map(Schema::new).transpose();
+        generate.schema =
+            schema.map_err(|error| Failure::of(&error, request.form.endpoint.format_field()))?;
+        Ok(())
+    }
+
+    fn encode(&self, prompt: &Prompt, request: &Request) -> Result<Encoded, Failure> {
+        let plain = |tokens: Vec<u32>, text: &str| Encoded {
+            tokens,
+            text: text.into(),
+            options: request.options.generate.clone(),
+            reader: None,
+        };
+        let encoded = match (prompt, &self.options.template) {
+            (Prompt::Text(text), _) => self.model.encode_prompt(text).map(|tokens| plain(tokens, text)),
+            (Prompt::Tokens(tokens), _) => Ok(plain(tokens.clone(), &self.model.tokenizer().decode(tokens))),
+            (Prompt::Chat(messages), Ok(template)) => {
+                template.prompt(&self.model, messages, &request.options).map(|prompt| Encoded {
+                    tokens: prompt.tokens,
+                    text: "".into(),
+                    options: prompt.options,
+                    reader: Some(prompt.reader),
+                })
+            }
+            (Prompt::Chat(_), Err(why)) => {
+                return Err(
+                    Failure::bad_request("no_chat_template", why).about(request.form.endpoint.prompt_field())
+                );
+            }
+        };
+        encoded.map_err(|error| failure(&error, request))
+    }
+
+    fn check_memory(&self, tokens: usize) -> Result<(), Failure> {
+        let most = self.most_tokens;
+        if tokens < most {
+            return Ok(());
+        }
+        let message = format!(
+            "{tokens} tokens leave no room in the {most} that the cache's memory holds; shorten the input"
+        );
+        Err(Failure::new(StatusCode::PAYLOAD_TOO_LARGE, "cache_too_small", message))
+    }
+}
+
+/// Names the field that is at fault.
+fn failure(error: &Error, request: &Request) -> Failure {
+    let endpoint = request.form.endpoint;
+    let field = match error {
+        Error::Schema(_) if request.options.tools.is_empty() => endpoint.format_field(),
+        Error::Schema(_) => "tools",
+        _ => endpoint.prompt_field(),
+    };
+    Failure::of(error, field)
+}

@@ -1,0 +1,85 @@
+//! Loads a chat template, and runs it in a process of its own.
+//!
+//! A template is a stranger's program. The library's bounds stop loops, but not every way to take all the memory or
+//! overflow the stack, which no thread survives. So the binary starts itself again, with limits, for each job.
+
+pub mod child;
+mod outcome;
+
+use std::io::{self, BufWriter};
+use std::path::PathBuf;
+use std::process::{Command, Stdio};
+
+use anyhow::{Result, anyhow, bail};
+use clap::Args;
+use fairyfuse::chat::{ChatTemplate, RenderJob, Renderer};
+use fairyfuse::{Error, Model};
+
+use crate::arguments::Converting;
+
+/// The argument on which the binary is the child.
+pub const JOB_COMMAND: &str = "render-template";
+
+#[derive(Args)]
+pub struct Templating {
+    /// A Jinja chat template, in place of the checkpoint's
+    #[arg(long, value_name = "FILE")]
+    pub chat_template: Option<PathBuf>,
+    /// Tell a model that can think to answer at once
+    #[arg(long)]
+    no_thinking: bool,
+}
+
+impl Templating {
+    pub fn load(&self, model: &Model, files: &Converting) -> Result<ChatTemplate> {
+        let name = model.name();
+        let (source, origin) = match (&self.chat_template, model.chat_template()) {
+            (Some(path), _) => (files.read(path)?, path.display().to_string()),
+            (None, Some(source)) => (source.into(), name.into()),
+            (None, None) => {
+                bail!(
+                    "{name} has no chat template, so it may not be a chat model; give one with --chat-template FILE"
+                )
+            }
+        };
+        ChatTemplate::new(model, &source, OwnProcess).map_err(|error| match error {
+            Error::Template(problem) => {
+                anyhow!("{origin}: the chat template is unusable: {problem}; give a sound one with --chat-template")
+            }
+            other => other.into(),
+        })
+    }
+
+    pub fn thinking(&self) -> Option<bool> {
+        self.no_thinking.then_some(false)
+    }
+}
+
+struct OwnProcess;
+
+impl Renderer for OwnProcess {
+    fn render(&self, job: &RenderJob) -> fairyfuse::Result<String> {
+        let failed = |cause| Error::Exhausted(format!("the process for the chat template failed: {cause}"));
+        run_apart(job).map_err(failed)?.map_err(Error::Template)
+    }
+}
+
+/// The outer error is the system's, and the inner one the template's.
+fn run_apart(job: &RenderJob) -> io::Result<Result<String, String>> {
+    // On Linux this name holds even after an upgrade has replaced the file.
+    let program = if cfg!(target_os = "linux") { "/proc/self/exe".into() } else { std::env::current_exe()? };
+    let mut command = Command::new(program);
+    command.arg(JOB_COMMAND).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+    // Ctrl-C is meant for a reply, or lets a server's requests finish.
+    #[cfg(unix)]
+    std::os::unix::process::CommandExt::process_group(&mut command, 0);
+    #[cfg(windows)]
+    {
+        const CREATE_NEW_PROCESS_GROUP: u32 = 0x200;
+        std::os::windows::process::CommandExt::creation_flags(&mut command, CREATE_NEW_PROCESS_GROUP);
+    }
+    let mut process = command.spawn()?;
+    // It reads all before it writes. If it ends sooner, its status says why.
+    let _ = process.stdin.take().map(|input| serde_json::to_writer(BufWriter::new(input), job));
+    outcome::of(&process.wait_with_output()?)
+}
