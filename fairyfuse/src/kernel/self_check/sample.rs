@@ -50,7 +50,8 @@ impl Sample {
         let mut planes = vec![0; layout.tiles * layout.plain_tile_bytes()];
         ChaCha8Rng::seed_from_u64(0).fill_bytes(&mut planes);
         let scales = random_values(layout.tiles * layout.blocks() * layout.scale_bytes() / size_of::<f16>());
-        let scales: Vec<_> = scales.into_iter().map(f16::from_f32).collect();
+        // In software, since the Bochs emulator rounds some of these otherwise than a CPU does.
+        let scales: Vec<_> = scales.into_iter().map(f16::from_f32_const).collect();
         let mut bytes = Aligned::default();
         bytes.resize(layout.bytes()).copy_from_slice(&layout.pack(&planes, &scales));
         Self { layout, bytes, factors: factors.into(), x: random_values(TOKENS * inputs) }
