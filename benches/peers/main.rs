@@ -45,6 +45,7 @@ enum Part {
     Footprint,
     Gpt2,
     Clients,
+    Schemas,
     Soak,
 }
 
@@ -96,6 +97,7 @@ fn main() -> Result<()> {
             Part::Footprint => footprint::footprint(&arguments, &report),
             Part::Gpt2 => settings::gpt2(&arguments, &report),
             Part::Clients => serving::clients(&arguments, &report),
+            Part::Schemas => serving::schemas(&arguments, &report),
             Part::Soak => serving::soak(&arguments, &report),
         }?;
     }

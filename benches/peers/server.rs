@@ -29,7 +29,11 @@ impl Server {
 
     /// The status and the body of the answer to a completion request.
     pub fn complete(&self, body: &str) -> Result<(u16, Value)> {
-        let request = ureq::post(format!("http://{}/v1/completions", self.address));
+        self.post("completions", body)
+    }
+
+    pub fn post(&self, route: &str, body: &str) -> Result<(u16, Value)> {
+        let request = ureq::post(format!("http://{}/v1/{route}", self.address));
         let mut answer = request.config().http_status_as_error(false).proxy(None).build().send(body)?;
         Ok((answer.status().as_u16(), serde_json::from_reader(answer.body_mut().as_reader())?))
     }

@@ -51,11 +51,36 @@ pub fn clients(arguments: &Arguments, report: &Report) -> Result<()> {
     report.table("clients", &comparison(rows))
 }
 
+/// What a schema costs, with the time to compile it. The prompt is cached.
+pub fn schemas(arguments: &Arguments, report: &Report) -> Result<()> {
+    const TOKENS: u32 = 48;
+    let server = Server::start(&converted(SMOLLM2)?, arguments.threads, &["--speculate", "off"])?;
+    let person = json!({
+        "type": "object",
+        "properties": {"name": {"type": "string"}, "born": {"type": "integer"}, "known_for": {"type": "string", "maxLength": 80}},
+        "required": ["name", "born", "known_for"],
+    });
+    let people = json!({"type": "array", "items": person, "minItems": 10});
+    let speed = |schema: &Value| {
+        let body = json!({"prompt": "Ten physicists, as JSON:\n[", "max_tokens": TOKENS, "temperature": 0, "json_schema": schema});
+        let start = Instant::now();
+        let (_, answer) = server.complete(&body.to_string())?;
+        ensure!(answer["usage"]["completion_tokens"] == TOKENS, "{answer}");
+        Ok(f64::from(TOKENS) / start.elapsed().as_secs_f64())
+    };
+    speed(&people)?;
+    let [held, free] =
+        alternate("schemas", 3 * arguments.rounds, [&mut || speed(&people), &mut || speed(&Value::Null)])?;
+    report.table("schemas", &comparison([("with a schema against without", &held, &free)]))
+}
+
 pub fn soak(arguments: &Arguments, report: &Report) -> Result<()> {
     const QUARTER: Duration = Duration::from_secs(30);
     let checkpoint = root().join("tests/fixtures/tiny-fairy2i");
     let expected: Value = serde_json::from_slice(&std::fs::read(checkpoint.join("expected.json"))?)?;
-    let server = Server::start(&checkpoint, arguments.threads, &["--prefill", "exact", "--queue", "44"])?;
+    let template = root().join("tests/fixtures/chat/tools.jinja").display().to_string();
+    let flags = ["--prefill", "exact", "--queue", "44", "--chat-template", &template];
+    let server = Server::start(&checkpoint, arguments.threads, &flags)?;
     let start = Instant::now();
     let mut counts = BTreeMap::<_, usize>::new();
     let (outcomes, memory) = std::thread::scope(|scope| {
@@ -84,10 +109,12 @@ pub fn soak(arguments: &Arguments, report: &Report) -> Result<()> {
 /// One request of a client that is not always well behaved. Any wrong answer is an error.
 fn visit(server: &Server, expected: &Value, rng: &mut ChaCha8Rng) -> Result<&'static str> {
     let case = &expected["greedy"][rng.random_range(0..3)];
-    let (body, wanted) = match rng.random_range(0..10) {
+    let (body, wanted) = match rng.random_range(0..14) {
+        10.. => return constrained_visit(server, rng),
         0 | 1 => {
             let prompt: Vec<u32> = (0..rng.random_range(1..60)).map(|_| rng.random_range(0..512)).collect();
-            let body = json!({"prompt": prompt, "max_tokens": 150, "stream": true});
+            let schema = rng.random_bool(0.5).then(|| json!({"type": "string"}));
+            let body = json!({"prompt": prompt, "max_tokens": 150, "stream": true, "json_schema": schema});
             return server
                 .hang_up(&body.to_string(), rng.random_range(0..20))
                 .map(|()| "abandoned by their client");
@@ -106,9 +133,51 @@ fn visit(server: &Server, expected: &Value, rng: &mut ChaCha8Rng) -> Result<&'st
     Ok(match status {
         200 => "answered with PyTorch's text",
         400 => "refused as invalid, with 400",
-        _ => {
-            std::thread::sleep(Duration::from_millis(100));
-            "refused by a full queue, with 429"
-        }
+        _ => back_off(),
     })
+}
+
+/// A request with a schema of its own, for the answer or for a tool, through either API.
+fn constrained_visit(server: &Server, rng: &mut ChaCha8Rng) -> Result<&'static str> {
+    let key = format!("k{}", rng.random_range(0..100_000));
+    let least = rng.random_range(0..1000);
+    let number = json!({"type": "integer", "minimum": least, "maximum": least + 50});
+    let schema = json!({"type": "object", "properties": {&key: number}, "required": [key]});
+    let (route, field, text, call) = if rng.random_bool(0.5) {
+        (
+            "chat/completions",
+            "messages",
+            "/choices/0/message/content",
+            "/choices/0/message/tool_calls/0/function/arguments",
+        )
+    } else {
+        ("responses", "input", "/output/0/content/0/text", "/output/0/arguments")
+    };
+    let mut body = json!({field: [{"role": "user", "content": "Hi"}], "reasoning_effort": "none"});
+    let (pointer, outcome) = if rng.random_bool(0.5) {
+        body["response_format"] = json!({"type": "json_schema", "schema": schema});
+        (text, "answered with JSON that fits its schema")
+    } else {
+        body["tools"] = json!([{"type": "function", "name": "f", "parameters": schema}]);
+        body["tool_choice"] = json!({"type": "function", "name": "f"});
+        (call, "answered with a call that fits its schema")
+    };
+    let (status, answer) = server.post(route, &body.to_string())?;
+    if status == 429 {
+        return Ok(back_off());
+    }
+    let value = answer
+        .pointer(pointer)
+        .and_then(Value::as_str)
+        .and_then(|text| serde_json::from_str::<Value>(text).ok());
+    let fits = value
+        .and_then(|value| value[&key].as_i64())
+        .is_some_and(|found| (least..=least + 50).contains(&found));
+    ensure!(fits, "{body} got {status}: {answer}");
+    Ok(outcome)
+}
+
+fn back_off() -> &'static str {
+    std::thread::sleep(Duration::from_millis(100));
+    "refused by a full queue, with 429"
 }
