@@ -16,7 +16,7 @@ def scalar(rng):
         [
             {"type": "string", "minLength": rng.randint(0, 3), "maxLength": rng.randint(3, 12)},
             {"type": "string", "pattern": rng.choice(PATTERNS)},
-            {"type": "string", "format": rng.choice(["date", "uuid", "ipv4"])},
+            {"type": "string", "format": rng.choice(["date", "date-time", "uuid", "ipv4", "ipv6"])},
             {"type": "integer", "minimum": low, "exclusiveMaximum": low + rng.randint(1, 500)},
             {"type": "integer", "multipleOf": rng.randint(2, 9), "minimum": low, "maximum": low + 99},
             {"type": "integer", "minimum": 0, "maximum": 2**63 - 1},

@@ -66,6 +66,25 @@ fn nothing_in_a_request_can_break_out_of_a_schema() {
 }
 
 #[test]
+fn a_date_or_a_time_is_one_that_exists() {
+    let server = Server::start(Sandbox::with_model(), &[]);
+    for (format, text, exists) in [
+        ("date", "2024-02-29", true),
+        ("date", "2000-02-29", true),
+        ("date", "2021-02-29", false),
+        ("date", "1900-02-29", false),
+        ("date", "2021-04-31", false),
+        ("date", "0000-01-01", false),
+        ("date-time", "2021-12-31T23:59:59Z", true),
+        ("time", "12:00:60Z", false),
+    ] {
+        let schema = json!({"type": "string", "format": format, "pattern": format!("^{text}$")});
+        let answer = server.complete(json!({"prompt": "The", "json_schema": schema, "max_tokens": 99}));
+        assert_eq!((answer.status == 200, answer.text.contains(text)), (exists, exists), "{}", answer.text);
+    }
+}
+
+#[test]
 fn a_schema_that_cannot_be_enforced_is_refused_by_its_keyword() {
     let server = Server::start(Sandbox::with_chat_model(|_| ()), &[]);
     let body = json!({"messages": [{"role": "user", "content": "Hi"}], "max_tokens": 1});

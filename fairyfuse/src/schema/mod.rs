@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+mod formats;
 mod grammar;
 mod keywords;
 mod size;

@@ -4,6 +4,7 @@ use std::collections::HashSet;
 
 use serde_json::{Value, json};
 
+use super::formats;
 use super::keywords::{LARGEST_EXACT, LONGEST_STRING};
 use super::subschemas::{self, Keywords};
 
@@ -17,6 +18,7 @@ pub(super) fn apply(schema: &mut Value) {
     subschemas::visit(schema, &mut |keywords, _| has_intersections |= is_intersection(keywords, &root));
     subschemas::visit(schema, &mut |keywords, _| {
         clamp_bounds(keywords);
+        formats::narrow(keywords);
         if let Some(branches) = tagged_branches(keywords, &root) {
             keywords.shift_remove("oneOf");
             keywords.insert("anyOf".into(), branches);
