@@ -13,6 +13,7 @@ mod low_bit;
 mod prompts;
 mod qwen;
 mod real_model;
+mod schemas;
 mod server;
 mod serving;
 mod settings;
@@ -97,7 +98,7 @@ fn main() -> Result<()> {
             Part::Footprint => footprint::footprint(&arguments, &report),
             Part::Gpt2 => settings::gpt2(&arguments, &report),
             Part::Clients => serving::clients(&arguments, &report),
-            Part::Schemas => serving::schemas(&arguments, &report),
+            Part::Schemas => schemas::schemas(&arguments, &report),
             Part::Soak => serving::soak(&arguments, &report),
         }?;
     }

@@ -51,29 +51,6 @@ pub fn clients(arguments: &Arguments, report: &Report) -> Result<()> {
     report.table("clients", &comparison(rows))
 }
 
-/// What a schema costs, with the time to compile it. The prompt is cached.
-pub fn schemas(arguments: &Arguments, report: &Report) -> Result<()> {
-    const TOKENS: u32 = 48;
-    let server = Server::start(&converted(SMOLLM2)?, arguments.threads, &["--speculate", "off"])?;
-    let person = json!({
-        "type": "object",
-        "properties": {"name": {"type": "string"}, "born": {"type": "integer"}, "known_for": {"type": "string", "maxLength": 80}},
-        "required": ["name", "born", "known_for"],
-    });
-    let people = json!({"type": "array", "items": person, "minItems": 10});
-    let speed = |schema: &Value| {
-        let body = json!({"prompt": "Ten physicists, as JSON:\n[", "max_tokens": TOKENS, "temperature": 0, "json_schema": schema});
-        let start = Instant::now();
-        let (_, answer) = server.complete(&body.to_string())?;
-        ensure!(answer["usage"]["completion_tokens"] == TOKENS, "{answer}");
-        Ok(f64::from(TOKENS) / start.elapsed().as_secs_f64())
-    };
-    speed(&people)?;
-    let [held, free] =
-        alternate("schemas", 3 * arguments.rounds, [&mut || speed(&people), &mut || speed(&Value::Null)])?;
-    report.table("schemas", &comparison([("with a schema against without", &held, &free)]))
-}
-
 pub fn soak(arguments: &Arguments, report: &Report) -> Result<()> {
     const QUARTER: Duration = Duration::from_secs(30);
     let checkpoint = root().join("tests/fixtures/tiny-fairy2i");
