@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::support::{Sandbox, Server, column, with};
+use crate::support::{Sandbox, Server, column, fixture, with};
 
 /// It has one value, whose keys are not in the order of the alphabet.
 const SCHEMA: &str = r#"{"type": "object", "required": ["a", "é"],
@@ -86,7 +86,9 @@ fn a_date_or_a_time_is_one_that_exists() {
 
 #[test]
 fn a_schema_that_cannot_be_enforced_is_refused_by_its_keyword() {
-    let server = Server::start(Sandbox::with_chat_model(|_| ()), &[]);
+    // This template leaves a tool's schema out of the prompt, which the largest would not fit.
+    let template = fixture("chat/tools.jinja");
+    let server = Server::start(Sandbox::with_model(), &["--chat-template", template.to_str().unwrap()]);
     let body = json!({"messages": [{"role": "user", "content": "Hi"}], "max_tokens": 1});
     let deep = (0..70).fold(json!({}), |inner, _| json!({"items": inner}));
     for (schema, words) in [
