@@ -18,7 +18,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let template = ChatTemplate::of(&model)?.ok_or("the model has no chat template")?;
 
     let mut conversation = Conversation::new(model.context(), template);
-    let clock = json!({"name": "unix_time", "description": "Gives the seconds since 1970"});
+    let clock = json!({"name": "get_time", "description": "Get the current Unix time"});
     conversation.options.tools.push(Tool::new(clock)?);
 
     for line in stdin().lines() {
@@ -31,6 +31,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
                 print!("{}", delta.text);
                 stdout().flush()?;
                 for call in delta.tool_calls {
+                    eprintln!("[the model calls {}]", call.name);
                     results.push(Message::tool_result(call.id, UNIX_EPOCH.elapsed()?.as_secs().to_string()));
                 }
             }
