@@ -1,5 +1,6 @@
 //! llama.cpp: its `llama-bench` for speed, and its Python bindings for logits.
 
+use std::cell::Cell;
 use std::ffi::OsStr;
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -10,9 +11,13 @@ use fairyfuse_benches::root;
 
 /// Names a second `llama-bench`, such as a fork's, which is timed beside the first.
 const OTHER_BENCH: &str = "FAIRYFUSE_OTHER_LLAMA_BENCH";
+/// The values of `--repack`. Repacked weights decode faster on some CPUs, but bypass the tiled product for prompts.
+const REPACKS: [&str; 2] = ["0", "1"];
+/// A setting that is so many times as fast as the other is the only one that later rounds time.
+const CLEAR_LEAD: f64 = 1.2;
 
 /// What to time.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub enum Task {
     Prefill { tokens: usize },
     Decode { tokens: usize, depth: usize },
@@ -26,6 +31,10 @@ pub struct LlamaCpp {
     folder: PathBuf,
     program: PathBuf,
     threads: usize,
+    /// A fork may lack `--repack`, and runs as it was built.
+    is_fork: bool,
+    /// The value of `--repack` that has clearly won a task.
+    winner: Cell<Option<(Task, &'static str)>>,
 }
 
 /// Runs `setup.sh` on `folder`, which does only what has not been done.
@@ -45,6 +54,8 @@ impl LlamaCpp {
             folder: folder.into(),
             program: folder.join("build/bin/llama-bench"),
             threads,
+            is_fork: false,
+            winner: Cell::default(),
         }
     }
 
@@ -56,13 +67,31 @@ impl LlamaCpp {
             folder: self.folder.clone(),
             program: program.into(),
             threads: self.threads,
+            is_fork: true,
+            winner: Cell::default(),
         });
         [self].into_iter().chain(other).collect()
     }
 
-    /// Tokens per second.
+    /// Tokens per second, at the better of its settings.
     pub fn time(&self, task: Task) -> Result<f64> {
+        if self.is_fork {
+            return self.time_with(task, &[]);
+        }
+        if let Some((_, repack)) = self.winner.get().filter(|&(won, _)| won == task) {
+            return self.time_with(task, &["--repack", repack]);
+        }
+        let [plain, repacked] = REPACKS.map(|repack| self.time_with(task, &["--repack", repack]));
+        let (plain, repacked) = (plain?, repacked?);
+        if plain.max(repacked) > CLEAR_LEAD * plain.min(repacked) {
+            self.winner.set(Some((task, REPACKS[usize::from(repacked > plain)])));
+        }
+        Ok(plain.max(repacked))
+    }
+
+    fn time_with(&self, task: Task, settings: &[&str]) -> Result<f64> {
         let mut command = Command::new(&self.program);
+        command.args(settings);
         command.arg("-m").arg(&self.model).args(["-r", "1", "-o", "json", "-t", &self.threads.to_string()]);
         match task {
             Task::Prefill { tokens } => command.args(["-n", "0", "-p", &tokens.to_string()]),
