@@ -3,7 +3,6 @@
 #![allow(unsafe_code)]
 
 mod atomic_file;
-mod board;
 mod cores;
 mod files;
 mod memory;
@@ -22,4 +21,5 @@ pub(crate) use placement::Stripe;
 pub(crate) use shared_rows::SharedRows;
 #[cfg(feature = "schema")]
 pub(crate) use stack::on_large_stack;
-pub(crate) use team::{Grain, Team};
+pub use team::RehearsedLoop;
+pub(crate) use team::{Grain, Grid, Team};

@@ -7,12 +7,14 @@
 
 use std::any::Any;
 use std::panic::{self, AssertUnwindSafe};
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicPtr, AtomicU64, AtomicUsize};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicPtr, AtomicUsize};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use rayon::ThreadPool;
+
+use super::handshake::{Handshake, Posting};
 
 /// How long an idle helper watches the board. It spans the sampling between two tokens.
 const LINGER: Duration = Duration::from_millis(1);
@@ -23,37 +25,34 @@ const SPINS: u32 = 200;
 type Job<'a> = &'a (dyn Fn(usize) + Sync);
 
 /// The one way to post jobs on a board.
-#[derive(Default)]
 pub(super) struct Dispatcher(Arc<Board>);
 
-#[derive(Default)]
 struct Board {
-    /// Counts postings and withdrawals, so it is odd while a job is posted.
-    round: Padded<AtomicU64>,
+    seats: usize,
+    handshake: Handshake,
     job: AtomicPtr<Job<'static>>,
-    /// Helpers that may be using `job`.
-    inside: Padded<AtomicUsize>,
     /// Helpers that are watching, or queued in the pool.
     hired: AtomicUsize,
     panic: Mutex<Option<Box<dyn Any + Send>>>,
 }
 
-/// Keeps a value in cache lines of its own.
-#[derive(Default)]
-#[repr(align(128))]
-pub(super) struct Padded<T>(pub T);
-
 impl Dispatcher {
-    /// Runs `job` here, and on every helper that comes by before it ends.
+    pub fn new(seats: usize) -> Self {
+        let (job, hired, panic) = Default::default();
+        Self(Arc::new(Board { seats, handshake: Handshake::new(seats), job, hired, panic }))
+    }
+
+    /// Runs `job` here, and on each helper of the first so many `seats` that comes by before it ends.
     pub fn run(&mut self, pool: &ThreadPool, seats: usize, mut job: Job<'_>) {
         let board = &self.0;
-        board.job.store((&raw mut job).cast(), SeqCst);
-        board.round.0.fetch_add(1, SeqCst);
+        board.job.store((&raw mut job).cast(), Relaxed);
+        board.handshake.post(seats);
         let posted = Posted(board);
-        for _ in board.hired.load(Relaxed) + 1..seats {
+        // The pool chooses the threads, and so their seats. Only by hiring all can the first ones be had.
+        for _ in board.hired.load(Relaxed) + 1..board.seats {
             board.hired.fetch_add(1, Relaxed);
             let board = Arc::clone(board);
-            pool.spawn(move || board.watch((rayon::current_thread_index().unwrap_or(0) + 1) % seats));
+            pool.spawn(move || board.watch((rayon::current_thread_index().unwrap_or(0) + 1) % board.seats));
         }
         job(0);
         drop(posted);
@@ -68,11 +67,8 @@ struct Posted<'a>(&'a Board);
 
 impl Drop for Posted<'_> {
     fn drop(&mut self) {
-        self.0.round.0.fetch_add(1, SeqCst);
         let mut spins = 0;
-        while self.0.inside.0.load(SeqCst) != 0 {
-            pause(&mut spins);
-        }
+        self.0.handshake.withdraw(|| pause(&mut spins));
         // The caller's own panic is on its way, and a helper's must not wait for the next job.
         if std::thread::panicking() {
             self.0.panic.lock().unwrap_or_else(PoisonError::into_inner).take();
@@ -82,14 +78,14 @@ impl Drop for Posted<'_> {
 
 impl Board {
     fn watch(&self, seat: usize) {
-        let mut done = 0;
+        let mut seen = Posting::default();
         let mut spins = 0;
         let mut idle_since = None;
         loop {
-            let round = self.round.0.load(SeqCst);
-            if round % 2 == 1 && round != done {
-                self.help(round, seat);
-                (done, spins, idle_since) = (round, 0, None);
+            let posting = self.handshake.posting();
+            if posting != seen {
+                self.help(posting, seat);
+                (seen, spins, idle_since) = (posting, 0, None);
             } else if spins >= SPINS && idle_since.get_or_insert_with(Instant::now).elapsed() > LINGER {
                 self.hired.fetch_sub(1, Relaxed);
                 return;
@@ -99,17 +95,15 @@ impl Board {
         }
     }
 
-    fn help(&self, round: u64, seat: usize) {
-        self.inside.0.fetch_add(1, SeqCst);
-        if self.round.0.load(SeqCst) == round {
-            // SAFETY: the job was still posted after `inside` went up, and `Posted` keeps `Dispatcher::run`,
-            // which owns the job, from returning until `inside` is zero again.
-            let job = unsafe { *self.job.load(SeqCst) };
+    fn help(&self, posting: Posting, seat: usize) {
+        self.handshake.enter(posting, seat, || {
+            // SAFETY: the job was stored before it was posted, and `Posted` keeps `Dispatcher::run`, which owns it,
+            // from returning until every helper that the handshake let in has left.
+            let job = unsafe { *self.job.load(Relaxed) };
             if let Err(payload) = panic::catch_unwind(AssertUnwindSafe(|| job(seat))) {
                 *self.panic.lock().unwrap_or_else(PoisonError::into_inner) = Some(payload);
             }
-        }
-        self.inside.0.fetch_sub(1, SeqCst);
+        });
     }
 }
 

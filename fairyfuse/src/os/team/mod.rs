@@ -1,44 +1,32 @@
-//! The threads that share a loop, and how they divide it.
+//! The threads that share a loop.
+
+mod board;
+mod handshake;
+mod loops;
+mod rehearsal;
+mod shares;
 
 use std::ops::Range;
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicPtr, AtomicU64};
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
-use super::board::{Dispatcher, Padded};
+use self::board::Dispatcher;
+pub(crate) use self::loops::Grid;
+use self::rehearsal::Rehearsal;
+pub use self::rehearsal::RehearsedLoop;
+pub(crate) use self::shares::Grain;
+use self::shares::Shares;
 use super::cores::Cores;
 use super::topology::{LogicalCpu, Topology};
 use crate::error::{Error, Result};
 
 const MOST_THREADS: usize = 1024;
 
-/// How many items a thread takes at once. Takes shrink as work runs out, so that all end together.
-#[derive(Clone, Copy)]
-pub(crate) struct Grain {
-    pub least: usize,
-    pub most: usize,
-}
-
-impl Grain {
-    pub const ONE: Self = Self { least: 1, most: 1 };
-
-    /// For items that cost about `cost` cycles each: no take so small that sharing it costs more.
-    pub fn for_cost(cost: usize) -> Self {
-        let least = 4096_usize.div_ceil(cost.max(1));
-        Self { least, most: 16 * least }
-    }
-
-    /// For `count` items that are read fastest in runs of `run`, on so many `threads`.
-    ///
-    /// Every take starts its stream of reads cold. A few threads are bound by their own speed, and so take whole
-    /// runs. Many are bound by memory, and gain more by ending together.
-    pub fn for_runs(count: usize, run: usize, threads: usize) -> Self {
-        let least = (2 * run / threads).min(count.div_ceil(threads)).max(2).min(run);
-        Self { least, most: run }
-    }
-}
+/// Keeps a value in cache lines of its own.
+#[derive(Default)]
+#[repr(align(128))]
+struct Padded<T>(T);
 
 /// The calling thread, and helpers from a `rayon` pool. Callers on several threads take turns, a loop at
 /// a time. Teams that are asked for alike are one, so that a hundred layers start no more threads than one.
@@ -51,13 +39,11 @@ struct TeamState {
     borrowed: bool,
     /// Where each seat is pinned. Empty if none is.
     cpus: Vec<LogicalCpu>,
-    shares: Box<[Share]>,
+    shares: Shares,
     dispatcher: Mutex<Dispatcher>,
+    /// If the team only plays its size, on one thread.
+    rehearsal: Option<Mutex<Rehearsal>>,
 }
-
-/// The items that one thread has yet to take: the first in the low half, the end in the high half.
-#[derive(Default)]
-struct Share(Padded<AtomicU64>);
 
 impl Team {
     /// Without a `size`, takes [`Cores::default_threads`].
@@ -97,6 +83,18 @@ impl Team {
         })
     }
 
+    /// One thread that does the work of `size` in turn, and notes how long they would take.
+    pub fn rehearsing(size: usize) -> Self {
+        let state = TeamState::new(None, false, Vec::new(), size);
+        Self(Arc::new(TeamState { rehearsal: Some(Mutex::default()), ..state }))
+    }
+
+    /// The loops that were rehearsed since the last call.
+    pub fn take_rehearsed(&self) -> Vec<RehearsedLoop> {
+        let rehearsal = self.0.rehearsal.as_ref();
+        rehearsal.map_or_else(Vec::new, |it| it.lock().unwrap_or_else(PoisonError::into_inner).take())
+    }
+
     fn find_or(
         is_alike: impl Fn(&TeamState) -> bool,
         make: impl FnOnce() -> Result<TeamState>,
@@ -131,85 +129,42 @@ impl Team {
         count * seat / seats..count * (seat + 1) / seats
     }
 
-    /// Calls `task` on disjoint ranges that together cover `0..count`. It must not use the team itself.
-    pub fn for_ranges(&self, count: usize, grain: Grain, task: impl Fn(Range<usize>) + Sync) {
-        let TeamState { pool, shares, dispatcher, .. } = &*self.0;
-        let seats = self.size();
-        let Some(pool) = pool.as_ref().filter(|_| seats > 1 && count > grain.least) else {
-            return (0..count).step_by(grain.most).for_each(|at| task(at..count.min(at + grain.most)));
-        };
-        let mut dispatcher = dispatcher.lock().unwrap_or_else(PoisonError::into_inner);
-        assert!(u32::try_from(count).is_ok(), "a share holds 32-bit bounds");
-        for (seat, share) in shares.iter().enumerate() {
-            share.0.0.store(Share::pack(Self::share(count, seat, seats)), Relaxed);
-        }
-        dispatcher.run(pool, seats, &|seat| {
-            // Seats with near numbers are near in the machine, so try those first.
-            for other in (0..seats.next_power_of_two()).map(|distance| seat ^ distance) {
-                while let Some(range) = shares.get(other).and_then(|share| share.take(grain, other == seat)) {
-                    task(range);
-                }
-            }
-        });
+    /// Into how many parts, up to `most`, to cut each of `count` equal items, so that every thread has two tasks or
+    /// more, and few are idle at the end.
+    pub fn parts_for(&self, count: usize, most: usize) -> usize {
+        let threads = self.size();
+        let suits = |tasks: usize| tasks >= 2 * threads && 8 * tasks >= 7 * tasks.next_multiple_of(threads);
+        (1..most).find(|parts| threads == 1 || suits(count * parts)).unwrap_or(most.max(1))
     }
 
-    /// Calls `task` with the index and the contents of each chunk of `size` items.
-    pub fn for_chunks<T: Send>(
-        &self,
-        items: &mut [T],
-        size: usize,
-        grain: Grain,
-        task: impl Fn(usize, &mut [T]) + Sync,
-    ) {
-        let start = AtomicPtr::new(items.as_mut_ptr());
-        let len = items.len();
-        self.for_ranges(len.div_ceil(size), grain, |chunks| {
-            for index in chunks {
-                let first = index * size;
-                // SAFETY: `items` is borrowed mutably for the whole call, the chunk lies within it, and
-                // `for_ranges` gives out each index once.
-                let chunk = unsafe {
-                    std::slice::from_raw_parts_mut(start.load(Relaxed).add(first), size.min(len - first))
-                };
-                task(index, chunk);
+    /// Calls `task` on disjoint ranges that together cover `0..count`. It must not use the team itself.
+    pub fn for_ranges(&self, count: usize, grain: Grain, task: impl Fn(Range<usize>) + Sync) {
+        self.run(count, grain, &task);
+    }
+
+    fn run(&self, count: usize, grain: Grain, task: &(dyn Fn(Range<usize>) + Sync)) {
+        let TeamState { pool, shares, dispatcher, rehearsal, .. } = &*self.0;
+        let seats = shares.seats_for(count, grain);
+        match (pool, rehearsal) {
+            (Some(pool), _) if seats > 1 => {
+                let mut dispatcher = dispatcher.lock().unwrap_or_else(PoisonError::into_inner);
+                shares.deal(count, seats);
+                dispatcher.run(pool, seats, &|seat| shares.takes(seat, seats, grain).for_each(task));
             }
-        });
+            (_, Some(rehearsal)) if seats > 1 => {
+                let mut rehearsal = rehearsal.lock().unwrap_or_else(PoisonError::into_inner);
+                shares.deal(count, seats);
+                rehearsal.play((0..seats).map(|seat| shares.takes(seat, seats, grain)), task);
+            }
+            _ => (0..count).step_by(grain.most).for_each(|at| task(at..count.min(at + grain.most))),
+        }
     }
 }
 
 impl TeamState {
     fn new(pool: Option<Arc<ThreadPool>>, borrowed: bool, cpus: Vec<LogicalCpu>, size: usize) -> Self {
-        Self {
-            pool,
-            borrowed,
-            cpus,
-            shares: (0..size).map(|_| Share::default()).collect(),
-            dispatcher: Mutex::default(),
-        }
-    }
-}
-
-impl Share {
-    fn pack(range: Range<usize>) -> u64 {
-        range.start as u64 | (range.end as u64) << 32
-    }
-
-    /// The owner takes from the front, so that it reads one forward stream; others take from the back.
-    fn take(&self, grain: Grain, owner: bool) -> Option<Range<usize>> {
-        let mut taken = 0..0;
-        let update = self.0.0.fetch_update(Relaxed, Relaxed, |packed| {
-            let start = packed as u32 as usize;
-            let end = (packed >> 32) as usize;
-            let size = ((end - start) / 2).clamp(grain.least, grain.most).min(end - start);
-            let rest;
-            (taken, rest) = if owner {
-                (start..start + size, start + size..end)
-            } else {
-                (end - size..end, start..end - size)
-            };
-            (size > 0).then(|| Self::pack(rest))
-        });
-        update.ok().map(|_| taken)
+        let dispatcher = Mutex::new(Dispatcher::new(size));
+        Self { pool, borrowed, cpus, shares: Shares::new(size), dispatcher, rehearsal: None }
     }
 }
 
@@ -225,8 +180,7 @@ mod tests {
 
     #[test]
     fn every_item_is_visited_once() {
-        for threads in [1, 2, 3, 8] {
-            let team = team(threads);
+        for team in [team(1), team(2), team(3), team(8), team(13), Team::rehearsing(48)] {
             for count in (0..300).chain([10_000]) {
                 let mut items = vec![0; count];
                 team.for_chunks(&mut items, 3, Grain { least: 2, most: 7 }, |index, chunk| {
@@ -234,6 +188,27 @@ mod tests {
                 });
                 assert_eq!(items, (1..=count).collect::<Vec<_>>());
             }
+        }
+    }
+
+    #[test]
+    fn every_cell_of_a_grid_is_visited_once() {
+        for (columns, lines, strip) in [(1, 1, 1), (1, 9, 2), (5, 7, 3), (4, 6, 8), (3, 8, 4)] {
+            let mut cells = vec![0; 2 * columns * lines];
+            let grid = Grid { cell: 2, columns, strip, strips: (lines / strip).max(1) };
+            team(3).for_strips(&mut cells, grid, Grain::ONE, |column, own, cells| {
+                own.zip(cells).for_each(|(line, cell)| cell[1] += line * columns + column + 1);
+            });
+            assert!(cells.chunks(2).zip(1..).all(|(cell, wanted)| cell == [0, wanted]));
+        }
+    }
+
+    #[test]
+    fn every_item_of_an_iterator_is_visited_once() {
+        for count in [0, 1, 127, 128, 129, 700] {
+            let mut items = vec![0; count];
+            team(3).for_each(items.iter_mut().zip(1..), Grain::ONE, |(item, at)| *item += at);
+            assert_eq!(items, (1..=count).collect::<Vec<_>>());
         }
     }
 
