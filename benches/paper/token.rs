@@ -10,15 +10,14 @@ use crate::gemv::{Gemv, SQUARE};
 
 const TOKENS: usize = 8;
 
-/// Each with the paper's share of a layer.
-const OPERATIONS: [(Operation, &str, &str); 8] = [
-    (Operation::Norms, "norms and residual additions", "3.7%"),
+/// Each with the paper's share of a layer. It counts norms with the additions, and we with the projections that they feed.
+const OPERATIONS: [(Operation, &str, &str); 7] = [
+    (Operation::Residual, "residual additions", "3.7%"),
     (Operation::Qkv, "Q, K and V", "30.2%"),
     (Operation::Attention, "attention, at depth 64", "4.8%"),
     (Operation::Output, "output projection", "10.1%"),
     (Operation::Up, "gate and up", "40.3%"),
-    (Operation::Activation, "SiLU", "0.8%"),
-    (Operation::Down, "down", "10.1%"),
+    (Operation::Down, "SiLU and down", "10.9%"),
     (Operation::Head, "head", ""),
 ];
 

@@ -16,33 +16,38 @@ use fairyfuse_benches::{Report, Table};
 use self::assembly::{Backend, Kernel, Unroll};
 
 const ITERATIONS: usize = 20;
-const X86: &[Backend] = &[Backend::Avx2, Backend::Avx512, Backend::Avx512Vbmi];
 
-/// Each CPU, its name in LLVM, and the back ends that it can run.
-const CPUS: [(&str, &str, &[Backend]); 8] = [
-    ("Skylake-SP", "skylake-avx512", &[Backend::Avx2, Backend::Avx512]),
+/// For each lookup, its back end for words and the one for bytes.
+type Lookup = (&'static str, [Backend; 2]);
+const AVX2: Lookup = ("AVX2 `vpshufb`", [Backend::Avx2, Backend::Avx2Bytes]);
+const AVX512: Lookup = ("AVX-512 `vpermi2w`, `vpshufb`", [Backend::Avx512, Backend::Avx512Bytes]);
+const VBMI: Lookup = ("AVX-512 `vpermb`", [Backend::Avx512Vbmi, Backend::Avx512VbmiBytes]);
+const NEON: Lookup = ("NEON `tbl`", [Backend::Neon, Backend::NeonBytes]);
+const X86: &[Lookup] = &[AVX2, AVX512, VBMI];
+
+/// Each CPU, its name in LLVM, and the lookups that it can run.
+const CPUS: [(&str, &str, &[Lookup]); 8] = [
+    ("Skylake-SP", "skylake-avx512", &[AVX2, AVX512]),
     ("Ice Lake", "icelake-server", X86),
     ("Sapphire Rapids", "sapphirerapids", X86),
-    ("Zen 3", "znver3", &[Backend::Avx2]),
+    ("Zen 3", "znver3", &[AVX2]),
     ("Zen 4", "znver4", X86),
-    ("Cortex-A72", "cortex-a72", &[Backend::Neon]),
-    ("Neoverse N1", "neoverse-n1", &[Backend::Neon]),
-    ("Neoverse V2", "neoverse-v2", &[Backend::Neon]),
+    ("Cortex-A72", "cortex-a72", &[NEON]),
+    ("Neoverse N1", "neoverse-n1", &[NEON]),
+    ("Neoverse V2", "neoverse-v2", &[NEON]),
 ];
 
 fn main() -> Result<()> {
-    let mut table = Table::new("CPU | Lookup | Real planes | Complex stages");
-    for (name, model, backends) in CPUS {
-        for &backend in backends {
-            let lookup = match backend {
-                Backend::Avx2 => "AVX2 `vpshufb`",
-                Backend::Avx512 => "AVX-512 `vpermi2w`",
-                Backend::Avx512Vbmi => "AVX-512 `vpermb`",
-                Backend::Neon => "NEON `tbl`",
-            };
-            let real = cycles_per_line(Kernel::Planes, backend, model)?;
-            let complex = cycles_per_line(Kernel::Permute, backend, model)?;
-            table.row(format_args!("{name} | {lookup} | {real:.1} | {complex:.1}"));
+    let mut table = Table::new("CPU | Lookup | Real planes: words | bytes | Complex stages: words | bytes");
+    for (name, model, lookups) in CPUS {
+        for &(lookup, backends) in lookups {
+            let mut cells = Vec::new();
+            for kernel in [Kernel::Planes, Kernel::Permute] {
+                for backend in backends {
+                    cells.push(format!("{:.1}", cycles_per_line(kernel, backend, model)?));
+                }
+            }
+            table.row(format_args!("{name} | {lookup} | {}", cells.join(" | ")));
         }
     }
     Report { write: std::env::args().any(|argument| argument == "--write") }.modelled("pipelines", &table)
@@ -59,7 +64,7 @@ fn cycles_per_line(kernel: Kernel, backend: Backend, model: &str) -> Result<f64>
     let lines = body.iter().filter(|line| line.starts_with("prefetch") || line.starts_with("prfm")).count();
     ensure!(lines >= 16, "the loop of {backend:?} was not found");
     let (triple, syntax) =
-        if backend == Backend::Neon { ("aarch64", "") } else { ("x86_64", ".intel_syntax noprefix") };
+        if backend.cfg() == "neon" { ("aarch64", "") } else { ("x86_64", ".intel_syntax noprefix") };
     let cycles = total_cycles(triple, model, &format!("{syntax}\n{}\n", body.join("\n")))?;
     Ok(cycles / (ITERATIONS * lines) as f64)
 }

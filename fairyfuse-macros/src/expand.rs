@@ -28,12 +28,7 @@ pub fn kernel_set(set: &KernelSet) -> TokenStream {
         .into_iter()
         .map(|(outputs, inputs)| quote!(impl #root::Covers<#outputs, #inputs> for #name {}));
 
-    let dispatchers = Kernel::ALL.map(|kernel| {
-        // A kernel loops over rows, so shapes that differ only in their outputs share their code.
-        let sizes: BTreeSet<_> =
-            set.shapes.iter().map(|shape| kernel.size(shape.inputs, shape.stages)).collect();
-        dispatcher(&root, kernel, &sizes, set.unroll)
-    });
+    let dispatchers = Kernel::ALL.map(|kernel| dispatcher(&root, kernel, &set.shapes, set.unroll));
 
     quote! {
         #(#attributes)*
@@ -54,10 +49,13 @@ pub fn kernel_set(set: &KernelSet) -> TokenStream {
 }
 
 /// A method of `KernelSet`. It calls the one routine that fits its arguments, and says whether there was one.
-fn dispatcher(root: &TokenStream, kernel: Kernel, sizes: &BTreeSet<Size>, unroll: Unroll) -> TokenStream {
+fn dispatcher(root: &TokenStream, kernel: Kernel, shapes: &[Shape], unroll: Unroll) -> TokenStream {
     let name = format_ident!("{}", kernel.name());
     let private = quote!(#root::__private);
     let branches = served(kernel, &private).map(|(backend, pattern)| {
+        // A kernel loops over rows, so shapes that differ only in their outputs share their code.
+        let sizes: BTreeSet<_> =
+            shapes.iter().flat_map(|shape| kernel.sizes(backend, shape.inputs, shape.stages)).collect();
         let calls = sizes.iter().map(|&size| {
             let name = routine_name(backend, Some(size), unroll);
             let function =

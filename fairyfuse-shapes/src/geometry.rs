@@ -9,6 +9,8 @@ pub const TILE_OUTPUTS: usize = 64;
 pub const GROUP: usize = 16;
 /// Columns in a block.
 pub const BLOCK_COLUMNS: usize = 128;
+/// Columns in a *range*. With tables of bytes each range is summed on its own, so that threads can share a row.
+pub const RANGE_COLUMNS: usize = 8 * BLOCK_COLUMNS;
 /// Quarters in a whole block.
 pub const QUARTERS: usize = 4;
 /// Columns in a quarter of a block. Columns are padded to a multiple of this.

@@ -14,6 +14,15 @@ pub const HEADER_TOTALS: usize = 8;
 /// The bits of an entry's low digit, where entries are split into two bytes.
 pub const LOW_DIGIT_BITS: usize = 5;
 
+/// The size of the entries of a table.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Entries {
+    /// Up to 13 bits, in one 16-bit word or two digits. Every back end gives the same sums.
+    Words,
+    /// One byte, which takes about two thirds of the instructions.
+    Bytes,
+}
+
 /// The tables of one back end.
 #[derive(Clone, Copy)]
 pub struct Tables {
@@ -41,6 +50,12 @@ impl Tables {
     /// two bits that are left over in each of two lines make one more. A batch keeps only the indices of that one.
     pub const WIDE_DIGITS: Self =
         Self { lookups: BLOCK_COLUMNS / LINE_COLUMNS * 3 / 2, table_bytes: 2 * 64, index_bytes: LINE };
+
+    /// [`NIBBLE`](Self::NIBBLE) with entries of one byte.
+    pub const NIBBLE_BYTES: Self = Self { table_bytes: 16, ..Self::NIBBLE };
+
+    /// [`WIDE`](Self::WIDE) with entries of one byte. A batch keeps only the indices of the bits that are left over.
+    pub const WIDE_BYTES: Self = Self { table_bytes: 64, index_bytes: LINE, ..Self::WIDE };
 
     /// Where a table lies, from the start of its block's header.
     pub const fn offset(self, form: Form, lookup: usize, part: usize) -> usize {

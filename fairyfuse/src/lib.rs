@@ -64,7 +64,7 @@ pub mod unstable;
 pub use convert::{CachedModel, ConvertOptions, Head, Level, Summary, cache_folder, convert, prepare};
 pub use error::{Error, Result};
 pub use generate::{FinishReason, GenerateOptions, Generation, Piece, Token};
-pub use kernel::{AnyShape, Builtin, Covers, Isa, KernelSet, Shape};
+pub use kernel::{AnyShape, Builtin, Covers, Isa, KernelSet, Shape, Tuning};
 pub use layer::Kernel;
 pub use model::{Cancel, Context, Draft, LayerInfo, LoadOptions, Model, ModelInfo, Prefill, Unroll};
 pub use progress::Progress;

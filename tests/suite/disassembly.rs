@@ -52,6 +52,9 @@ fn stretches(code: &[String], is_accumulation: impl Fn(&str) -> bool) -> Vec<usi
 /// Whether an instruction is one of a routine's lookups or of the additions that gather them.
 fn accumulation(kernel: &str, isa: &str) -> fn(&str) -> bool {
     match (kernel, isa) {
+        // What adds bytes up is also what widens them, so only the lookups count.
+        (_, "neonbytes") => |i| i.starts_with("tbl") && i.matches('v').count() == 3,
+        _ if isa.ends_with("bytes") => |i| i.starts_with("vpshufb") || i.starts_with("vpermb"),
         // The totals are registers 0 to 15, and what is added to them has just been looked up.
         ("permute" | "planes", "avx512") => |i| {
             let sum = i.strip_prefix("vpaddw ").map(|operands| operands.split(',').collect::<Vec<_>>());
@@ -76,7 +79,16 @@ fn accumulation(kernel: &str, isa: &str) -> fn(&str) -> bool {
 
 /// The accumulations of each pass over a block, in the order of the code. `blocks` are in quarters.
 fn wanted(kernel: &str, isa: &str, blocks: &[usize], any_stages: bool) -> Vec<usize> {
+    // The lookups of bytes for one plane: one for each index and each register of a line.
+    let bytes = |quarters: usize| match isa {
+        "avx512vbmibytes" => 4 * quarters + (4 * quarters).div_ceil(3),
+        "avx512bytes" => quarters * 8,
+        "avx2bytes" => quarters * 8 * 2,
+        _ => quarters * 8 * 4,
+    };
     let passes = |&quarters: &usize| match isa {
+        "neonbytes" => vec![bytes(quarters); 2],
+        _ if isa.ends_with("bytes") => vec![2 * bytes(quarters)],
         // Per term, 4 totals. Every lookup but a total's first is followed by an addition.
         "avx512" => [4, 2][..1 + usize::from(any_stages)]
             .iter()
@@ -89,6 +101,7 @@ fn wanted(kernel: &str, isa: &str, blocks: &[usize], any_stages: bool) -> Vec<us
     };
     // A real plane has one part in place of two, and goes on its own.
     let plane = |&quarters: &usize| match isa {
+        _ if isa.ends_with("bytes") => bytes(quarters),
         "avx512" => 2 * (2 * (4 * quarters + (4 * quarters).div_ceil(3)) - 1),
         "avx512vbmi" => quarters * 2 * (6 + 5),
         "neon" => quarters * 8 * (8 + 7),
@@ -125,14 +138,26 @@ fn no_kernel_multiplies_within_a_block() {
     let is_emulated = std::env::var_os("OBJDUMP").is_some();
     let program = if is_emulated { std::env::current_exe().unwrap() } else { release_binary().into() };
     let Some(listing) = disassemble(&program) else { return };
-    let back_ends: &[&str] =
-        if cfg!(target_arch = "x86_64") { &["avx512vbmi", "avx512", "avx2"] } else { &["neon"] };
+    let back_ends: &[&str] = if cfg!(target_arch = "x86_64") {
+        &["avx512vbmi", "avx512", "avx2", "avx512vbmibytes", "avx512bytes", "avx2bytes"]
+    } else {
+        &["neon", "neonbytes"]
+    };
     let pairs = ["permute", "masked", "planes"]
         .into_iter()
         .flat_map(|kernel| back_ends.iter().map(move |&isa| (kernel, isa)));
-    for (kernel, isa) in pairs.filter(|&pair| pair != ("masked", "avx512vbmi")) {
+    for (kernel, isa) in
+        pairs.filter(|&(kernel, isa)| kernel != "masked" || ["avx512", "avx2", "neon"].contains(&isa))
+    {
         let any_shape: &[usize] = if kernel == "masked" { &[4, 1] } else { &[4, 1, 2, 3] };
         let declared: [(_, &[usize]); 2] = match kernel {
+            // A routine for bytes takes a range of columns: a whole one, or a layer's last.
+            "planes" if isa.ends_with("bytes") => {
+                [("full_1024_columns", &[4; 8]), ("full_768_columns", &[4; 6])]
+            }
+            _ if isa.ends_with("bytes") => {
+                [("full_1024_columns_2_stages", &[4; 8]), ("full_384_columns_2_stages", &[4; 3])]
+            }
             "planes" => [("full_4096_columns", &[4; 32]), ("full_11008_columns", &[4; 86])],
             _ => [("full_2048_columns_2_stages", &[4; 16]), ("full_5504_columns_2_stages", &[4; 43])],
         };

@@ -7,7 +7,7 @@ use proptest::prelude::*;
 use rand::{Rng, RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use crate::support::{every_kernel, int8_kernels, kernels_where, seeded};
+use crate::support::{byte_kernels, every_kernel, int8_kernels, kernels_where, seeded};
 
 fairyfuse::kernels! {
     /// Short last blocks of every length, alone and behind whole blocks, in odd and even stage counts.
@@ -75,9 +75,9 @@ pub fn reference(matrix: &PackedMatrix, x: &[f32]) -> Vec<f64> {
 fn product<K: KernelSet>(matrix: &PackedMatrix, options: &LoadOptions, kernels: K, x: &[f32]) -> Vec<f32> {
     let mut layer = Layer::with_kernels(matrix.clone(), options, kernels).unwrap();
     let shape = matrix.shape();
-    let has_kernel = K::SHAPES.contains(&shape) && options.isa != Some(Isa::Portable);
-    let is_slower = options.kernel == Kernel::Masked && options.isa != Some(Isa::Avx512) && K::FULLY_UNROLLED;
-    assert_eq!(layer.is_specialised(), has_kernel && !(is_slower && options.unroll == Unroll::Auto));
+    if options.unroll == Unroll::Full {
+        assert_eq!(layer.is_specialised(), options.isa != Some(Isa::Portable));
+    }
     let mut y = vec![f32::NAN; x.len() / shape.inputs * shape.outputs];
     layer.multiply_batch(x, &mut y).unwrap();
     y
@@ -143,6 +143,35 @@ fn totals_do_not_overflow() {
                     "{} is not {}",
                     found[0],
                     wanted[0]
+                );
+            }
+        }
+    }
+}
+
+/// As for real planes.
+#[test]
+fn bytes_are_close_to_the_reference_however_the_work_is_divided() {
+    fairyfuse::kernels! { struct Ranges; shapes = [70 x 65: 1, 130 x 448: 3, 70 x 2430: 2]; }
+    let mut rng = ChaCha8Rng::seed_from_u64(4);
+    for &shape in Ranges::SHAPES {
+        let matrix = random_matrix(shape, &mut rng);
+        let x: Vec<f32> = (0..33 * shape.inputs).map(|_| rng.random_range(-1.0..1.0)).collect();
+        let wanted: Vec<_> = x.chunks(shape.inputs).flat_map(|x| reference(&matrix, x)).collect();
+        let typical = (wanted.iter().map(|y| y * y).sum::<f64>() / wanted.len() as f64).sqrt();
+        for mut options in byte_kernels() {
+            options.threads = Some(1);
+            let found = product(&matrix, &options, AnyShape, &x);
+            let is_close =
+                |(&found, wanted): (&f32, &f64)| (f64::from(found) - wanted).abs() < 0.06 * typical;
+            assert!(found.iter().zip(&wanted).all(is_close), "{shape} with {options:?}");
+            options.unroll = Unroll::Full;
+            for (threads, tokens) in [(1, 1), (5, 1), (5, 3), (5, 33)] {
+                options.threads = Some(threads);
+                let again = product(&matrix, &options, Ranges, &x[..tokens * shape.inputs]);
+                assert!(
+                    again == found[..tokens * shape.outputs],
+                    "{tokens} tokens of {shape} with {options:?}"
                 );
             }
         }
@@ -239,6 +268,10 @@ proptest! {
             if options.kernel == Kernel::Permute && options.isa != Some(Isa::Portable) {
                 vectorised.push(found);
             }
+        }
+        if vectorised.len() < 2 {
+            static SAID: std::sync::Once = std::sync::Once::new();
+            SAID.call_once(|| crate::support::skipped("comparing the bits of two instruction sets"));
         }
         prop_assert!(vectorised.windows(2).all(|pair| pair[0] == pair[1]), "AVX-512 and AVX2 differ");
     }

@@ -5,6 +5,7 @@ mod support;
 mod api;
 mod bad_input;
 mod budget;
+mod bytes;
 mod cache;
 mod chat;
 mod commands;

@@ -9,7 +9,7 @@ use proptest::prelude::*;
 use rand::{Rng, RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use crate::support::{every_kernel, int8_kernels, kernels_where, seeded};
+use crate::support::{byte_kernels, every_kernel, int8_kernels, kernels_where, seeded};
 
 fairyfuse::kernels! {
     /// Short last blocks of every length, alone and behind whole blocks.
@@ -89,10 +89,10 @@ impl Case {
     fn product<K: KernelSet>(&self, options: &LoadOptions, kernels: K, x: &[f32]) -> Vec<f32> {
         let shape = self.matrix.shape();
         let mut layer = Layer::from_planes_with_kernels(self.matrix.clone(), options, kernels).unwrap();
-        let is_generated = options.kernel == Kernel::Permute && options.isa != Some(Isa::Portable);
-        let is_slower =
-            shape.stages <= 2 && options.isa != Some(Isa::Avx512) && options.unroll == Unroll::Auto;
-        assert_eq!(layer.is_specialised(), !K::SHAPES.is_empty() && is_generated && !is_slower);
+        if options.unroll == Unroll::Full {
+            let is_generated = options.kernel == Kernel::Permute && options.isa != Some(Isa::Portable);
+            assert_eq!(layer.is_specialised(), is_generated);
+        }
         let mut y = vec![f32::NAN; x.len() / shape.inputs * shape.outputs];
         layer.multiply_batch(x, &mut y).unwrap();
         y
@@ -227,26 +227,34 @@ fn int8_is_close_to_the_reference_and_the_same_everywhere() {
                 }
                 results.push(found);
             }
-            // Without VNNI, binary and ternary weights are looked up and not multiplied.
-            let agree = spans.len() <= 2 || results.windows(2).all(|pair| pair[0] == pair[1]);
-            assert!(agree, "AVX-512 and AVX2 differ");
+            assert!(results.windows(2).all(|pair| pair[0] == pair[1]), "two multipliers differ");
         }
     }
 }
 
-/// The mean of pairs must give the high bits of a total back, however its roundings fall.
+/// With ranges of columns and short last blocks of every length. Fully unrolled or not, alone or in a batch, and with
+/// tiles cut by columns or by tokens, the bits are the same.
 #[test]
-fn int8_keeps_eight_bits_on_binary_and_ternary_weights() {
+fn bytes_are_close_to_the_reference_however_the_work_is_divided() {
+    fairyfuse::kernels! { struct Ranges; shapes = [70 x 33, 130 x 224, 66 x 1024, 70 x 2240]; }
     let mut rng = ChaCha8Rng::seed_from_u64(4);
-    for (spans, inputs) in [(&[1.0][..], 224), (&[0.5, 0.5], 256), (&[0.5, 0.5], 200)] {
-        let case = Case::random(330, inputs, spans, Scaling::Tensor, &mut rng);
-        let x: Vec<f32> = (0..5 * inputs).map(|_| rng.random_range(-1.0..1.0)).collect();
+    for (index, &Shape { outputs, inputs, .. }) in Ranges::SHAPES.iter().enumerate() {
+        let case =
+            Case::random(outputs, inputs, &random_spans(index + 1, &mut rng), SCALINGS[index % 3], &mut rng);
+        let x: Vec<f32> = (0..33 * inputs).map(|_| rng.random_range(-1.0..1.0)).collect();
         let wanted = case.reference(&x);
         let typical = norm(wanted.iter().copied()) / (wanted.len() as f64).sqrt();
-        for mut options in int8_kernels() {
-            options.prefill = Prefill::Int8;
-            for (found, wanted) in case.product(&options, AnyShape, &x).into_iter().zip(&wanted) {
-                assert!((f64::from(found) - wanted).abs() < 0.03 * typical, "{spans:?} on {:?}", options.isa);
+        for mut options in byte_kernels() {
+            options.threads = Some(1);
+            let found = case.product(&options, AnyShape, &x);
+            let is_close =
+                |(&found, wanted): (&f32, &f64)| (f64::from(found) - wanted).abs() < 0.06 * typical;
+            assert!(found.iter().zip(&wanted).all(is_close), "{inputs} inputs with {options:?}");
+            options.unroll = Unroll::Full;
+            for (threads, tokens) in [(1, 1), (5, 1), (5, 3), (5, 33)] {
+                options.threads = Some(threads);
+                let again = case.product(&options, Ranges, &x[..tokens * inputs]);
+                assert!(again == found[..tokens * outputs], "{tokens} of {inputs} inputs with {options:?}");
             }
         }
     }
@@ -273,7 +281,7 @@ fn an_input_that_is_not_finite_shows_in_the_output() {
     let case = Case::random(64, 300, &[1.0, 0.5], Scaling::Rows, &mut ChaCha8Rng::seed_from_u64(2));
     let mut int8 = int8_kernels();
     int8.iter_mut().for_each(|options| options.prefill = Prefill::Int8);
-    for options in every_kernel().iter().chain(&int8) {
+    for options in every_kernel().iter().chain(&int8).chain(&byte_kernels()) {
         for bad in [f32::NAN, f32::INFINITY] {
             let mut x = [1.0; 600];
             x[140] = bad;

@@ -15,7 +15,8 @@ mod neon;
 mod pass;
 mod x86;
 
-use fairyfuse_shapes::geometry::{Form, QUARTER, QUARTERS};
+use fairyfuse_shapes::geometry::{Form, QUARTER, QUARTERS, RANGE_COLUMNS};
+use fairyfuse_shapes::tables::Entries;
 
 /// Assembly text, and what it needs of the function around it.
 pub struct Routine {
@@ -45,6 +46,10 @@ pub enum Backend {
     Avx512,
     Avx2,
     Neon,
+    Avx512VbmiBytes,
+    Avx512Bytes,
+    Avx2Bytes,
+    NeonBytes,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -64,13 +69,39 @@ pub struct Size {
 }
 
 impl Backend {
-    pub const ALL: [Self; 4] = [Self::Avx512Vbmi, Self::Avx512, Self::Avx2, Self::Neon];
+    pub const ALL: [Self; 8] = [
+        Self::Avx512Vbmi,
+        Self::Avx512,
+        Self::Avx2,
+        Self::Neon,
+        Self::Avx512VbmiBytes,
+        Self::Avx512Bytes,
+        Self::Avx2Bytes,
+        Self::NeonBytes,
+    ];
 
     /// The `cfg` under which the library has it.
     pub fn cfg(self) -> &'static str {
+        if self.x86().is_some() { "x86" } else { "neon" }
+    }
+
+    pub fn entries(self) -> Entries {
         match self {
-            Self::Avx512Vbmi | Self::Avx512 | Self::Avx2 => "x86",
-            Self::Neon => "neon",
+            Self::Avx512Vbmi | Self::Avx512 | Self::Avx2 | Self::Neon => Entries::Words,
+            Self::Avx512VbmiBytes | Self::Avx512Bytes | Self::Avx2Bytes | Self::NeonBytes => Entries::Bytes,
+        }
+    }
+
+    /// Its lookup, unless it is NEON's.
+    fn x86(self) -> Option<&'static x86::Lookup> {
+        match self {
+            Self::Avx512Vbmi => Some(&x86::VPERMB),
+            Self::Avx512 => Some(&x86::VPERMI2W),
+            Self::Avx2 => Some(&x86::VPSHUFB),
+            Self::Avx512VbmiBytes => Some(&x86::bytes::VPERMB),
+            Self::Avx512Bytes => Some(&x86::bytes::VPSHUFB_512),
+            Self::Avx2Bytes => Some(&x86::bytes::VPSHUFB_256),
+            Self::Neon | Self::NeonBytes => None,
         }
     }
 }
@@ -94,51 +125,52 @@ impl Kernel {
         }
     }
 
-    /// The size of the routine that serves a declared shape. A model's planes differ from layer to
+    /// The sizes of the routines that serve a declared shape. A model's planes differ from layer to
     /// layer, so their routine is specialised by its columns alone.
-    pub fn size(self, inputs: usize, stages: usize) -> Size {
-        match self {
-            Self::Permute | Self::Masked => {
-                Size { columns: Form::Complex.columns(inputs), stages: Some(stages) }
-            }
-            Self::Planes => Size { columns: Form::Real.columns(inputs), stages: None },
-        }
+    pub fn sizes(self, backend: Backend, inputs: usize, stages: usize) -> Vec<Size> {
+        let (columns, stages) = match self {
+            Self::Permute | Self::Masked => (Form::Complex.columns(inputs), Some(stages)),
+            Self::Planes => (Form::Real.columns(inputs), None),
+        };
+        let widths = match backend.entries() {
+            Entries::Words => vec![columns],
+            // A call takes one range: a whole one, or the last.
+            Entries::Bytes => vec![columns.min(RANGE_COLUMNS), (columns - 1) % RANGE_COLUMNS + 1],
+        };
+        widths.into_iter().map(|columns| Size { columns, stages }).collect()
     }
 
-    /// The back end whose routine serves `backend`. `masked` looks nothing up, so AVX-512 has only one.
+    /// The back end whose routine serves `backend`. `masked` looks nothing up, so an instruction set has only one.
     pub fn served_by(self, backend: Backend) -> Backend {
+        use Backend::*;
         match (self, backend) {
-            (Self::Masked, Backend::Avx512Vbmi) => Backend::Avx512,
+            (Self::Masked, Avx512Vbmi | Avx512VbmiBytes | Avx512Bytes) => Avx512,
+            (Self::Masked, Avx2Bytes) => Avx2,
+            (Self::Masked, NeonBytes) => Neon,
             _ => backend,
         }
     }
 
     /// Without a `size`, the routine serves any shape.
     pub fn routine(self, backend: Backend, size: Option<Size>, unroll: Unroll) -> Routine {
-        let permute = |form: Form| match backend {
-            Backend::Avx512Vbmi => x86::permute(&x86::VPERMB, form, size, unroll),
-            Backend::Avx512 => x86::permute(&x86::VPERMI2W, form, size, unroll),
-            Backend::Avx2 => x86::permute(&x86::VPSHUFB, form, size, unroll),
-            Backend::Neon => neon::permute(form, size, unroll),
+        let permute = |form: Form| match backend.x86() {
+            Some(lookup) => x86::permute(lookup, form, size, unroll),
+            None => neon::permute(backend.entries(), form, size, unroll),
         };
-        match (self, backend) {
+        match (self, self.served_by(backend)) {
             (Self::Permute, _) => permute(Form::Complex),
             (Self::Planes, _) => permute(Form::Real),
-            (Self::Masked, Backend::Avx512Vbmi | Backend::Avx512) => {
-                x86::masked(x86::Isa::Avx512, size, unroll)
-            }
+            (Self::Masked, Backend::Avx512) => x86::masked(x86::Isa::Avx512, size, unroll),
             (Self::Masked, Backend::Avx2) => x86::masked(x86::Isa::Avx2, size, unroll),
-            (Self::Masked, Backend::Neon) => neon::masked(size, unroll),
+            (Self::Masked, _) => neon::masked(size, unroll),
         }
     }
 }
 
 /// A routine that looks several tokens up in one block of any layer.
 pub fn batch_routine(backend: Backend, form: Form) -> Routine {
-    match backend {
-        Backend::Avx512Vbmi => x86::batch(&x86::VPERMB, form),
-        Backend::Avx512 => x86::batch(&x86::VPERMI2W, form),
-        Backend::Avx2 => x86::batch(&x86::VPSHUFB, form),
-        Backend::Neon => neon::batch(form),
+    match backend.x86() {
+        Some(lookup) => x86::batch(lookup, form),
+        None => neon::batch(backend.entries(), form),
     }
 }

@@ -27,6 +27,7 @@
 #![forbid(unsafe_code)]
 
 mod capacity;
+mod choice;
 mod listener;
 mod prefix;
 mod sequence;
@@ -44,6 +45,7 @@ use crate::error::Error;
 use crate::kernel::{Builtin, KernelSet};
 use crate::layer::Arithmetic;
 use crate::model::{Drafter, Model, RunState};
+use crate::os::Grain;
 
 /// Prompt tokens in a step, while no reply waits for its next token. More would be little faster.
 const CHUNK: usize = 64;
@@ -240,15 +242,23 @@ impl<'m, L: Listener, K: KernelSet> Batch<'m, L, K> {
             running.iter_mut().map(|(sequence, count)| sequence.segment(*count)).collect();
         let outcome = self.model.forward(&mut self.state, &mut segments, arithmetic);
         let scored: Vec<_> = segments.iter().map(|segment| segment.scored).collect();
-        let mut rows = self.state.logits.chunks(self.model.vocabulary_size());
-        for ((sequence, _), scored) in running.iter_mut().zip(scored) {
-            match &outcome {
-                Ok(()) => sequence.advance(self.model, &rows.by_ref().take(scored).collect::<Vec<_>>()),
-                // The tokens were checked before, so a pass can only lack memory.
-                Err(error) => sequence.fail(Error::Exhausted(error.to_string())),
-            }
+        if let Err(error) = outcome {
+            // The tokens were checked before, so a pass can only lack memory.
+            running.iter_mut().for_each(|(sequence, _)| sequence.fail(Error::Exhausted(error.to_string())));
+            return Duration::ZERO;
         }
-        running.iter().map(|(sequence, _)| sequence.grammar_time).sum()
+        let mut logits = self.state.logits.chunks(self.model.vocabulary_size());
+        let rows: Vec<Vec<_>> = scored.iter().map(|&count| logits.by_ref().take(count).collect()).collect();
+        let mut choices: Vec<_> =
+            running.iter_mut().zip(&rows).map(|((sequence, _), rows)| sequence.choice(rows)).collect();
+        let (tokenizer, start) = (self.model.tokenizer(), Instant::now());
+        self.model.team.for_chunks(&mut choices, 1, Grain::ONE, |_, choice| choice[0].make(tokenizer));
+        let choosing = start.elapsed();
+        let chosen: Vec<_> = choices.into_iter().map(|choice| (choice.pieces, choice.time)).collect();
+        for (((sequence, _), rows), chosen) in running.iter_mut().zip(&rows).zip(chosen) {
+            sequence.advance(self.model, rows, chosen);
+        }
+        choosing.min(running.iter().map(|(sequence, _)| sequence.grammar_time).sum())
     }
 }
 
@@ -261,7 +271,7 @@ fn arithmetic<'a, K: KernelSet, L: Listener + 'a>(
     let longest = sequences.clone().map(Sequence::run_length).max().unwrap_or(1);
     let scored = sequences.clone().any(Sequence::is_scoring);
     match model.arithmetic(longest, scored) {
-        Arithmetic::Exact if !scored => model.shared_arithmetic(sequences.len()),
+        Arithmetic::Exact | Arithmetic::Bytes if !scored => model.shared_arithmetic(sequences.len()),
         arithmetic => arithmetic,
     }
 }

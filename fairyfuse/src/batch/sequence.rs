@@ -1,11 +1,12 @@
 //! One prompt and its reply, as they go through a batch.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use super::choice::{Choice, Chosen};
 use super::prefix::{Prefix, Start};
 use super::{Event, Listener, Scored};
 use crate::error::{Error, Result};
-use crate::generate::{GenerateOptions, Reply, Token};
+use crate::generate::{GenerateOptions, Piece, Reply, Token};
 use crate::kernel::{KernelSet, vector};
 use crate::layer::{Cache, Segment};
 use crate::model::{Drafter, Model};
@@ -174,19 +175,33 @@ impl<L: Listener> Sequence<L> {
         Segment { tokens: &tokens[cache.len()..][..count], cache, scored, drafted: self.drafted }
     }
 
-    /// Takes the logits that the segment asked for.
-    pub(super) fn advance<K: KernelSet>(&mut self, model: &Model<K>, rows: &[&[f32]]) {
-        let scoring = if self.is_scoring() { self.score(model, rows) } else { Ok(()) };
-        let start = Instant::now();
-        let outcome = scoring.and_then(|()| match rows.last() {
-            Some(_) if self.drafted > 0 => self.check_drafts(model, rows),
-            Some(logits) if self.pending() == 0 => self.choose(model, logits),
-            _ => Ok(()),
-        });
+    /// What turns the logits that its segment asked for into its next pieces.
+    pub(super) fn choice<'a>(&'a mut self, rows: &'a [&'a [f32]]) -> Choice<'a> {
+        let is_due = self.drafted > 0 || self.pending() == 0;
+        let drafts = &self.prefix.tokens[self.prefix.tokens.len() - self.drafted..];
+        let rows = if is_due { &rows[rows.len().saturating_sub(self.drafted + 1)..] } else { &[] };
+        Choice { reply: &mut self.reply, rows, drafts, pieces: Vec::new(), time: Duration::ZERO }
+    }
+
+    /// Takes those logits, and what its [`Choice`] made of them.
+    pub(super) fn advance<K: KernelSet>(
+        &mut self,
+        model: &Model<K>,
+        rows: &[&[f32]],
+        (pieces, time): Chosen,
+    ) {
         if self.reply.has_grammar() {
-            self.grammar_time = start.elapsed();
+            self.grammar_time = time;
         }
-        if let Err(error) = outcome {
+        let scoring = if self.is_scoring() { self.score(model, rows) } else { Ok(()) };
+        if !pieces.is_empty() {
+            // Drafts are taken back, unless they were chosen.
+            let first = self.prefix.tokens.len() - std::mem::take(&mut self.drafted);
+            self.prefix.tokens.truncate(first);
+            self.prefix.cache.truncate(first + pieces.len() - 1);
+        }
+        let telling = |piece: Result<Piece>| piece.map(|piece| self.tell(piece));
+        if let Err(error) = scoring.and_then(|()| pieces.into_iter().try_for_each(telling)) {
             self.fail(error);
         }
     }
@@ -210,31 +225,12 @@ impl<L: Listener> Sequence<L> {
         Ok(())
     }
 
-    /// Chooses tokens for as long as they are the drafted ones, and takes the other drafts back.
-    fn check_drafts<K: KernelSet>(&mut self, model: &Model<K>, rows: &[&[f32]]) -> Result<()> {
-        let first = self.prefix.tokens.len() - std::mem::take(&mut self.drafted);
-        let drafts = self.prefix.tokens.split_off(first);
-        for (accepted, logits) in rows.iter().enumerate() {
-            self.choose(model, logits)?;
-            if self.phase == Phase::Ended || self.prefix.tokens.last() != drafts.get(accepted) {
-                self.prefix.cache.truncate(first + accepted);
-                break;
-            }
-        }
-        Ok(())
-    }
-
-    fn choose<K: KernelSet>(&mut self, model: &Model<K>, logits: &[f32]) -> Result<()> {
+    fn tell(&mut self, piece: Piece) {
         if self.phase != Phase::Reply {
             self.listener.tell(Event::Started { reused: self.reused, scores: self.prefix.scores.clone() });
         }
-        let piece = match self.reply.without_room() {
-            Some(piece) => piece,
-            None => self.reply.advance(model.tokenizer(), logits)?,
-        };
         self.phase = if piece.finish.is_some() { Phase::Ended } else { Phase::Reply };
         self.prefix.tokens.extend(piece.token.map(|token| token.id));
         self.listener.tell(Event::Piece(piece));
-        Ok(())
     }
 }

@@ -4,8 +4,8 @@ use std::env::consts::{ARCH, OS};
 
 use serde::Serialize;
 
-use crate::kernel::Cpu;
 use crate::kernel::int8::Multiplier;
+use crate::kernel::{Cpu, Lookup, Tuned};
 use crate::os::{Cores, cpu_name};
 
 /// The machine, and the paths that default options take on it.
@@ -26,6 +26,8 @@ pub struct Machine {
     pub threads: usize,
     /// The instruction set and the lookup of the `permute` kernel, such as `neon tbl`.
     pub lookup: &'static str,
+    /// The same for its tables of bytes, if it has any.
+    pub byte_lookup: Option<&'static str>,
     /// The instructions of the `int8` path, if there is one.
     pub int8: Option<&'static str>,
 }
@@ -34,7 +36,7 @@ impl Machine {
     /// Asks the CPU and the system.
     pub fn detect() -> Self {
         let cores = Cores::detect();
-        let cpu = Cpu::best();
+        let tuned = Tuned::of(Cpu::best());
         Self {
             system: format!("{OS} {ARCH}"),
             cpu: cpu_name().unwrap_or_else(|| "unknown".into()),
@@ -42,8 +44,9 @@ impl Machine {
             cores: cores.physical,
             performance_cores: cores.performance,
             threads: cores.default_threads(),
-            lookup: cpu.lookup_name(),
-            int8: Multiplier::best(cpu).map(Multiplier::name),
+            lookup: tuned.words.name(),
+            byte_lookup: tuned.bytes.map(Lookup::name),
+            int8: tuned.multiplier.map(Multiplier::name),
         }
     }
 }

@@ -7,7 +7,8 @@ use clap::builder::{PossibleValuesParser, RangedU64ValueParser, TypedValueParser
 use clap::{ArgAction, Args, ValueHint};
 use fairyfuse::text::{Decoding, read_text};
 use fairyfuse::{
-    ConvertOptions, Draft, Head, Isa, Kernel, Level, LoadOptions, Method, Model, Prefill, Shape, Unroll,
+    ConvertOptions, Draft, Head, Isa, Kernel, Level, LoadOptions, Method, Model, Prefill, Shape, Tuning,
+    Unroll,
 };
 
 use crate::terminal::{self, Meter};
@@ -47,12 +48,15 @@ pub struct Running {
     /// The instruction set
     #[arg(long, default_value = "auto", value_parser = one_of(&[("auto", None), ("avx512", Some(Isa::Avx512)), ("avx2", Some(Isa::Avx2)), ("neon", Some(Isa::Neon)), ("portable", Some(Isa::Portable))]))]
     isa: Auto<Isa>,
-    /// Where to use fully unrolled kernels: wherever one was compiled, everywhere, or nowhere
+    /// Where to use fully unrolled kernels: wherever one was compiled and is no slower, everywhere, or nowhere
     #[arg(long, default_value = "auto", value_parser = one_of(&[("auto", Unroll::Auto), ("full", Unroll::Full), ("block", Unroll::Block)]))]
     unroll: Unroll,
-    /// The arithmetic for prompts; auto takes int8 where that is faster, except for scoring
+    /// The arithmetic for prompts; auto takes int8 where that is faster, except for scoring; exact holds for replies too
     #[arg(long, default_value = "auto", value_parser = one_of(&[("auto", Prefill::Auto), ("exact", Prefill::Exact), ("int8", Prefill::Int8)]))]
     prefill: Prefill,
+    /// Changes to the tuned choices of kernel, such as entries=words,int8-from=16. Also bytes=, words= and int8=, which take an instruction
+    #[arg(long, value_name = "KEY=VALUE,...")]
+    tune: Option<Tuning>,
 }
 
 impl Running {
@@ -64,6 +68,7 @@ impl Running {
         options.isa = self.isa;
         options.unroll = self.unroll;
         options.prefill = self.prefill;
+        options.tuning = self.tune.unwrap_or_default();
         options
     }
 

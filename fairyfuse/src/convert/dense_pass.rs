@@ -8,11 +8,12 @@ use super::dense_weights::{DenseProjection, DenseWeights, as_rows};
 use super::sample::Window;
 use crate::error::{Error, Result};
 use crate::format::Positions;
-use crate::kernel::{Cpu, vector};
+use crate::kernel::{Cpu, Tuned, vector};
 use crate::layer::{
-    Activations, BlockSource, Cache, Executor, Half, Pass, Projector, Rope, Routes, Segment, TransformerBlock,
+    Activations, Arithmetic, BlockSource, Cache, Executor, Half, Input, Pass, Projector, Rope, Routes,
+    Segment, TransformerBlock,
 };
-use crate::os::Team;
+use crate::os::{Aligned, Team};
 use crate::quantize::{Matrix, SampleInputs};
 use crate::source::Checkpoint;
 
@@ -43,7 +44,7 @@ impl<'a> DensePass<'a> {
             .then(|| weights.weight(&config.position_table()))
             .transpose()?;
         let team = Team::new(Some(rayon::current_num_threads().min(1024)), false)?;
-        let executor = Executor::new(Cpu::best(), team);
+        let executor = Executor::new(Tuned::of(Cpu::best()), team);
 
         let tokens: Vec<_> = windows.iter().flat_map(|window| window.iter().enumerate()).collect();
         let mut stream = vec![0.0; tokens.len() * config.hidden];
@@ -94,7 +95,7 @@ impl<'a> DensePass<'a> {
     ) -> Result<Vec<f32>> {
         let config = self.weights.config();
         let Activations { mut branch, mut scratch, .. } = Activations::default();
-        let mut projector = Watched { project, first_token: 0 };
+        let mut projector = Watched { project, first_token: 0, inputs: Aligned::default() };
         let mut after = self.stream.clone();
         for windows in self.windows.chunks(BATCH) {
             let mut caches = vec![Cache::for_blocks(config, block.index..block.index + 1); windows.len()];
@@ -106,7 +107,11 @@ impl<'a> DensePass<'a> {
             let positions = windows.iter().flat_map(|window| 0..window.len());
             let tokens = positions.clone().count();
             if let Positions::Rotary { theta, scaling } = &config.positions {
-                Rope::new(config.rotary_dim(), *theta, scaling.as_ref()).fill(positions, &mut scratch.angles);
+                Rope::new(config.rotary_dim(), *theta, scaling.as_ref()).fill(
+                    &self.executor.team,
+                    positions,
+                    &mut scratch.angles,
+                );
             }
             let x = &mut after[projector.first_token * config.hidden..][..tokens * config.hidden];
             let mut pass =
@@ -122,7 +127,8 @@ impl<'a> DensePass<'a> {
     pub fn head_inputs(&mut self) -> Result<SampleInputs> {
         let config = self.weights.config();
         let mut normed = vec![0.0; self.stream.len()];
-        self.weights.norm(&config.final_norm())?.apply(&mut self.executor, &self.stream, &mut normed);
+        let norm = self.weights.norm(&config.final_norm())?;
+        norm.with(self.executor.cpu, &self.stream, |input| input.store(&self.executor.team, &mut normed));
         Ok(SampleInputs { rows: as_rows(&normed, config.hidden).to_owned(), sinks: Vec::new() })
     }
 }
@@ -131,21 +137,33 @@ impl<'a> DensePass<'a> {
 struct Watched<F> {
     project: F,
     first_token: usize,
+    inputs: Aligned<f32>,
 }
 
 impl<F: FnMut(&DenseProjection, usize, &[f32], &mut [f32])> Projector<DenseProjection> for Watched<F> {
-    fn project(&mut self, _: &mut Executor, projection: &DenseProjection, x: &[f32], out: &mut [f32]) {
-        (self.project)(projection, self.first_token, x, out);
+    fn arithmetic(&self) -> Arithmetic {
+        Arithmetic::Exact
+    }
+
+    fn project(
+        &mut self,
+        executor: &mut Executor,
+        projection: &DenseProjection,
+        x: Input<'_>,
+        out: &mut [f32],
+    ) {
+        (self.project)(projection, self.first_token, x.values(&executor.team, &mut self.inputs), out);
     }
 
     fn project_up(
         &mut self,
-        _: &mut Executor,
+        executor: &mut Executor,
         up: &DenseProjection,
         routes: &Routes,
-        x: &[f32],
+        x: Input<'_>,
         out: &mut [f32],
     ) {
+        let x = x.values(&executor.team, &mut self.inputs);
         let inputs = up.spec.inputs();
         let outputs = 2 * up.spec.matrices[0].outputs;
         for group in routes.groups() {
@@ -157,12 +175,13 @@ impl<F: FnMut(&DenseProjection, usize, &[f32], &mut [f32])> Projector<DenseProje
 
     fn project_down(
         &mut self,
-        _: &mut Executor,
+        executor: &mut Executor,
         downs: &[DenseProjection],
         routes: &Routes,
-        x: &[f32],
+        x: Input<'_>,
         out: &mut [f32],
     ) {
+        let x = x.values(&executor.team, &mut self.inputs);
         for group in routes.groups() {
             let down = &downs[group.expert];
             let values = |width: usize| group.rows.start * width..group.rows.end * width;

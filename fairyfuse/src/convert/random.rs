@@ -135,10 +135,10 @@ impl RandomModel {
         rotated: false,
     };
 
-    /// One block that is large enough for the speed of a short prompt to matter.
+    /// One block that is large enough for the speed of one token to matter.
     #[cfg(test)]
     pub(crate) const ONE_BLOCK: Self =
-        Self { name: "example-one-block", hidden: 1024, intermediate: 4096, blocks: 1, ..Self::EXAMPLE };
+        Self { name: "example-one-block", hidden: 2048, intermediate: 11008, blocks: 1, ..Self::EXAMPLE };
 
     /// A tiny model with three blocks of DeltaNet and one of attention.
     #[cfg(test)]

@@ -45,7 +45,7 @@ pub(crate) struct Query<'a> {
     vector: &'a [f32],
     /// The positions that it attends to.
     visible: Range<usize>,
-    /// The weighted sum of values so far, padded to whole lines.
+    /// A *partial result*: the weighted sum of values so far, padded to whole lines, and room for the next two fields.
     output: &'a mut [f32],
     largest: f32,
     total: f32,
@@ -57,13 +57,42 @@ impl<'a> Query<'a> {
         Self { vector, visible, output, largest: f32::MIN, total: 0.0 }
     }
 
-    /// The result, once every page has been seen.
-    pub fn finish(&mut self) -> &[f32] {
-        let output = &mut self.output[..self.vector.len()];
-        let scale = self.total.recip();
-        output.iter_mut().for_each(|x| *x *= scale);
-        output
+    /// Completes the partial result for the pages that it has seen.
+    pub fn end(&mut self) {
+        if let [.., largest, total] = self.output {
+            (*largest, *total) = (self.largest, self.total);
+        }
     }
+}
+
+/// The length of a partial result.
+pub(crate) fn partial_len(head_dim: usize) -> usize {
+    head_dim.next_multiple_of(PAGE) + LANES
+}
+
+/// Adds the partial result for some `later` pages to that for `earlier` ones. Either may have seen no position.
+pub(crate) fn merge(cpu: Cpu, earlier: &mut [f32], later: &[f32]) {
+    let ([sums @ .., largest, total], &[.., later_largest, later_total]) = (&mut *earlier, later) else {
+        return;
+    };
+    if *total == 0.0 {
+        earlier.copy_from_slice(later);
+    } else if later_total != 0.0 {
+        let most = largest.max(later_largest);
+        dispatch!(cpu, |simd| {
+            let below = simd.load_some(&[*largest - most, later_largest - most], 0.0);
+            let [own, other, ..] = simd.to_array(simd.exp(below));
+            sums.iter_mut().zip(later).for_each(|(sum, later)| *sum = *sum * own + later * other);
+            (*largest, *total) = (most, *total * own + later_total * other);
+        });
+    }
+}
+
+/// Turns the `partial` result for all pages into the output.
+pub(crate) fn finish(partial: &mut [f32], head_dim: usize) -> &[f32] {
+    let scale = partial[partial.len() - 1].recip();
+    partial[..head_dim].iter_mut().for_each(|x| *x *= scale);
+    &partial[..head_dim]
 }
 
 /// Lets `queries` attend to `page`, whose first position is `first`. Prefetches `next` meanwhile.

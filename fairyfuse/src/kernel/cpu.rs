@@ -6,7 +6,7 @@ use std::fmt;
 use super::neon::Neon;
 use super::simd::Portable;
 #[cfg(x86)]
-use super::x86::{Avx2, Avx512, Vbmi, has_slow_word_lookups};
+use super::x86::{Avx2, Avx512};
 use crate::error::{Error, Result};
 
 /// An instruction set for which FairyFuse has kernels.
@@ -52,28 +52,9 @@ impl fmt::Display for Isa {
     }
 }
 
-/// An instruction set, with one way of looking sums up. Each has generated routines, and tables of its own.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Backend {
-    /// `vpermb`.
-    #[cfg(x86)]
-    Avx512Vbmi,
-    /// `vpermi2w`.
-    #[cfg(x86)]
-    Avx512,
-    /// `vpshufb`.
-    #[cfg(x86)]
-    Avx2,
-    /// `tbl`.
-    #[cfg(neon)]
-    Neon,
-}
-
 /// Proof that an instruction set is present.
 #[derive(Clone, Copy)]
 pub(crate) enum Cpu {
-    #[cfg(x86)]
-    Avx512Vbmi(Avx512, Vbmi),
     #[cfg(x86)]
     Avx512(Avx512),
     #[cfg(x86)]
@@ -96,10 +77,7 @@ impl Cpu {
     fn detect(isa: Isa) -> Result<Self, Vec<&'static str>> {
         match isa {
             #[cfg(x86)]
-            Isa::Avx512 => Avx512::detect().map(|avx512| match Vbmi::detect() {
-                Ok(vbmi) if has_slow_word_lookups() => Self::Avx512Vbmi(avx512, vbmi),
-                _ => Self::Avx512(avx512),
-            }),
+            Isa::Avx512 => Avx512::detect().map(Self::Avx512),
             #[cfg(x86)]
             Isa::Avx2 => Avx2::detect().map(Self::Avx2),
             #[cfg(not(x86))]
@@ -116,7 +94,7 @@ impl Cpu {
     pub fn isa(self) -> Isa {
         match self {
             #[cfg(x86)]
-            Self::Avx512Vbmi(..) | Self::Avx512(_) => Isa::Avx512,
+            Self::Avx512(_) => Isa::Avx512,
             #[cfg(x86)]
             Self::Avx2(_) => Isa::Avx2,
             #[cfg(neon)]
@@ -125,48 +103,9 @@ impl Cpu {
         }
     }
 
-    /// Portable code has none.
-    #[inline]
-    pub fn backend(self) -> Option<Backend> {
-        match self {
-            #[cfg(x86)]
-            Self::Avx512Vbmi(..) => Some(Backend::Avx512Vbmi),
-            #[cfg(x86)]
-            Self::Avx512(_) => Some(Backend::Avx512),
-            #[cfg(x86)]
-            Self::Avx2(_) => Some(Backend::Avx2),
-            #[cfg(neon)]
-            Self::Neon(_) => Some(Backend::Neon),
-            Self::Portable(_) => None,
-        }
-    }
-
-    /// The instruction set, and the instruction that `permute` looks up with.
-    pub fn lookup_name(self) -> &'static str {
-        match self.backend() {
-            #[cfg(x86)]
-            Some(Backend::Avx512Vbmi) => "avx512 vpermb",
-            #[cfg(x86)]
-            Some(Backend::Avx512) => "avx512 vpermi2w",
-            #[cfg(x86)]
-            Some(Backend::Avx2) => "avx2 vpshufb",
-            #[cfg(neon)]
-            Some(Backend::Neon) => "neon tbl",
-            None => "portable",
-        }
-    }
-
-    /// Every back end that can run here, chosen or not, and last the portable code.
+    /// Every instruction set that can run here, and last the portable code.
     pub fn available() -> Vec<Self> {
-        #[cfg(x86)]
-        let vectors = [
-            Avx512::detect().and_then(|avx512| Ok(Self::Avx512Vbmi(avx512, Vbmi::detect()?))),
-            Avx512::detect().map(Self::Avx512),
-            Self::detect(Isa::Avx2),
-        ];
-        #[cfg(not(x86))]
-        let vectors = [Self::detect(Isa::Neon)];
-        vectors.into_iter().flatten().chain([Self::Portable(Portable)]).collect()
+        Isa::ALL.iter().filter_map(|&isa| Self::detect(isa).ok()).collect()
     }
 
     /// The same for a test. Says which instruction sets it cannot run, past the test's capture.

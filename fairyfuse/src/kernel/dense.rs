@@ -16,7 +16,7 @@ pub(crate) enum Floats<'a> {
 }
 
 /// Rows that one call of `emit` covers, at the most.
-const ROWS: usize = 4;
+pub(crate) const ROWS: usize = 4;
 const PREFETCH: usize = 4096;
 
 /// Multiplies `rows` of `matrix` by each of the inputs in `x`, all `width` long. Calls `emit` with the

@@ -14,14 +14,14 @@ use super::attention::{self, Line, PAGE, Query};
 use super::dense::{self, Floats};
 use super::int8::{self, Integers, Multiplier, Rounding};
 use super::layout::{self, Codes, Form, Layout, Parts, Sums};
-use super::{AnyShape, Builtin, Cpu, KernelSet, Shape, masked, permute, vector};
+use super::{AnyShape, Builtin, Cpu, KernelSet, Lookup, Prepared, Shape, masked, permute, vector};
 
 /// A multiple of every system's page.
 const GUARD: usize = 1 << 16;
 
 crate::kernels! {
     struct Ragged;
-    shapes = [1 x 1: 1, 70 x 129: 3, 1100 x 300: 2, 64 x 383: 4, 130 x 512: 6];
+    shapes = [1 x 1: 1, 70 x 129: 3, 1100 x 300: 2, 64 x 383: 4, 130 x 512: 6, 10 x 2200: 1];
 }
 
 /// The end of a buffer that touches its guard.
@@ -131,28 +131,26 @@ impl Case {
         whole
     }
 
-    fn permute<K: KernelSet>(&self) -> Vec<Sums> {
-        let size = permute::block_bytes(self.cpu, self.layout.form);
-        let mut tables = self.side.zeros(self.layout.blocks() * size);
-        for (block, out) in tables.chunks_mut(size).enumerate() {
-            permute::build_tables(self.cpu, self.layout.form, self.block(block), out);
-        }
-        let alone =
-            self.sums(|first, sums| permute::multiply::<K>(self.cpu, self.codes(), first, &tables, sums));
-        if permute::has_batches(self.cpu) {
-            assert!([2, 3].into_iter().all(|tokens| self.permute_batch(&tables, tokens) == alone));
-        }
+    fn permute<K: KernelSet>(&self, lookup: Lookup) -> Vec<Sums> {
+        let size = permute::block_bytes(lookup, self.layout.form);
+        let [alone, two, three] = [1, 2, 3].map(|tokens| {
+            // The other tokens are zero.
+            let mut tables = self.side.zeros(self.layout.blocks() * tokens * size);
+            for (block, out) in tables.chunks_mut(size).skip(tokens - 1).step_by(tokens).enumerate() {
+                permute::build_tables(lookup, self.layout.form, self.block(block), out);
+            }
+            self.last_of_batch(tokens, |tiles, sums| {
+                permute::multiply::<K>(
+                    lookup,
+                    self.codes(),
+                    tiles,
+                    Prepared::new(&tables, size, tokens),
+                    sums,
+                )
+            })
+        });
+        assert!(two == alone && three == alone);
         alone
-    }
-
-    /// Of the last of so many `tokens`, which has these `tables`. The others are zero.
-    fn permute_batch(&self, tables: &[u8], tokens: usize) -> Vec<Sums> {
-        let stride = permute::token_bytes(self.cpu, self.layout);
-        let mut input = self.side.zeros(tokens * stride);
-        input[(tokens - 1) * stride..][..tables.len()].copy_from_slice(tables);
-        self.last_of_batch(tokens, |tiles, sums| {
-            permute::multiply_batch(self.cpu, self.codes(), tiles, &input, sums)
-        })
     }
 
     /// As [`sums`](Self::sums), for a routine that takes so many `tokens`.
@@ -185,12 +183,19 @@ impl Case {
             rounding.round_block(self.cpu, self.block(at / tokens), out);
         }
         self.last_of_batch(tokens, |tiles, sums| {
-            int8::multiply(self.codes(), integers, tiles, &input, sums);
+            int8::multiply(
+                self.codes(),
+                integers,
+                tiles,
+                Prepared::new(&input, rounding.block_bytes(), tokens),
+                sums,
+            );
         })
     }
 
     fn check<K: KernelSet>(&self) {
-        let mut results = vec![self.permute::<K>()];
+        let mut results: Vec<_> =
+            Lookup::available(self.cpu).into_iter().map(|it| self.permute::<K>(it)).collect();
         let multipliers = Multiplier::available(self.cpu).into_iter();
         for (rounding, integers) in multipliers.flat_map(|it| Rounding::ways(it, &[self.codes()])) {
             results.extend([1, 6, 11].map(|tokens| self.int8(rounding, &integers[0], tokens)));
@@ -237,16 +242,22 @@ fn float_kernels_stay_inside_their_buffers() {
 
         let mut y = side.copy(&x);
         vector::add(cpu, &mut y, &x);
-        vector::normalize(cpu, &mut y, &x, 1e-5, true);
+        vector::normalize(cpu, &x, &x, 1e-5, true, 0, &mut y);
         vector::activate(cpu, [1.0, 0.0], &x, Some(&x), &mut y);
         vector::unnormalised_softmax(cpu, &mut y, 1.0);
         assert!((vector::largest(cpu, &y) - 1.0).abs() < 1e-6 && vector::log_sum_exp(cpu, &y) > 0.99);
 
         let mut page = side.zeros::<Line>(attention::lines(len));
-        let mut output = side.zeros(len.next_multiple_of(PAGE));
+        let mut output = side.zeros(attention::partial_len(len));
         (0..PAGE).for_each(|slot| attention::store(cpu, &mut page, slot, &x, &x));
         let mut queries = [Query::new(&x, 0..PAGE, &mut output)];
         attention::attend(cpu, &mut queries, 0, &page, &page);
-        assert!(queries[0].finish().iter().zip(&*x).all(|(found, wanted)| (found - wanted).abs() < 1e-2));
+        queries[0].end();
+        assert!(
+            attention::finish(&mut output, len)
+                .iter()
+                .zip(&*x)
+                .all(|(found, wanted)| (found - wanted).abs() < 1e-2)
+        );
     }
 }

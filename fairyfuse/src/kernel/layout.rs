@@ -17,7 +17,7 @@ use std::ops::Range;
 
 use fairyfuse_shapes::geometry::BLOCK_SCALE_BYTES;
 pub(crate) use fairyfuse_shapes::geometry::{
-    BLOCK_COLUMNS, Form, GROUP, LINE, LINE_COLUMNS, QUARTER, TILE_OUTPUTS,
+    BLOCK_COLUMNS, Form, GROUP, LINE, LINE_COLUMNS, QUARTER, RANGE_COLUMNS, TILE_OUTPUTS,
 };
 use half::f16;
 
@@ -103,6 +103,12 @@ impl Layout {
         self.columns.div_ceil(BLOCK_COLUMNS)
     }
 
+    /// The blocks of each range of columns.
+    pub fn ranges(self) -> impl ExactSizeIterator<Item = Range<usize>> {
+        const BLOCKS: usize = RANGE_COLUMNS / BLOCK_COLUMNS;
+        (0..self.blocks()).step_by(BLOCKS).map(move |first| first..self.blocks().min(first + BLOCKS))
+    }
+
     /// Bytes of scales that come before a tile's lines in each block.
     pub fn scale_bytes(self) -> usize {
         if self.block_scales { BLOCK_SCALE_BYTES } else { 0 }
@@ -139,14 +145,15 @@ impl Layout {
         start..start + size
     }
 
-    /// The piece after this one, when `tiles` are read block by block, and then those after them.
-    pub fn next_piece(self, tiles: &Range<usize>, tile: usize, block: usize) -> Range<usize> {
-        if tile + 1 < tiles.end {
-            self.piece(tile + 1, block)
+    /// The tile and block after these, when `tiles` are read block by block, and then those after them.
+    #[inline]
+    pub fn next_place(self, tiles: &Range<usize>, (tile, block): (usize, usize)) -> (usize, usize) {
+        if !tiles.contains(&tile) || tile + 1 < tiles.end {
+            ((tile + 1) % self.tiles, block)
         } else if block + 1 < self.blocks() {
-            self.piece(tiles.start, block + 1)
+            (tiles.start, block + 1)
         } else {
-            self.piece(tiles.end % self.tiles, 0)
+            (tiles.end % self.tiles, 0)
         }
     }
 

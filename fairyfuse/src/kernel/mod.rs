@@ -1,7 +1,7 @@
-//! The inner loops. Nothing above this module knows which instruction set runs.
+//! The inner loops. Code above this module hands on the choices of `tuning`, and has no case for any instruction set.
 //!
-//! Every function here is safe to call: it takes a [`Cpu`], which proves that its instruction set is
-//! present, and it checks the sizes of its buffers.
+//! Every function here is safe to call: it takes a [`Cpu`], or a value made from one, which proves that its instructions
+//! are present, and it checks the sizes of its buffers.
 //!
 //! What only one architecture runs lies in its folder, `x86` or `neon`. The enums `Cpu`, `Backend` and `Multiplier` lead
 //! there. They have only the variants that this build can run, and every `match` on them is exhaustive.
@@ -12,6 +12,7 @@
 mod simd;
 
 pub(crate) mod attention;
+mod backend;
 mod cpu;
 pub(crate) mod delta_net;
 pub(crate) mod dense;
@@ -26,17 +27,25 @@ pub(crate) mod masked;
 mod neon;
 mod packing;
 pub(crate) mod permute;
+mod prepared;
 mod rotation;
 pub(crate) mod self_check;
 mod set;
+mod tuning;
 pub(crate) mod vector;
 #[cfg(x86)]
 mod x86;
 
+pub use backend::Backend;
+pub(crate) use backend::Lookup;
 pub(crate) use cpu::Cpu;
-pub use cpu::{Backend, Isa};
+pub use cpu::Isa;
+pub(crate) use fairyfuse_shapes::tables::Entries;
+pub(crate) use prepared::Prepared;
 pub(crate) use rotation::Rotation;
 pub use set::{AnyShape, Builtin, Call, Covers, KernelSet, Shape};
+pub(crate) use tuning::Tuned;
+pub use tuning::Tuning;
 
 /// The routines that read their shape at run time.
 mod any_shape {

@@ -47,12 +47,19 @@ impl Rotation {
 
     /// Rotates the input `x` into `out`.
     pub fn rotate_input(&self, cpu: Cpu, x: &[f32], out: &mut [f32]) {
-        let (values, padding) = out.split_at_mut(self.gains.len());
-        for ((value, x), gain) in values.iter_mut().zip(x).zip(&self.gains) {
-            *value = x * gain;
-        }
-        padding.fill(0.0);
-        self.mix(cpu, out);
+        out[..x.len()].copy_from_slice(x);
+        self.rotate_columns(cpu, 0, out);
+    }
+
+    /// Rotates the `values` of an input from column `first` on. They must start with a transform, and end with one or
+    /// with the input.
+    pub fn rotate_columns(&self, cpu: Cpu, first: usize, values: &mut [f32]) {
+        let is_last = first + values.len() == self.width;
+        assert!(first.is_multiple_of(self.size) && (is_last || values.len().is_multiple_of(self.size)));
+        let gains = &self.gains[first..self.gains.len().min(first + values.len())];
+        dispatch!(cpu, |_simd| values.iter_mut().zip(gains).for_each(|(value, gain)| *value *= gain));
+        values[gains.len()..].fill(0.0);
+        self.mix(cpu, values);
     }
 
     /// Rotates a row of weights. Those of inputs that are left out are dropped.
@@ -83,8 +90,8 @@ impl Rotation {
 
     /// The values that go through a further transform, if any do.
     fn overlap<'a>(&self, values: &'a mut [f32]) -> Option<&'a mut [f32]> {
-        assert_eq!(values.len(), self.width);
-        (!self.width.is_multiple_of(self.size)).then(|| &mut values[self.width - self.size..])
+        let len = values.len();
+        (!len.is_multiple_of(self.size)).then(|| &mut values[len - self.size..])
     }
 
     /// Without these, a second transform would partly undo the first.

@@ -68,8 +68,17 @@ pub(crate) fn add_columns<const N: usize>(cpu: Cpu, sums: &mut [f32; N], columns
     });
 }
 
-/// Scales `x` to a mean square of one, after taking its mean out if `centre`, and then by `weight`.
-pub(crate) fn normalize(cpu: Cpu, x: &mut [f32], weight: &[f32], epsilon: f32, centre: bool) {
+/// Scales `x` to a mean square of one, after taking its mean out if `centre`, and then by `weight`. Sets `out` to the
+/// results from the `first` on.
+pub(crate) fn normalize(
+    cpu: Cpu,
+    x: &[f32],
+    weight: &[f32],
+    epsilon: f32,
+    centre: bool,
+    first: usize,
+    out: &mut [f32],
+) {
     let count = x.len() as f32;
     dispatch!(cpu, |simd| {
         let mut total = simd.splat(0.0);
@@ -85,7 +94,9 @@ pub(crate) fn normalize(cpu: Cpu, x: &mut [f32], weight: &[f32], epsilon: f32, c
             squares = simd.mul_add(centred, centred, squares);
         }
         let scale = (simd.sum(squares) / count + epsilon).sqrt().recip();
-        x.iter_mut().zip(weight).for_each(|(x, weight)| *x = (*x - mean) * scale * weight);
+        for ((out, x), weight) in out.iter_mut().zip(&x[first..]).zip(&weight[first..]) {
+            *out = (x - mean) * scale * weight;
+        }
     });
 }
 
@@ -258,7 +269,7 @@ mod tests {
             let wide: Vec<_> = x.iter().map(|&x| f64::from(x)).collect();
             let mean = if centre { wide.iter().sum::<f64>() / 77.0 } else { 0.0 };
             let spread = (wide.iter().map(|x| (x - mean).powi(2)).sum::<f64>() / 77.0 + 0.5).sqrt();
-            normalize(cpu, &mut x, &[1.5; 77], 0.5, centre);
+            normalize(cpu, &x.clone(), &[1.5; 77], 0.5, centre, 0, &mut x);
             assert_close(&x, wide.iter().map(|x| 1.5 * (x - mean) / spread));
         }
     }

@@ -3,12 +3,9 @@
 use half::slice::HalfFloatSliceExt;
 use safetensors::Dtype;
 
-use super::Executor;
-use crate::kernel::dense::{self, Floats};
-use crate::os::{Bytes, Grain, SharedRows};
-
-/// Rows that are handed to a thread together.
-const STRIP: usize = 16;
+use crate::kernel::Cpu;
+use crate::kernel::dense::{self, Floats, ROWS};
+use crate::os::{Bytes, Grain, SharedRows, Team};
 
 pub(crate) struct Dense {
     pub dtype: Dtype,
@@ -35,23 +32,26 @@ impl Dense {
         }
     }
 
-    pub fn multiply(&self, executor: &mut Executor, x: &[f32], bias: Option<&[f32]>, out: SharedRows<'_>) {
-        let cpu = executor.cpu;
-        let least = Grain::for_cost(STRIP * x.len() / 8).least;
+    pub fn multiply(&self, cpu: Cpu, team: &Team, x: &[f32], bias: Option<&[f32]>, out: SharedRows<'_>) {
+        let (tokens, strips) = (x.len() / self.inputs, self.outputs.div_ceil(ROWS));
+        // A router has too few rows for many threads, which then share out the tokens too.
+        let parts = team.parts_for(strips, tokens);
+        let least = Grain::for_cost(ROWS * x.len() / parts / 4).least;
         // A batch reads its rows many times, so they must fit in L2.
-        let most = if x.len() == self.inputs { 256 } else { (1 << 17) / (STRIP * self.inputs) };
-        executor.team.for_ranges(
-            self.outputs.div_ceil(STRIP),
-            Grain { least, most: most.max(least) },
-            |strips| {
-                let rows = strips.start * STRIP..self.outputs.min(strips.end * STRIP);
+        let most = if tokens == 1 { 1024 } else { (1 << 17) / (ROWS * self.inputs) };
+        team.for_ranges(parts * strips, Grain { least, most: most.max(least) }, |taken| {
+            for part in taken.start / strips..taken.end.div_ceil(strips) {
+                let first = taken.start.saturating_sub(part * strips);
+                let rows = first * ROWS..self.outputs.min((taken.end - part * strips) * ROWS);
+                let own = Team::share(tokens, part, parts);
+                let x = &x[own.start * self.inputs..own.end * self.inputs];
                 dense::multiply(cpu, self.floats(), (rows, self.inputs), x, &mut |token, row, y| {
                     if let Some(bias) = bias {
                         y.iter_mut().zip(&bias[row..]).for_each(|(y, bias)| *y += bias);
                     }
-                    out.write(token, row, y);
+                    out.write(own.start + token, row, y);
                 });
-            },
-        );
+            }
+        });
     }
 }

@@ -6,11 +6,14 @@ mod block;
 mod cache;
 mod dense;
 mod embedding;
+mod inference;
+mod input;
 mod norm;
 mod packed;
+mod prepare;
+mod product;
 mod projection;
 mod rope;
-mod routed;
 mod routes;
 mod stopwatch;
 
@@ -20,23 +23,26 @@ pub(crate) use block::{
 pub(crate) use cache::{Cache, MOST_DRAFTED};
 pub(crate) use dense::Dense;
 pub(crate) use embedding::Embedding;
+pub(crate) use inference::Inference;
+pub(crate) use input::Input;
 pub(crate) use norm::Norm;
-pub(crate) use packed::Packed;
+pub(crate) use packed::{Packed, Specialised};
 pub(crate) use projection::{Linear, Projection, Weights};
 pub(crate) use rope::Rope;
-pub(crate) use routed::Inference;
 pub(crate) use routes::Routes;
 pub use stopwatch::Operation;
 use stopwatch::Stopwatch;
 
-use crate::kernel::Cpu;
+use self::prepare::Ready;
+use crate::kernel::layout::Sums;
+use crate::kernel::{Cpu, Tuned};
 use crate::os::{Aligned, Team};
 
 /// The two ways to multiply by a packed matrix without a multiplication.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Kernel {
-    /// Bits of the weights pick ready-made sums of 16-bit activations. The fastest.
+    /// Bits of the weights pick ready-made sums of rounded activations. The fastest.
     #[default]
     Permute,
     /// The paper's masked additions in F32. The most precise. On complex stages it needs twice the memory.
@@ -52,34 +58,33 @@ impl std::fmt::Display for Kernel {
     }
 }
 
-/// How a batch goes through packed layers.
-#[derive(Clone, Copy, PartialEq)]
+/// How precisely a pass computes. Within one, a token's results depend neither on the threads nor on other tokens.
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Arithmetic {
+    /// Looks up words. Its sums are the same on every instruction set.
     Exact,
-    /// In every layer whose scales allow it.
+    /// Looks up bytes, where the CPU can.
+    Bytes,
+    /// For many tokens: multiplies bytes, but looks them up in the layers where that is faster still.
     Int8,
 }
 
 /// What layers run on: an instruction set, threads and scratch memory.
 pub(crate) struct Executor {
     pub cpu: Cpu,
+    pub tuned: Tuned,
     pub team: Team,
-    /// A packed layer's input, in the form that its kernel reads.
-    input: Aligned<u8>,
-    /// That input after its rotation, if it has one.
-    rotated: Aligned<f32>,
-    /// The few values of that input that stay dense.
-    dense_values: Aligned<f32>,
+    /// A dense layer's input.
+    stored: Aligned<f32>,
+    /// A packed layer's input.
+    ready: Ready,
+    /// Its sums for each range of columns, when threads share a tile.
+    range_sums: Aligned<Sums>,
 }
 
 impl Executor {
-    pub fn new(cpu: Cpu, team: Team) -> Self {
-        Self {
-            cpu,
-            team,
-            input: Aligned::default(),
-            rotated: Aligned::default(),
-            dense_values: Aligned::default(),
-        }
+    pub fn new(tuned: Tuned, team: Team) -> Self {
+        let (stored, ready, range_sums) = Default::default();
+        Self { cpu: tuned.cpu(), tuned, team, stored, ready, range_sums }
     }
 }

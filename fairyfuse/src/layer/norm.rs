@@ -1,8 +1,7 @@
 //! RMS norm and layer norm.
 
-use super::Executor;
+use super::Input;
 use crate::kernel::{Cpu, vector};
-use crate::os::Grain;
 
 pub(crate) struct Norm {
     weight: Vec<f32>,
@@ -16,26 +15,22 @@ impl Norm {
         Self { weight, bias, epsilon }
     }
 
-    pub fn apply(&self, executor: &mut Executor, x: &[f32], out: &mut [f32]) {
-        let cpu = executor.cpu;
-        let width = self.weight.len();
-        executor.team.for_chunks(out, width, Grain::for_cost(width), |token, out| {
-            out.copy_from_slice(&x[token * width..][..width]);
-            self.apply_in_place(cpu, out);
-        });
+    pub fn width(&self) -> usize {
+        self.weight.len()
     }
 
-    pub fn apply_to_rows(&self, executor: &Executor, x: &mut [f32]) {
-        let width = self.weight.len();
-        executor
-            .team
-            .for_chunks(x, width, Grain::for_cost(width), |_, x| self.apply_in_place(executor.cpu, x));
-    }
-
-    pub fn apply_in_place(&self, cpu: Cpu, x: &mut [f32]) {
-        vector::normalize(cpu, x, &self.weight, self.epsilon, self.bias.is_some());
+    /// Sets `out` to one normalised `row` of `x`, from a `column` on.
+    pub fn apply(&self, cpu: Cpu, x: &[f32], row: usize, column: usize, out: &mut [f32]) {
+        let x = &x[row * self.width()..][..self.width()];
+        vector::normalize(cpu, x, &self.weight, self.epsilon, self.bias.is_some(), column, out);
         if let Some(bias) = &self.bias {
-            vector::add(cpu, x, bias);
+            vector::add(cpu, out, &bias[column..]);
         }
+    }
+
+    /// Calls `take` with the normalised rows of `x`.
+    pub fn with<T>(&self, cpu: Cpu, x: &[f32], take: impl FnOnce(Input<'_>) -> T) -> T {
+        let fill = |row, column, out: &mut [f32]| self.apply(cpu, x, row, column, out);
+        take(Input::computed(x.len() / self.width(), self.width(), &fill))
     }
 }

@@ -5,19 +5,19 @@ use std::ops::Range;
 
 use half::f16;
 
-use super::{Executor, Kernel};
+use super::Kernel;
 use crate::error::Result;
 use crate::format::PackedWeights;
 use crate::kernel::int8::{self, Integers, Rounding};
-use crate::kernel::layout::{COMPLEX_ROWS, Codes, Form, GROUP, Layout, Sums, TILE_OUTPUTS, block_of};
-use crate::kernel::{Cpu, KernelSet, masked, permute, vector};
+use crate::kernel::layout::{COMPLEX_ROWS, Codes, Form, Layout, Sums, TILE_OUTPUTS};
+use crate::kernel::{Cpu, Entries, KernelSet, Lookup, Prepared, masked, permute, vector};
 use crate::os::{Aligned, Grain, Pages, SharedRows, Team};
 
-/// The most tokens that are looked up together. The tables of more would leave the first cache.
-const SHARING_TOKENS: usize = 12;
+/// The most bytes of tables that one block of the tokens has which are looked up together. They stay in the first cache.
+const SHARED_TABLE_BYTES: usize = 20 << 10;
 
 thread_local! {
-    /// The sums of a batch.
+    /// The sums of a task.
     static SUMS: RefCell<Aligned<Sums>> = RefCell::default();
 }
 
@@ -25,10 +25,36 @@ pub(crate) struct Packed {
     /// For `masked` on complex stages, its codes are words that were made from the file's.
     pub weights: PackedWeights,
     kernel: Kernel,
-    /// Whether to call the kernel set's own routine.
-    specialised: bool,
+    specialised: Specialised,
     /// For the `int8` path, if its projection takes that.
     pub(super) integers: Option<Integers>,
+}
+
+/// Whether a layer calls its kernel set's own routine.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Specialised {
+    /// For `masked`, or for tables of words.
+    pub exact: bool,
+    pub bytes: bool,
+}
+
+/// The kernel that a product runs on.
+#[derive(Clone, Copy)]
+pub(super) enum Path {
+    Masked,
+    Lookup(Lookup),
+    Int8(Rounding),
+}
+
+impl Path {
+    /// How many blocks a token's input has, and the bytes of each. `masked` takes it in one.
+    pub fn blocks(self, layout: Layout) -> (usize, usize) {
+        match self {
+            Self::Masked => (1, masked::input_bytes(layout)),
+            Self::Lookup(lookup) => (layout.blocks(), permute::block_bytes(lookup, layout.form)),
+            Self::Int8(rounding) => (layout.blocks(), rounding.block_bytes()),
+        }
+    }
 }
 
 /// Where the products of a batch go, and what is added to them on the way.
@@ -36,14 +62,18 @@ pub(crate) struct Packed {
 pub(super) struct Output<'a> {
     pub rows: SharedRows<'a>,
     pub bias: Option<&'a [f32]>,
-    /// For each token, the values of the inputs that stay dense.
-    pub dense_values: &'a [f32],
-    pub dense_inputs: usize,
+    /// By token, the values of the inputs that stay dense.
+    pub dense_values: &'a dyn Fn(usize) -> &'a [f32],
 }
 
 impl Packed {
     /// Lays the weights out for `kernel`.
-    pub fn new(mut weights: PackedWeights, kernel: Kernel, specialised: bool, team: &Team) -> Result<Self> {
+    pub fn new(
+        mut weights: PackedWeights,
+        kernel: Kernel,
+        specialised: Specialised,
+        team: &Team,
+    ) -> Result<Self> {
         let layout = weights.layout;
         if kernel == Kernel::Masked && layout.form == Form::Complex {
             let tile_bytes = masked::tile_bytes(layout);
@@ -65,153 +95,77 @@ impl Packed {
         self.kernel
     }
 
-    pub(super) fn codes(&self) -> Codes<'_> {
-        self.weights.codes(self.specialised)
+    pub(super) fn codes(&self, entries: Entries) -> Codes<'_> {
+        self.weights.codes(if entries == Entries::Bytes {
+            self.specialised.bytes
+        } else {
+            self.specialised.exact
+        })
     }
 
-    /// Bytes that one token takes in the form that the kernel reads.
-    pub(super) fn input_bytes(&self, cpu: Cpu) -> usize {
-        match self.kernel {
-            Kernel::Permute => permute::token_bytes(cpu, self.layout()),
-            Kernel::Masked => masked::input_bytes(self.layout()),
-        }
-    }
-
-    /// Puts so many `tokens` into that form. It suits every matrix of a projection.
-    pub(super) fn prepare<'x>(
-        &self,
-        executor: &mut Executor,
-        tokens: usize,
-        row: impl Fn(usize) -> &'x [f32] + Sync,
-    ) {
-        let Executor { cpu, team, input, .. } = executor;
-        let layout = self.layout();
-        let input = input.resize(tokens * self.input_bytes(*cpu));
-        match self.kernel {
-            Kernel::Permute => {
-                let block_bytes = permute::block_bytes(*cpu, layout.form);
-                let room = self.input_bytes(*cpu) / block_bytes;
-                team.for_chunks(input, block_bytes, Grain::for_cost(500 * layout.form.parts()), |at, out| {
-                    let block = at % room;
-                    if block < layout.blocks() {
-                        let parts = block_of(layout.parts(row(at / room)), block);
-                        permute::build_tables(*cpu, layout.form, parts, out);
-                    }
-                });
-            }
-            Kernel::Masked => team.for_chunks(input, self.input_bytes(*cpu), Grain::ONE, |token, out| {
-                masked::prepare(layout, row(token), out);
-            }),
-        }
-    }
-
-    /// Rounds the rows of `x` for the `int8` path.
-    pub(super) fn prepare_int8(&self, executor: &mut Executor, rounding: Rounding, x: &[f32], width: usize) {
-        let Executor { cpu, team, input, .. } = executor;
-        let layout = self.layout();
-        let tokens = x.len() / width;
-        let input = input.resize(tokens * layout.blocks() * rounding.block_bytes());
-        team.for_chunks(input, rounding.block_bytes(), Grain::for_cost(300), |at, out| {
-            let row = &x[at % tokens * width..][..width];
-            rounding.round_block(*cpu, block_of(layout.parts(row), at / tokens), out);
-        });
-    }
-
-    /// Multiplies `tiles` by each prepared token of `input`, and writes their outputs.
-    #[inline]
+    /// Multiplies `tiles` by each token of `input`, which was prepared for `path`, and writes their outputs.
     pub(super) fn multiply<K: KernelSet>(
         &self,
         cpu: Cpu,
+        path: Path,
         tiles: Range<usize>,
-        input: &[u8],
+        input: Prepared<'_>,
         out: Output<'_>,
     ) {
-        if input.len() > self.input_bytes(cpu) && self.kernel == Kernel::Permute && permute::has_batches(cpu)
-        {
-            return self.multiply_batch(cpu, tiles, input, out);
-        }
-        let codes = self.codes();
-        let mut sums = [[0.0; TILE_OUTPUTS]; GROUP];
-        for run in self.layout().runs(tiles) {
-            let sums = &mut sums[..run.len()];
-            for (token, input) in input.chunks_exact(self.input_bytes(cpu)).enumerate() {
-                match self.kernel {
-                    Kernel::Permute => permute::multiply::<K>(cpu, codes, run.start, input, sums),
-                    Kernel::Masked => masked::multiply::<K>(cpu, codes, run.start, input, sums),
-                }
-                for (tile, sums) in run.clone().zip(sums.iter_mut()) {
-                    self.finish(cpu, tile, token, sums, out);
-                }
-            }
-        }
-    }
-
-    /// As [`multiply`](Self::multiply), for two tokens or more.
-    fn multiply_batch(&self, cpu: Cpu, tiles: Range<usize>, input: &[u8], out: Output<'_>) {
-        let token_bytes = self.input_bytes(cpu);
-        let count = input.len() / token_bytes;
-        let parts = count.div_ceil(SHARING_TOKENS);
+        let parts = match path {
+            Path::Masked => input.tokens(),
+            Path::Lookup(_) => input.tokens().div_ceil(SHARED_TABLE_BYTES / input.block_bytes()),
+            Path::Int8(_) => 1,
+        };
         SUMS.with_borrow_mut(|sums| {
             for run in self.layout().runs(tiles) {
                 // Parts of about equal size, so that no token is left on its own.
-                for tokens in (0..parts).map(|part| Team::share(count, part, parts)) {
+                for tokens in (0..parts).map(|part| Team::share(input.tokens(), part, parts)) {
                     let sums = sums.resize(run.len() * tokens.len());
-                    let tables = &input[tokens.start * token_bytes..tokens.end * token_bytes];
-                    permute::multiply_batch(cpu, self.codes(), run.clone(), tables, sums);
-                    self.finish_batch(cpu, run.clone(), tokens, sums, out);
+                    self.sum::<K>(cpu, path, run.clone(), input.select(tokens.clone()), sums);
+                    for (at, token) in tokens.clone().enumerate() {
+                        for (tile, sums) in run.clone().zip(sums[at..].iter_mut().step_by(tokens.len())) {
+                            self.finish(cpu, tile, token, sums, out);
+                        }
+                    }
                 }
             }
         });
     }
 
-    /// As [`multiply`](Self::multiply), for `tokens` that were rounded in the way that came with the integers.
-    pub(super) fn multiply_int8(
+    /// Sets `sums` to the products of a `run` of tiles, with all tokens of a tile together.
+    fn sum<K: KernelSet>(
         &self,
         cpu: Cpu,
-        tiles: Range<usize>,
-        input: &[u8],
-        tokens: usize,
-        out: Output<'_>,
-    ) {
-        let integers =
-            self.integers.as_ref().expect("a projection picks a rounding that all its layers suit");
-        SUMS.with_borrow_mut(|sums| {
-            for first in tiles.clone().step_by(int8::TILES) {
-                let run = first..tiles.end.min(first + int8::TILES);
-                let sums = sums.resize(run.len() * tokens);
-                int8::multiply(self.codes(), integers, run.clone(), input, sums);
-                self.finish_batch(cpu, run, 0..tokens, sums, out);
-            }
-        });
-    }
-
-    /// [`finish`](Self::finish), where all `tokens` of a tile lie together.
-    fn finish_batch(
-        &self,
-        cpu: Cpu,
-        tiles: Range<usize>,
-        tokens: Range<usize>,
+        path: Path,
+        run: Range<usize>,
+        input: Prepared<'_>,
         sums: &mut [Sums],
-        out: Output<'_>,
     ) {
-        for (at, token) in tokens.clone().enumerate() {
-            for (tile, sums) in tiles.clone().zip(sums[at..].iter_mut().step_by(tokens.len())) {
-                self.finish(cpu, tile, token, sums, out);
+        match path {
+            Path::Masked => {
+                masked::multiply::<K>(cpu, self.codes(Entries::Words), run.start, input.block(0), sums)
+            }
+            Path::Lookup(lookup) => {
+                permute::multiply::<K>(lookup, self.codes(lookup.entries()), run, input, sums)
+            }
+            Path::Int8(_) => {
+                let integers = self.integers.as_ref().expect("a projection's rounding suits all its layers");
+                int8::multiply(self.codes(Entries::Bytes), integers, run, input, sums);
             }
         }
     }
 
     /// Applies gains, dense columns and bias to the sums of a tile, and drops the rows that are padding.
-    fn finish(&self, cpu: Cpu, tile: usize, token: usize, sums: &mut Sums, out: Output<'_>) {
+    pub(super) fn finish(&self, cpu: Cpu, tile: usize, token: usize, sums: &mut Sums, out: Output<'_>) {
         let runs = self.outputs_of(tile);
         if let Some(gains) = &self.weights.row_gains {
             for (lane, outputs) in runs.clone() {
                 sums[lane..].iter_mut().zip(&gains[outputs]).for_each(|(y, gain)| *y *= gain);
             }
         }
-        if out.dense_inputs > 0 {
-            let values = &out.dense_values[token * out.dense_inputs..][..out.dense_inputs];
-            vector::add_columns(cpu, sums, self.dense_columns(tile), values);
+        if self.weights.dense_columns.is_some() {
+            vector::add_columns(cpu, sums, self.dense_columns(tile), (out.dense_values)(token));
         }
         for (lane, outputs) in runs {
             let y = &mut sums[lane..][..outputs.len()];

@@ -2,17 +2,16 @@
 
 use std::ops::Range;
 
-use super::packed::Output;
-use super::{Arithmetic, Dense, Executor, Kernel, Packed};
+use super::packed::Path;
+use super::product::Product;
+use super::routes::Group;
+use super::{Arithmetic, Dense, Executor, Input, Kernel, Packed};
 use crate::error::Result;
 use crate::format::InputTransform;
-use crate::kernel::int8::{self, Rounding};
-use crate::kernel::layout::GROUP;
-use crate::kernel::{Cpu, KernelSet, Rotation};
-use crate::os::{Aligned, Grain, SharedRows, Stripe, Team};
-
-/// The most bytes of tables at a time, so that they stay in cache while the tiles go by.
-pub(super) const TABLE_BYTES: usize = 2 << 20;
+use crate::kernel::int8::Rounding;
+use crate::kernel::layout::{GROUP, Layout};
+use crate::kernel::{Entries, KernelSet, Tuned};
+use crate::os::{SharedRows, Stripe, Team};
 
 pub(crate) enum Weights {
     Packed(Packed),
@@ -47,11 +46,9 @@ impl Linear {
         }
     }
 
-    /// About how many cycles the `int8` path saves on so many `tokens`, if the weights are expanded so many times.
-    pub fn int8_saving(&self, tokens: usize, expansions: usize) -> i64 {
-        let saving =
-            |packed: &Packed| Some(packed.integers.as_ref()?.saving(packed.layout(), tokens, expansions));
-        self.packed().and_then(saving).unwrap_or(0)
+    /// If it is packed.
+    pub fn layout(&self) -> Option<Layout> {
+        self.packed().map(Packed::layout)
     }
 
     pub(super) fn packed(&self) -> Option<&Packed> {
@@ -75,6 +72,8 @@ pub(crate) struct Projection {
     transform: InputTransform,
     /// The fastest way of the `int8` path that suits them all, if one does.
     rounding: Option<Rounding>,
+    /// Whether looking up is faster than multiplying for any number of tokens.
+    always_looks_up: bool,
 }
 
 /// Some layers of a projection, or all.
@@ -82,16 +81,17 @@ pub(crate) struct Projection {
 pub(crate) struct Layers<'a> {
     pub layers: &'a [Linear],
     pub(super) transform: &'a InputTransform,
-    pub(super) rounding: Option<Rounding>,
+    rounding: Option<Rounding>,
+    always_looks_up: bool,
 }
 
-/// Rows of inputs, ready for the packed layers.
-#[derive(Clone, Copy)]
-struct Batch<'a> {
-    x: &'a [f32],
-    width: usize,
-    /// For each row, the values of the inputs that stay dense.
-    dense_values: &'a [f32],
+/// Some tiles of a packed layer.
+pub(super) struct Tiles<'a> {
+    pub packed: &'a Packed,
+    pub tiles: Range<usize>,
+    /// Where the layer's outputs start, among those of the projection.
+    pub column: usize,
+    pub bias: Option<&'a [f32]>,
 }
 
 impl Projection {
@@ -99,11 +99,12 @@ impl Projection {
     pub fn new(
         mut layers: Vec<Linear>,
         transform: InputTransform,
-        cpu: Cpu,
+        tuned: &Tuned,
         team: Option<&Team>,
     ) -> Result<Self> {
         let mut packed: Vec<_> = layers.iter_mut().filter_map(Linear::packed_mut).collect();
-        let rounding = choose_rounding(cpu, &mut packed);
+        let always_looks_up = packed.iter().all(|packed| tuned.int8_from(packed.layout()).is_none());
+        let rounding = choose_rounding(tuned, &mut packed);
         let tiles = packed.iter().map(|packed| packed.layout().tiles).sum();
         let mut first = 0;
         for packed in packed {
@@ -113,11 +114,12 @@ impl Projection {
             packed.weights.codes =
                 team.copy_to_nodes(&packed.weights.codes, &Stripe { items, of: tiles, group: GROUP })?;
         }
-        Ok(Self { layers, transform, rounding })
+        Ok(Self { layers, transform, rounding, always_looks_up })
     }
 
     pub fn all(&self) -> Layers<'_> {
-        Layers { layers: &self.layers, transform: &self.transform, rounding: self.rounding }
+        let Self { rounding, always_looks_up, .. } = *self;
+        Layers { layers: &self.layers, transform: &self.transform, rounding, always_looks_up }
     }
 
     /// The gate and up of one `expert`, in the projection that has those of all.
@@ -126,153 +128,91 @@ impl Projection {
     }
 }
 
-impl Layers<'_> {
+impl<'a> Layers<'a> {
     /// The outputs of all layers together.
-    pub fn outputs(&self) -> usize {
+    pub fn outputs(self) -> usize {
         self.layers.iter().map(Linear::outputs).sum()
     }
 
+    pub(super) fn packed(self) -> impl Iterator<Item = &'a Packed> {
+        self.layers.iter().filter_map(Linear::packed)
+    }
+
     /// The tiles of all packed layers together.
-    pub(super) fn tiles(&self) -> usize {
-        self.packed().map(|(_, packed, _)| packed.layout().tiles).sum()
+    pub(super) fn tiles(self) -> usize {
+        self.packed().map(|packed| packed.layout().tiles).sum()
     }
 
     /// Each layer, with the column at which its outputs start.
-    fn with_first_columns(&self) -> impl Iterator<Item = (usize, &Linear)> {
+    fn with_first_columns(self) -> impl Iterator<Item = (usize, &'a Linear)> {
         self.layers
             .iter()
             .scan(0, |next, layer| Some((std::mem::replace(next, *next + layer.outputs()), layer)))
     }
 
-    fn packed(&self) -> impl Iterator<Item = (usize, &Packed, Option<&[f32]>)> {
-        self.with_first_columns()
-            .filter_map(|(column, layer)| Some((column, layer.packed()?, layer.bias.as_deref())))
+    /// The kernel on which its packed layers do `arithmetic`.
+    pub(super) fn path(self, tuned: &Tuned, arithmetic: Arithmetic) -> Path {
+        let words = Path::Lookup(tuned.words);
+        let bytes = tuned.bytes.map_or(words, Path::Lookup);
+        match arithmetic {
+            _ if self.packed().any(|packed| packed.kernel() == Kernel::Masked) => Path::Masked,
+            Arithmetic::Exact => words,
+            Arithmetic::Bytes => bytes,
+            Arithmetic::Int8 if self.always_looks_up => bytes,
+            Arithmetic::Int8 => self.rounding.map_or(words, Path::Int8),
+        }
     }
 
-    /// For each row of `x`, fills a row of `out` with every layer's outputs, side by side.
+    /// For each row of `input`, fills a row of `out` with every layer's outputs, side by side.
     pub fn apply<K: KernelSet>(
-        &self,
+        self,
         executor: &mut Executor,
         arithmetic: Arithmetic,
-        x: &[f32],
+        input: Input<'_>,
         out: &mut [f32],
     ) {
         let out = SharedRows::new(out, self.outputs());
-        for (column, layer) in self.with_first_columns() {
-            if let Weights::Dense(dense) = &layer.weights {
-                dense.multiply(executor, x, layer.bias.as_deref(), out.from(0, column));
+        if self.packed().count() < self.layers.len() {
+            let x = input.values(&executor.team, &mut executor.stored);
+            for (column, layer) in self.with_first_columns() {
+                if let Weights::Dense(dense) = &layer.weights {
+                    dense.multiply(
+                        executor.cpu,
+                        &executor.team,
+                        x,
+                        layer.bias.as_deref(),
+                        out.from(0, column),
+                    );
+                }
             }
         }
-        let Some((_, first, _)) = self.packed().next() else { return };
-        let inputs = first.weights.shape.inputs;
-
-        // Taken out, so that the executor can be lent while they are read.
-        let mut rotated = std::mem::take(&mut executor.rotated);
-        let mut dense_values = std::mem::take(&mut executor.dense_values);
-        gather(&self.transform.dense_inputs, x, inputs, &mut dense_values);
-        let mut batch = Batch { x, width: inputs, dense_values: &dense_values };
-        if let Some(rotation) = &self.transform.rotation {
-            rotate(executor, rotation, x, &mut rotated);
-            batch = Batch { x: &rotated, width: rotation.width(), ..batch };
-        }
-        match self.rounding.filter(|_| arithmetic == Arithmetic::Int8) {
-            Some(rounding) => self.multiply_int8(executor, first, rounding, batch, out),
-            None => self.multiply_exactly::<K>(executor, first, batch, out),
-        }
-        executor.rotated = rotated;
-        executor.dense_values = dense_values;
-    }
-
-    fn multiply_int8(
-        &self,
-        executor: &mut Executor,
-        first: &Packed,
-        rounding: Rounding,
-        batch: Batch<'_>,
-        out: SharedRows<'_>,
-    ) {
-        first.prepare_int8(executor, rounding, batch.x, batch.width);
-        let tokens = batch.x.len() / batch.width;
-        let grain = Grain { least: 1, most: int8::TILES };
-        self.for_tiles(&executor.team, grain, batch.dense_values, out, |packed, tiles, out| {
-            packed.multiply_int8(executor.cpu, tiles, &executor.input, tokens, out);
-        });
-    }
-
-    fn multiply_exactly<K: KernelSet>(
-        &self,
-        executor: &mut Executor,
-        first: &Packed,
-        batch: Batch<'_>,
-        out: SharedRows<'_>,
-    ) {
-        let most_tokens = (TABLE_BYTES / first.input_bytes(executor.cpu)).max(1);
-        for (index, x) in batch.x.chunks(most_tokens * batch.width).enumerate() {
-            first.prepare(executor, x.len() / batch.width, |token| &x[token * batch.width..][..batch.width]);
-            let done = index * most_tokens;
-            let dense_values = &batch.dense_values[done * self.transform.dense_inputs.len()..];
-            let grain = Grain::for_runs(self.tiles(), GROUP, executor.team.size());
-            self.for_tiles(&executor.team, grain, dense_values, out.from(done, 0), |packed, tiles, out| {
-                packed.multiply::<K>(executor.cpu, tiles, &executor.input, out);
-            });
+        if self.tiles() > 0 && input.rows > 0 {
+            let groups = &[Group { expert: 0, rows: 0..input.rows }];
+            Product { layers: &|_| self, groups, by_token: None, arithmetic }.run::<K>(executor, input, out);
         }
     }
 
-    /// One loop over the tiles of every packed layer.
-    fn for_tiles(
-        &self,
-        team: &Team,
-        grain: Grain,
-        dense_values: &[f32],
-        out: SharedRows<'_>,
-        task: impl Fn(&Packed, Range<usize>, Output<'_>) + Sync,
-    ) {
-        team.for_ranges(self.tiles(), grain, |taken| self.visit_tiles(taken, dense_values, out, &task));
-    }
-
-    /// Calls `task` for each packed layer that has some of the tiles that were `taken`, with those.
-    pub(super) fn visit_tiles(
-        &self,
-        mut taken: Range<usize>,
-        dense_values: &[f32],
-        out: SharedRows<'_>,
-        task: impl Fn(&Packed, Range<usize>, Output<'_>),
-    ) {
-        let dense_inputs = self.transform.dense_inputs.len();
-        for (column, packed, bias) in self.packed() {
-            let tiles = packed.layout().tiles;
-            if taken.start < taken.end.min(tiles) {
-                let out = Output { rows: out.from(0, column), bias, dense_values, dense_inputs };
-                task(packed, taken.start..taken.end.min(tiles), out);
-            }
-            taken = taken.start.saturating_sub(tiles)..taken.end.saturating_sub(tiles);
-        }
+    /// Finds some of the [`tiles`](Self::tiles) in the layers that have them.
+    pub(super) fn find(self, mut wanted: Range<usize>) -> impl Iterator<Item = Tiles<'a>> {
+        self.with_first_columns().filter_map(move |(column, layer)| {
+            let packed = layer.packed()?;
+            let count = packed.layout().tiles;
+            let tiles = wanted.start..wanted.end.min(count);
+            wanted = wanted.start.saturating_sub(count)..wanted.end.saturating_sub(count);
+            (!tiles.is_empty()).then_some(Tiles { packed, tiles, column, bias: layer.bias.as_deref() })
+        })
     }
 }
 
 /// Readies `layers` for the `int8` path, if all of them suit one way of it.
-fn choose_rounding(cpu: Cpu, layers: &mut [&mut Packed]) -> Option<Rounding> {
+fn choose_rounding(tuned: &Tuned, layers: &mut [&mut Packed]) -> Option<Rounding> {
     if layers.iter().any(|layer| layer.kernel() != Kernel::Permute) {
         return None;
     }
-    let codes: Vec<_> = layers.iter().map(|layer| layer.codes()).collect();
-    let (rounding, integers) = Rounding::choose(cpu, &codes)?;
+    let codes: Vec<_> = layers.iter().map(|layer| layer.codes(Entries::Bytes)).collect();
+    let (rounding, integers) = Rounding::ways(tuned.multiplier?, &codes).into_iter().next()?;
     for (layer, integers) in layers.iter_mut().zip(integers) {
         layer.integers = Some(integers);
     }
     Some(rounding)
-}
-
-/// Copies the values of `inputs` out of each row of `x`.
-fn gather(inputs: &[u32], x: &[f32], width: usize, out: &mut Aligned<f32>) {
-    let values = x.chunks(width).flat_map(|row| inputs.iter().map(|&input| row[input as usize]));
-    out.resize(x.len() / width * inputs.len()).iter_mut().zip(values).for_each(|(out, value)| *out = value);
-}
-
-pub(super) fn rotate(executor: &Executor, rotation: &Rotation, x: &[f32], out: &mut Aligned<f32>) {
-    let inputs = rotation.gains().len();
-    let out = out.resize(x.len() / inputs * rotation.width());
-    executor.team.for_chunks(out, rotation.width(), Grain::for_cost(2 * inputs), |token, out| {
-        rotation.rotate_input(executor.cpu, &x[token * inputs..][..inputs], out);
-    });
 }

@@ -3,7 +3,7 @@
 use std::f64::consts::TAU;
 
 use crate::format::{RopeScaling, Yarn};
-use crate::os::Aligned;
+use crate::os::{Aligned, Grain, Team};
 
 pub(crate) struct Rope {
     /// Radians per position, for each pair of a head's dimensions.
@@ -39,12 +39,12 @@ impl Rope {
     }
 
     /// Fills `out` with a row of angles for each of `positions`.
-    pub fn fill(&self, positions: impl Iterator<Item = usize> + Clone, out: &mut Aligned<f32>) {
+    pub fn fill(&self, team: &Team, positions: impl Iterator<Item = usize> + Clone, out: &mut Aligned<f32>) {
         let width = 2 * self.frequencies.len();
-        for (row, position) in out.resize(positions.clone().count() * width).chunks_mut(width).zip(positions)
-        {
-            self.angles(position, row);
-        }
+        let rows = out.resize(positions.clone().count() * width).chunks_mut(width);
+        team.for_each(positions.zip(rows), Grain::for_cost(30 * width), |(position, row)| {
+            self.angles(position, row)
+        });
     }
 
     /// Fills `out` with the cosines for `position`, then the sines. Angles are F32, as in training.

@@ -2,11 +2,11 @@
 
 use std::time::{Duration, Instant};
 
-/// What a pass spends its time on.
+/// What a pass spends its time on. A projection includes the norm or the activation that makes its input.
 #[derive(Clone, Copy, Debug)]
 pub enum Operation {
-    /// The embedding, norms and residual additions.
-    Norms,
+    /// The embedding and the residual additions.
+    Residual,
     /// The Q, K and V projections.
     Qkv,
     /// RoPE, the cache and attention itself, or the rule of DeltaNet.
@@ -15,8 +15,6 @@ pub enum Operation {
     Output,
     /// The gate and up projections.
     Up,
-    /// The activation function.
-    Activation,
     /// The down projection.
     Down,
     /// The last norm and the head.
@@ -26,7 +24,7 @@ pub enum Operation {
 /// Adds up time by operation, once it has totals to add to.
 #[derive(Default)]
 pub(crate) struct Stopwatch {
-    pub totals: Option<[Duration; 8]>,
+    pub totals: Option<[Duration; 7]>,
     last: Option<Instant>,
 }
 

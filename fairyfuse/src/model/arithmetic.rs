@@ -1,55 +1,78 @@
-//! When a pass takes the `int8` path. The rule counts instructions, so a result never depends on timing.
+//! Which arithmetic a pass takes. The rule follows from the model and the tuned choices, and never from timing.
 
 use super::{Model, Prefill};
 use crate::kernel::KernelSet;
-use crate::layer::{Arithmetic, Linear};
+use crate::layer::{Arithmetic, Kernel};
 
 /// From this many tokens on, `auto` takes `int8` on any model.
 const ALWAYS: usize = 64;
 /// A shorter pass keeps its precision unless it has this many products, which take about a millisecond.
 const LEAST_PRODUCTS: usize = 1 << 26;
-/// Fewer sequences than this keep their precision.
+/// Fewer sequences than this keep the arithmetic that each would have alone.
 const LEAST_SEQUENCES: usize = 4;
 
-/// The fewest tokens with which a pass takes `int8`.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Thresholds {
+#[derive(Clone, Copy)]
+pub(super) struct Rules {
+    /// For a reply's tokens, their drafts, and short prompts.
+    decoding: Arithmetic,
+    /// The fewest tokens with which a prompt takes `int8`.
     prompt: usize,
-    /// Where each is of another sequence.
+    /// The same where each is of another sequence.
     sequences: usize,
 }
 
+impl Rules {
+    pub const EXACT: Self = Self { decoding: Arithmetic::Exact, prompt: usize::MAX, sequences: usize::MAX };
+}
+
 impl<K: KernelSet> Model<K> {
+    /// The arithmetic for the tokens of a reply and for their drafts.
+    pub(crate) fn decoding(&self) -> Arithmetic {
+        self.rules.decoding
+    }
+
     /// The arithmetic for a prompt of `tokens`, or for as many that are each to be `scored`.
     pub(crate) fn arithmetic(&self, tokens: usize, scored: bool) -> Arithmetic {
         match self.prefill {
-            Prefill::Auto if tokens >= self.int8_from.prompt && !scored => Arithmetic::Int8,
             Prefill::Int8 if tokens > 1 => Arithmetic::Int8,
-            _ => Arithmetic::Exact,
+            _ if scored && !self.tuned.insists_on_bytes() => Arithmetic::Exact,
+            _ if tokens >= self.rules.prompt && !scored => Arithmetic::Int8,
+            _ => self.decoding(),
         }
     }
 
     /// The arithmetic for a pass that `sequences` share.
     pub(crate) fn shared_arithmetic(&self, sequences: usize) -> Arithmetic {
-        if sequences >= self.int8_from.sequences && self.prefill != Prefill::Exact {
-            Arithmetic::Int8
-        } else {
-            Arithmetic::Exact
-        }
+        if sequences >= self.rules.sequences { Arithmetic::Int8 } else { self.decoding() }
     }
 
-    pub(super) fn thresholds(&self) -> Thresholds {
+    pub(super) fn rules(&self) -> Rules {
+        if self.prefill == Prefill::Exact || self.kernel == Kernel::Masked {
+            return Rules::EXACT;
+        }
         let layers = self.layers_of_blocks();
-        let int8_wins = |tokens: usize| {
-            let saving = |&(layer, alternatives): &(&Linear, usize)| {
-                // Tokens that choose among experts spread out, and each expert is expanded for itself.
-                layer.int8_saving(tokens, tokens.min(alternatives))
-            };
-            layers.iter().map(saving).sum::<i64>() > 0
-        };
-        let break_even = (2..ALWAYS).find(|&tokens| int8_wins(tokens)).unwrap_or(ALWAYS);
         let weights: usize = layers.iter().map(|(layer, _)| layer.inputs() * layer.outputs()).sum();
-        Thresholds {
+        let is_worth_it = weights >= LEAST_PRODUCTS || self.tuned.insists_on_bytes();
+        let decoding =
+            if is_worth_it && self.tuned.bytes.is_some() { Arithmetic::Bytes } else { Arithmetic::Exact };
+        if self.tuned.multiplier.is_none() && self.tuned.bytes.is_none() {
+            return Rules::EXACT;
+        }
+        if let Some(tokens) = self.tuned.given_int8_from() {
+            return Rules { decoding, prompt: tokens, sequences: tokens };
+        }
+
+        // The mean over the weights that would multiply. Tokens that choose among experts spread out.
+        let (mut total, mut counted) = (0, 0);
+        for (layer, alternatives) in layers {
+            if let Some(tokens) = layer.layout().and_then(|layout| self.tuned.int8_from(layout)) {
+                total += layer.inputs() * layer.outputs() * tokens * alternatives;
+                counted += layer.inputs() * layer.outputs();
+            }
+        }
+        let break_even = total.checked_div(counted).map_or(ALWAYS, |tokens| tokens.min(ALWAYS));
+        Rules {
+            decoding,
             prompt: LEAST_PRODUCTS.div_ceil(weights.max(1)).clamp(break_even, ALWAYS),
             sequences: break_even.max(LEAST_SEQUENCES),
         }
@@ -60,24 +83,33 @@ impl<K: KernelSet> Model<K> {
 mod tests {
     use super::*;
     use crate::convert::{RandomModel, RandomWeights};
-    use crate::kernel::Isa;
-    use crate::kernel::int8::Multiplier;
     use crate::model::LoadOptions;
 
+    fn load(prefill: Prefill, tuning: &str) -> Model {
+        let mut random = RandomModel::ONE_BLOCK;
+        random.weights = RandomWeights::Fairy2i;
+        let path = random.file_in(&std::env::temp_dir(), |_| ()).unwrap();
+        Model::load(&path, &LoadOptions { prefill, tuning: tuning.parse().unwrap(), ..Default::default() })
+            .unwrap()
+    }
+
     #[test]
-    fn a_short_prompt_takes_int8_once_that_saves_time() {
-        for weights in [RandomWeights::Fairy2i, RandomWeights::Binary] {
-            let mut random = RandomModel::ONE_BLOCK;
-            random.weights = weights;
-            let path = random.file_in(&std::env::temp_dir(), |_| ()).unwrap();
-            let [auto, exact] = [Prefill::Auto, Prefill::Exact]
-                .map(|prefill| Model::load(&path, &LoadOptions { prefill, ..Default::default() }).unwrap());
-            let is_exact = |tokens: &[u32]| {
-                auto.context().feed(tokens).unwrap() == exact.context().feed(tokens).unwrap()
-            };
-            assert!(is_exact(&[1, 2]));
-            assert_eq!(is_exact(&[1; 8]), Multiplier::best(auto.cpu).is_none() || auto.int8_from.prompt > 8);
-            assert!(auto.isa() != Isa::Avx2 || auto.int8_from.prompt <= 8);
+    fn a_pass_takes_bytes_and_then_int8_unless_it_is_to_be_exact() {
+        let [auto, exact] = [Prefill::Auto, Prefill::Exact].map(|prefill| load(prefill, ""));
+        assert!([1, 2, 500].iter().all(|&tokens| exact.arithmetic(tokens, false) == Arithmetic::Exact));
+        assert_eq!(exact.shared_arithmetic(500), Arithmetic::Exact);
+        assert_eq!(auto.arithmetic(500, true), Arithmetic::Exact);
+        if auto.tuned.bytes.is_none() {
+            return eprintln!("SKIPPED: portable code is always exact");
         }
+        assert_eq!(
+            [1, ALWAYS].map(|tokens| auto.arithmetic(tokens, false)),
+            [Arithmetic::Bytes, Arithmetic::Int8]
+        );
+        let tuned = load(Prefill::Auto, "entries=words,int8-from=100");
+        assert_eq!(
+            [99, 100].map(|tokens| tuned.arithmetic(tokens, false)),
+            [Arithmetic::Exact, Arithmetic::Int8]
+        );
     }
 }

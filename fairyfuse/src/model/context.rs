@@ -149,7 +149,7 @@ impl<'m, K: KernelSet> Context<'m, K> {
                 self.drop_unfinished();
             })?;
         }
-        self.arithmetics.push(Arithmetic::Exact);
+        self.arithmetics.push(self.model.decoding());
         self.has_logits = true;
         Ok(self.logits().unwrap_or_default())
     }
@@ -162,7 +162,7 @@ impl<'m, K: KernelSet> Context<'m, K> {
         let drafted = tokens.len() - 1;
         let segment = Segment { cache: &mut self.cache, scored: tokens.len(), drafted, tokens };
         let start = Instant::now();
-        self.model.forward(&mut self.state, &mut [segment], Arithmetic::Exact)?;
+        self.model.forward(&mut self.state, &mut [segment], self.model.decoding())?;
         self.model.pass_times.record(drafted, start.elapsed());
         self.ahead.pop_front();
         Ok(())

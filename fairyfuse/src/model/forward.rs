@@ -4,7 +4,7 @@ use super::{Cancel, Model, Positions};
 use crate::error::{Error, Result};
 use crate::kernel::{KernelSet, vector};
 use crate::layer::{Activations, Arithmetic, Executor, Half, Inference, Operation, Pass, Segment};
-use crate::os::Aligned;
+use crate::os::{Aligned, Grain, Team};
 
 /// All that a pass needs beside the model and the caches.
 pub(crate) struct RunState {
@@ -20,7 +20,7 @@ impl<K: KernelSet> Model<K> {
         // The team's other threads were pinned the same way, so this is not expected to fail, and a failure
         // would cost only speed.
         let _ = self.team.seat_caller();
-        let executor = Executor::new(self.cpu, self.team.clone());
+        let executor = Executor::new(self.tuned, self.team.clone());
         RunState {
             executor,
             cancel: Cancel::default(),
@@ -38,7 +38,7 @@ impl<K: KernelSet> Model<K> {
         arithmetic: Arithmetic,
     ) -> Result<()> {
         state.activations.scratch.stopwatch.start();
-        self.embed(&mut state.activations, segments)?;
+        self.embed(&state.executor.team, &mut state.activations, segments)?;
         let Activations { x, branch, scratch } = &mut state.activations;
         let branch = branch.resize(x.len());
         let mut pass =
@@ -50,7 +50,7 @@ impl<K: KernelSet> Model<K> {
             block.apply(Half::Mixer, &mut pass, x, branch, segments);
             block.apply(Half::FeedForward, &mut pass, x, branch, segments);
         }
-        self.score(state, segments);
+        self.score(state, segments, arithmetic);
         Ok(())
     }
 
@@ -67,32 +67,28 @@ impl<K: KernelSet> Model<K> {
             .map_or(Ok(()), |&id| Err(Error::UnknownToken { id, vocabulary }))
     }
 
-    fn embed(&self, activations: &mut Activations, segments: &mut [Segment<'_>]) -> Result<()> {
+    fn embed(&self, team: &Team, activations: &mut Activations, segments: &mut [Segment<'_>]) -> Result<()> {
         let Activations { x, branch, scratch } = activations;
-        let config = self.config();
-        let positions =
-            segments.iter().flat_map(|segment| (segment.cache.len()..).take(segment.tokens.len()));
-        let count = positions.clone().count();
+        let hidden = self.config().hidden;
+        segments.iter().try_for_each(|segment| self.check_tokens(segment.cache.len(), segment.tokens))?;
+        let tokens = segments.iter().flat_map(|segment| segment.tokens.iter().zip(segment.cache.len()..));
+        let values = tokens.clone().count() * hidden;
         if let Positions::Rotary(rope) = &self.positions {
-            rope.fill(positions, &mut scratch.angles);
+            rope.fill(team, tokens.clone().map(|(_, position)| position), &mut scratch.angles);
         }
-        let mut rows = x.resize(count * config.hidden).chunks_mut(config.hidden);
-        for Segment { cache, tokens, drafted, .. } in segments {
-            self.check_tokens(cache.len(), tokens)?;
-            for ((&token, position), x) in tokens.iter().zip(cache.len()..).zip(&mut rows) {
-                self.embedding.read_row(self.cpu, token as usize, x);
-                if let Positions::Learned(table) = &self.positions {
-                    table.read_row(position, branch.resize(config.hidden));
-                    vector::add(self.cpu, x, branch);
-                }
+        let rows = x.resize(values).chunks_mut(hidden).zip(branch.resize(values).chunks_mut(hidden));
+        team.for_each(tokens.zip(rows), Grain::for_cost(4 * hidden), |((&token, position), (x, spare))| {
+            self.embedding.read_row(self.cpu, token as usize, x);
+            if let Positions::Learned(table) = &self.positions {
+                table.read_row(position, spare);
+                vector::add(self.cpu, x, spare);
             }
-            cache.grow(tokens.len(), *drafted)?;
-        }
-        Ok(())
+        });
+        segments.iter_mut().try_for_each(|segment| segment.cache.grow(segment.tokens.len(), segment.drafted))
     }
 
-    fn score(&self, state: &mut RunState, segments: &[Segment<'_>]) {
-        let Activations { x, branch, scratch } = &mut state.activations;
+    fn score(&self, state: &mut RunState, segments: &[Segment<'_>], arithmetic: Arithmetic) {
+        let Activations { x, scratch, .. } = &mut state.activations;
         let config = self.config();
         let mut end = 0;
         let mut scored = 0;
@@ -104,11 +100,12 @@ impl<K: KernelSet> Model<K> {
             );
             scored += segment.scored;
         }
-        let normed = branch.resize(scored * config.hidden);
         let logits = state.logits.resize(scored * config.vocabulary);
+        let arithmetic = if arithmetic == Arithmetic::Int8 { self.decoding() } else { arithmetic };
         if scored > 0 {
-            self.norm.apply(&mut state.executor, x, normed);
-            self.head.all().apply::<K>(&mut state.executor, Arithmetic::Exact, normed, logits);
+            self.norm.with(self.cpu, &x[..scored * config.hidden], |normed| {
+                self.head.all().apply::<K>(&mut state.executor, arithmetic, normed, logits);
+            });
         }
         scratch.stopwatch.lap(Operation::Head);
     }

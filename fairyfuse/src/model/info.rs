@@ -6,11 +6,11 @@ use std::path::Path;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::LoadOptions;
+use super::{LoadOptions, Prefill};
 use crate::error::Result;
 use crate::format::{MatrixSpec, ModelFile, PackedWeights, Storage};
 use crate::kernel::layout::Form;
-use crate::kernel::{Cpu, KernelSet, Shape};
+use crate::kernel::{KernelSet, Shape, Tuned};
 
 /// A summary of a model file.
 #[derive(Clone, Debug, Serialize)]
@@ -68,7 +68,7 @@ pub struct LayerInfo {
 }
 
 impl LayerInfo {
-    fn new<K: KernelSet>(spec: MatrixSpec, storage: &Storage, options: &LoadOptions, cpu: Cpu) -> Self {
+    fn new<K: KernelSet>(spec: MatrixSpec, storage: &Storage, options: &LoadOptions, tuned: &Tuned) -> Self {
         let common_name = spec.common_name();
         let MatrixSpec { name, outputs, inputs, expert, .. } = spec;
         let dense = |bytes| Self {
@@ -87,7 +87,10 @@ impl LayerInfo {
         match storage {
             Storage::Dense { values, .. } => dense(values.len()),
             Storage::Packed(weights) => {
-                let is_full = K::FULLY_UNROLLED && options.specialises::<K>(cpu, weights);
+                let specialised = options.specialises::<K>(tuned, weights);
+                let is_exact = options.prefill == Prefill::Exact || tuned.bytes.is_none();
+                let is_full =
+                    K::FULLY_UNROLLED && if is_exact { specialised.exact } else { specialised.bytes };
                 Self {
                     stages: Some(weights.shape.stages),
                     form: Some(match weights.layout.form {
@@ -107,14 +110,14 @@ impl ModelInfo {
     /// Reads the header of a model file.
     pub fn read<K: KernelSet>(path: &Path, options: &LoadOptions) -> Result<Self> {
         let file = ModelFile::open(path)?;
-        let cpu = options.cpu()?;
+        let tuned = options.tuned()?;
         let manifest = &file.manifest;
         let mut layers = Vec::new();
         let exact: HashSet<_> = manifest.conversion.exact.iter().collect();
         for spec in manifest.config.matrices() {
             let storage = file.matrix(&spec)?;
             let exact = exact.contains(&spec.name);
-            layers.push(LayerInfo { exact, ..LayerInfo::new::<K>(spec, &storage, options, cpu) });
+            layers.push(LayerInfo { exact, ..LayerInfo::new::<K>(spec, &storage, options, &tuned) });
         }
         let packed = file.packed_layers()?;
         options.missing::<K>(&packed)?;
@@ -125,7 +128,7 @@ impl ModelInfo {
             conversion: json!(manifest.conversion),
             sampling: shortest(&manifest.sampling),
             chat_template: manifest.tokens.chat_template.is_some(),
-            isa: cpu.isa().to_string(),
+            isa: tuned.cpu().isa().to_string(),
             layers,
             shapes: PackedWeights::shapes(&packed),
         })

@@ -5,13 +5,14 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use super::{Draft, LoadOptions, Model, PassTimes, Positions, Thresholds, Unroll};
+use super::{Draft, LoadOptions, Model, PassTimes, Positions, Rules, Unroll};
 use crate::error::{Error, Result};
 use crate::format::{self, Config, MatrixSpec, ModelFile, ProjectionSpec, Storage, TOKENIZER, TensorSpec};
 use crate::kernel::layout::Form;
-use crate::kernel::{Builtin, Cpu, KernelSet};
+use crate::kernel::{Builtin, KernelSet, Tuned};
 use crate::layer::{
-    BlockSource, Dense, Embedding, Kernel, Linear, Packed, Projection, Rope, TransformerBlock, Weights,
+    BlockSource, Dense, Embedding, Kernel, Linear, Packed, Projection, Rope, Specialised, TransformerBlock,
+    Weights,
 };
 use crate::os::Team;
 use crate::text::Tokenizer;
@@ -46,11 +47,11 @@ impl<K: KernelSet> Model<K> {
     }
 
     pub(crate) fn from_file(file: &ModelFile, options: &LoadOptions) -> Result<Self> {
-        let cpu = options.cpu()?;
+        let tuned = options.tuned()?;
         let team = options.team()?;
         let config = &file.manifest.config;
         let missing = options.missing::<K>(&file.packed_layers()?)?;
-        let loader = Loader::<K> { file, options, cpu, team: team.clone(), kernels: PhantomData };
+        let loader = Loader::<K> { file, options, tuned, team: team.clone(), kernels: PhantomData };
         let positions = match &config.positions {
             format::Positions::Rotary { theta, scaling } => {
                 Positions::Rotary(Rope::new(config.rotary_dim(), *theta, scaling.as_ref()))
@@ -70,18 +71,19 @@ impl<K: KernelSet> Model<K> {
             norm: loader.norm(&config.final_norm())?,
             head: loader.projection(&config.head())?,
             manifest: file.manifest.clone(),
-            cpu,
+            cpu: tuned.cpu(),
+            tuned,
             team,
             kernel: options.kernel,
             prefill: options.prefill,
-            int8_from: Thresholds::default(),
+            rules: Rules::EXACT,
             speculates: options.draft != Draft::Off,
             draft_model: None,
             pass_times: PassTimes::default(),
             missing,
             kernels: PhantomData,
         };
-        model.int8_from = model.thresholds();
+        model.rules = model.rules();
         if let Draft::Model(path) = &options.draft {
             model.draft_model = Some(Arc::new(model.load_draft_model(path, options)?));
         }
@@ -114,7 +116,7 @@ impl<K: KernelSet> Model<K> {
 struct Loader<'a, K> {
     file: &'a ModelFile,
     options: &'a LoadOptions,
-    cpu: Cpu,
+    tuned: Tuned,
     team: Team,
     kernels: PhantomData<K>,
 }
@@ -134,7 +136,7 @@ impl<K: KernelSet> BlockSource for Loader<'_, K> {
         let layers = spec.matrices.iter().map(|spec| self.linear(spec)).collect::<Result<_>>()?;
         // Which thread reads an expert differs from token to token.
         let team = spec.matrices[0].expert.is_none().then_some(&self.team);
-        Projection::new(layers, self.file.input_transform(spec)?, self.cpu, team)
+        Projection::new(layers, self.file.input_transform(spec)?, &self.tuned, team)
     }
 }
 
@@ -154,7 +156,7 @@ impl<K: KernelSet> Loader<'_, K> {
         let holder = if config.tied { config.head() } else { ProjectionSpec::of(own.clone()) };
         match self.file.packed(&holder.matrices[0])?.filter(|weights| weights.layout.form == Form::Real) {
             Some(weights) => {
-                let packed = Packed::new(weights, Kernel::Permute, false, &self.team)?;
+                let packed = Packed::new(weights, Kernel::Permute, Specialised::default(), &self.team)?;
                 Ok(Embedding::Packed(Box::new(packed), self.file.input_transform(&holder)?))
             }
             None => self.table(&own).map(Embedding::Dense),
@@ -167,7 +169,7 @@ impl<K: KernelSet> Loader<'_, K> {
                 Weights::Dense(Dense { dtype, bytes: values, outputs: spec.outputs, inputs: spec.inputs })
             }
             Storage::Packed(weights) => {
-                let specialised = self.options.specialises::<K>(self.cpu, &weights);
+                let specialised = self.options.specialises::<K>(&self.tuned, &weights);
                 Weights::Packed(Packed::new(weights, self.options.kernel, specialised, &self.team)?)
             }
         };

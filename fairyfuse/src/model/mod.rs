@@ -20,12 +20,12 @@ pub(crate) use forward::RunState;
 pub use info::{LayerInfo, ModelInfo};
 pub use options::{Draft, LoadOptions, Prefill, Unroll};
 
-use self::arithmetic::Thresholds;
+use self::arithmetic::Rules;
 use self::draft::PassTimes;
 use self::handle::Handle;
 use crate::error::Result;
 use crate::format::{Config, Manifest};
-use crate::kernel::{Builtin, Cpu, Isa, KernelSet, Shape};
+use crate::kernel::{Builtin, Cpu, Isa, KernelSet, Shape, Tuned};
 use crate::layer::{Dense, Embedding, Half, Kernel, Linear, Norm, Projection, Rope, TransformerBlock};
 use crate::os::Team;
 #[cfg(feature = "schema")]
@@ -58,10 +58,11 @@ pub struct Model<K = Builtin> {
     #[cfg(feature = "schema")]
     grammar_vocabulary: std::sync::OnceLock<Arc<Vocabulary>>,
     pub(crate) cpu: Cpu,
-    team: Team,
+    tuned: Tuned,
+    pub(crate) team: Team,
     kernel: Kernel,
     prefill: Prefill,
-    int8_from: Thresholds,
+    rules: Rules,
     speculates: bool,
     draft_model: Option<Arc<Self>>,
     pub(crate) pass_times: PassTimes,

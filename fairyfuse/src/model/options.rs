@@ -5,10 +5,9 @@ use std::sync::Arc;
 
 use crate::error::{Error, Result};
 use crate::format::PackedWeights;
-use crate::kernel::int8::Multiplier;
 use crate::kernel::layout::Form;
-use crate::kernel::{Cpu, Isa, KernelSet, Shape};
-use crate::layer::Kernel;
+use crate::kernel::{Cpu, Entries, Isa, KernelSet, Shape, Tuned, Tuning};
+use crate::layer::{Kernel, Specialised};
 use crate::os::Team;
 
 /// How to run a model or a layer. The default is the fastest that the CPU allows.
@@ -35,8 +34,10 @@ pub struct LoadOptions {
     pub isa: Option<Isa>,
     /// Whether to use specialised kernels.
     pub unroll: Unroll,
-    /// The arithmetic for prompts.
+    /// The arithmetic for prompts, and whether replies must be exact too.
     pub prefill: Prefill,
+    /// Changes to the choices of kernel that were measured for this kind of CPU.
+    pub tuning: Tuning,
     /// Where a model's drafts come from.
     pub draft: Draft,
 }
@@ -77,27 +78,39 @@ pub enum Unroll {
     Block,
 }
 
-/// The arithmetic for a prompt. The tokens that a [`Context`](crate::Context) generates take the exact path.
+/// The arithmetic for a prompt.
+///
+/// Unless it is `Exact`, replies and short prompts look up sums of one byte, in a model of 67 million weights or more.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Prefill {
     /// `Int8` from the length on at which it is the faster, where the CPU allows it. That length follows from the
-    /// model alone, and is at most 64 tokens. Scoring is exact.
+    /// model and the kind of CPU, and is at most 64 tokens. Scoring is exact.
     #[default]
     Auto,
-    /// The multiplication-free kernel, with exactly the results of one token at a time.
+    /// Sums of 16 bits and no multiplication, for prompts and replies alike, with exactly the results of one token at
+    /// a time.
     Exact,
     /// Rounds activations to 8 bits and mostly multiplies, which is faster and a little less precise. It needs
-    /// AVX2, or NEON with `dotprod`, and the `permute` kernel. The head, and layers of more than 6 stages, stay exact.
+    /// AVX2, or NEON with `dotprod`, and the `permute` kernel. Layers of more than 6 stages stay exact, and the
+    /// head runs as it does for a reply.
     Int8,
 }
 
 impl LoadOptions {
-    pub(crate) fn cpu(&self) -> Result<Cpu> {
+    pub(crate) fn tuned(&self) -> Result<Tuned> {
         let cpu = Cpu::new(self.isa)?;
-        if self.prefill == Prefill::Int8
-            && (Multiplier::best(cpu).is_none() || self.kernel != Kernel::Permute)
-        {
+        if self.kernel == Kernel::Masked && self.tuning != Tuning::default() {
+            return Err(Error::InvalidArgument(
+                "the masked kernel has nothing to tune; leave one of the two out".into(),
+            ));
+        }
+        if self.prefill == Prefill::Exact && self.tuning.is_inexact() {
+            let problem = "exact prefill neither looks up nor multiplies bytes; tune only `words`, or leave prefill on auto";
+            return Err(Error::InvalidArgument(problem.into()));
+        }
+        let tuned = Tuned::new(cpu, self.tuning)?;
+        if self.prefill == Prefill::Int8 && (tuned.multiplier.is_none() || self.kernel != Kernel::Permute) {
             let lack = if cpu.isa() == Isa::Neon && self.kernel == Kernel::Permute {
                 " without dotprod"
             } else {
@@ -110,7 +123,7 @@ impl LoadOptions {
             );
             return Err(Error::InvalidArgument(problem));
         }
-        Ok(cpu)
+        Ok(tuned)
     }
 
     pub(crate) fn team(&self) -> Result<Team> {
@@ -124,20 +137,21 @@ impl LoadOptions {
     }
 
     /// Whether a layer of these `weights` runs on a kernel of `K`.
-    pub(crate) fn specialises<K: KernelSet>(&self, cpu: Cpu, weights: &PackedWeights) -> bool {
+    pub(crate) fn specialises<K: KernelSet>(&self, tuned: &Tuned, weights: &PackedWeights) -> Specialised {
         // On real planes, `masked` is plain Rust.
         let is_generated = self.kernel == Kernel::Permute || weights.layout.form == Form::Complex;
-        // Fully unrolled code for AVX2 outgrows the instruction cache. `masked` then takes 1.7 times as long, and one
-        // or two real planes, which use each instruction only a few times, take 5% longer. NEON's code is longer still.
-        let has_few_planes = weights.layout.form == Form::Real && weights.layout.stages <= 2;
-        let is_slower = (self.kernel == Kernel::Masked || has_few_planes)
-            && cpu.isa() != Isa::Avx512
-            && K::FULLY_UNROLLED;
-        is_generated
-            && !(is_slower && self.unroll == Unroll::Auto)
+        let may = is_generated
             && self.unroll != Unroll::Block
-            && cpu.isa() != Isa::Portable
-            && weights.is_served_by(K::SHAPES)
+            && tuned.cpu().isa() != Isa::Portable
+            && weights.is_served_by(K::SHAPES);
+        let [exact, bytes] = [Entries::Words, Entries::Bytes].map(|entries| {
+            let is_as_fast = match self.kernel {
+                Kernel::Permute => tuned.unrolls(entries, weights.layout),
+                Kernel::Masked => tuned.unrolls_masked(),
+            };
+            may && (is_as_fast || self.unroll == Unroll::Full || !K::FULLY_UNROLLED)
+        });
+        Specialised { exact, bytes }
     }
 
     /// The shapes that `K` would need for `layers` and lacks, or an error if it may lack none.

@@ -6,7 +6,7 @@ use super::{PackedMatrix, PlaneMatrix};
 use crate::error::{Error, Result};
 use crate::format::{InputTransform, PackedWeights};
 use crate::kernel::{Builtin, Covers, KernelSet, Shape};
-use crate::layer::{Arithmetic, Executor, Linear, Packed, Projection, Weights};
+use crate::layer::{Arithmetic, Executor, Input, Linear, Packed, Projection, Weights};
 use crate::model::{Draft, LoadOptions, Prefill};
 
 /// A packed matrix with a kernel, threads and scratch memory. Lengths are checked at run time.
@@ -24,6 +24,8 @@ use crate::model::{Draft, LoadOptions, Prefill};
 pub struct Layer<K = Builtin> {
     shape: Shape,
     specialised: bool,
+    /// For one vector, and for several.
+    alone: Arithmetic,
     batches: Arithmetic,
     projection: Projection,
     executor: Executor,
@@ -58,16 +60,21 @@ impl<K: KernelSet> Layer<K> {
             return Err(Error::InvalidArgument("a layer has no use for a draft model; leave it out".into()));
         }
         options.missing::<K>([&weights])?;
-        let executor = Executor::new(options.cpu()?, options.team()?);
+        let executor = Executor::new(options.tuned()?, options.team()?);
         executor.team.seat_caller()?;
         let shape = weights.shape;
-        let specialised = options.specialises::<K>(executor.cpu, &weights);
+        let specialised = options.specialises::<K>(&executor.tuned, &weights);
         let weights = Weights::Packed(Packed::new(weights, options.kernel, specialised, &executor.team)?);
         let layers = vec![Linear { weights, bias: None }];
         let projection =
-            Projection::new(layers, InputTransform::default(), executor.cpu, Some(&executor.team))?;
-        let batches = if options.prefill == Prefill::Int8 { Arithmetic::Int8 } else { Arithmetic::Exact };
-        Ok(Self { shape, specialised, batches, projection, executor, kernels: PhantomData })
+            Projection::new(layers, InputTransform::default(), &executor.tuned, Some(&executor.team))?;
+        let (alone, specialised) = if executor.tuned.insists_on_bytes() {
+            (Arithmetic::Bytes, specialised.bytes)
+        } else {
+            (Arithmetic::Exact, specialised.exact)
+        };
+        let batches = if options.prefill == Prefill::Int8 { Arithmetic::Int8 } else { alone };
+        Ok(Self { shape, specialised, alone, batches, projection, executor, kernels: PhantomData })
     }
 
     /// The shape of its matrix.
@@ -86,7 +93,8 @@ impl<K: KernelSet> Layer<K> {
         self.multiply_batch(x, y)
     }
 
-    /// The same for vectors that lie one after the other. They are exact unless [`Prefill::Int8`] was asked for.
+    /// The same for vectors that lie one after the other. They are exact unless [`Prefill::Int8`] was asked for,
+    /// or tables of bytes through [`Tuning`](crate::Tuning).
     pub fn multiply_batch(&mut self, x: &[f32], y: &mut [f32]) -> Result<()> {
         let count = x.len().div_ceil(self.shape.inputs);
         Error::check_length("the input", x.len(), count * self.shape.inputs)?;
@@ -96,8 +104,13 @@ impl<K: KernelSet> Layer<K> {
     }
 
     fn apply(&mut self, x: &[f32], y: &mut [f32]) {
-        let arithmetic = if x.len() > self.shape.inputs { self.batches } else { Arithmetic::Exact };
-        self.projection.all().apply::<K>(&mut self.executor, arithmetic, x, y);
+        let arithmetic = if x.len() > self.shape.inputs { self.batches } else { self.alone };
+        self.projection.all().apply::<K>(
+            &mut self.executor,
+            arithmetic,
+            Input::stored(x, self.shape.inputs),
+            y,
+        );
     }
 }
 

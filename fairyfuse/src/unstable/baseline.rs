@@ -20,14 +20,14 @@ impl DenseLayer {
             outputs: weights.len() / inputs,
             inputs,
         };
-        Ok(Self(dense, Executor::new(options.cpu()?, options.team()?)))
+        Ok(Self(dense, Executor::new(options.tuned()?, options.team()?)))
     }
 
     /// Sets `y` to the matrix times `x`.
     pub fn multiply(&mut self, x: &[f32], y: &mut [f32]) -> Result<()> {
         Error::check_length("the input", x.len(), self.0.inputs)?;
         Error::check_length("the output", y.len(), self.0.outputs)?;
-        self.0.multiply(&mut self.1, x, None, SharedRows::new(y, self.0.outputs));
+        self.0.multiply(self.1.cpu, &self.1.team, x, None, SharedRows::new(y, self.0.outputs));
         Ok(())
     }
 }

@@ -3,21 +3,26 @@
 
 #![forbid(unsafe_code)]
 
+mod back_ends;
 mod baseline;
 pub mod parsers;
+mod scaling;
 
 use std::time::Duration;
 
+pub use back_ends::{BackEnd, back_ends};
 pub use baseline::{DenseLayer, multiply_adds};
+pub use scaling::{empty_loop, rehearse};
 
 use crate::bench::Bench;
 pub use crate::convert::example_file;
 use crate::error::Result;
 pub use crate::layer::Operation;
 use crate::model::{LoadOptions, Model};
+pub use crate::os::RehearsedLoop;
 
 /// The time of `count` decoded tokens, by [`Operation`].
-pub fn decode_by_operation(bench: &mut Bench<'_>, count: usize) -> Result<[Duration; 8]> {
+pub fn decode_by_operation(bench: &mut Bench<'_>, count: usize) -> Result<[Duration; 7]> {
     bench.context.state.activations.scratch.stopwatch.totals = Some(Default::default());
     bench.decode(count)?;
     Ok(bench.context.state.activations.scratch.stopwatch.totals.take().unwrap_or_default())

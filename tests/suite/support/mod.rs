@@ -62,14 +62,46 @@ pub fn kernels_where(keep: impl Fn(&LoadOptions) -> bool) -> Vec<LoadOptions> {
     kept
 }
 
-/// Those that have an `int8` path. On NEON that needs `dotprod`.
-pub fn int8_kernels() -> Vec<LoadOptions> {
-    #[cfg(target_arch = "aarch64")]
-    if !std::arch::is_aarch64_feature_detected!("dotprod") {
-        skipped("the int8 path, which needs dotprod");
-        return Vec::new();
+/// Each way to look bytes up and to multiply them, on each instruction set, with this further `tuning`.
+fn back_ends(tuning: &str) -> Vec<LoadOptions> {
+    let only = std::env::var("FAIRYFUSE_TEST_ISA").ok();
+    let kept = fairyfuse::unstable::back_ends().into_iter().filter(|back_end| {
+        back_end.isa == Isa::Avx2 || only.as_ref().is_none_or(|only| *only == back_end.isa.to_string())
+    });
+    kept.map(|back_end| {
+        options(|options: &mut LoadOptions| {
+            options.isa = Some(back_end.isa);
+            options.tuning = format!("{},{tuning}", back_end.tuning).parse().unwrap();
+        })
+    })
+    .collect()
+}
+
+/// Those that look bytes up in any layer, however small.
+pub fn byte_kernels() -> Vec<LoadOptions> {
+    let mut all = back_ends("entries=bytes");
+    if all.is_empty() {
+        all =
+            kernels_where(|options| options.kernel == Kernel::Permute && options.isa != Some(Isa::Portable));
+        all.iter_mut().for_each(|options| options.tuning = "entries=bytes".parse().unwrap());
     }
-    kernels_where(|options| options.kernel == Kernel::Permute && options.isa != Some(Isa::Portable))
+    if all.is_empty() {
+        skipped("tables of bytes, which need vector kernels");
+    }
+    all
+}
+
+/// Those that multiply in every layer, if `int8` is asked for. On NEON that needs `dotprod`.
+pub fn int8_kernels() -> Vec<LoadOptions> {
+    let all = back_ends("int8-from=64");
+    if all.is_empty() {
+        assert!(
+            !cfg!(target_arch = "x86_64") || !should_have_vector_kernels(),
+            "no kernel was found to test"
+        );
+        skipped("the int8 path, which needs AVX2 or dotprod");
+    }
+    all
 }
 
 /// Found out without the library, so that a fault in its detection cannot turn tests off.

@@ -2,6 +2,7 @@
 //!
 //! The tables are AVX2's. A sum has two digits, and either digit of the 8 lookups in a quarter of a block adds up
 //! within a byte. A `tbl` on more registers would take more bits, but costs as much more on most CPUs.
+//! Entries of one byte take half the lookups, and are widened as they are added.
 //!
 //! The registers hold four *streams*, each of 16 rows and one part of the input. That is all of a real plane. A complex
 //! term takes two *sweeps*, each with 16 rows of `p` and of `q`, for both parts.
@@ -17,29 +18,39 @@
 //! | 31 | a mask of low nibbles |
 
 use fairyfuse_shapes::geometry::{Form, LINE, QUARTER_LINES};
-use fairyfuse_shapes::tables::{LOW_DIGIT_BITS, Tables};
+use fairyfuse_shapes::tables::{Entries, LOW_DIGIT_BITS, Tables};
 
 use super::VECTOR;
 use crate::assembly::pass::{Pass, Token};
 
 /// The first register of the block's totals.
 pub const TOTALS: usize = 8;
+/// How a widening instruction names the low half of a register, and the high one.
+const HALVES: [(&str, &str); 2] = [("", "8b"), ("2", "16b")];
 
 /// Once through the lines of a term.
 #[derive(Clone, Copy)]
 pub struct Sweep {
+    entries: Entries,
     pub pass: Pass,
     pub index: usize,
 }
 
 impl Sweep {
-    pub fn all(pass: Pass) -> impl Iterator<Item = Self> {
-        (0..pass.form.parts()).map(move |index| Self { pass, index })
+    pub fn all(entries: Entries, pass: Pass) -> impl Iterator<Item = Self> {
+        (0..pass.form.parts()).map(move |index| Self { entries, pass, index })
     }
 
     /// How many vectors of a line it takes.
     fn vectors(self) -> usize {
         4 / self.pass.form.parts()
+    }
+}
+
+pub fn tables(entries: Entries) -> Tables {
+    match entries {
+        Entries::Words => Tables::NIBBLE,
+        Entries::Bytes => Tables::NIBBLE_BYTES,
     }
 }
 
@@ -54,7 +65,7 @@ pub fn accumulate(text: &mut String, sweep: Sweep) {
     }
     for quarter in 0..pass.quarters {
         // A pair of loads reaches only 1 KB, so `x16` and `x17` point at the quarter's tables and kept indices.
-        let tables = Tables::NIBBLE.offset(pass.form, 2 * QUARTER_LINES * quarter, 0);
+        let tables = tables(sweep.entries).offset(pass.form, 2 * QUARTER_LINES * quarter, 0);
         emit!(text, "add x16, x1, #{tables}");
         if pass.token != Token::Only {
             let kept = 2 * QUARTER_LINES * quarter * Tables::NIBBLE.index_bytes;
@@ -65,13 +76,18 @@ pub fn accumulate(text: &mut String, sweep: Sweep) {
                 load_line(text, sweep, quarter * QUARTER_LINES + lookup / 2);
             }
             load_indices(text, sweep, lookup);
-            look_up(text, sweep, lookup);
+            match sweep.entries {
+                Entries::Words => look_up(text, sweep, lookup),
+                Entries::Bytes => look_up_bytes(text, sweep, lookup, quarter + lookup == 0),
+            }
         }
-        widen(text, quarter);
+        if sweep.entries == Entries::Words {
+            widen(text, quarter);
+        }
     }
 }
 
-fn load_line(text: &mut String, Sweep { pass, index }: Sweep, line: usize) {
+fn load_line(text: &mut String, Sweep { pass, index, .. }: Sweep, line: usize) {
     let at = pass.line(0, line);
     if index == 0 && pass.token == Token::Only {
         emit!(text, "prfm pldl2keep, [x15, #{at}]");
@@ -137,12 +153,38 @@ fn look_up(text: &mut String, sweep: Sweep, lookup: usize) {
     }
 }
 
+/// Adds the bytes that the indices select to the block's totals, which the `first` lookup starts.
+fn look_up_bytes(text: &mut String, sweep: Sweep, lookup: usize, first: bool) {
+    let parts = sweep.pass.form.parts();
+    for part in 0..parts {
+        let table = 24 + part;
+        let at = (lookup * parts + part) * Tables::NIBBLE_BYTES.table_bytes;
+        emit!(text, "ldr q{table}, [x16, #{at}]");
+    }
+    for stream in 0..4 {
+        let picked = 26 + stream;
+        let table = 24 + stream / sweep.vectors();
+        let indices = 20 + stream % sweep.vectors();
+        emit!(text, "tbl v{picked}.16b, {{v{table}.16b}}, v{indices}.16b");
+    }
+    for (stream, picked) in (26..30).enumerate() {
+        for (half, (suffix, lanes)) in HALVES.into_iter().enumerate() {
+            let total = TOTALS + 2 * stream + half;
+            if first {
+                emit!(text, "uxtl{suffix} v{total}.8h, v{picked}.{lanes}");
+            } else {
+                emit!(text, "uaddw{suffix} v{total}.8h, v{total}.8h, v{picked}.{lanes}");
+            }
+        }
+    }
+}
+
 /// Adds both digits of a quarter's totals to the block's.
 fn widen(text: &mut String, quarter: usize) {
     for stream in 0..4 {
         let low = 2 * stream;
         let high = low + 1;
-        for (half, (suffix, lanes)) in [("", "8b"), ("2", "16b")].into_iter().enumerate() {
+        for (half, (suffix, lanes)) in HALVES.into_iter().enumerate() {
             let total = TOTALS + 2 * stream + half;
             let shifted = if quarter == 0 { total } else { 26 + total % 4 };
             emit!(

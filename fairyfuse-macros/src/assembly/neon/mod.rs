@@ -8,7 +8,9 @@ mod permute;
 mod scale;
 
 use fairyfuse_shapes::geometry::Form;
+use fairyfuse_shapes::tables::Entries;
 
+use self::permute::Layer;
 use super::{Routine, Size, Unroll};
 
 /// Bytes of a register.
@@ -48,16 +50,20 @@ const BATCH_OPERANDS: &[(&str, &str)] = &[
     ("x20", "prefetch"),
 ];
 
-pub fn permute(form: Form, size: Option<Size>, unroll: Unroll) -> Routine {
-    in_frame(|text| permute::routine(text, form, size, unroll))
+pub fn permute(entries: Entries, form: Form, size: Option<Size>, unroll: Unroll) -> Routine {
+    in_frame(|text| permute::routine(text, Layer { entries, form }, size, unroll))
 }
 
 pub fn masked(size: Option<Size>, unroll: Unroll) -> Routine {
     in_frame(|text| masked::routine(text, size, unroll))
 }
 
-pub fn batch(form: Form) -> Routine {
-    Routine { operands: BATCH_OPERANDS, clobbers: &["x21"], ..in_frame(|text| permute::batch(text, form)) }
+pub fn batch(entries: Entries, form: Form) -> Routine {
+    Routine {
+        operands: BATCH_OPERANDS,
+        clobbers: &["x21"],
+        ..in_frame(|text| permute::batch(text, Layer { entries, form }))
+    }
 }
 
 fn in_frame(write: impl FnOnce(&mut String)) -> Routine {

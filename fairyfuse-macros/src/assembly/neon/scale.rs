@@ -108,7 +108,7 @@ pub fn real(text: &mut String, pass: Pass) {
 }
 
 /// Turns the totals of planes `p` and `q` into those of the two axes.
-pub fn complex(text: &mut String, Sweep { pass, index }: Sweep) {
+pub fn complex(text: &mut String, Sweep { pass, index, .. }: Sweep) {
     // Registers 0 to 3 are the sweep's rows of `y_re`, and 4 to 7 those of `y_im`.
     let sums = || (0..8).map(|register| (register, VECTOR * (2 * register + index)));
     load_orders(text);

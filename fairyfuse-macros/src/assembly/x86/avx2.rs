@@ -24,15 +24,20 @@ const VECTOR: usize = 32;
 pub const VPSHUFB: Lookup = Lookup {
     tables: Tables::NIBBLE,
     complex_terms: 1,
+    pairs_planes: false,
     constants,
     accumulate,
-    scale_complex,
-    scale_real,
+    scale_complex: |text, pass| scale_complex(text, pass, widen),
+    scale_real: |text, pass| scale_real(text, pass, widen),
     stack_unit,
     stack_scales,
 };
 
-fn constants(text: &mut String) {
+/// Puts the 16-bit totals of one `part` and `half` into a register and the next: those of each lane's low byte, and
+/// those of its high one. It may change register 12.
+pub type Totals = fn(text: &mut String, pass: Pass, part: usize, half: usize, register: usize);
+
+pub fn constants(text: &mut String) {
     emit!(text, "mov eax, 0x0F0F0F0F", "vmovd xmm15, eax", "vpbroadcastd ymm15, xmm15");
 }
 
@@ -112,14 +117,14 @@ fn look_up(text: &mut String, pass: Pass, lookup: usize, indices: usize, first: 
 }
 
 /// Turns the totals of planes `p` and `q` into those of the two axes, and adds them, scaled, to the sums.
-fn scale_complex(text: &mut String, pass: Pass) {
+pub fn scale_complex(text: &mut String, pass: Pass, totals: Totals) {
     for vector in 0..8 {
         let at = 32 * vector;
         emit!(text, "vmovups ymm{vector}, [rax + {at}]");
     }
     for part in 0..2 {
-        widen(text, pass, 4 * part, 8);
-        widen(text, pass, 4 * part + 1, 10);
+        totals(text, pass, part, 0, 8);
+        totals(text, pass, part, 1, 10);
         let unit = pass.unit(part);
         let total = pass.total(part);
         emit!(text, "vpbroadcastd ymm13, dword ptr [rsi + {total}]");
@@ -164,7 +169,7 @@ fn scale_complex(text: &mut String, pass: Pass) {
     }
 }
 
-fn stack_unit(text: &mut String, pass: Pass) {
+pub fn stack_unit(text: &mut String, pass: Pass) {
     let unit = pass.unit(0);
     emit!(text, "vbroadcastss ymm12, dword ptr [rsi + {unit}]");
     for vector in 0..8 {
@@ -173,7 +178,7 @@ fn stack_unit(text: &mut String, pass: Pass) {
     }
 }
 
-fn stack_scales(text: &mut String, pass: Pass) {
+pub fn stack_scales(text: &mut String, pass: Pass) {
     let unit = pass.unit(0);
     emit!(text, "vbroadcastss ymm12, dword ptr [rsi + {unit}]");
     for vector in 0..8 {
@@ -189,7 +194,7 @@ fn stack_scales(text: &mut String, pass: Pass) {
 }
 
 /// Turns each total `P` into the plane's signed sum `2 P - T`, and adds that, scaled, to the sums.
-fn scale_real(text: &mut String, pass: Pass) {
+pub fn scale_real(text: &mut String, pass: Pass, totals: Totals) {
     let total = pass.total(0);
     emit!(
         text,
@@ -198,7 +203,7 @@ fn scale_real(text: &mut String, pass: Pass) {
         "vpxor xmm7, xmm7, xmm7",
     );
     for half in 0..2 {
-        widen(text, pass, half, 8);
+        totals(text, pass, 0, half, 8);
         for byte in 0..2 {
             let words = 8 + byte;
             emit!(
@@ -227,8 +232,9 @@ fn scale_real(text: &mut String, pass: Pass) {
 
 /// Adds up both digits of every quarter: the low byte of each lane in register `low`, the high byte in
 /// the next. Whole lanes are added as they are, and the high bytes' share is taken out at the end.
-fn widen(text: &mut String, pass: Pass, total: usize, low: usize) {
+fn widen(text: &mut String, pass: Pass, part: usize, half: usize, low: usize) {
     let high = low + 1;
+    let total = 4 * part + half;
     for total in [total + 2, total] {
         for quarter in 0..pass.quarters {
             let at = spilled(pass, quarter, total);

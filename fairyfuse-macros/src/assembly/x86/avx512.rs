@@ -1,4 +1,4 @@
-//! What both lookups of AVX-512 share: the scaling of their totals.
+//! What the lookups of AVX-512 share: the scaling of their totals.
 //!
 //! | Registers | Hold |
 //! | --- | --- |
@@ -23,11 +23,7 @@ pub fn constants(text: &mut String) {
 
 /// Turns the totals of planes `p` and `q` into those of the two axes, and adds them, scaled, to the sums.
 pub fn scale_complex(text: &mut String, pass: Pass) {
-    for vector in 0..4 {
-        let register = 16 + vector;
-        let at = 64 * vector;
-        emit!(text, "vmovups zmm{register}, [rax + {at}]");
-    }
+    load_sums(text);
     for word in 0..4 {
         let register = 20 + word;
         let at = pass.header + 4 * word;
@@ -63,11 +59,7 @@ pub fn scale_complex(text: &mut String, pass: Pass) {
             );
         }
     }
-    for vector in 0..4 {
-        let register = 16 + vector;
-        let at = 64 * vector;
-        emit!(text, "vmovups [rax + {at}], zmm{register}");
-    }
+    store_sums(text);
 }
 
 pub fn stack_unit(text: &mut String, pass: Pass) {
@@ -97,28 +89,46 @@ pub fn stack_scales(text: &mut String, pass: Pass) {
 /// Turns each total `P` into the plane's signed sum `2 P - T`, and adds that, scaled, to the sums.
 pub fn scale_real(text: &mut String, pass: Pass) {
     let total = pass.total(0);
-    emit!(text, "vpbroadcastd zmm20, dword ptr [rsi + {total}]", "vbroadcastss zmm21, dword ptr [rbx]");
-    for byte in 0..2 {
-        emit!(
-            text,
-            "vpaddw zmm{byte}, zmm{byte}, zmm{byte}",
-            "vpsubw zmm{byte}, zmm{byte}, zmm20",
-            "vpslld zmm26, zmm{byte}, 16",
-            "vpandd zmm27, zmm{byte}, zmm31",
-        );
-        for word in 0..2 {
-            // Byte `b` of each four in the line belongs to the `b`-th sixteen rows.
-            let sums = VECTOR * (2 * word + byte);
-            let scales = STACKED_SCALES + sums;
-            let signed = 26 + word;
+    emit!(text, "vpbroadcastd zmm20, dword ptr [rsi + {total}]");
+    load_sums(text);
+    for term in 0..pass.terms {
+        let span = pass.factors(term);
+        emit!(text, "vbroadcastss zmm21, dword ptr [rbx + {span}]");
+        for byte in 0..2 {
+            let words = 4 * term + byte;
             emit!(
                 text,
-                "vcvtdq2ps zmm{signed}, zmm{signed}",
-                "vmulps zmm{signed}, zmm{signed}, zmm21",
-                "vmovups zmm28, [rax + {sums}]",
-                "vfmadd231ps zmm28, zmm{signed}, [rsp + {scales}]",
-                "vmovups [rax + {sums}], zmm28",
+                "vpaddw zmm{words}, zmm{words}, zmm{words}",
+                "vpsubw zmm{words}, zmm{words}, zmm20",
+                "vpslld zmm26, zmm{words}, 16",
+                "vpandd zmm27, zmm{words}, zmm31",
             );
+            for word in 0..2 {
+                // Byte `b` of each four in the line belongs to the `b`-th sixteen rows.
+                let sixteen = 2 * word + byte;
+                let sums = 16 + sixteen;
+                let scales = STACKED_SCALES + VECTOR * sixteen;
+                let signed = 26 + word;
+                emit!(
+                    text,
+                    "vcvtdq2ps zmm{signed}, zmm{signed}",
+                    "vmulps zmm{signed}, zmm{signed}, zmm21",
+                    "vfmadd231ps zmm{sums}, zmm{signed}, [rsp + {scales}]",
+                );
+            }
         }
+    }
+    store_sums(text);
+}
+
+fn load_sums(text: &mut String) {
+    for (register, at) in (16..20).zip((0..).step_by(VECTOR)) {
+        emit!(text, "vmovups zmm{register}, [rax + {at}]");
+    }
+}
+
+fn store_sums(text: &mut String) {
+    for (register, at) in (16..20).zip((0..).step_by(VECTOR)) {
+        emit!(text, "vmovups [rax + {at}], zmm{register}");
     }
 }

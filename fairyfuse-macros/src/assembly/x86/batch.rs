@@ -61,9 +61,9 @@ fn tiles(text: &mut String, lookup: &Lookup, first: Pass) {
         "mov rsi, r10",
     );
     token(text, lookup, first);
-    emit!(text, "3:", "mov rdi, [rsp + {STACKED_CODES}]");
+    emit!(text, "cmp rsi, r12", "je 22f", "3:", "mov rdi, [rsp + {STACKED_CODES}]");
     token(text, lookup, Pass { token: Token::Later, ..first });
-    emit!(text, "cmp rsi, r12", "jne 3b", "cmp rax, rcx", "jne 2b");
+    emit!(text, "cmp rsi, r12", "jne 3b", "22:", "cmp rax, rcx", "jne 2b");
 }
 
 fn token(text: &mut String, lookup: &Lookup, pass: Pass) {
@@ -74,16 +74,23 @@ fn token(text: &mut String, lookup: &Lookup, pass: Pass) {
         (lookup.stack_unit)(text, pass);
         emit!(text, "6:");
     }
-    emit!(text, "mov rbx, r8", "mov r14, r9", "mov r15, r13", "4:");
+    emit!(text, "mov rbx, r8", "mov r14, r9", "mov r15, r13");
+    if pass.form == Form::Real && lookup.pairs_planes {
+        emit!(text, "shr r15, 1", "jz 7f");
+        passes(text, lookup, Pass { terms: 2, ..pass }, 1);
+        emit!(text, "7:", "test r13, 1", "jz 7f");
+        lookup.pass(text, pass);
+        emit!(text, "7:");
+    } else {
+        passes(text, lookup, pass, pass.terms);
+    }
+    emit!(text, "add rsi, [rsp + {STACKED_STRIDE}]", "add rax, {SUMS_BYTES}");
+}
+
+/// Repeats `pass`, and each time takes `step` off the count, until that is zero.
+fn passes(text: &mut String, lookup: &Lookup, pass: Pass, step: usize) {
+    let indices = lookup.tables.kept_bytes(pass.terms);
+    emit!(text, "4:");
     lookup.pass(text, pass);
-    let terms = pass.terms;
-    let indices = lookup.tables.kept_bytes(terms);
-    emit!(
-        text,
-        "add r14, {indices}",
-        "sub r15, {terms}",
-        "jnz 4b",
-        "add rsi, [rsp + {STACKED_STRIDE}]",
-        "add rax, {SUMS_BYTES}",
-    );
+    emit!(text, "add r14, {indices}", "sub r15, {step}", "jnz 4b");
 }

@@ -3,6 +3,7 @@
 mod avx2;
 mod avx512;
 mod batch;
+pub mod bytes;
 mod masked;
 mod permute;
 mod vpermb;
@@ -12,7 +13,7 @@ use fairyfuse_shapes::geometry::Form;
 
 pub use self::avx2::VPSHUFB;
 pub use self::masked::Isa;
-use self::permute::Lookup;
+pub use self::permute::Lookup;
 pub use self::vpermb::VPERMB;
 pub use self::vpermi2w::VPERMI2W;
 use super::{Routine, Size, Unroll};

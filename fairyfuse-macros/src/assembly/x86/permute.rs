@@ -20,15 +20,17 @@ pub const STACKED_SCALE_BYTES: usize = STACKED_OPERANDS;
 /// What one way of looking sums up contributes.
 pub struct Lookup {
     pub tables: Tables,
-    /// The most complex terms that a pass can take. Real planes go one at a time.
+    /// The most complex terms that a pass can take.
     pub complex_terms: usize,
+    /// Whether a batch takes real planes in pairs, which share the loads of their tables.
+    pub pairs_planes: bool,
     /// Loads the registers that never change.
     pub constants: fn(&mut String),
     /// Looks up and adds, into integer totals.
     pub accumulate: fn(&mut String, Pass),
     /// Adds the totals of complex terms, scaled, to the tile's sums.
     pub scale_complex: fn(&mut String, Pass),
-    /// The same for the totals of a real plane.
+    /// The same for the totals of real planes.
     pub scale_real: fn(&mut String, Pass),
     /// Fills [`STACKED_SCALES`] with the unit alone.
     pub stack_unit: fn(&mut String, Pass),

@@ -25,6 +25,7 @@ const LINE: usize = 24;
 pub const VPERMB: Lookup = Lookup {
     tables: Tables::WIDE_DIGITS,
     complex_terms: 1,
+    pairs_planes: false,
     constants,
     accumulate,
     scale_complex,

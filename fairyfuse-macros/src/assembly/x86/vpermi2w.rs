@@ -20,6 +20,7 @@ use crate::assembly::pass::{Pass, Token};
 pub const VPERMI2W: Lookup = Lookup {
     tables: Tables::WIDE,
     complex_terms: 4,
+    pairs_planes: false,
     constants,
     accumulate,
     scale_complex,

@@ -1,5 +1,5 @@
 //! The `int8` path for instructions that add products of bytes straight into 32 bits, in registers that hold 16 rows
-//! of a few tokens: AVX-VNNI, and NEON's `sdot` and `smmla`. It gives the bits that AVX-512 VNNI gives.
+//! of a few tokens: AVX-VNNI, and NEON's `sdot` and `smmla`. On real planes it gives the bits that AVX-512 gives.
 
 use bytemuck::{Pod, Zeroable};
 
@@ -72,6 +72,8 @@ macro_rules! in_groups {
         }
     };
 }
+#[cfg(x86)]
+pub(in crate::kernel) use in_groups;
 
 pub(in crate::kernel) fn real<D: Dot>(dot: D, heights: &Heights, work: Work<'_, real::InputBlock>) {
     let mut panel = RealPanel::zeroed();

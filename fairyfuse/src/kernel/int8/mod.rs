@@ -2,23 +2,20 @@
 //!
 //! A batch is bound by arithmetic, not by memory. So each block of a tile is expanded once into a
 //! *panel* of real 8-bit weights, and every token of the batch, rounded to 8 bits, is multiplied by it.
-//! On AVX2, binary and ternary weights have a faster way, in `lookup`.
 
 pub(super) mod complex;
 pub(super) mod dot;
-#[cfg(x86)]
-pub(super) mod lookup;
 mod multiplier;
+mod peak;
 pub(super) mod real;
 
+use std::marker::PhantomData;
 use std::ops::Range;
 
 pub(crate) use self::multiplier::Multiplier;
-use super::Cpu;
-use super::layout::{Codes, Form, LINE, Layout, Parts, Piece, Sums};
+use super::layout::{Codes, Form, LINE, Parts, Piece, Sums};
 use super::simd::prefetch;
-#[cfg(x86)]
-use super::x86::{self, Avx2};
+use super::{Cpu, Prepared};
 
 /// The most tiles that should be multiplied together. Their sums for a batch stay in the second cache.
 pub(crate) const TILES: usize = 4;
@@ -31,28 +28,18 @@ pub(crate) enum Rounding {
     Real {
         reach: i16,
     },
-    #[cfg(x86)]
-    Lookup,
 }
 
 /// A layer's factors as small integers, with the proof that the CPU can multiply by them.
 pub(crate) enum Integers {
     Complex(Multiplier, complex::IntegerScales),
     Real(Multiplier, real::Heights),
-    /// Its planes all have one span.
-    #[cfg(x86)]
-    Lookup(Avx2),
 }
 
 /// A way of the `int8` path, with the integers of each layer that takes it.
 pub(crate) type Way = (Rounding, Vec<Integers>);
 
 impl Rounding {
-    /// The fastest way that suits all of `layers`, if any does.
-    pub fn choose(cpu: Cpu, layers: &[Codes<'_>]) -> Option<Way> {
-        Self::ways(Multiplier::best(cpu)?, layers).into_iter().next()
-    }
-
     /// Every way of `multiplier` that suits all of `layers`, the fastest first.
     pub fn ways(multiplier: Multiplier, layers: &[Codes<'_>]) -> Vec<Way> {
         if layers.first().is_some_and(|layer| layer.layout.form == Form::Complex) {
@@ -77,10 +64,6 @@ impl Rounding {
         let heights: Vec<_> =
             layers.iter().map(|layer| real::Heights::new(layer.factors)).collect::<Option<_>>()?;
         let reach = heights.iter().map(real::Heights::reach).max()?;
-        #[cfg(x86)]
-        if let Some(avx2) = multiplier.for_lookups().filter(|_| layers.iter().all(lookup::suits)) {
-            return Some((Self::Lookup, layers.iter().map(|_| Integers::Lookup(avx2)).collect()));
-        }
         let integers = heights.into_iter().map(|heights| Integers::Real(multiplier, heights));
         Some((Self::Real { reach }, integers.collect()))
     }
@@ -89,8 +72,6 @@ impl Rounding {
         match self {
             Self::Complex(complex::Mode::Wide) => "int8, wide",
             Self::Complex(_) | Self::Real { .. } => "int8",
-            #[cfg(x86)]
-            Self::Lookup => "int8, lookups",
         }
     }
 
@@ -99,8 +80,6 @@ impl Rounding {
         match self {
             Self::Complex(_) => size_of::<complex::InputBlock>(),
             Self::Real { .. } => size_of::<real::InputBlock>(),
-            #[cfg(x86)]
-            Self::Lookup => size_of::<lookup::InputBlock>(),
         }
     }
 
@@ -109,36 +88,17 @@ impl Rounding {
         match self {
             Self::Complex(mode) => complex::round_block(cpu, mode, parts, bytemuck::from_bytes_mut(out)),
             Self::Real { reach } => real::round_block(cpu, reach, parts[0], bytemuck::from_bytes_mut(out)),
-            #[cfg(x86)]
-            Self::Lookup => lookup::round_block(cpu, parts[0], bytemuck::from_bytes_mut(out)),
         }
     }
 }
 
-impl Integers {
-    /// About how many cycles they save against the exact path, for so many `tokens` and `expansions` of a layer.
-    pub fn saving(&self, layout: Layout, tokens: usize, expansions: usize) -> i64 {
-        // A complex stage is looked up twice, and two of them expand like four planes.
-        let planes = layout.terms();
-        // Cycles for 64 by 128 real weights, as measured on AVX2.
-        let exact = 110 * planes;
-        let (expansion, token) = match self {
-            #[cfg(x86)]
-            Self::Lookup(_) => (100 * planes, 20 + 65 * planes),
-            Self::Real(..) | Self::Complex(..) => (600 * planes.div_ceil(4), 190),
-        };
-        let pieces = layout.tiles * layout.blocks() * layout.form.parts();
-        pieces as i64 * ((tokens * exact) as i64 - (tokens * token + expansions * expansion) as i64)
-    }
-}
-
-/// Sets `sums` to the products of `tiles` and each token, with all tokens of a tile together. `input` holds the
-/// tokens' first blocks, then their second ones, and so on, rounded in the way that came with `integers`.
+/// Sets `sums` to the products of `tiles` and each token, with all tokens of a tile together. `input` must be rounded
+/// in the way that came with `integers`.
 pub(crate) fn multiply(
     codes: Codes<'_>,
     integers: &Integers,
     tiles: Range<usize>,
-    input: &[u8],
+    input: Prepared<'_>,
     sums: &mut [Sums],
 ) {
     sums.fill([0.0; _]);
@@ -152,25 +112,22 @@ pub(crate) fn multiply(
             assert_eq!(heights.planes, codes.layout.terms());
             multiplier.real(heights, Work::new(codes, tiles, input, sums));
         }
-        #[cfg(x86)]
-        Integers::Lookup(avx2) => {
-            assert!(lookup::suits(&codes));
-            x86::int8::look_up(*avx2, Work::new(codes, tiles, input, sums));
-        }
     }
 }
 
 /// The arguments of [`multiply`], for inputs whose blocks are of type `T`.
 pub(super) struct Work<'a, T> {
     pub codes: Codes<'a>,
-    tiles: Range<usize>,
-    input: &'a [T],
-    sums: &'a mut [Sums],
+    pub tiles: Range<usize>,
+    pub input: Prepared<'a>,
+    pub sums: &'a mut [Sums],
+    block: PhantomData<T>,
 }
 
-impl<'a, T: bytemuck::Pod> Work<'a, T> {
-    pub fn new(codes: Codes<'a>, tiles: Range<usize>, input: &'a [u8], sums: &'a mut [Sums]) -> Self {
-        Self { codes, tiles, input: bytemuck::cast_slice(input), sums }
+impl<'a, T> Work<'a, T> {
+    pub fn new(codes: Codes<'a>, tiles: Range<usize>, input: Prepared<'a>, sums: &'a mut [Sums]) -> Self {
+        assert!(input.block_bytes() == size_of::<T>() && sums.len() == tiles.len() * input.tokens());
+        Self { codes, tiles, input, sums, block: PhantomData }
     }
 }
 
@@ -183,7 +140,7 @@ pub(super) struct Visit<'a, 'w, T> {
 }
 
 /// The weights of the next visit that have yet to be prefetched. Asked for all at once, they would stall the CPU.
-pub(super) struct Ahead<'a>(&'a [u8]);
+pub(super) struct Ahead<'a>(pub &'a [u8]);
 
 impl Ahead<'_> {
     #[inline(always)]
@@ -197,14 +154,14 @@ impl Ahead<'_> {
 
 /// Goes through `tiles` for one block after the other, so that a block's input stays near while it is needed.
 #[inline(always)]
-pub(super) fn visits<T>(work: Work<'_, T>, mut visit: impl FnMut(Visit<'_, '_, T>)) {
-    let Work { codes, tiles, input, sums } = work;
+pub(super) fn visits<T: bytemuck::Pod>(work: Work<'_, T>, mut visit: impl FnMut(Visit<'_, '_, T>)) {
+    let Work { codes, tiles, input, sums, .. } = work;
     let layout = codes.layout;
-    let tokens = sums.len() / tiles.len();
-    assert!(sums.len() == tiles.len() * tokens && input.len() == layout.blocks() * tokens);
-    for (block, input) in input.chunks_exact(tokens).enumerate() {
-        for (tile, sums) in tiles.clone().zip(sums.chunks_exact_mut(tokens)) {
-            let mut ahead = Ahead(&codes.bytes[layout.next_piece(&tiles, tile, block)]);
+    for block in 0..layout.blocks() {
+        let input: &[T] = bytemuck::cast_slice(input.block(block));
+        for (tile, sums) in tiles.clone().zip(sums.chunks_exact_mut(input.len())) {
+            let (next_tile, next_block) = layout.next_place(&tiles, (tile, block));
+            let mut ahead = Ahead(&codes.bytes[layout.piece(next_tile, next_block)]);
             visit(Visit { piece: codes.piece(tile, block), ahead: &mut ahead, input, sums });
             ahead.fetch(ahead.0.len() / LINE);
         }

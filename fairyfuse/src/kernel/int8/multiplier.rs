@@ -7,13 +7,15 @@ use crate::kernel::Cpu;
 #[cfg(neon)]
 use crate::kernel::neon::{Sdot, Smmla};
 #[cfg(x86)]
-use crate::kernel::x86::{self, Avx2, AvxVnni, Vnni};
+use crate::kernel::x86::{self, Avx2, Avx512, AvxVnni, Vnni};
 
 /// Proof that such instructions are present. Portable code has none, so no layer there can take the `int8` path.
 #[derive(Clone, Copy)]
 pub(crate) enum Multiplier {
     #[cfg(x86)]
     Vnni(Vnni),
+    #[cfg(x86)]
+    Avx512(Avx512),
     #[cfg(x86)]
     AvxVnni(AvxVnni),
     #[cfg(x86)]
@@ -29,9 +31,7 @@ impl Multiplier {
     pub fn available(cpu: Cpu) -> Vec<Self> {
         let detected: Vec<Result<Self, Vec<&str>>> = match cpu {
             #[cfg(x86)]
-            Cpu::Avx512Vbmi(avx512, _) | Cpu::Avx512(avx512) => {
-                vec![Vnni::detect().map(Self::Vnni), Ok(Self::Avx2(avx512.into()))]
-            }
+            Cpu::Avx512(avx512) => vec![Vnni::detect().map(Self::Vnni), Ok(Self::Avx512(avx512))],
             #[cfg(x86)]
             Cpu::Avx2(avx2) => vec![AvxVnni::detect().map(Self::AvxVnni), Ok(Self::Avx2(avx2))],
             #[cfg(neon)]
@@ -41,14 +41,12 @@ impl Multiplier {
         detected.into_iter().flatten().collect()
     }
 
-    pub fn best(cpu: Cpu) -> Option<Self> {
-        Self::available(cpu).first().copied()
-    }
-
     pub fn name(self) -> &'static str {
         match self {
             #[cfg(x86)]
             Self::Vnni(_) => "avx512 vnni",
+            #[cfg(x86)]
+            Self::Avx512(_) => "avx512",
             #[cfg(x86)]
             Self::AvxVnni(_) => "avx vnni",
             #[cfg(x86)]
@@ -60,32 +58,39 @@ impl Multiplier {
         }
     }
 
+    pub fn instruction(self) -> &'static str {
+        match self {
+            #[cfg(x86)]
+            Self::Vnni(_) | Self::AvxVnni(_) => "vpdpbusd",
+            #[cfg(x86)]
+            Self::Avx512(_) | Self::Avx2(_) => "vpmaddubsw",
+            #[cfg(neon)]
+            Self::Smmla(_) => "smmla",
+            #[cfg(neon)]
+            Self::Sdot(_) => "sdot",
+        }
+    }
+
     /// How it can add up the products of complex stages, the fastest way first.
     pub(super) fn modes(self) -> &'static [Mode] {
         match self {
             #[cfg(x86)]
-            Self::Vnni(_) | Self::AvxVnni(_) => &[Mode::Vnni],
+            Self::Vnni(_) => &[Mode::Pooled],
             #[cfg(x86)]
-            Self::Avx2(_) => &[Mode::Narrow, Mode::Wide],
+            Self::AvxVnni(_) => &[Mode::Vnni],
+            #[cfg(x86)]
+            Self::Avx512(_) | Self::Avx2(_) => &[Mode::Narrow, Mode::Wide],
             #[cfg(neon)]
             Self::Smmla(_) | Self::Sdot(_) => &[Mode::Signed],
-        }
-    }
-
-    /// The token for looking binary and ternary weights up. VNNI in 512 bits leaves lookups nothing to gain.
-    #[cfg(x86)]
-    pub(super) fn for_lookups(self) -> Option<Avx2> {
-        match self {
-            Self::Vnni(_) => None,
-            Self::AvxVnni(vnni) => Some(vnni.into()),
-            Self::Avx2(avx2) => Some(avx2),
         }
     }
 
     pub(super) fn real(self, heights: &Heights, work: Work<'_, real::InputBlock>) {
         match self {
             #[cfg(x86)]
-            Self::Vnni(vnni) => x86::int8::real_on_vnni(vnni, heights, work),
+            Self::Vnni(vnni) => x86::int8::avx512::real_on_vnni(vnni, heights, work),
+            #[cfg(x86)]
+            Self::Avx512(avx512) => x86::int8::avx512::real(avx512, heights, work),
             #[cfg(x86)]
             Self::AvxVnni(vnni) => dot::real(vnni, heights, work),
             #[cfg(x86)]
@@ -102,7 +107,9 @@ impl Multiplier {
         assert!(self.modes().contains(&scales.mode));
         match self {
             #[cfg(x86)]
-            Self::Vnni(vnni) => x86::int8::complex_on_vnni(vnni, scales, work),
+            Self::Vnni(vnni) => x86::int8::avx512::complex_on_vnni(vnni, scales, work),
+            #[cfg(x86)]
+            Self::Avx512(avx512) => x86::int8::avx512::complex(avx512, scales, work),
             #[cfg(x86)]
             Self::AvxVnni(vnni) => dot::complex(vnni, scales, work),
             #[cfg(x86)]

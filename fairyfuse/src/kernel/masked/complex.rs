@@ -6,7 +6,7 @@
 use std::array::from_fn;
 
 use crate::kernel::layout::{COMPLEX_ROWS, Codes, Layout, Parts, Sums};
-use crate::kernel::{Call, Cpu, KernelSet, any_shape};
+use crate::kernel::{Backend, Call, Cpu, KernelSet, any_shape};
 
 const CHUNK: usize = 16;
 const PREFETCH: usize = 2048;
@@ -82,7 +82,9 @@ pub(super) fn multiply<K: KernelSet>(
         stages: layout.stages,
         scale_bytes: 0,
     };
-    let Some(backend) = cpu.backend() else { return portable(Codes { bytes: run, ..words }, input, sums) };
+    let Some(backend) = Backend::plainest(cpu) else {
+        return portable(Codes { bytes: run, ..words }, input, sums);
+    };
     // SAFETY: `cpu` proves its back end, and every buffer of `call` was checked above.
     unsafe {
         if !(words.specialised && K::masked(backend, &call)) {

@@ -5,9 +5,9 @@ use std::ops::Range;
 
 use fairyfuse_shapes::geometry::QUARTER_LINES;
 
-use super::{block_bytes, prefetch_distance, token_bytes};
+use super::prefetch_distance;
 use crate::kernel::layout::{Codes, Form, Sums};
-use crate::kernel::{Cpu, any_shape};
+use crate::kernel::{Backend, Prepared, any_shape};
 use crate::os::Aligned;
 
 /// The arguments of a generated routine, which works on one block of a run of tiles.
@@ -18,7 +18,7 @@ pub(crate) struct BatchCall {
     pub tables: *const u8,
     /// Bytes from there to the next token's.
     pub tables_stride: usize,
-    /// Where those of one more token would be. There are at least two tokens.
+    /// Where those of one more token would be.
     pub tables_end: *const u8,
     /// For each tile, the sums of each token.
     pub sums: *mut Sums,
@@ -37,57 +37,48 @@ pub(crate) struct BatchCall {
     pub scale_bytes: usize,
 }
 
-/// Whether `cpu` can run [`multiply_batch`].
-pub(crate) fn has_batches(cpu: Cpu) -> bool {
-    cpu.backend().is_some()
-}
-
-/// Sets `sums` to the products of `tiles`, which must lie in one group, and two or more tokens' `tables`.
-/// All tokens of a tile lie together.
-pub(crate) fn multiply_batch(
-    cpu: Cpu,
+/// Adds to `sums`, a block at a time.
+///
+/// # Safety
+/// The CPU must have `backend`, and the arguments must pass the checks of [`multiply_blocks`](super::multiply_blocks).
+pub(super) unsafe fn multiply(
+    backend: Backend,
     codes: Codes<'_>,
     tiles: Range<usize>,
-    tables: &[u8],
+    blocks: Range<usize>,
+    input: Prepared<'_>,
     sums: &mut [Sums],
 ) {
     thread_local! {
         static INDICES: RefCell<Aligned<u8>> = RefCell::default();
     }
-    let backend = cpu.backend().expect("the caller has asked `has_batches`");
     let layout = codes.layout;
-    let stride = token_bytes(cpu, layout);
-    let tokens = tables.len() / stride;
-    assert!(tokens >= 2 && sums.len() == tiles.len() * tokens);
-    assert!(!tiles.is_empty() && tiles.end <= layout.group(tiles.start).end);
-    assert!(layout.stages > 0 && codes.factors.len() == layout.factors());
-    assert_eq!(codes.bytes.len(), layout.bytes());
-    sums.fill([0.0; _]);
+    let tokens = input.tokens();
     let sums = sums.as_mut_ptr_range();
 
     INDICES.with_borrow_mut(|indices| {
         let indices = indices.resize(backend.tables().kept_bytes(layout.terms()));
-        for block in 0..layout.blocks() {
+        for block in blocks {
             let piece = layout.piece(tiles.start, block);
-            let tables = tables[block * block_bytes(cpu, layout.form)..].as_ptr();
+            let tables = input.block(block).as_ptr_range();
             // The first token prefetches at every line, and the others at every second one.
             let prefetches = layout.terms() * layout.lines(block) * (tokens + 1) / 2;
             let call = BatchCall {
                 codes: codes.bytes[piece.start..].as_ptr(),
-                tables,
-                tables_stride: stride,
-                tables_end: tables.wrapping_add(tokens * stride),
+                tables: tables.start,
+                tables_stride: input.block_bytes(),
+                tables_end: tables.end,
                 sums: sums.start,
                 sums_end: sums.end,
                 factors: codes.factors.as_ptr(),
                 indices: indices.as_mut_ptr(),
-                prefetch: prefetch_distance(layout, tiles.start, tiles.len()),
+                prefetch: prefetch_distance(layout, &tiles),
                 prefetch_step: piece.len().div_ceil(prefetches),
                 terms: layout.terms(),
                 quarters: layout.lines(block) / QUARTER_LINES,
                 scale_bytes: layout.scale_bytes(),
             };
-            // SAFETY: `cpu` proves its back end, and every buffer of `call` was checked or sized above.
+            // SAFETY: the caller vouches for `backend` and for the other buffers, and `indices` was sized above.
             unsafe {
                 match layout.form {
                     Form::Complex => any_shape::permute_batch(backend, &call),

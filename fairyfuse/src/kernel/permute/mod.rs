@@ -4,38 +4,127 @@
 
 #[cfg_attr(not(vectors), allow(unused, reason = "portable code takes one token at a time"))]
 mod batch;
+#[cfg_attr(not(vectors), allow(dead_code, reason = "portable code has no tables of bytes"))]
+mod byte_tables;
 mod portable;
 #[cfg_attr(not(vectors), allow(dead_code, reason = "portable code makes tables of its own"))]
 mod tables;
+#[cfg(test)]
+mod tests;
+
+use std::cell::RefCell;
+use std::ops::Range;
 
 pub(super) use batch::BatchCall;
-pub(crate) use batch::{has_batches, multiply_batch};
-pub(crate) use tables::{block_bytes, build_tables, token_bytes};
+pub(crate) use tables::{block_bytes, build_tables};
 #[cfg(x86)]
 pub(super) use tables::{digits, entries};
 
 use super::layout::{BLOCK_COLUMNS, Codes, Form, Layout, Sums};
-use super::{Call, Cpu, KernelSet, any_shape};
+use super::{Backend, Call, Entries, KernelSet, Lookup, Prepared, any_shape, vector};
+use crate::os::Aligned;
 
 /// Far enough ahead to hide the latency of DRAM, and near enough to stay in L2.
 const PREFETCH: usize = 8192;
 
-/// Sets `sums` to the products of the input behind `tables` and as many tiles, from tile `first` on.
-/// The tiles must lie in one group.
+/// Sets `sums` to the products of `tiles`, which must lie in one group, and each token of `tables`. All tokens of a
+/// tile lie together, and each gets the very bits that it would get alone.
+///
+/// With entries of a byte, that is the sum of what [`multiply_blocks`] gives for each range of columns, in their order.
 #[inline]
 pub(crate) fn multiply<K: KernelSet>(
-    cpu: Cpu,
+    lookup: Lookup,
     codes: Codes<'_>,
-    first: usize,
+    tiles: Range<usize>,
+    tables: Prepared<'_>,
+    sums: &mut [Sums],
+) {
+    thread_local! {
+        static RANGE_SUMS: RefCell<Aligned<Sums>> = RefCell::default();
+    }
+    if lookup.entries() == Entries::Words {
+        return multiply_blocks::<K>(lookup, codes, tiles, 0..codes.layout.blocks(), tables, sums);
+    }
+    RANGE_SUMS.with_borrow_mut(|range_sums| {
+        for blocks in codes.layout.ranges() {
+            if blocks.start == 0 {
+                multiply_blocks::<K>(lookup, codes, tiles.clone(), blocks, tables, sums);
+            } else {
+                multiply_blocks::<K>(
+                    lookup,
+                    codes,
+                    tiles.clone(),
+                    blocks,
+                    tables,
+                    range_sums.resize(sums.len()),
+                );
+                vector::add(lookup.cpu(), sums.as_flattened_mut(), range_sums.as_flattened());
+            }
+        }
+    });
+}
+
+/// As [`multiply`], for only some `blocks` of the columns.
+#[inline]
+pub(crate) fn multiply_blocks<K: KernelSet>(
+    lookup: Lookup,
+    codes: Codes<'_>,
+    tiles: Range<usize>,
+    blocks: Range<usize>,
+    tables: Prepared<'_>,
+    sums: &mut [Sums],
+) {
+    let layout = codes.layout;
+    assert!(!tiles.is_empty() && tiles.end <= layout.group(tiles.start).end);
+    assert!(!blocks.is_empty() && blocks.end <= layout.blocks());
+    assert!(
+        layout.stages > 0 && codes.factors.len() == layout.factors() && codes.bytes.len() == layout.bytes()
+    );
+    assert!(tables.block_bytes() == block_bytes(lookup, layout.form));
+    assert!(tables.tokens() > 0 && sums.len() == tiles.len() * tables.tokens());
+    sums.fill([0.0; _]);
+    let Some(backend) = lookup.backend() else {
+        return portable::multiply(codes, tiles, blocks, tables, sums);
+    };
+    // SAFETY: `lookup` proves its back end, and the sizes were checked above.
+    unsafe {
+        match tables.run(blocks.clone()) {
+            Some(tables) => multiply_alone::<K>(backend, codes, tiles, blocks, tables, sums),
+            None => batch::multiply(backend, codes, tiles, blocks, tables, sums),
+        }
+    }
+}
+
+/// # Safety
+/// The CPU must have `backend`, the arguments must pass the checks of [`multiply_blocks`], and `tables` must be one
+/// token's for `blocks`.
+#[inline]
+unsafe fn multiply_alone<K: KernelSet>(
+    backend: Backend,
+    codes: Codes<'_>,
+    tiles: Range<usize>,
+    blocks: Range<usize>,
     tables: &[u8],
     sums: &mut [Sums],
 ) {
-    let tables = &tables[..codes.layout.blocks() * block_bytes(cpu, codes.layout.form)];
-    let call = prepare(cpu, codes, first, tables, sums);
-    let Some(backend) = cpu.backend() else { return portable::multiply(codes, first, tables, sums) };
-    // SAFETY: `cpu` proves its back end, and `prepare` checked every buffer of `call`.
+    let layout = codes.layout;
+    let piece = layout.piece(tiles.start, blocks.start);
+    let call = Call {
+        codes: codes.bytes[piece.start..].as_ptr(),
+        input: tables.as_ptr(),
+        sums: sums.as_mut_ptr().cast(),
+        tiles: tiles.len(),
+        factors: codes.factors.as_ptr(),
+        skip: (layout.group(tiles.start).len() - tiles.len()) * piece.len(),
+        tail: codes.bytes[layout.piece(tiles.start, blocks.end - 1).start..].as_ptr(),
+        prefetch: prefetch_distance(layout, &tiles),
+        columns: layout.columns.min(blocks.end * BLOCK_COLUMNS) - blocks.start * BLOCK_COLUMNS,
+        stages: layout.stages,
+        scale_bytes: layout.scale_bytes(),
+    };
+    // SAFETY: the caller vouches for `backend`, and for the buffers that `call` points into.
     unsafe {
-        match codes.layout.form {
+        match layout.form {
             Form::Complex if codes.specialised && K::permute(backend, &call) => {}
             Form::Complex => any_shape::permute(backend, &call),
             Form::Real if codes.specialised && K::planes(backend, &call) => {}
@@ -44,35 +133,9 @@ pub(crate) fn multiply<K: KernelSet>(
     }
 }
 
-fn prepare(cpu: Cpu, codes: Codes<'_>, first: usize, tables: &[u8], sums: &mut [Sums]) -> Call {
-    let layout = codes.layout;
-    let group = layout.group(first);
-    assert!(!sums.is_empty() && first + sums.len() <= group.end);
-    assert!(layout.stages > 0 && codes.factors.len() == layout.factors());
-    assert_eq!(codes.bytes.len(), layout.bytes());
-    assert_eq!(tables.len(), layout.blocks() * block_bytes(cpu, layout.form));
-    sums.fill([0.0; _]);
-
-    let piece = layout.piece(first, 0);
-    let skip = (group.len() - sums.len()) * piece.len();
-    Call {
-        codes: codes.bytes[piece.start..].as_ptr(),
-        input: tables.as_ptr(),
-        sums: sums.as_mut_ptr().cast(),
-        tiles: sums.len(),
-        factors: codes.factors.as_ptr(),
-        skip,
-        tail: codes.bytes[layout.piece(first, (layout.columns - 1) / BLOCK_COLUMNS).start..].as_ptr(),
-        prefetch: prefetch_distance(layout, first, sums.len()),
-        columns: layout.columns,
-        stages: layout.stages,
-        scale_bytes: layout.scale_bytes(),
-    }
-}
-
-/// How many bytes ahead to prefetch, for a run of so many `tiles` from tile `first` on.
-fn prefetch_distance(layout: Layout, first: usize, tiles: usize) -> usize {
-    let group = layout.group(first);
+/// How many bytes ahead to prefetch, for a run of `tiles`.
+fn prefetch_distance(layout: Layout, tiles: &Range<usize>) -> usize {
+    let group = layout.group(tiles.start);
     // A part of a group is no single stream: what comes next is the same place in the next block.
-    if tiles == group.len() { PREFETCH } else { group.len() * layout.piece(first, 0).len() }
+    if *tiles == group { PREFETCH } else { group.len() * layout.piece(tiles.start, 0).len() }
 }

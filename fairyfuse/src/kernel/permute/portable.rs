@@ -1,8 +1,10 @@
 //! `permute` in plain Rust: a whole byte picks one of 256 sums, of every part at once.
 
 use std::array::from_fn;
+use std::ops::Range;
 
 use super::tables::{Header, Rounded, UNIT_SHIFT, entries};
+use crate::kernel::Prepared;
 use crate::kernel::layout::{
     BLOCK_COLUMNS, COMPLEX_ROWS, Codes, Form, LINE, LINE_COLUMNS, Piece, Sums, TILE_OUTPUTS, row_of_byte,
 };
@@ -10,14 +12,22 @@ use crate::kernel::layout::{
 /// Per line, the sums for 8 bits. An entry has the first part in its low half, and any second one in its high half.
 type ByteTables = [[u32; 256]; BLOCK_COLUMNS / LINE_COLUMNS];
 
-pub(super) fn multiply(codes: Codes<'_>, first: usize, input: &[u8], sums: &mut [Sums]) {
+pub(super) fn multiply(
+    codes: Codes<'_>,
+    tiles: Range<usize>,
+    blocks: Range<usize>,
+    input: Prepared<'_>,
+    sums: &mut [Sums],
+) {
     // These tables are too large to keep for a whole input, so each run makes them, a block at a time.
     let mut tables = [[0; 256]; BLOCK_COLUMNS / LINE_COLUMNS];
-    for (block, input) in input.chunks_exact(size_of::<Header>() + size_of::<Rounded>()).enumerate() {
+    let tokens = input.tokens();
+    for (block, token) in blocks.flat_map(|block| (0..tokens).map(move |token| (block, token))) {
+        let input = input.select(token..token + 1).block(block);
         let (header, rounded) = input.split_at(size_of::<Header>());
         let header: Header = bytemuck::pod_read_unaligned(header);
         byte_tables(&bytemuck::pod_read_unaligned(rounded), &mut tables);
-        for (tile, sums) in (first..).zip(sums.iter_mut()) {
+        for (tile, sums) in tiles.clone().zip(sums[token..].iter_mut().step_by(tokens)) {
             let piece = codes.piece(tile, block);
             let terms = piece.lines.chunks_exact(codes.layout.lines(block));
             for (lines, factors) in terms.zip(codes.factors.chunks_exact(codes.layout.form.term_factors())) {

@@ -6,18 +6,20 @@
 //! totals `P` and `Q` of a complex term's planes, the real-axis weights sum to `P + Q - T` and the
 //! imaginary-axis ones to `P - Q`.
 //!
-//! Every instruction set gets the same integers, so all compute the same sums.
+//! For entries of a word, every instruction set gets the same integers, so all compute the same sums. Entries of a byte
+//! need a coarser unit, which `byte_tables` chooses.
 
 use std::mem::offset_of;
 
 use bytemuck::{Pod, Zeroable};
-use fairyfuse_shapes::tables::{HEADER_BYTES, HEADER_TOTALS, HEADER_UNITS, LOW_DIGIT_BITS, Tables};
+use fairyfuse_shapes::tables::{Entries, HEADER_BYTES, HEADER_TOTALS, HEADER_UNITS, LOW_DIGIT_BITS, Tables};
 
-use crate::kernel::layout::{BLOCK_COLUMNS, Form, Layout, Parts, QUARTER};
+use super::byte_tables;
+use crate::kernel::layout::{BLOCK_COLUMNS, Form, Parts, QUARTER};
 use crate::kernel::simd::{LANES, Simd};
 #[cfg(x86)]
 use crate::kernel::x86::tables::{wide_digit_tables, wide_tables};
-use crate::kernel::{Backend, Cpu};
+use crate::kernel::{Backend, Cpu, Lookup};
 
 /// The most that `|x|` may add up to in a quarter of a block, with half a unit per column kept for
 /// rounding. It fits AVX2's two digits of 5 and 8 bits, and four of it fit a signed 16-bit lane.
@@ -47,45 +49,25 @@ const _: () = {
     assert!(size_of::<NibbleTable>() == Tables::NIBBLE.table_bytes);
 };
 
-impl Backend {
-    pub(super) fn tables(self) -> Tables {
-        match self {
-            #[cfg(x86)]
-            Self::Avx512Vbmi => Tables::WIDE_DIGITS,
-            #[cfg(x86)]
-            Self::Avx512 => Tables::WIDE,
-            #[cfg(x86)]
-            Self::Avx2 => Tables::NIBBLE,
-            #[cfg(neon)]
-            Self::Neon => Tables::NIBBLE,
-        }
-    }
-}
-
 /// Bytes of a block's header and tables.
-pub(crate) fn block_bytes(cpu: Cpu, form: Form) -> usize {
-    cpu.backend().map_or(HEADER_BYTES + size_of::<Rounded>(), |backend| backend.tables().block_bytes(form))
-}
-
-/// Bytes from one token's tables to the next one's. They have room for an odd number of blocks, since the same
-/// block of all tokens would otherwise fall into a few sets of the first cache.
-pub(crate) fn token_bytes(cpu: Cpu, layout: Layout) -> usize {
-    (layout.blocks() | 1) * block_bytes(cpu, layout.form)
+#[inline]
+pub(crate) fn block_bytes(lookup: Lookup, form: Form) -> usize {
+    lookup.backend().map_or(HEADER_BYTES + size_of::<Rounded>(), |backend| backend.tables().block_bytes(form))
 }
 
 /// Fills `out` for one block of an input. Missing columns count as zero.
-pub(crate) fn build_tables(cpu: Cpu, form: Form, parts: Parts<'_>, out: &mut [u8]) {
-    assert_eq!(out.len(), block_bytes(cpu, form));
+pub(crate) fn build_tables(lookup: Lookup, form: Form, parts: Parts<'_>, out: &mut [u8]) {
+    assert_eq!(out.len(), block_bytes(lookup, form));
     let (header, tables) = out.split_at_mut(HEADER_BYTES);
     let header: &mut Header = bytemuck::from_bytes_mut(header);
-    dispatch!(cpu, |simd| {
+    dispatch!(lookup.cpu(), |simd| {
         let mut rounded: Rounded = [[0; BLOCK_COLUMNS]; 2];
         let present = &mut rounded[..form.parts()];
         for (part, x) in present.iter_mut().enumerate() {
-            header.units[part] = round(simd, parts[part], x) / UNIT_SHIFT;
+            header.units[part] = round(simd, lookup, parts[part], x) / UNIT_SHIFT;
             header.totals[part] = [x.iter().fold(0, |total, x| total + x.abs()); 2];
         }
-        match cpu.backend() {
+        match lookup.backend() {
             #[cfg(x86)]
             Some(Backend::Avx512Vbmi) => wide_digit_tables(present, bytemuck::cast_slice_mut(tables)),
             #[cfg(x86)]
@@ -94,35 +76,64 @@ pub(crate) fn build_tables(cpu: Cpu, form: Form, parts: Parts<'_>, out: &mut [u8
             Some(Backend::Avx2) => nibble_tables(present, bytemuck::cast_slice_mut(tables)),
             #[cfg(neon)]
             Some(Backend::Neon) => nibble_tables(present, bytemuck::cast_slice_mut(tables)),
+            #[cfg(x86)]
+            Some(Backend::Avx512VbmiBytes) => byte_tables::wide(present, bytemuck::cast_slice_mut(tables)),
+            #[cfg(x86)]
+            Some(Backend::Avx512Bytes | Backend::Avx2Bytes) => {
+                byte_tables::nibbles(present, bytemuck::cast_slice_mut(tables))
+            }
+            #[cfg(neon)]
+            Some(Backend::NeonBytes) => byte_tables::nibbles(present, bytemuck::cast_slice_mut(tables)),
             None => *bytemuck::from_bytes_mut(tables) = rounded,
         }
     });
 }
 
+/// The sizes `|x|` of one part of a block.
+pub(super) type Sizes<S> = [<S as Simd>::Vector; BLOCK_COLUMNS / LANES];
+
 /// Rounds one part of a block, and returns its unit.
 #[inline(always)]
-fn round<S: Simd>(simd: S, values: &[f32], rounded: &mut [i16; BLOCK_COLUMNS]) -> f32 {
-    let mut largest = 0.0_f32;
-    let mut all = 0.0;
-    for quarter in values.chunks(QUARTER) {
-        let mut total = simd.splat(0.0);
-        for chunk in quarter.chunks(LANES) {
-            total = simd.add(total, simd.abs(simd.load_some(chunk, 0.0)));
-        }
-        let total = simd.sum(total);
-        (largest, all) = (largest.max(total), all + total);
+pub(super) fn round<S: Simd>(
+    simd: S,
+    lookup: Lookup,
+    values: &[f32],
+    rounded: &mut [i16; BLOCK_COLUMNS],
+) -> f32 {
+    let values = simd.load_block(values);
+    let mut sizes = values;
+    let mut all = simd.splat(0.0);
+    for size in &mut sizes {
+        *size = simd.abs(*size);
+        all = simd.add(all, *size);
     }
-    if !all.is_finite() {
+    if !simd.sum(all).is_finite() {
         return f32::NAN; // Spreads to every output, as it would through a dense layer.
     }
-    let scale = QUARTER_TOTAL / largest;
+    // The largest total of `|x|` that has a bound, and that bound.
+    let (largest, most) = match lookup.backend() {
+        #[cfg(x86)]
+        Some(Backend::Avx512VbmiBytes) => byte_tables::largest_of_six(simd, &sizes),
+        _ if lookup.entries() == Entries::Bytes => byte_tables::largest_of_four(simd, &sizes),
+        _ => (largest_quarter(simd, &sizes), QUARTER_TOTAL),
+    };
+    let scale = most / largest;
     if scale.is_finite() {
-        for (chunk, out) in values.chunks(LANES).zip(rounded.as_chunks_mut::<LANES>().0) {
-            let integers = simd.round_to_i32(simd.mul(simd.load_some(chunk, 0.0), simd.splat(scale)));
+        for (values, out) in values.into_iter().zip(rounded.as_chunks_mut::<LANES>().0) {
+            let integers = simd.round_to_i32(simd.mul(values, simd.splat(scale)));
             out.iter_mut().zip(integers).for_each(|(out, x)| *out = x as i16);
         }
     }
-    largest / QUARTER_TOTAL
+    largest / most
+}
+
+#[inline(always)]
+fn largest_quarter<S: Simd>(simd: S, sizes: &Sizes<S>) -> f32 {
+    let mut largest = 0.0_f32;
+    for &[first, second] in sizes.as_chunks::<{ QUARTER / LANES }>().0 {
+        largest = largest.max(simd.sum(simd.add(first, second)));
+    }
+    largest
 }
 
 /// The entries for `BITS` columns. A set bit is a negative sign, so it takes its column's value off.

@@ -37,10 +37,11 @@ fn attend(cpu: Cpu) -> Vec<f32> {
         attention::store(cpu, page, slot, &pair[..WIDTH], &pair[WIDTH..]);
     }
     let query: Vec<_> = VALUES[WIDTH..][..WIDTH].iter().map(|value| value / 8.0).collect();
-    let mut output = vec![0.0; WIDTH];
+    let mut output = vec![0.0; attention::partial_len(WIDTH)];
     let mut queries = [Query::new(&query, 0..PAGE, &mut output)];
     attention::attend(cpu, &mut queries, 0, page, page);
-    queries[0].finish().to_vec()
+    queries[0].end();
+    attention::finish(&mut output, WIDTH).to_vec()
 }
 
 fn rotate(cpu: Cpu) -> Vec<f32> {
@@ -53,7 +54,7 @@ fn rotate(cpu: Cpu) -> Vec<f32> {
 fn norms(cpu: Cpu) -> Vec<f32> {
     let mut x = VALUES.clone();
     let mut y = VALUES.clone();
-    vector::normalize(cpu, &mut x, &VALUES, 1e-5, true);
+    vector::normalize(cpu, &VALUES, &VALUES, 1e-5, true, 0, &mut x);
     vector::activate(cpu, [1.0, 0.0], &x, Some(&VALUES), &mut y);
     vector::unnormalised_softmax(cpu, &mut y, 1.0);
     y

@@ -11,7 +11,7 @@ pub(super) use self::sample::Sample;
 use self::sample::{Routine, TOKENS};
 use super::int8::{Multiplier, Rounding};
 use super::simd::Portable;
-use super::{AnyShape, Builtin, Cpu, KernelSet, permute};
+use super::{AnyShape, Builtin, Cpu, Entries, Isa, KernelSet, Lookup};
 
 /// The inputs of LLaMA-2-7B's layers, for which the default build has fully unrolled kernels.
 const INPUTS: usize = 4096;
@@ -51,7 +51,7 @@ pub fn check_kernels() -> Vec<KernelCheck> {
     check_layer("ternary", &Sample::planes(&[0.5, 0.5], INPUTS), &mut checks);
     for (subject, kernel) in floats::KERNELS {
         let wanted = kernel(Cpu::Portable(Portable));
-        for cpu in one_of_each_isa().filter(|cpu| cpu.backend().is_some()) {
+        for cpu in vector_cpus() {
             let (found, microseconds) = time(|| kernel(cpu));
             let error = relative_error(&found, &wanted);
             let passed = error <= SAME_STEPS;
@@ -78,35 +78,38 @@ fn check_layer(subject: &'static str, sample: &Sample, checks: &mut Vec<KernelCh
     let portable = Cpu::Portable(Portable);
     let looked_up = sample.reference();
     let added = sample.run(&sample.masked(portable));
-    check("permute", "portable", sample.permute::<AnyShape>(portable), (&added, OTHER_KERNEL));
+    check(
+        "permute",
+        "portable",
+        sample.permute::<AnyShape>(Lookup::available(portable)[0]),
+        (&added, OTHER_KERNEL),
+    );
     check("masked", "portable", sample.masked(portable), (&looked_up, OTHER_KERNEL));
 
-    for cpu in Cpu::available().into_iter().filter(|&cpu| permute::has_batches(cpu)) {
-        let path = cpu.lookup_name();
-        check("permute", path, sample.permute::<AnyShape>(cpu), (&looked_up, SAME_STEPS));
-        if Builtin::SHAPES.iter().any(|shape| (shape.inputs, shape.stages) == (INPUTS, 2)) {
-            check("permute, unrolled", path, sample.permute::<Builtin>(cpu), (&looked_up, SAME_STEPS));
+    let is_declared = Builtin::SHAPES.iter().any(|shape| (shape.inputs, shape.stages) == (INPUTS, 2));
+    for cpu in vector_cpus() {
+        for lookup in Lookup::available(cpu) {
+            let ([alone, unrolled, batch], allowed) = match lookup.entries() {
+                Entries::Words => (["permute", "permute, unrolled", "permute, batch"], SAME_STEPS),
+                Entries::Bytes => (["bytes", "bytes, unrolled", "bytes, batch"], EIGHT_BITS),
+            };
+            check(alone, lookup.name(), sample.permute::<AnyShape>(lookup), (&looked_up, allowed));
+            if is_declared {
+                check(unrolled, lookup.name(), sample.permute::<Builtin>(lookup), (&looked_up, allowed));
+            }
+            check(batch, lookup.name(), sample.permute_batch(lookup), (&looked_up, allowed));
         }
-        check("permute, batch", path, sample.permute_batch(cpu), (&looked_up, SAME_STEPS));
-    }
-    let mut multiplied = Vec::new();
-    for cpu in one_of_each_isa().filter(|cpu| cpu.backend().is_some()) {
         check("masked", cpu.isa().name(), sample.masked(cpu), (&added, SAME_STEPS));
         for multiplier in Multiplier::available(cpu) {
-            if !multiplied.contains(&multiplier.name()) {
-                multiplied.push(multiplier.name());
-                for way in Rounding::ways(multiplier, &[sample.codes()]) {
-                    check(way.0.name(), multiplier.name(), sample.int8(cpu, way), (&looked_up, EIGHT_BITS));
-                }
+            for way in Rounding::ways(multiplier, &[sample.codes()]) {
+                check(way.0.name(), multiplier.name(), sample.int8(cpu, way), (&looked_up, EIGHT_BITS));
             }
         }
     }
 }
 
-fn one_of_each_isa() -> impl Iterator<Item = Cpu> {
-    let mut cpus = Cpu::available();
-    cpus.dedup_by_key(|cpu| cpu.isa());
-    cpus.into_iter()
+fn vector_cpus() -> impl Iterator<Item = Cpu> {
+    Cpu::available().into_iter().filter(|cpu| cpu.isa() != Isa::Portable)
 }
 
 /// The result of `work`, and its shortest time in microseconds.
@@ -138,8 +141,8 @@ mod tests {
     fn every_kernel_passes() {
         let checks = check_kernels();
         assert!(checks.iter().all(|check| check.passed), "{checks:#?}");
-        for cpu in Cpu::all() {
-            assert!(checks.iter().any(|check| check.path == cpu.lookup_name()));
+        for lookup in Lookup::all() {
+            assert!(checks.iter().any(|check| check.path == lookup.name()));
         }
     }
 
@@ -162,14 +165,18 @@ mod tests {
         let hash = |sums: Vec<f32>| xxhash_rust::xxh3::xxh3_64(bytemuck::cast_slice(&sums));
         let stages = Sample::stages(700);
         let planes = Sample::planes(&[8.0, 4.0, 2.0, 1.0, 0.5], 350);
-        for cpu in Cpu::all().into_iter().filter(|&cpu| permute::has_batches(cpu)) {
-            let alone = [&stages, &planes].map(|sample| hash(sample.run(&sample.permute::<AnyShape>(cpu))));
-            let together = [&stages, &planes].map(|sample| hash(sample.run(&sample.permute_batch(cpu))));
+        for cpu in Cpu::all().into_iter().filter(|cpu| cpu.isa() != Isa::Portable) {
             for multiplier in Multiplier::available(cpu) {
                 let way = Rounding::ways(multiplier, &[planes.codes()]).remove(0);
                 assert_eq!(hash(planes.run(&planes.int8(cpu, way))), INT8, "{}", multiplier.name());
             }
-            assert_eq!([alone, together], [EXACT; 2], "{}", cpu.lookup_name());
+            for lookup in Lookup::available(cpu).into_iter().filter(|it| it.entries() == Entries::Words) {
+                let alone =
+                    [&stages, &planes].map(|sample| hash(sample.run(&sample.permute::<AnyShape>(lookup))));
+                let together =
+                    [&stages, &planes].map(|sample| hash(sample.run(&sample.permute_batch(lookup))));
+                assert_eq!([alone, together], [EXACT; 2], "{}", lookup.name());
+            }
         }
     }
 }

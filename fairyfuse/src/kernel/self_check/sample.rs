@@ -9,7 +9,7 @@ use rand_chacha::ChaCha8Rng;
 use crate::kernel::int8::{self, Rounding, Way};
 use crate::kernel::layout::{Codes, Form, GROUP, Layout, Parts, Sums, TILE_OUTPUTS, block_of, stage_factors};
 use crate::kernel::simd::Portable;
-use crate::kernel::{AnyShape, Cpu, KernelSet, Shape, masked, permute};
+use crate::kernel::{AnyShape, Cpu, KernelSet, Lookup, Prepared, Shape, masked, permute};
 use crate::os::Aligned;
 
 /// One more than the registers of the `int8` path hold.
@@ -22,6 +22,18 @@ pub type Routine<'a> = Box<dyn Fn(&mut [Sums]) + 'a>;
 pub fn random_values(count: usize) -> Vec<f32> {
     let mut rng = ChaCha8Rng::seed_from_u64(1);
     (0..count).map(|_| f32::from(rng.next_u32() as i16) / 32768.0).collect()
+}
+
+/// Every token, ready for a kernel.
+pub struct Input {
+    bytes: Aligned<u8>,
+    block_bytes: usize,
+}
+
+impl Input {
+    pub fn prepared(&self) -> Prepared<'_> {
+        Prepared::new(&self.bytes, self.block_bytes, TOKENS)
+    }
 }
 
 /// A layer of one group of tiles.
@@ -77,18 +89,28 @@ impl Sample {
 
     /// The sums of the portable `permute`.
     pub fn reference(&self) -> Vec<f32> {
-        self.run(&self.permute::<AnyShape>(Cpu::Portable(Portable)))
+        self.run(&self.permute::<AnyShape>(Lookup::available(Cpu::Portable(Portable))[0]))
     }
 
-    pub fn permute<K: KernelSet>(&self, cpu: Cpu) -> Routine<'_> {
-        one_by_one(self.tables(cpu), move |tables, sums| {
-            permute::multiply::<K>(cpu, self.codes(), 0, tables, sums)
+    /// One token after the other.
+    pub fn permute<K: KernelSet>(&self, lookup: Lookup) -> Routine<'_> {
+        let size = permute::block_bytes(lookup, self.layout.form);
+        let blocks = self.layout.blocks();
+        let tables = chunks(TOKENS * blocks, size, |at, out| {
+            permute::build_tables(lookup, self.layout.form, self.block(at / blocks, at % blocks), out);
+        });
+        one_by_one(tables, move |tables, sums| {
+            permute::multiply::<K>(lookup, self.codes(), self.tiles(), Prepared::new(tables, size, 1), sums)
         })
     }
 
-    pub fn permute_batch(&self, cpu: Cpu) -> Routine<'_> {
-        let tables = self.tables(cpu);
-        Box::new(move |sums| permute::multiply_batch(cpu, self.codes(), self.tiles(), &tables, sums))
+    pub fn permute_batch(&self, lookup: Lookup) -> Routine<'_> {
+        let form = self.layout.form;
+        let tables = self
+            .input(permute::block_bytes(lookup, form), |x, out| permute::build_tables(lookup, form, x, out));
+        Box::new(move |sums| {
+            permute::multiply::<AnyShape>(lookup, self.codes(), self.tiles(), tables.prepared(), sums)
+        })
     }
 
     pub fn masked(&self, cpu: Cpu) -> Routine<'_> {
@@ -108,21 +130,16 @@ impl Sample {
 
     pub fn int8(&self, cpu: Cpu, (rounding, integers): Way) -> Routine<'_> {
         let input = self.rounded(cpu, rounding);
-        Box::new(move |sums| int8::multiply(self.codes(), &integers[0], self.tiles(), &input, sums))
+        Box::new(move |sums| int8::multiply(self.codes(), &integers[0], self.tiles(), input.prepared(), sums))
     }
 
-    pub fn rounded(&self, cpu: Cpu, rounding: Rounding) -> Aligned<u8> {
-        chunks(self.layout.blocks() * TOKENS, rounding.block_bytes(), |at, out| {
-            rounding.round_block(cpu, self.block(at % TOKENS, at / TOKENS), out);
-        })
+    pub fn rounded(&self, cpu: Cpu, rounding: Rounding) -> Input {
+        self.input(rounding.block_bytes(), |x, out| rounding.round_block(cpu, x, out))
     }
 
-    fn tables(&self, cpu: Cpu) -> Aligned<u8> {
-        chunks(TOKENS, permute::token_bytes(cpu, self.layout), |token, out| {
-            for (block, out) in out.chunks_mut(permute::block_bytes(cpu, self.layout.form)).enumerate() {
-                permute::build_tables(cpu, self.layout.form, self.block(token, block), out);
-            }
-        })
+    fn input(&self, block_bytes: usize, prepare: impl Fn(Parts<'_>, &mut [u8])) -> Input {
+        let fill = |at: usize, out: &mut [u8]| prepare(self.block(at % TOKENS, at / TOKENS), out);
+        Input { bytes: chunks(self.layout.blocks() * TOKENS, block_bytes, fill), block_bytes }
     }
 
     fn token(&self, token: usize) -> &[f32] {

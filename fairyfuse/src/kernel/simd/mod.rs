@@ -58,7 +58,7 @@ macro_rules! dispatch {
     ($cpu:expr, |$simd:ident| $body:expr) => {
         match $cpu {
             #[cfg(x86)]
-            Cpu::Avx512($simd) | Cpu::Avx512Vbmi($simd, _) => $simd.vectorize(
+            Cpu::Avx512($simd) => $simd.vectorize(
                 #[inline(always)]
                 || $body,
             ),
@@ -79,6 +79,7 @@ macro_rules! dispatch {
 
 mod portable;
 
+use fairyfuse_shapes::geometry::BLOCK_COLUMNS;
 use half::{bf16, f16};
 pub(super) use portable::Portable;
 
@@ -145,6 +146,25 @@ pub(super) trait Simd: Copy {
         let mut padded = [rest; LANES];
         padded[..values.len()].copy_from_slice(values);
         self.load(&padded)
+    }
+
+    /// Loads up to a block of values, and fills the other lanes with zero.
+    #[inline(always)]
+    fn load_block(self, values: &[f32]) -> [Self::Vector; BLOCK_COLUMNS / LANES] {
+        let mut padded;
+        let whole = match values.first_chunk::<BLOCK_COLUMNS>() {
+            Some(whole) => whole,
+            None => {
+                padded = [0.0; BLOCK_COLUMNS];
+                padded[..values.len()].copy_from_slice(values);
+                &padded
+            }
+        };
+        let mut vectors = [self.splat(0.0); _];
+        for (vector, values) in vectors.iter_mut().zip(whole.as_chunks().0) {
+            *vector = self.load(values);
+        }
+        vectors
     }
 
     /// Stores as many lanes as `out` has room for.

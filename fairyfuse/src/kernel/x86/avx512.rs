@@ -15,7 +15,7 @@ token! {
 }
 token! {
     /// Lets the `int8` path multiply and add in one instruction.
-    Vnni: "avx", "avx2", "fma", "f16c", "avx512f", "avx512vnni"
+    Vnni: "avx", "avx2", "fma", "f16c", "avx512f", "avx512bw", "avx512vnni"
 }
 
 impl Simd for Avx512 {

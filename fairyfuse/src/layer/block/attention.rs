@@ -2,21 +2,14 @@
 
 use std::cell::RefCell;
 
+use super::attend::Attend;
 use super::{BlockSource, Pass, Segment};
 use crate::error::Result;
 use crate::format::{AttentionSpec, Config};
-use crate::kernel::attention::{self, PAGE, Query};
-use crate::kernel::vector;
-use crate::layer::cache::KvCache;
-use crate::layer::{Executor, Norm, Operation};
-use crate::os::{Aligned, Grain, SharedRows};
-
-/// Queries that go through a KV head's pages together, so that each page is read once for all of them.
-const QUERIES: usize = 24;
-
-thread_local! {
-    static OUTPUTS: RefCell<Aligned<f32>> = RefCell::default();
-}
+use crate::kernel::attention::{self, PAGE};
+use crate::kernel::{Cpu, vector};
+use crate::layer::{Input, Norm, Operation};
+use crate::os::{Aligned, Grain, SharedRows, Team};
 
 pub(super) struct Attention<P> {
     pub input: P,
@@ -26,14 +19,25 @@ pub(super) struct Attention<P> {
 }
 
 /// All that lies between the two projections.
-struct Heads {
-    slot: usize,
-    heads: usize,
-    kv_heads: usize,
-    head_dim: usize,
-    window: Option<usize>,
+pub(super) struct Heads {
+    pub slot: usize,
+    pub heads: usize,
+    pub kv_heads: usize,
+    pub head_dim: usize,
+    pub window: Option<usize>,
     qk_norms: Option<[Norm; 2]>,
     has_gate: bool,
+}
+
+/// What the input projection gave.
+#[derive(Clone, Copy)]
+pub(super) struct Projected<'a> {
+    pub cpu: Cpu,
+    pub heads: &'a Heads,
+    rows: &'a [f32],
+    /// A row of `turned` for each token.
+    angles: &'a [f32],
+    turned: usize,
 }
 
 impl<P> Attention<P> {
@@ -55,31 +59,41 @@ impl<P> Attention<P> {
         })
     }
 
-    /// Replaces each row of `x` by its output.
-    pub fn apply(&self, pass: &mut Pass<'_, P>, x: &mut [f32], segments: &mut [Segment<'_>]) {
+    pub fn apply(&self, pass: &mut Pass<'_, P>, x: Input<'_>, out: &mut [f32], segments: &mut [Segment<'_>]) {
         let Pass { executor, projector, scratch } = pass;
-        let heads = &self.heads;
-        let tokens: usize = segments.iter().map(|segment| segment.tokens.len()).sum();
-        let inputs = scratch.wide.resize(tokens * heads.row_width());
-        let outputs = scratch.mixed.resize(tokens * heads.q_width());
+        let (cpu, heads) = (executor.cpu, &self.heads);
+        let rows = scratch.wide.resize(x.rows * heads.row_width());
+        let outputs = scratch.mixed.resize(x.rows * heads.q_width());
 
-        projector.project(executor, &self.input, x, inputs);
+        projector.project(executor, &self.input, x, rows);
         scratch.stopwatch.lap(Operation::Qkv);
-        heads.position(executor, inputs, &scratch.angles);
-        let mut first = 0;
-        for Segment { cache, tokens, .. } in segments {
-            let inputs = &inputs[first * heads.row_width()..][..tokens.len() * heads.row_width()];
-            heads.apply(executor, &mut cache.kv, inputs, &mut outputs[first * heads.q_width()..]);
-            first += tokens.len();
-        }
-        if heads.has_gate {
-            heads.gate(executor, inputs, outputs);
-        }
+        let projected =
+            Projected { cpu, heads, rows, angles: &scratch.angles, turned: scratch.angles.len() / x.rows };
+        projected.store(&executor.team, segments);
+        let attend = Attend::new(
+            projected,
+            segments,
+            projector.arithmetic(),
+            SharedRows::new(outputs, heads.q_width()),
+        );
+        attend.run(&executor.team, &mut scratch.bundles, &mut scratch.inner);
         scratch.stopwatch.lap(Operation::Attention);
-        if let Some(norm) = &self.sub_norm {
-            norm.apply_to_rows(executor, outputs);
+
+        let gate = |token: usize, column: usize, out: &mut [f32]| {
+            out.copy_from_slice(&outputs[token * heads.q_width() + column..][..out.len()]);
+            if heads.has_gate {
+                let gates = &rows[(token + 1) * heads.row_width() - heads.q_width()..];
+                vector::apply_sigmoid_gate(cpu, out, Some(&gates[column..][..out.len()]));
+            }
+        };
+        let gated = Input::computed(x.rows, heads.q_width(), &gate);
+        match &self.sub_norm {
+            None => projector.project(executor, &self.output, gated, out),
+            Some(norm) => {
+                let gated = gated.values(&executor.team, &mut scratch.inner);
+                norm.with(cpu, gated, |normed| projector.project(executor, &self.output, normed, out));
+            }
         }
-        projector.project(executor, &self.output, outputs, x);
         scratch.stopwatch.lap(Operation::Output);
     }
 }
@@ -92,102 +106,60 @@ impl Heads {
     fn row_width(&self) -> usize {
         self.q_width() * (1 + usize::from(self.has_gate)) + 2 * self.kv_heads * self.head_dim
     }
+}
 
-    /// Normalises and rotates each head of Q and K, where the model does. `angles` has a row per token.
-    fn position(&self, executor: &mut Executor, qkv: &mut [f32], angles: &[f32]) {
-        let cpu = executor.cpu;
-        let width = self.row_width();
-        let turned = angles.len() / (qkv.len() / width);
-        executor.team.for_chunks(qkv, width, Grain::for_cost(width), |token, row| {
-            for (index, head) in row.chunks_mut(self.head_dim).take(self.heads + self.kv_heads).enumerate() {
-                if let Some(norms) = &self.qk_norms {
-                    norms[usize::from(index >= self.heads)].apply_in_place(cpu, head);
-                }
-                vector::rotate(cpu, head, &angles[token * turned..][..turned]);
-            }
-        });
+impl Projected<'_> {
+    /// Heads count through Q, K and V.
+    fn head(&self, token: usize, head: usize) -> &[f32] {
+        &self.rows[token * self.heads.row_width() + head * self.heads.head_dim..][..self.heads.head_dim]
     }
 
-    /// Attends for the rows of `qkv`, which are the last positions of `cache`, and records them there.
-    fn apply(&self, executor: &mut Executor, cache: &mut KvCache, qkv: &[f32], out: &mut [f32]) {
-        let first = cache.len() - qkv.len() / self.row_width();
-        self.store(executor, cache, first, qkv);
-        self.attend(executor, cache, first, qkv, SharedRows::new(out, self.q_width()));
-    }
-
-    /// Multiplies `outputs` by the sigmoid of the gate that ends each row of `inputs`.
-    fn gate(&self, executor: &Executor, inputs: &[f32], outputs: &mut [f32]) {
-        let width = self.q_width();
-        executor.team.for_chunks(outputs, width, Grain::for_cost(width), |token, row| {
-            let gate = &inputs[(token + 1) * self.row_width() - width..][..width];
-            vector::apply_sigmoid_gate(executor.cpu, row, Some(gate));
-        });
-    }
-
-    fn head<'a>(&self, qkv: &'a [f32], token: usize, head: usize) -> &'a [f32] {
-        &qkv[token * self.row_width() + head * self.head_dim..][..self.head_dim]
-    }
-
-    fn store(&self, executor: &mut Executor, cache: &mut KvCache, first: usize, qkv: &[f32]) {
-        let cpu = executor.cpu;
-        let end = cache.len();
-        let head_lines = cache.head_lines();
-        for page in first / PAGE..end.div_ceil(PAGE) {
-            let positions = first.max(page * PAGE)..end.min((page + 1) * PAGE);
-            let grain = Grain::for_cost(positions.len() * head_lines * 4);
-            executor.team.for_chunks(cache.heads_mut(page, self.slot), head_lines, grain, |head, lines| {
-                for position in positions.clone() {
-                    let [key, value] = [0, self.kv_heads]
-                        .map(|skip| self.head(qkv, position - first, self.heads + skip + head));
-                    attention::store(cpu, lines, position % PAGE, key, value);
-                }
-            });
+    /// Sets `out` to a head of Q or K, normalised and rotated where the model does that.
+    pub fn positioned(&self, token: usize, head: usize, out: &mut [f32]) {
+        match &self.heads.qk_norms {
+            Some(norms) => norms[usize::from(head >= self.heads.heads)].apply(
+                self.cpu,
+                self.head(token, head),
+                0,
+                0,
+                out,
+            ),
+            None => out.copy_from_slice(self.head(token, head)),
         }
+        vector::rotate(self.cpu, out, &self.angles[token * self.turned..][..self.turned]);
     }
 
-    fn attend(
-        &self,
-        executor: &mut Executor,
-        cache: &KvCache,
-        first: usize,
-        qkv: &[f32],
-        out: SharedRows<'_>,
-    ) {
-        let cpu = executor.cpu;
-        let sharing = self.heads / self.kv_heads;
-        let per_kv_head = (cache.len() - first) * sharing;
-        let bundles = per_kv_head.div_ceil(QUERIES);
-        let padded = self.head_dim.next_multiple_of(PAGE);
-        let visible = |token: usize| {
-            (first + token + 1).saturating_sub(self.window.unwrap_or(usize::MAX))..first + token + 1
-        };
-        let grain = Grain::for_cost(cache.len() * self.head_dim * per_kv_head.min(QUERIES) / 4);
-        let attend_bundle = |bundle: usize, outputs: &mut [f32]| {
-            let kv_head = bundle / bundles;
-            let start = bundle % bundles * QUERIES;
-            let count = QUERIES.min(per_kv_head - start);
-            // The token and the head of each query.
-            let token_and_head =
-                |at: usize| ((start + at) / sharing, kv_head * sharing + (start + at) % sharing);
-            let mut queries: [Query<'_>; QUERIES] = Default::default();
-            for (at, output) in outputs.chunks_mut(padded).take(count).enumerate() {
-                let (token, head) = token_and_head(at);
-                queries[at] = Query::new(self.head(qkv, token, head), visible(token), output);
-            }
-            let last = (first + token_and_head(count - 1).0) / PAGE;
-            for page in visible(token_and_head(0).0).start / PAGE..=last {
-                let [lines, next] =
-                    [page, last.min(page + 1)].map(|page| cache.head(page, self.slot, kv_head));
-                attention::attend(cpu, &mut queries[..count], page * PAGE, lines, next);
-            }
-            for (at, query) in queries[..count].iter_mut().enumerate() {
-                let (token, head) = token_and_head(at);
-                out.write(token, head * self.head_dim, query.finish());
-            }
-        };
-        executor.team.for_ranges(self.kv_heads * bundles, grain, |taken| {
-            OUTPUTS.with_borrow_mut(|outputs| {
-                taken.for_each(|bundle| attend_bundle(bundle, outputs.resize(QUERIES * padded)))
+    /// Writes the keys and values into the last positions of each cache. A task is one page of one head.
+    fn store(&self, team: &Team, segments: &mut [Segment<'_>]) {
+        thread_local! {
+            static KEY: RefCell<Aligned<f32>> = RefCell::default();
+        }
+        let Heads { slot, heads, kv_heads, head_dim, .. } = *self.heads;
+        let longest = segments.iter().map(|segment| segment.tokens.len()).max().unwrap_or(1);
+        // Each dimension of a key goes into a cache line of its own.
+        let grain = Grain::for_cost(head_dim * (16 + 4 * longest.min(PAGE)));
+        let mut tokens = 0;
+        let tasks = segments.iter_mut().flat_map(|segment| {
+            let first_token = tokens;
+            tokens += segment.tokens.len();
+            let new = segment.cache.len() - segment.tokens.len()..segment.cache.len();
+            segment.cache.kv.heads_mut(new.start / PAGE, slot).map(move |(page, head, lines)| {
+                let positions = new.start.max(page * PAGE)..new.end.min((page + 1) * PAGE);
+                (first_token + positions.start - new.start, positions, head, lines)
+            })
+        });
+        team.for_each(tasks, grain, |(first_token, positions, head, lines)| {
+            KEY.with_borrow_mut(|key| {
+                for (token, position) in (first_token..).zip(positions) {
+                    self.positioned(token, heads + head, key.resize(head_dim));
+                    attention::store(
+                        self.cpu,
+                        lines,
+                        position % PAGE,
+                        key,
+                        self.head(token, heads + kv_heads + head),
+                    );
+                }
             });
         });
     }

@@ -12,7 +12,7 @@ use crate::format::{DeltaNetConfig, DeltaNetSpec};
 use crate::kernel::delta_net::{self, STRIP, Step, StripRow};
 use crate::kernel::{Cpu, vector};
 use crate::layer::cache::BlockState;
-use crate::layer::{Executor, Norm, Operation};
+use crate::layer::{Executor, Input, Norm, Operation};
 use crate::os::{Aligned, Grain, SharedRows};
 
 /// What is added to the squared length of a query or key, before it is divided by that length.
@@ -21,6 +21,8 @@ const LENGTH_EPSILON: f32 = 1e-6;
 thread_local! {
     /// A copy of a strip, which drafts may change.
     static SPARE_STRIP: RefCell<Aligned<StripRow>> = RefCell::default();
+    /// The channels of one head.
+    static HEAD: RefCell<Aligned<f32>> = RefCell::default();
 }
 
 pub(super) struct DeltaNet<P> {
@@ -53,14 +55,13 @@ impl<P> DeltaNet<P> {
         Ok(Self { input: source.projection(&spec.input)?, output: source.projection(&spec.output)?, heads })
     }
 
-    /// Replaces each row of `x` by its output.
-    pub fn apply(&self, pass: &mut Pass<'_, P>, x: &mut [f32], segments: &mut [Segment<'_>]) {
+    pub fn apply(&self, pass: &mut Pass<'_, P>, x: Input<'_>, out: &mut [f32], segments: &mut [Segment<'_>]) {
         let Pass { executor, projector, scratch } = pass;
         let heads = &self.heads;
         let values = heads.sizes.values();
-        let tokens: usize = segments.iter().map(|segment| segment.tokens.len()).sum();
-        let inputs = scratch.wide.resize(tokens * heads.sizes.inputs());
-        let outputs = scratch.mixed.resize(tokens * values);
+        let cpu = executor.cpu;
+        let inputs = scratch.wide.resize(x.rows * heads.sizes.inputs());
+        let outputs = scratch.mixed.resize(x.rows * values);
 
         projector.project(executor, &self.input, x, inputs);
         scratch.stopwatch.lap(Operation::Qkv);
@@ -72,9 +73,9 @@ impl<P> DeltaNet<P> {
             heads.apply(executor, state, inputs, &mut scratch.inner, out);
             first += tokens.len();
         }
-        heads.gate(executor, inputs, outputs);
         scratch.stopwatch.lap(Operation::Attention);
-        projector.project(executor, &self.output, outputs, x);
+        let gated = |token, column, out: &mut [f32]| heads.gate(cpu, inputs, outputs, (token, column), out);
+        projector.project(executor, &self.output, Input::computed(x.rows, values, &gated), out);
         scratch.stopwatch.lap(Operation::Output);
     }
 }
@@ -123,15 +124,35 @@ impl Heads {
             Some(token) => &input(token)[..channels],
             None => &history[position * channels..][..channels],
         };
-        executor.team.for_chunks(steps, self.step_width(), Grain::for_cost(2 * channels), |token, step| {
-            let (qkv, gates) = step.split_at_mut(channels);
-            qkv.fill(0.0);
+        let DeltaNetConfig { key_heads, value_heads, key_dim, value_dim, .. } = self.sizes;
+        let heads = 2 * key_heads + value_heads;
+        let count = steps.len() / self.step_width();
+        let steps = SharedRows::new(steps, self.step_width());
+        let convolve_head = |token: usize, head: usize, room: &mut Aligned<f32>| {
+            let value_head = head.checked_sub(2 * key_heads);
+            let (first, width) = match value_head {
+                Some(head) => (2 * self.sizes.keys() + head * value_dim, value_dim),
+                None => (head * key_dim, key_dim),
+            };
+            let x = room.resize(width);
+            x.fill(0.0);
             for (tap, weights) in self.convolution.chunks(channels).enumerate() {
-                vector::add_products(cpu, qkv, weights, channels_at(token + tap));
+                vector::add_products(cpu, x, &weights[first..], &channels_at(token + tap)[first..]);
             }
-            vector::apply_sigmoid_gate(cpu, qkv, None);
-            self.set_lengths(cpu, qkv);
-            self.set_gates(&input(token)[channels + self.sizes.values()..], gates);
+            vector::apply_sigmoid_gate(cpu, x, None);
+            if let Some(head) = value_head {
+                let (beta, decay) = self.gates(&input(token)[channels + self.sizes.values()..], head);
+                steps.write(token, channels + head, &[beta]);
+                steps.write(token, channels + value_heads + head, &[decay]);
+            } else {
+                // Keys get a length of one, and queries the scale that attention gives its scores.
+                let length = if head < key_heads { (key_dim as f32).sqrt().recip() } else { 1.0 };
+                vector::set_length(cpu, x, length, LENGTH_EPSILON);
+            }
+            steps.write(token, first, x);
+        };
+        executor.team.for_ranges(count * heads, Grain::for_cost(6 * key_dim), |taken| {
+            HEAD.with_borrow_mut(|room| taken.for_each(|at| convolve_head(at / heads, at % heads, room)));
         });
     }
 
@@ -147,25 +168,12 @@ impl Heads {
         }
     }
 
-    /// Keys get a length of one, and queries the scale that attention gives its scores.
-    fn set_lengths(&self, cpu: Cpu, qkv: &mut [f32]) {
-        let DeltaNetConfig { key_heads, key_dim, .. } = self.sizes;
-        for (index, head) in qkv.chunks_mut(key_dim).take(2 * key_heads).enumerate() {
-            let length = if index < key_heads { (key_dim as f32).sqrt().recip() } else { 1.0 };
-            vector::set_length(cpu, head, length, LENGTH_EPSILON);
-        }
-    }
-
-    /// Turns the betas and alphas of the projection into the betas and decays of the rule.
-    fn set_gates(&self, projected: &[f32], gates: &mut [f32]) {
-        let heads = self.sizes.value_heads;
-        for (head, rate) in self.rates.iter().enumerate() {
-            let alpha = projected[heads + head];
-            // The softplus, in a form that cannot overflow.
-            let time = alpha.max(0.0) + (-alpha.abs()).exp().ln_1p();
-            gates[head] = vector::sigmoid(projected[head]);
-            gates[heads + head] = (rate * time).exp();
-        }
+    /// The beta and the decay of the rule for one `head`, from the betas and alphas of the projection.
+    fn gates(&self, projected: &[f32], head: usize) -> (f32, f32) {
+        let alpha = projected[self.sizes.value_heads + head];
+        // The softplus, in a form that cannot overflow.
+        let time = alpha.max(0.0) + (-alpha.abs()).exp().ln_1p();
+        (vector::sigmoid(projected[head]), (self.rates[head] * time).exp())
     }
 
     /// Takes `steps` into the state. Each strip is one task, for all tokens.
@@ -207,15 +215,24 @@ impl Heads {
         });
     }
 
-    /// Normalises each head of `outputs`, and multiplies it by the SiLU of its gate.
-    fn gate(&self, executor: &Executor, inputs: &[f32], outputs: &mut [f32]) {
-        let cpu = executor.cpu;
-        let values = self.sizes.values();
-        executor.team.for_chunks(outputs, values, Grain::for_cost(2 * values), |token, row| {
-            let gate = &inputs[token * self.sizes.inputs() + self.sizes.channels()..][..values];
-            row.chunks_mut(self.sizes.value_dim).for_each(|head| self.norm.apply_in_place(cpu, head));
-            row.iter_mut().zip(gate).for_each(|(x, gate)| *x *= gate);
-            vector::apply_sigmoid_gate(cpu, row, Some(gate));
-        });
+    /// Sets `out` to a token's `outputs` from a column on, with each head normalised and multiplied by the SiLU of its gate.
+    fn gate(
+        &self,
+        cpu: Cpu,
+        inputs: &[f32],
+        outputs: &[f32],
+        (token, column): (usize, usize),
+        out: &mut [f32],
+    ) {
+        let DeltaNetConfig { value_heads, value_dim, .. } = self.sizes;
+        let (started, whole) = out.split_at_mut(out.len().min(value_dim - column % value_dim));
+        let head = token * value_heads + column / value_dim;
+        self.norm.apply(cpu, outputs, head, column % value_dim, started);
+        for (head, out) in (head + 1..).zip(whole.chunks_mut(value_dim)) {
+            self.norm.apply(cpu, outputs, head, 0, out);
+        }
+        let gate = &inputs[token * self.sizes.inputs() + self.sizes.channels() + column..][..out.len()];
+        out.iter_mut().zip(gate).for_each(|(x, gate)| *x *= gate);
+        vector::apply_sigmoid_gate(cpu, out, Some(gate));
     }
 }

@@ -1,11 +1,11 @@
 //! A mixture of experts: many small MLPs, of which a router picks a few for each token.
 
-use super::mlp::{Mlp, activate_rows};
+use super::mlp::{Mlp, activate_columns};
 use super::{BlockSource, Pass};
 use crate::error::Result;
 use crate::format::{Activation, ExpertsConfig, ExpertsSpec};
 use crate::kernel::vector;
-use crate::layer::Operation;
+use crate::layer::{Input, Operation};
 use crate::os::Grain;
 
 pub(crate) struct Experts<P> {
@@ -35,45 +35,48 @@ impl<P> Experts<P> {
         })
     }
 
-    /// Replaces each row of `x` by its output.
-    pub(super) fn apply(&self, pass: &mut Pass<'_, P>, x: &mut [f32]) {
+    pub(super) fn apply(&self, pass: &mut Pass<'_, P>, x: Input<'_>, out: &mut [f32]) {
         self.run_chosen(pass, x);
         if let Some(shared) = &self.shared {
-            shared.apply(pass, x);
+            shared.apply(pass, x, out);
         }
-        self.combine(pass, x);
+        self.combine(pass, out);
         pass.scratch.stopwatch.lap(Operation::Down);
     }
 
     /// Routes the rows of `x`, and leaves the output of each choice in the scratch memory.
-    fn run_chosen(&self, pass: &mut Pass<'_, P>, x: &[f32]) {
+    fn run_chosen(&self, pass: &mut Pass<'_, P>, x: Input<'_>) {
         let Pass { executor, projector, scratch } = pass;
-        let tokens = x.len() / self.hidden;
-        let choices = tokens * self.sizes.per_token;
+        let (cpu, activation) = (executor.cpu, self.activation);
+        let choices = x.rows * self.sizes.per_token;
         let intermediate = self.sizes.intermediate;
-        let scores = scratch.scores.resize(tokens * self.scores);
+        let scores = scratch.scores.resize(x.rows * self.scores);
         let wide = scratch.wide.resize(choices * 2 * intermediate);
-        let mixed = scratch.mixed.resize(choices * intermediate);
         let outputs = scratch.inner.resize(choices * self.hidden);
 
         projector.project(executor, &self.router, x, scores);
-        scratch.routes.choose(executor.cpu, &self.sizes, scores.chunks(self.scores));
+        scratch.routes.choose(executor, &self.sizes, scores, self.scores);
         projector.project_up(executor, &self.up, &scratch.routes, x, wide);
         scratch.stopwatch.lap(Operation::Up);
-        activate_rows(executor, self.activation, wide, mixed, intermediate);
-        scratch.stopwatch.lap(Operation::Activation);
-        projector.project_down(executor, &self.downs, &scratch.routes, mixed, outputs);
+        let fill = |row: usize, column: usize, out: &mut [f32]| {
+            let up = &wide[2 * row * intermediate..][..2 * intermediate];
+            activate_columns(cpu, activation, up.split_at(intermediate), column, out);
+        };
+        let activated = Input::computed(choices, intermediate, &fill);
+        projector.project_down(executor, &self.downs, &scratch.routes, activated, outputs);
         scratch.stopwatch.lap(Operation::Down);
     }
 
     /// Sets each row of `x` to the weighted sum of its experts' outputs. It holds the shared one's, if there is one.
     fn combine(&self, pass: &Pass<'_, P>, x: &mut [f32]) {
+        const PIECE: usize = 512;
         let cpu = pass.executor.cpu;
         let scratch = &*pass.scratch;
-        let grain = Grain::for_cost(self.sizes.per_token * self.hidden / 4);
         let has_shared = self.shared.is_some();
         let Self { hidden, scores, .. } = *self;
-        pass.executor.team.for_chunks(x, hidden, grain, |token, x| {
+        let piece = if hidden.is_multiple_of(PIECE) { PIECE } else { hidden };
+        pass.executor.team.for_chunks(x, piece, Grain::for_cost(self.sizes.per_token * piece), |at, x| {
+            let (token, column) = (at * piece / hidden, at * piece % hidden);
             if has_shared {
                 let weight = vector::sigmoid(scratch.scores[(token + 1) * scores - 1]);
                 x.iter_mut().for_each(|x| *x *= weight);
@@ -81,7 +84,7 @@ impl<P> Experts<P> {
                 x.fill(0.0);
             }
             for choice in scratch.routes.of_token(token) {
-                vector::add_scaled(cpu, x, &scratch.inner[choice.row * hidden..], choice.weight);
+                vector::add_scaled(cpu, x, &scratch.inner[choice.row * hidden + column..], choice.weight);
             }
         });
     }

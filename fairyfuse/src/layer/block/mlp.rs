@@ -4,15 +4,13 @@ use super::{BlockSource, Pass};
 use crate::error::Result;
 use crate::format::{Activation, MlpSpec};
 use crate::kernel::{Cpu, vector};
-use crate::layer::{Executor, Norm, Operation};
-use crate::os::Grain;
+use crate::layer::{Input, Norm, Operation};
 
 pub(super) struct Mlp<P> {
     pub up: P,
     pub down: P,
     sub_norm: Option<Norm>,
     activation: Activation,
-    hidden: usize,
     /// The outputs of `up`, with those of a gate.
     up_width: usize,
     intermediate: usize,
@@ -25,50 +23,56 @@ impl<P> Mlp<P> {
             down: source.projection(&spec.down)?,
             sub_norm: spec.sub_norm.as_ref().map(|norm| source.norm(norm)).transpose()?,
             activation: source.config().activation,
-            hidden: spec.up.inputs(),
             up_width: spec.up.outputs(),
             intermediate: spec.down.inputs(),
         })
     }
 
-    /// Replaces each row of `x` by its output.
-    pub fn apply(&self, pass: &mut Pass<'_, P>, x: &mut [f32]) {
+    pub fn apply(&self, pass: &mut Pass<'_, P>, x: Input<'_>, out: &mut [f32]) {
         let Pass { executor, projector, scratch } = pass;
-        let tokens = x.len() / self.hidden;
-        let wide = scratch.wide.resize(tokens * self.up_width);
-        let mixed = scratch.mixed.resize(tokens * self.intermediate);
+        let Self { activation, up_width, intermediate, .. } = *self;
+        let cpu = executor.cpu;
+        let wide = scratch.wide.resize(x.rows * up_width);
 
         projector.project(executor, &self.up, x, wide);
         scratch.stopwatch.lap(Operation::Up);
-        activate_rows(executor, self.activation, wide, mixed, self.intermediate);
-        scratch.stopwatch.lap(Operation::Activation);
-        if let Some(norm) = &self.sub_norm {
-            norm.apply_to_rows(executor, mixed);
+        let fill = |row: usize, column: usize, out: &mut [f32]| {
+            activate_columns(
+                cpu,
+                activation,
+                wide[row * up_width..][..up_width].split_at(intermediate),
+                column,
+                out,
+            );
+        };
+        let activated = Input::computed(x.rows, intermediate, &fill);
+        match &self.sub_norm {
+            None => projector.project(executor, &self.down, activated, out),
+            Some(norm) => {
+                let activated = activated.values(&executor.team, &mut scratch.mixed);
+                norm.with(cpu, activated, |normed| projector.project(executor, &self.down, normed, out));
+            }
         }
-        projector.project(executor, &self.down, mixed, x);
         scratch.stopwatch.lap(Operation::Down);
     }
 }
 
-/// [`activate`] for each row of `out`, which are `width` long.
-pub(super) fn activate_rows(
-    executor: &Executor,
-    activation: Activation,
-    up: &[f32],
-    out: &mut [f32],
-    width: usize,
-) {
-    let up_width = up.len() / (out.len() / width);
-    executor.team.for_chunks(out, width, Grain::for_cost(2 * width), |row, out| {
-        activate(executor.cpu, activation, &up[row * up_width..][..up_width], out);
-    });
-}
-
 /// Sets `out` to the activation of the start of `up`. If `up` goes on, that was a gate, and the rest multiplies it.
 pub(crate) fn activate(cpu: Cpu, activation: Activation, up: &[f32], out: &mut [f32]) {
+    activate_columns(cpu, activation, up.split_at(out.len()), 0, out);
+}
+
+/// The same from a `column` on, with `up` in its two parts.
+pub(super) fn activate_columns(
+    cpu: Cpu,
+    activation: Activation,
+    (gate, values): (&[f32], &[f32]),
+    column: usize,
+    out: &mut [f32],
+) {
     const GELU: f32 = std::f32::consts::FRAC_2_SQRT_PI * std::f32::consts::SQRT_2;
-    let (gate, values) = up.split_at(out.len());
-    let values = Some(values).filter(|values| !values.is_empty());
+    let columns = column..column + out.len();
+    let (gate, values) = (&gate[columns.clone()], values.get(columns));
     match activation {
         Activation::Silu => vector::activate(cpu, [1.0, 0.0], gate, values, out),
         Activation::GeluTanh => vector::activate(cpu, [GELU, GELU * 0.044_715], gate, values, out),

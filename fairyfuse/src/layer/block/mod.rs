@@ -3,6 +3,7 @@
 //! A block has two halves. Its *mixer* lets a token see earlier ones, and its *feed-forward* part works on each
 //! token alone. In every type here, `P` is what stands for linear layers that share an input.
 
+mod attend;
 mod attention;
 mod delta_net;
 mod experts;
@@ -94,19 +95,18 @@ impl<P> TransformerBlock<P> {
         segments: &mut [Segment<'_>],
     ) {
         let norm = if half == Half::Mixer { &self.mixer_norm } else { &self.feed_forward_norm };
-        norm.apply(pass.executor, x, branch);
-        pass.scratch.stopwatch.lap(Operation::Norms);
-        match (half, &self.mixer, &self.feed_forward) {
-            (Half::Mixer, Mixer::Attention(attention), _) => attention.apply(pass, branch, segments),
-            (Half::Mixer, Mixer::DeltaNet(delta_net), _) => delta_net.apply(pass, branch, segments),
-            (Half::FeedForward, _, FeedForward::Mlp(mlp)) => mlp.apply(pass, branch),
-            (Half::FeedForward, _, FeedForward::Experts(experts)) => experts.apply(pass, branch),
-        }
-        const CHUNK: usize = 1 << 14;
         let cpu = pass.executor.cpu;
+        norm.with(cpu, x, |normed| match (half, &self.mixer, &self.feed_forward) {
+            (Half::Mixer, Mixer::Attention(attention), _) => attention.apply(pass, normed, branch, segments),
+            (Half::Mixer, Mixer::DeltaNet(delta_net), _) => delta_net.apply(pass, normed, branch, segments),
+            (Half::FeedForward, _, FeedForward::Mlp(mlp)) => mlp.apply(pass, normed, branch),
+            (Half::FeedForward, _, FeedForward::Experts(experts)) => experts.apply(pass, normed, branch),
+        });
+        const CHUNK: usize = 1 << 13;
         pass.executor
             .team
             .for_chunks(x, CHUNK, Grain::ONE, |at, x| vector::add(cpu, x, &branch[at * CHUNK..]));
+        pass.scratch.stopwatch.lap(Operation::Residual);
     }
 
     /// The two projections of a `half` that every token takes: the one that reads the stream, and the one that

@@ -1,6 +1,7 @@
 //! What the parts of a block work with.
 
-use crate::layer::{Cache, Executor, Routes, Stopwatch};
+use super::attend::Bundle;
+use crate::layer::{Arithmetic, Cache, Executor, Input, Routes, Stopwatch};
 use crate::os::Aligned;
 
 /// The next tokens of one sequence.
@@ -15,10 +16,12 @@ pub(crate) struct Segment<'a> {
 
 /// Applies projections to rows of inputs. Inference and calibration each have their own way.
 pub(crate) trait Projector<P> {
-    fn project(&mut self, executor: &mut Executor, projection: &P, x: &[f32], out: &mut [f32]);
+    fn arithmetic(&self) -> Arithmetic;
+
+    fn project(&mut self, executor: &mut Executor, projection: &P, x: Input<'_>, out: &mut [f32]);
 
     /// Applies the gate and up of the chosen experts. `x` has a row for each token, and `out` for each choice.
-    fn project_up(&mut self, executor: &mut Executor, up: &P, routes: &Routes, x: &[f32], out: &mut [f32]);
+    fn project_up(&mut self, executor: &mut Executor, up: &P, routes: &Routes, x: Input<'_>, out: &mut [f32]);
 
     /// Applies their `downs`. Both `x` and `out` have a row for each choice.
     fn project_down(
@@ -26,7 +29,7 @@ pub(crate) trait Projector<P> {
         executor: &mut Executor,
         downs: &[P],
         routes: &Routes,
-        x: &[f32],
+        x: Input<'_>,
         out: &mut [f32],
     );
 }
@@ -42,7 +45,7 @@ pub(crate) struct Pass<'a, P> {
 pub(crate) struct Activations {
     /// `[hidden]`: the residual stream.
     pub x: Aligned<f32>,
-    /// `[hidden]`: the input of a block's half, then its output.
+    /// `[hidden]`: the output of a block's half.
     pub branch: Aligned<f32>,
     pub scratch: Scratch,
 }
@@ -53,8 +56,9 @@ pub(crate) struct Scratch {
     pub(super) wide: Aligned<f32>,
     /// The inputs of its second, such as `[heads × head_dim]` or `[intermediate]`.
     pub(super) mixed: Aligned<f32>,
-    /// What DeltaNet's convolution gives, or the experts.
+    /// What DeltaNet's convolution gives, or the experts, or the spans of attention.
     pub(super) inner: Aligned<f32>,
+    pub(super) bundles: Vec<Bundle>,
     /// The router's score for each expert.
     pub(super) scores: Aligned<f32>,
     pub(super) routes: Routes,

@@ -54,19 +54,23 @@ impl KvCache {
         self.pages.truncate(self.len.div_ceil(PAGE));
     }
 
-    pub fn head_lines(&self) -> usize {
-        self.head_lines
-    }
-
     pub fn head(&self, page: usize, block: usize, head: usize) -> &[Line] {
         let lines: &[Line] = bytemuck::cast_slice(&self.pages[page]);
         &lines[(block * self.kv_heads + head) * self.head_lines..][..self.head_lines]
     }
 
-    /// All heads of a block, in a page that [`grow`](Self::grow) has just added to.
-    pub fn heads_mut(&mut self, page: usize, block: usize) -> &mut [Line] {
-        let page = Arc::get_mut(&mut self.pages[page]).expect("`grow` leaves no page shared that it adds to");
-        let block_lines = self.kv_heads * self.head_lines;
-        &mut bytemuck::cast_slice_mut(page)[block * block_lines..][..block_lines]
+    /// Each head of a block with its page and its number, in the pages from `first` on, which [`grow`](Self::grow) has
+    /// just added to.
+    pub fn heads_mut(
+        &mut self,
+        first: usize,
+        block: usize,
+    ) -> impl Iterator<Item = (usize, usize, &mut [Line])> {
+        let Self { head_lines, kv_heads, .. } = *self;
+        (first..).zip(&mut self.pages[first..]).flat_map(move |(index, page)| {
+            let page = Arc::get_mut(page).expect("`grow` leaves no page shared that it adds to");
+            let lines: &mut [Line] = &mut bytemuck::cast_slice_mut(page)[block * kv_heads * head_lines..];
+            (0..kv_heads).zip(lines.chunks_mut(head_lines)).map(move |(head, lines)| (index, head, lines))
+        })
     }
 }

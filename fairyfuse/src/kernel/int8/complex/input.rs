@@ -1,4 +1,4 @@
-//! Rounds activations to 8 bits, with a scale per 32 columns.
+//! Rounds activations to 8 bits, with a scale for each slice of 32 values, or for each pool of slices.
 
 use bytemuck::{Pod, Zeroable};
 
@@ -9,6 +9,8 @@ use crate::kernel::simd::{LANES, Simd};
 
 /// Quarters of `x_re` and of `x_im` in a block.
 pub const SLICES: usize = 2 * BLOCK_COLUMNS / QUARTER;
+/// Slices that make up as many values as a block of real planes has.
+pub const POOLED_SLICES: usize = SLICES / 2;
 
 /// One block of one token. Slice `2 q` is quarter `q` of `x_re`, and slice `2 q + 1` that of `x_im`.
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -24,12 +26,45 @@ pub(crate) struct InputBlock {
 /// Fills `out` from `x_re` and `x_im` of one block. Missing columns count as zero.
 pub(crate) fn round_block(cpu: Cpu, mode: Mode, parts: Parts<'_>, out: &mut InputBlock) {
     dispatch!(cpu, |simd| {
-        for slice in 0..SLICES {
-            let rest = parts[slice % 2].get(slice / 2 * QUARTER..).unwrap_or_default();
-            let x = [simd.load_some(rest, 0.0), simd.load_some(rest.get(LANES..).unwrap_or_default(), 0.0)];
-            round_slice(simd, mode, x, slice, out);
+        let parts = [simd.load_block(parts[0]), simd.load_block(parts[1])];
+        let mut slices = [[simd.splat(0.0); 2]; SLICES];
+        for (slice, x) in slices.iter_mut().enumerate() {
+            *x = parts[slice % 2].as_chunks().0[slice / 2];
+        }
+        if mode == Mode::Pooled {
+            for (pool, x) in slices.as_chunks().0.iter().enumerate() {
+                round_pool(simd, x, pool * POOLED_SLICES, out);
+            }
+        } else {
+            for (slice, x) in slices.into_iter().enumerate() {
+                round_slice(simd, mode, x, slice, out);
+            }
         }
     });
+}
+
+/// Only the `first` slice of the pool gets a scale and a start.
+#[inline(always)]
+fn round_pool<S: Simd>(simd: S, x: &[[S::Vector; 2]; POOLED_SLICES], first: usize, out: &mut InputBlock) {
+    let mut largest = simd.splat(0.0);
+    let mut all = simd.splat(0.0);
+    for &x in x.as_flattened() {
+        (largest, all) = (simd.max(largest, simd.abs(x)), simd.add(all, simd.abs(x)));
+    }
+    let scale = simd.largest(largest) / 127.0;
+    out.scales[first] = if simd.sum(all).is_finite() { scale } else { f32::NAN };
+
+    let inverse = simd.splat(if scale.recip().is_finite() { scale.recip() } else { 0.0 });
+    let bytes: &mut [[i8; LANES]] = bytemuck::cast_slice_mut(&mut out.values[first..][..POOLED_SLICES]);
+    let mut sums = [0; LANES];
+    for (&x, bytes) in x.as_flattened().iter().zip(bytes) {
+        let rounded = simd.round_to_i32(simd.mul(x, inverse));
+        for lane in 0..LANES {
+            bytes[lane] = rounded[lane] as i8;
+            sums[lane] += i32::from(bytes[lane]);
+        }
+    }
+    out.starts[first] = -Mode::Pooled.offset() * sums.iter().sum::<i32>();
 }
 
 #[inline(always)]
@@ -39,7 +74,7 @@ fn round_slice<S: Simd>(simd: S, mode: Mode, x: [S::Vector; 2], slice: usize, ou
     let sums = add_every_fourth(simd.to_array(simd.add(sizes[0], sizes[1])));
     // Each bound leaves half a unit per value for rounding.
     let scale = match mode {
-        Mode::Vnni | Mode::Signed => largest / 127.0,
+        Mode::Vnni | Mode::Pooled | Mode::Signed => largest / 127.0,
         // 63 times the 16 values that share a lane must fit in it.
         Mode::Narrow => (largest / 127.0).max((sums[0] + sums[1]).max(sums[2] + sums[3]) / 512.0),
         // 255 times the 2 values that share a lane must fit in it.

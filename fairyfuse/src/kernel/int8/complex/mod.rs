@@ -1,11 +1,11 @@
-//! The `int8` path on complex stages, with a scale per 32 columns of the input.
+//! The `int8` path on complex stages, with a scale per 32 or 128 values of the input.
 //!
 //! AVX2 multiplies bytes into 16-bit lanes. Where 7 bits are enough for the weights, the activations are
 //! scaled so that a lane can take 16 products before it is widened, which saves a third of the work.
 
 mod input;
 
-pub(crate) use input::{InputBlock, SLICES, round_block};
+pub(crate) use input::{InputBlock, POOLED_SLICES, SLICES, round_block};
 
 /// The factors of one term.
 type Factors = [f32; 4];
@@ -26,11 +26,13 @@ const MOST_ERROR: f32 = 0.015;
 pub(crate) enum Mode {
     /// VNNI: straight into 32 bits.
     Vnni,
+    /// The same, and [`POOLED_SLICES`] share a scale and a start, so that their totals are converted once.
+    Pooled,
     /// NEON: the same, with signed weights.
     Signed,
-    /// AVX2: 16 products in a 16-bit lane, with weights within ±63.
+    /// Without VNNI: 16 products in a 16-bit lane, with weights within ±63.
     Narrow,
-    /// AVX2: 2 products in a 16-bit lane.
+    /// Without VNNI: 2 products in a 16-bit lane.
     Wide,
 }
 
@@ -40,7 +42,7 @@ impl Mode {
         match self {
             Self::Signed => 0,
             Self::Narrow => 64,
-            Self::Vnni | Self::Wide => 128,
+            Self::Vnni | Self::Pooled | Self::Wide => 128,
         }
     }
 

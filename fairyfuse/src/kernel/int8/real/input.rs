@@ -23,12 +23,13 @@ pub(crate) struct InputBlock {
 /// Fills `out` from one block, for weights within `reach` of zero. Missing columns count as zero.
 pub(crate) fn round_block(cpu: Cpu, reach: i16, x: &[f32], out: &mut InputBlock) {
     dispatch!(cpu, |simd| {
-        out.scale = scale(simd, reach, x);
+        let x = simd.load_block(x);
+        out.scale = scale(simd, reach, &x);
         let inverse = simd.splat(if out.scale.recip().is_finite() { out.scale.recip() } else { 0.0 });
         let mut bytes = [[0_i8; LANES]; BLOCK_COLUMNS / LANES];
         let mut sums = [0; LANES];
-        for (chunk, bytes) in x.chunks(LANES).zip(&mut bytes) {
-            let rounded = simd.round_to_i32(simd.mul(simd.load_some(chunk, 0.0), inverse));
+        for (x, bytes) in x.into_iter().zip(&mut bytes) {
+            let rounded = simd.round_to_i32(simd.mul(x, inverse));
             for lane in 0..LANES {
                 bytes[lane] = rounded[lane] as i8;
                 sums[lane] += i32::from(bytes[lane]);
@@ -47,11 +48,11 @@ pub(crate) fn round_block(cpu: Cpu, reach: i16, x: &[f32], out: &mut InputBlock)
 
 /// The smallest scale with which each value fits in a byte, and each lane's products in 16 bits.
 #[inline(always)]
-fn scale<S: Simd>(simd: S, reach: i16, x: &[f32]) -> f32 {
+fn scale<S: Simd>(simd: S, reach: i16, x: &[S::Vector]) -> f32 {
     let mut largest = simd.splat(0.0);
     let mut totals = simd.splat(0.0);
-    for chunk in x.chunks(LANES) {
-        let sizes = simd.abs(simd.load_some(chunk, 0.0));
+    for &x in x {
+        let sizes = simd.abs(x);
         largest = simd.max(largest, sizes);
         totals = simd.add(totals, sizes);
     }

@@ -4,7 +4,7 @@
 //! the sum of the spans whose sign is positive, and `top` is the sum of all. Heights are unsigned bytes, as
 //! the instructions want one side to be, and are raised so that every layer has the same [`MIDDLE`].
 //!
-//! AVX2 adds a whole block's products in 16-bit lanes. A lane starts at minus the middle times its inputs,
+//! Without VNNI, a whole block's products are added in 16-bit lanes. A lane starts at minus the middle times its inputs,
 //! so its final value is that of weights within [`Heights::reach`] of zero, and the input is scaled for that
 //! to fit. It may wrap around on the way.
 

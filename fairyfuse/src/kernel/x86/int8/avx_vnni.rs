@@ -139,7 +139,7 @@ mod tests {
             dot::real(
                 Emulated(avx2),
                 &heights,
-                Work::new(sample.codes(), sample.tiles(), &input, &mut found),
+                Work::new(sample.codes(), sample.tiles(), input.prepared(), &mut found),
             );
             assert!(relative_error(found.as_flattened(), &sample.reference()) < 0.02);
 
@@ -150,7 +150,7 @@ mod tests {
             dot::complex(
                 Emulated(avx2),
                 &scales,
-                Work::new(sample.codes(), sample.tiles(), &input, &mut found),
+                Work::new(sample.codes(), sample.tiles(), input.prepared(), &mut found),
             );
             let found: Vec<_> = found.as_flattened().iter().map(|sum| sum * scales.unit).collect();
             assert!(relative_error(&found, &sample.reference()) < 0.02);

@@ -1,60 +1,37 @@
-//! Multiplies by panels, on AVX2 and on AVX-512 VNNI.
+//! Multiplies by panels on AVX2.
 
 use std::arch::x86_64::*;
 
-use bytemuck::{Zeroable, cast, cast_mut, cast_ref};
+use bytemuck::{Zeroable, cast, cast_mut};
 
 use super::complex_panel::{Panel, Step};
 use super::{in_order, prefetch_near};
 use crate::kernel::int8::complex::{InputBlock, IntegerScales, Mode, SLICES};
 use crate::kernel::int8::{Visit, Work, visits};
 use crate::kernel::layout::Sums;
-use crate::kernel::x86::{Avx2, Vnni};
+use crate::kernel::x86::Avx2;
 
 pub fn complex_on_avx2(_: Avx2, scales: &IntegerScales, work: Work<'_, InputBlock>) {
     let kernel = if scales.mode == Mode::Narrow { avx2::<true> } else { avx2::<false> };
-    // SAFETY: the token proves AVX2 and FMA.
-    unsafe { multiply(kernel, scales, work) }
-}
-
-pub fn complex_on_vnni(_: Vnni, scales: &IntegerScales, work: Work<'_, InputBlock>) {
-    // SAFETY: the token proves AVX2, AVX-512 F and VNNI.
-    unsafe { multiply(vnni, scales, work) }
-}
-
-/// # Safety
-/// The CPU must have AVX2, and the features of `kernel`.
-unsafe fn multiply(
-    kernel: unsafe fn(&[[Step; 8]], &[InputBlock], &mut [Sums]),
-    scales: &IntegerScales,
-    work: Work<'_, InputBlock>,
-) {
     let mut panel = Panel::zeroed();
     visits(work, |Visit { piece, ahead, input, sums }| {
-        // SAFETY: the caller vouches for the features.
+        // SAFETY: the token proves AVX2 and FMA.
         unsafe { kernel(panel.expand(piece.lines, ahead, scales), input, sums) }
     });
 }
 
-/// Calls `$kernel` on as many whole groups of `$tokens` as there are, and then on single tokens.
-macro_rules! in_groups {
-    ($tokens:literal, $kernel:expr, $panel:ident, $input:ident, $sums:ident) => {
-        let (inputs, last_inputs) = $input.as_chunks::<$tokens>();
-        let (sums, last_sums) = $sums.as_chunks_mut::<$tokens>();
-        for (input, sums) in inputs.iter().zip(sums) {
-            prefetch_near(input, 1);
-            prefetch_near(sums, 1);
-            $kernel($panel, input, sums);
-        }
-        for (input, sums) in last_inputs.as_chunks::<1>().0.iter().zip(last_sums.as_chunks_mut::<1>().0) {
-            $kernel($panel, input, sums);
-        }
-    };
-}
-
 #[target_feature(enable = "avx2,fma")]
 fn avx2<const NARROW: bool>(panel: &[[Step; 8]], input: &[InputBlock], sums: &mut [Sums]) {
-    in_groups!(2, avx2_tokens::<NARROW, _>, panel, input, sums);
+    let (inputs, last_input) = input.as_chunks::<2>();
+    let (sums, last_sums) = sums.as_chunks_mut::<2>();
+    for (input, sums) in inputs.iter().zip(sums) {
+        prefetch_near(input, 1);
+        prefetch_near(sums, 1);
+        avx2_tokens::<NARROW, 2>(panel, input, sums);
+    }
+    if let (Some(input), Some(sums)) = (last_input.first_chunk(), last_sums.first_chunk_mut()) {
+        avx2_tokens::<NARROW, 1>(panel, input, sums);
+    }
 }
 
 /// Repeats `$body` for each step of a slice, which the compiler would leave as a loop.
@@ -107,39 +84,4 @@ fn avx2_tokens<const NARROW: bool, const N: usize>(
             }
         }
     }
-}
-
-#[target_feature(enable = "avx512f,avx512vnni")]
-fn vnni(panel: &[[Step; 8]], input: &[InputBlock], sums: &mut [Sums]) {
-    in_groups!(3, vnni_tokens, panel, input, sums);
-}
-
-/// All 64 rows of `N` tokens at a time, with both their totals and their sums in registers.
-#[inline]
-#[target_feature(enable = "avx512f,avx512vnni")]
-fn vnni_tokens<const N: usize>(panel: &[[Step; 8]], input: &[InputBlock; N], out: &mut [Sums; N]) {
-    let mut sums: [[__m512; 4]; N] = out.map(cast);
-    for (slice, steps) in panel.iter().enumerate().take(SLICES) {
-        let mut totals = [[_mm512_setzero_si512(); 4]; N];
-        for token in 0..N {
-            totals[token] = [_mm512_set1_epi32(input[token].starts[slice]); 4];
-        }
-        for (at, step) in steps.iter().enumerate() {
-            for token in 0..N {
-                let x = _mm512_set1_epi32(input[token].values[slice][at]);
-                for (total, &weights) in
-                    totals[token].iter_mut().zip(cast_ref::<Step, [[__m256i; 2]; 4]>(step))
-                {
-                    *total = _mm512_dpbusd_epi32(*total, cast(weights), x);
-                }
-            }
-        }
-        for token in 0..N {
-            let scale = _mm512_set1_ps(input[token].scales[slice]);
-            for (sum, total) in sums[token].iter_mut().zip(totals[token]) {
-                *sum = _mm512_fmadd_ps(_mm512_cvtepi32_ps(total), scale, *sum);
-            }
-        }
-    }
-    *out = sums.map(cast);
 }

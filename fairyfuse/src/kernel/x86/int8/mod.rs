@@ -1,10 +1,10 @@
-//! The `int8` path on x86-64.
+//! The `int8` path on x86-64. The files here work in 256 bits, and `avx512` in 512.
 
+pub mod avx512;
 mod avx_vnni;
 mod complex;
 mod complex_panel;
 mod gather;
-mod lookup;
 mod real;
 mod real_panel;
 
@@ -12,9 +12,8 @@ use std::arch::x86_64::*;
 
 use bytemuck::cast;
 
-pub use self::complex::{complex_on_avx2, complex_on_vnni};
-pub use self::lookup::look_up;
-pub use self::real::{real_on_avx2, real_on_vnni};
+pub use self::complex::complex_on_avx2;
+pub use self::real::real_on_avx2;
 use crate::kernel::layout::{BlockScales, Sums};
 
 /// For each row of a tile, `unit` times its scale in the block, if it has one.

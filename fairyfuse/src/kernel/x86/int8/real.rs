@@ -1,4 +1,4 @@
-//! Multiplies by panels of heights, on AVX2 and on AVX-512 VNNI. Both give the same bits.
+//! Multiplies by panels of heights on AVX2.
 
 use std::arch::asm;
 use std::arch::x86_64::*;
@@ -8,13 +8,11 @@ use bytemuck::{Zeroable, cast, cast_mut, cast_ref};
 
 use super::real_panel::{Panel, Step};
 use super::{prefetch_near, row_scales};
+use crate::kernel::int8::dot::{TOKENS, in_groups};
 use crate::kernel::int8::real::{Heights, InputBlock};
 use crate::kernel::int8::{Ahead, Visit, Work, visits};
 use crate::kernel::layout::Sums;
-use crate::kernel::x86::{Avx2, Vnni};
-
-/// Tokens whose totals the registers hold at once.
-const TOKENS: usize = 6;
+use crate::kernel::x86::Avx2;
 
 /// One block of a tile, ready for every token.
 struct Weights<'a> {
@@ -27,18 +25,11 @@ struct Weights<'a> {
 
 pub fn real_on_avx2(_: Avx2, heights: &Heights, work: Work<'_, InputBlock>) {
     // SAFETY: the token proves AVX2, FMA and F16C.
-    unsafe { multiply::<false>(heights, work) }
+    unsafe { multiply(heights, work) }
 }
 
-pub fn real_on_vnni(_: Vnni, heights: &Heights, work: Work<'_, InputBlock>) {
-    // SAFETY: the token proves those, AVX-512 F and VNNI.
-    unsafe { multiply::<true>(heights, work) }
-}
-
-/// # Safety
-/// The CPU must have AVX2, FMA and F16C, and for `VNNI` AVX-512 F and VNNI.
 #[target_feature(enable = "avx2,fma,f16c")]
-unsafe fn multiply<const VNNI: bool>(heights: &Heights, work: Work<'_, InputBlock>) {
+fn multiply(heights: &Heights, work: Work<'_, InputBlock>) {
     let mut panel = Panel::zeroed();
     visits(work, |Visit { piece, ahead, input, sums }| {
         let weights = Weights {
@@ -46,35 +37,8 @@ unsafe fn multiply<const VNNI: bool>(heights: &Heights, work: Work<'_, InputBloc
             scales: row_scales(2.0 * heights.unit, piece.scales),
             parity: usize::from(heights.top % 2),
         };
-        for (input, sums) in input.chunks(TOKENS).zip(sums.chunks_mut(TOKENS)) {
-            // SAFETY: the caller vouches for the features.
-            unsafe {
-                match input.len() {
-                    1 => add_tokens::<VNNI, 1>(&weights, input, sums, ahead),
-                    2 => add_tokens::<VNNI, 2>(&weights, input, sums, ahead),
-                    3 => add_tokens::<VNNI, 3>(&weights, input, sums, ahead),
-                    4 => add_tokens::<VNNI, 4>(&weights, input, sums, ahead),
-                    5 => add_tokens::<VNNI, 5>(&weights, input, sums, ahead),
-                    _ => add_tokens::<VNNI, TOKENS>(&weights, input, sums, ahead),
-                }
-            }
-        }
+        in_groups!(input, sums, avx2(&weights, input, sums, ahead));
     });
-}
-
-/// # Safety
-/// As for [`multiply`].
-#[inline(always)]
-unsafe fn add_tokens<const VNNI: bool, const N: usize>(
-    weights: &Weights<'_>,
-    input: &[InputBlock],
-    sums: &mut [Sums],
-    ahead: &mut Ahead<'_>,
-) {
-    let input = &input.as_chunks::<N>().0[0];
-    let sums = &mut sums.as_chunks_mut::<N>().0[0];
-    // SAFETY: the caller vouches for the features.
-    unsafe { if VNNI { vnni(weights, input, sums, ahead) } else { avx2(weights, input, sums, ahead) } }
 }
 
 /// Sixteen rows of `N` tokens at a time, which is what 16 registers hold.
@@ -162,36 +126,4 @@ fn totals<const N: usize>(
         );
     }
     totals
-}
-
-/// All 64 rows of `N` tokens at a time.
-#[target_feature(enable = "avx512f,avx512vnni")]
-fn vnni<const N: usize>(
-    weights: &Weights<'_>,
-    input: &[InputBlock; N],
-    sums: &mut [Sums; N],
-    ahead: &mut Ahead<'_>,
-) {
-    let mut totals = [[_mm512_setzero_si512(); 4]; N];
-    for token in 0..N {
-        totals[token] = [_mm512_set1_epi32(input[token].starts[weights.parity % 2]); 4];
-    }
-    for (at, step) in weights.steps.iter().enumerate() {
-        ahead.fetch(1);
-        for token in 0..N {
-            let x = _mm512_set1_epi32(input[token].values[at]);
-            for (total, &heights) in totals[token].iter_mut().zip(step) {
-                *total = _mm512_dpbusd_epi32(*total, cast(heights), x);
-            }
-        }
-    }
-    let row_scales: [__m512; 4] = cast(weights.scales);
-    for token in 0..N {
-        let sums = cast_mut::<Sums, [[f32; 16]; 4]>(&mut sums[token]);
-        for sixteen in 0..4 {
-            let total = _mm512_cvtepi32_ps(totals[token][sixteen]);
-            let scaled = _mm512_mul_ps(total, _mm512_set1_ps(input[token].scale));
-            sums[sixteen] = cast(_mm512_fmadd_ps(scaled, row_scales[sixteen], cast(sums[sixteen])));
-        }
-    }
 }

@@ -1,0 +1,201 @@
+//! Divides attention among the threads: one loop over every sequence, KV head and span of positions.
+//!
+//! A query's softmax starts anew in each span, and the spans' results are merged in their order. Spans have a fixed
+//! length, so the outcome is the same whether one thread takes all of a query's spans or each goes to another.
+
+use std::cell::RefCell;
+use std::ops::Range;
+
+use super::Segment;
+use super::attention::Projected;
+use crate::kernel::attention::{self, PAGE, Query};
+use crate::layer::Arithmetic;
+use crate::os::{Aligned, Grain, SharedRows, Team};
+
+/// Queries that go through a KV head's pages together, so that each page is read once for all of them.
+const QUERIES: usize = 24;
+/// Pages in a span. Exact arithmetic has one span for all.
+const SPAN_PAGES: usize = 4;
+
+thread_local! {
+    /// A bundle's queries, their results so far, and those for one span.
+    static ROOM: RefCell<[Aligned<f32>; 3]> = RefCell::default();
+}
+
+/// Some queries of one sequence that share a KV head.
+pub(super) struct Bundle {
+    segment: usize,
+    /// The segment's first token: its row in the pass, and its position in the sequence.
+    first_row: usize,
+    first_position: usize,
+    kv_head: usize,
+    /// They count through the heads that share it, and then through the segment's tokens.
+    queries: Range<usize>,
+    pages: Range<usize>,
+    /// The spans of all bundles before it.
+    spans_before: usize,
+}
+
+pub(super) struct Attend<'a> {
+    projected: Projected<'a>,
+    segments: &'a [Segment<'a>],
+    span_pages: usize,
+    /// The heads that share a KV head.
+    sharing: usize,
+    /// The length of a partial result.
+    partial: usize,
+    out: SharedRows<'a>,
+}
+
+impl<'a> Attend<'a> {
+    /// The caches of `segments` must hold the new keys and values.
+    pub fn new(
+        projected: Projected<'a>,
+        segments: &'a [Segment<'a>],
+        arithmetic: Arithmetic,
+        out: SharedRows<'a>,
+    ) -> Self {
+        let heads = projected.heads;
+        let span_pages = if arithmetic == Arithmetic::Exact { usize::MAX } else { SPAN_PAGES };
+        let partial = attention::partial_len(heads.head_dim);
+        Self { projected, segments, span_pages, sharing: heads.heads / heads.kv_heads, partial, out }
+    }
+
+    pub fn run(&self, team: &Team, bundles: &mut Vec<Bundle>, partials: &mut Aligned<f32>) {
+        let spans = self.plan(bundles);
+        let most_queries = bundles.iter().map(|bundle| bundle.queries.len()).max().unwrap_or(0);
+        let pages = bundles.iter().map(|bundle| bundle.pages.len()).sum::<usize>();
+        let cost = pages * PAGE * self.projected.heads.head_dim * (most_queries + 2) / 4;
+        if spans > bundles.len() && team.parts_for(bundles.len(), 2) > 1 {
+            // Room for twice as many, so that a growing sequence seldom allocates.
+            let size = most_queries * self.partial;
+            let partials = &mut partials.resize(spans.next_power_of_two() * size)[..spans * size];
+            return self.by_spans(team, bundles, partials, size, Grain::for_cost(cost / spans));
+        }
+        team.for_ranges(bundles.len(), Grain::for_cost(cost / bundles.len()), |taken| {
+            ROOM.with_borrow_mut(|[queries, merged, partials]| {
+                for bundle in &bundles[taken] {
+                    self.position(bundle, queries);
+                    let merged = merged.resize(bundle.queries.len() * self.partial);
+                    merged.fill(0.0);
+                    for span in self.spans(bundle) {
+                        self.attend(bundle, span, queries, partials.resize(merged.len()));
+                        self.merge(merged, partials);
+                    }
+                    self.finish(bundle, 0, merged);
+                }
+            });
+        });
+    }
+
+    /// One loop over the spans, each with `size` of the `partials`, and one over the queries that merges them.
+    fn by_spans(&self, team: &Team, bundles: &[Bundle], partials: &mut [f32], size: usize, grain: Grain) {
+        let spans = partials.len() / size;
+        team.for_chunks(partials, size, grain, |task, partials| {
+            let bundle = &bundles[bundles.partition_point(|bundle| bundle.spans_before <= task) - 1];
+            ROOM.with_borrow_mut(|[queries, ..]| {
+                self.position(bundle, queries);
+                self.attend(bundle, self.spans(bundle).start + task - bundle.spans_before, queries, partials);
+            });
+        });
+        let most_queries = size / self.partial;
+        let grain = Grain::for_cost(2 * self.partial * spans / bundles.len());
+        team.for_ranges(bundles.len() * most_queries, grain, |taken| {
+            ROOM.with_borrow_mut(|[_, merged, _]| {
+                let queries = taken.map(|at| (&bundles[at / most_queries], at % most_queries));
+                for (bundle, query) in queries.filter(|(bundle, query)| *query < bundle.queries.len()) {
+                    merged.resize(self.partial).fill(0.0);
+                    for span in partials.chunks(size).skip(bundle.spans_before).take(self.spans(bundle).len())
+                    {
+                        self.merge(merged, &span[query * self.partial..]);
+                    }
+                    self.finish(bundle, query, merged);
+                }
+            });
+        });
+    }
+
+    /// Lists the bundles, and returns how many spans they have.
+    fn plan(&self, bundles: &mut Vec<Bundle>) -> usize {
+        bundles.clear();
+        let (mut first_row, mut spans_before) = (0, 0);
+        for (segment, Segment { cache, tokens, .. }) in self.segments.iter().enumerate() {
+            let first_position = cache.len() - tokens.len();
+            let count = tokens.len() * self.sharing;
+            for kv_head in 0..self.projected.heads.kv_heads {
+                for queries in (0..count).step_by(QUERIES).map(|first| first..count.min(first + QUERIES)) {
+                    let [first, last] = [queries.start, queries.end - 1]
+                        .map(|query| self.visible(first_position + query / self.sharing));
+                    let pages = first.start / PAGE..last.end.div_ceil(PAGE);
+                    let bundle =
+                        Bundle { segment, first_row, first_position, kv_head, queries, pages, spans_before };
+                    spans_before += self.spans(&bundle).len();
+                    bundles.push(bundle);
+                }
+            }
+            first_row += tokens.len();
+        }
+        spans_before
+    }
+
+    fn visible(&self, position: usize) -> Range<usize> {
+        (position + 1).saturating_sub(self.projected.heads.window.unwrap_or(usize::MAX))..position + 1
+    }
+
+    fn spans(&self, bundle: &Bundle) -> Range<usize> {
+        bundle.pages.start / self.span_pages..bundle.pages.end.div_ceil(self.span_pages)
+    }
+
+    /// The row and the head of each query.
+    fn places(&self, bundle: &Bundle) -> impl Iterator<Item = (usize, usize)> {
+        let (sharing, &Bundle { first_row, kv_head, .. }) = (self.sharing, bundle);
+        bundle
+            .queries
+            .clone()
+            .map(move |query| (first_row + query / sharing, kv_head * sharing + query % sharing))
+    }
+
+    fn position(&self, bundle: &Bundle, queries: &mut Aligned<f32>) {
+        let head_dim = self.projected.heads.head_dim;
+        for ((row, head), out) in
+            self.places(bundle).zip(queries.resize(QUERIES * head_dim).chunks_mut(head_dim))
+        {
+            self.projected.positioned(row, head, out);
+        }
+    }
+
+    /// Sets `partials` to what the bundle's queries, whose `vectors` are given, find in one span.
+    fn attend(&self, bundle: &Bundle, span: usize, vectors: &[f32], partials: &mut [f32]) {
+        let heads = self.projected.heads;
+        let mut queries: [Query<'_>; QUERIES] = Default::default();
+        let queries = &mut queries[..bundle.queries.len()];
+        for (at, (query, partial)) in
+            bundle.queries.clone().zip(partials.chunks_mut(self.partial)).enumerate()
+        {
+            let visible = self.visible(bundle.first_position + query / self.sharing);
+            queries[at] = Query::new(&vectors[at * heads.head_dim..][..heads.head_dim], visible, partial);
+        }
+        let cache = &self.segments[bundle.segment].cache.kv;
+        let first = span * self.span_pages;
+        for page in bundle.pages.start.max(first)..bundle.pages.end.min(first + self.span_pages) {
+            let [lines, next] = [page, (bundle.pages.end - 1).min(page + 1)]
+                .map(|page| cache.head(page, heads.slot, bundle.kv_head));
+            attention::attend(self.projected.cpu, queries, page * PAGE, lines, next);
+        }
+        queries.iter_mut().for_each(Query::end);
+    }
+
+    fn merge(&self, earlier: &mut [f32], later: &[f32]) {
+        for (earlier, later) in earlier.chunks_mut(self.partial).zip(later.chunks(self.partial)) {
+            attention::merge(self.projected.cpu, earlier, later);
+        }
+    }
+
+    /// Writes the outputs of the bundle's queries from the `first` on, as far as they are `merged`.
+    fn finish(&self, bundle: &Bundle, first: usize, merged: &mut [f32]) {
+        let head_dim = self.projected.heads.head_dim;
+        for ((row, head), merged) in self.places(bundle).skip(first).zip(merged.chunks_mut(self.partial)) {
+            self.out.write(row, head * head_dim, attention::finish(merged, head_dim));
+        }
+    }
+}

@@ -1,0 +1,119 @@
+//! One parallel loop that computes an input, rotates it, and makes tables of it or rounds it.
+
+use std::cell::RefCell;
+use std::ops::Range;
+
+use super::Input;
+use super::packed::Path;
+use crate::format::InputTransform;
+use crate::kernel::layout::{BLOCK_COLUMNS, Form, Layout, block_of};
+use crate::kernel::{Cpu, Prepared, Rotation, masked, permute};
+use crate::os::{Aligned, Grain, Grid, SharedRows, Team};
+
+thread_local! {
+    /// Has room for a row, of which a task fills its own columns.
+    static ROW: RefCell<Aligned<f32>> = RefCell::default();
+}
+
+/// Some rows of an input, ready for packed layers.
+#[derive(Default)]
+pub(super) struct Ready {
+    bytes: Aligned<u8>,
+    block_bytes: usize,
+    rows: usize,
+    /// For each row, the values of the inputs that stay dense.
+    dense_values: Aligned<f32>,
+}
+
+/// What is to become of an input.
+pub(super) struct Recipe<'a> {
+    pub cpu: Cpu,
+    pub layout: Layout,
+    /// The most inputs that stay dense in any row.
+    pub dense_inputs: usize,
+    /// Experts have their own. All rotate as many values together, and their blocks take as many bytes.
+    pub of_row: &'a (dyn Fn(usize) -> (&'a InputTransform, Path) + Sync),
+}
+
+impl Ready {
+    pub fn prepared(&self) -> Prepared<'_> {
+        Prepared::new(&self.bytes, self.block_bytes, self.rows)
+    }
+
+    pub fn dense_values(&self, row: usize) -> &[f32] {
+        let count = self.dense_values.len() / self.rows;
+        &self.dense_values[row * count..][..count]
+    }
+
+    pub fn fill(&mut self, team: &Team, recipe: &Recipe<'_>, input: Input<'_>, rows: Range<usize>) {
+        let Recipe { cpu, layout, .. } = *recipe;
+        let (transform, path) = (recipe.of_row)(rows.start);
+        let rotation = transform.rotation.as_ref();
+        let width = rotation.map_or(input.width, Rotation::width);
+        let (blocks, block_bytes) = path.blocks(layout);
+        (self.rows, self.block_bytes) = (rows.len(), block_bytes);
+
+        // A strip is made of whole units: the blocks that a rotation mixes.
+        let (unit, units) = match (layout.form, rotation) {
+            (Form::Real, Some(rotation)) if blocks > 1 => {
+                let columns = rotation.size().max(BLOCK_COLUMNS);
+                (columns / BLOCK_COLUMNS, width / columns)
+            }
+            (_, None) => (1, blocks),
+            _ => (blocks, 1),
+        };
+        let strips = team.parts_for(rows.len(), units);
+        let strip = unit * units.max(1).div_ceil(strips);
+        let grid = Grid {
+            cell: block_bytes,
+            columns: rows.len(),
+            strip,
+            strips: (unit * units).div_ceil(strip).max(1),
+        };
+
+        let bytes = self.bytes.resize(blocks * rows.len() * block_bytes);
+        let dense_values =
+            SharedRows::new(self.dense_values.resize(rows.len() * recipe.dense_inputs), recipe.dense_inputs);
+        let grain = Grain::for_cost(700 * layout.form.parts() * strip);
+        team.for_strips(bytes, grid, grain, |at, own, outs| {
+            let (transform, path) = (recipe.of_row)(rows.start + at);
+            ROW.with_borrow_mut(|row| {
+                let row = row.resize(width);
+                for columns in
+                    columns_of(layout.form, width, &own, blocks).into_iter().filter(|it| !it.is_empty())
+                {
+                    let present = columns.start..columns.end.min(input.width);
+                    input.read(rows.start + at, present.start, &mut row[present.clone()]);
+                    for (place, &column) in transform.dense_inputs.iter().enumerate() {
+                        if present.contains(&(column as usize)) {
+                            dense_values.write(at, place, &[row[column as usize]]);
+                        }
+                    }
+                    if let Some(rotation) = &transform.rotation {
+                        rotation.rotate_columns(cpu, columns.start, &mut row[columns]);
+                    }
+                }
+                for (block, out) in own.zip(outs) {
+                    let parts = block_of(layout.parts(row), block);
+                    match path {
+                        Path::Masked => masked::prepare(layout, row, out),
+                        Path::Lookup(lookup) => permute::build_tables(lookup, layout.form, parts, out),
+                        Path::Int8(rounding) => rounding.round_block(cpu, parts, out),
+                    }
+                }
+            });
+        });
+    }
+}
+
+/// The values of a row that lie in its `own` blocks, of so many in all.
+fn columns_of(form: Form, width: usize, own: &Range<usize>, blocks: usize) -> [Range<usize>; 2] {
+    if own.len() == blocks {
+        return [0..width, 0..0];
+    }
+    let middle = width.div_ceil(form.parts());
+    [0..middle, middle..width].map(|part| {
+        let column = |block: usize| part.end.min(part.start + block * BLOCK_COLUMNS);
+        column(own.start)..column(own.end)
+    })
+}
