@@ -10,6 +10,7 @@ mod drafts;
 mod footprint;
 mod llama_cpp;
 mod low_bit;
+mod passes;
 mod prompts;
 mod qwen;
 mod real_model;
@@ -17,6 +18,7 @@ mod schemas;
 mod server;
 mod serving;
 mod settings;
+mod tuning;
 
 use std::path::PathBuf;
 
@@ -34,6 +36,8 @@ const SMOLLM2: &str = "HuggingFaceTB/SmolLM2-1.7B-Instruct";
 #[derive(Clone, Copy, ValueEnum)]
 enum Part {
     Real,
+    Passes,
+    Rounding,
     Prompts,
     Drafts,
     LowBit,
@@ -42,6 +46,7 @@ enum Part {
     Prefill,
     Depth,
     Settings,
+    Tuning,
     Sizes,
     Footprint,
     Gpt2,
@@ -63,7 +68,7 @@ struct Arguments {
     /// Where llama.cpp and its models are, or are to be set up
     #[arg(long, default_value_os_t = root().join("target/llama-cpp"))]
     llama_cpp: PathBuf,
-    /// The hub id of the model for the part `real`
+    /// The hub id of the model for the parts `real` and `rounding`
     #[arg(long, default_value = SMOLLM2)]
     model: String,
     /// A text on which to measure the real model's quality; the first is plotted
@@ -86,6 +91,9 @@ fn main() -> Result<()> {
     for part in if arguments.parts.is_empty() { Part::value_variants() } else { &arguments.parts } {
         match part {
             Part::Real => real_model::real_model(&arguments, &report),
+            Part::Passes => passes::passes(&arguments, &report),
+            Part::Rounding => passes::rounding(&arguments, &report),
+            Part::Tuning => tuning::tuning(&arguments, &report),
             Part::Prompts => prompts::prompts(&arguments, &report),
             Part::Drafts => drafts::drafts(&arguments, &report),
             Part::LowBit => low_bit::low_bit(&arguments, &report),
