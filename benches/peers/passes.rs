@@ -34,30 +34,42 @@ pub fn passes(arguments: &Arguments, report: &Report) -> Result<()> {
             &mut || peer.time(Task::Decode { tokens: DECODED, depth: 0 }),
         ],
     )?;
-    let mut table = comparison([
+    let table = comparison([
         ("decoding, against llama.cpp Q4_K_M", &ours, &theirs),
         ("against a plain read of our weights", &ours, &read),
         ("against `--prefill exact`", &ours, &exact),
     ]);
 
-    // As for drafts, which never multiply and have every token scored.
-    let model = load(|options| options.tuning = "entries=bytes".parse().unwrap_or_default())?;
+    // Drafts must take the arithmetic of decoding, and need the logits of every token.
+    let for_drafts = load(|options| options.tuning = "entries=bytes".parse().unwrap_or_default())?;
     let mut contest = Contest::default();
-    for tokens in [1, 2, 4, 8] {
-        let mut context = model.context();
-        contest.enter(tokens.to_string(), move || {
-            context.rewind(0);
-            let start = std::time::Instant::now();
-            context.feed_each(&[100, 200, 300, 400, 500, 600, 700, 800][..tokens], |_, _| ())?;
-            Ok(start.elapsed().as_secs_f64())
+    for count in [1, 2, 4, 8] {
+        let tokens = &[100, 200, 300, 400, 500, 600, 700, 800][..count];
+        let (mut prompts, mut drafts) = (model.context(), for_drafts.context());
+        contest.enter(format!("prompt {count}"), move || {
+            prompts.rewind(0);
+            seconds(|| prompts.feed(tokens).map(drop))
+        });
+        contest.enter(format!("drafts {count}"), move || {
+            drafts.rewind(0);
+            seconds(|| drafts.feed_each(tokens, |_, _| ()))
         });
     }
-    let times = contest.run("passes", 10 * arguments.rounds)?;
-    let [two, four, eight] = ["2", "4", "8"].map(|tokens| times[tokens].over(&times["1"]));
-    table.note(format_args!(
-        "A pass of 2 tokens costs {two} decoding passes, one of 4 {four}, and one of 8 {eight}."
-    ));
-    report.table("passes", &table)
+    let times = contest.run("passes", 6 * arguments.rounds)?;
+    let mut costs = Table::new("Tokens | Of a prompt | Of a reply with its drafts");
+    for count in [2, 4, 8] {
+        let [prompt, drafts] = ["prompt", "drafts"]
+            .map(|kind| times[&format!("{kind} {count}")].over(&times[&format!("{kind} 1")]));
+        costs.row(format_args!("{count} | {prompt} | {drafts}"));
+    }
+    report.table("decoding", &table)?;
+    report.table("passes", &costs)
+}
+
+fn seconds(work: impl FnOnce() -> fairyfuse::Result<()>) -> Result<f64> {
+    let start = std::time::Instant::now();
+    work()?;
+    Ok(start.elapsed().as_secs_f64())
 }
 
 pub fn rounding(arguments: &Arguments, report: &Report) -> Result<()> {

@@ -29,14 +29,26 @@ pub fn run(as_json: bool) -> Result<()> {
 
 /// As Markdown, which also reads well as it is.
 fn print(machine: &Machine, checks: &[KernelCheck]) -> Result<()> {
-    let Machine { system, cpu, logical_cpus, cores, performance_cores, threads, lookup, int8, .. } = machine;
+    let Machine {
+        system,
+        cpu,
+        logical_cpus,
+        cores,
+        performance_cores,
+        threads,
+        lookup,
+        byte_lookup,
+        int8,
+        ..
+    } = machine;
     line(format_args!("FairyFuse {VERSION} on {system}\n"))?;
     line(format_args!("- CPU: {cpu}"))?;
     line(format_args!(
         "- Cores: {cores}, of which {performance_cores} for performance; {logical_cpus} logical CPUs"
     ))?;
     line(format_args!(
-        "- Chosen: {threads} threads; lookups on {lookup}; int8 on {}\n",
+        "- Chosen: {threads} threads; lookups on {lookup}; bytes on {}; int8 on {}\n",
+        byte_lookup.unwrap_or("nothing"),
         int8.unwrap_or("nothing")
     ))?;
     let row = |[subject, kernel, path, time, error, verdict]: [&str; 6]| {

@@ -19,6 +19,10 @@ pub(crate) fn transform(cpu: Cpu, x: &mut [f32], size: usize) {
                 }
                 distance = SHORT;
             }
+            while distance >= SHORT && 2 * distance < size {
+                double_butterflies(simd, run.as_chunks_mut().0, distance / LANES);
+                distance *= 4;
+            }
             while distance < size {
                 butterflies(run, distance);
                 distance *= 2;
@@ -40,13 +44,31 @@ fn short_butterflies<S: Simd>(simd: S, run: &mut [f32; SHORT]) {
             *vector = simd.mul_add(*vector, simd.load(&signs), simd.exchange(*vector, distance));
         }
     }
-    let [a, b, c, d] = vectors;
-    let [a, b, c, d] = [simd.add(a, b), simd.sub(a, b), simd.add(c, d), simd.sub(c, d)];
-    for (values, vector) in
-        run.iter_mut().zip([simd.add(a, c), simd.add(b, d), simd.sub(a, c), simd.sub(b, d)])
-    {
+    for (values, vector) in run.iter_mut().zip(two_rounds(simd, vectors)) {
         *values = simd.to_array(vector);
     }
+}
+
+/// Two rounds in one pass, for vectors that lie `distance` apart and twice as far.
+#[inline(always)]
+fn double_butterflies<S: Simd>(simd: S, run: &mut [[f32; LANES]], distance: usize) {
+    for four in run.chunks_exact_mut(4 * distance) {
+        for at in 0..distance {
+            let mut vectors = [simd.splat(0.0); 4];
+            for (place, vector) in vectors.iter_mut().enumerate() {
+                *vector = simd.load(&four[at + place * distance]);
+            }
+            for (place, vector) in two_rounds(simd, vectors).into_iter().enumerate() {
+                four[at + place * distance] = simd.to_array(vector);
+            }
+        }
+    }
+}
+
+#[inline(always)]
+fn two_rounds<S: Simd>(simd: S, [a, b, c, d]: [S::Vector; 4]) -> [S::Vector; 4] {
+    let [a, b, c, d] = [simd.add(a, b), simd.sub(a, b), simd.add(c, d), simd.sub(c, d)];
+    [simd.add(a, c), simd.add(b, d), simd.sub(a, c), simd.sub(b, d)]
 }
 
 /// Replaces values that lie `distance` apart by their sum and their difference.

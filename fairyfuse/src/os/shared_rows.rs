@@ -25,8 +25,22 @@ impl<'a> SharedRows<'a> {
 
     #[inline]
     pub fn write(&self, row: usize, column: usize, values: &[f32]) {
-        for (cell, value) in self.cells[row * self.width + column..][..values.len()].iter().zip(values) {
-            cell.store(value.to_bits(), Relaxed);
-        }
+        let cells = &self.cells[row * self.width + column..][..values.len()];
+        let ((fours, last_cells), (whole, last_values)) = (cells.as_chunks(), values.as_chunks());
+        fours.iter().zip(whole).for_each(|(cells, &values)| store_four(cells, values));
+        last_cells.iter().zip(last_values).for_each(|(cell, value)| cell.store(value.to_bits(), Relaxed));
     }
+}
+
+/// The compiler never joins atomic stores, and one for each value would fill the CPU's queue while a line is missing.
+#[inline(always)]
+fn store_four(cells: &[AtomicU32; 4], values: [f32; 4]) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: this does no more than four relaxed stores to `cells` would, since each lies within one cache line.
+    unsafe {
+        let values: std::arch::x86_64::__m128 = bytemuck::cast(values);
+        std::arch::asm!("movups [{}], {}", in(reg) cells, in(xmm_reg) values, options(nostack, preserves_flags));
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    cells.iter().zip(values).for_each(|(cell, value)| cell.store(value.to_bits(), Relaxed));
 }

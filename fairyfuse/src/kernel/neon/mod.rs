@@ -5,6 +5,7 @@
 mod dot;
 mod panels;
 mod simd;
+pub(super) mod tables;
 
 use std::arch::asm;
 

@@ -1,6 +1,7 @@
 //! Tables whose entries have one byte. The unit makes `|x|` add up to at most 255 in the columns of every lookup.
-
-use std::hint::black_box;
+//!
+//! Each column offers two *choices*: what it adds to an entry in which its bit is clear, and to one in which it is set.
+//! One shuffle then gives a column's share of every entry in a table. Each architecture's `tables` does the shuffles.
 
 use fairyfuse_shapes::tables::Tables;
 
@@ -16,7 +17,7 @@ const fn most(columns: usize) -> f32 {
     (255 - columns / 2) as f32
 }
 
-/// The largest total of a lookup of [`nibbles`], and the most that it may be.
+/// The largest total of a lookup of four columns, and the most that it may be.
 #[inline(always)]
 pub(super) fn largest_of_four<S: Simd>(simd: S, sizes: &Sizes<S>) -> (f32, f32) {
     let mut largest = simd.splat(0.0);
@@ -27,7 +28,7 @@ pub(super) fn largest_of_four<S: Simd>(simd: S, sizes: &Sizes<S>) -> (f32, f32) 
     (simd.largest(largest), most(4))
 }
 
-/// The same for [`wide`].
+/// The same for lookups of six.
 #[cfg(x86)]
 #[inline(always)]
 pub(super) fn largest_of_six<S: Simd>(simd: S, sizes: &Sizes<S>) -> (f32, f32) {
@@ -49,89 +50,27 @@ pub(super) fn largest_of_six<S: Simd>(simd: S, sizes: &Sizes<S>) -> (f32, f32) {
     (largest, most(6))
 }
 
-/// For every four columns, a table for each part.
+/// The two choices of each column of a block, and zeros for a register to read past its end.
 #[inline(always)]
-pub(super) fn nibbles(rounded: &[[i16; BLOCK_COLUMNS]], tables: &mut [[u32; 4]]) {
-    let masks = masks::<4, 4>();
-    for (part, x) in rounded.iter().enumerate() {
-        let columns = Columns::new(x);
-        for (lookup, tables) in tables.chunks_exact_mut(rounded.len()).enumerate().take(BLOCK_COLUMNS / 4) {
-            tables[part] = columns.table(&masks, [0, 1, 2, 3].map(|column| 4 * lookup + column));
-        }
+pub(in crate::kernel) fn choices(rounded: &[i16; BLOCK_COLUMNS]) -> [u8; 2 * BLOCK_COLUMNS + 64] {
+    let mut choices = [0_u16; BLOCK_COLUMNS + 32];
+    for (choices, &x) in choices.iter_mut().zip(rounded) {
+        // A set bit is a negative sign, which agrees with a negative value.
+        *choices = x.max(0) as u16 | (x.wrapping_neg().max(0) as u16) << 8;
     }
+    bytemuck::cast(choices)
 }
 
-/// For every three lines, the table of their top bits, and then one for the low 6 bits of each.
-#[cfg(x86)]
-#[inline(always)]
-pub(super) fn wide(rounded: &[[i16; BLOCK_COLUMNS]], tables: &mut [[u32; 16]]) {
-    let masks = masks::<6, 16>();
-    let parts = rounded.len();
-    for (part, x) in rounded.iter().enumerate() {
-        let columns = Columns::new(x);
-        for line in 0..BLOCK_COLUMNS / 8 {
-            let low_bits = [0, 1, 2, 3, 4, 5].map(|column| 8 * line + column);
-            tables[(line + line / 3 + 1) * parts + part] = columns.table(&masks, low_bits);
-        }
-        for triple in 0..BLOCK_COLUMNS.div_ceil(24) {
-            let top_bits = [6, 7, 14, 15, 22, 23].map(|column| 24 * triple + column);
-            tables[4 * triple * parts + part] = columns.table(&masks, top_bits);
-        }
+/// For each bit of an index, which of the choices of `columns` each entry takes.
+pub(in crate::kernel) const fn picks<const BITS: usize, const ENTRIES: usize>(
+    columns: [usize; BITS],
+) -> [[u8; ENTRIES]; BITS] {
+    let mut picks = [[0; ENTRIES]; BITS];
+    let mut at = 0;
+    while at < BITS * ENTRIES {
+        let (bit, entry) = (at / ENTRIES, at % ENTRIES);
+        picks[bit][entry] = (2 * columns[bit] + (entry >> bit & 1)) as u8;
+        at += 1;
     }
-}
-
-/// By bit of an index, the entries that have it set. Four entries lie in each word.
-#[inline(always)]
-fn masks<const BITS: usize, const WORDS: usize>() -> [[u32; WORDS]; BITS] {
-    // Seen as constants, the masks would be folded into scalar code and shuffles.
-    *black_box(
-        &const {
-            let mut masks = [[0; WORDS]; BITS];
-            let mut at = 0;
-            while at < BITS * 4 * WORDS {
-                let (bit, entry) = (at / (4 * WORDS), at % (4 * WORDS));
-                masks[bit][entry / 4] |= (0xFF * ((entry >> bit) & 1) as u32) << (8 * (entry % 4));
-                at += 1;
-            }
-            masks
-        },
-    )
-}
-
-/// Rounded values, each four times in a word, since a word is broadcast by its load alone. Zeros fill the last triple.
-struct Columns {
-    /// Modulo 256.
-    values: [u32; BLOCK_COLUMNS + 16],
-    /// The positive values, and zero for the others.
-    positives: [u32; BLOCK_COLUMNS + 16],
-}
-
-impl Columns {
-    #[inline(always)]
-    fn new(rounded: &[i16; BLOCK_COLUMNS]) -> Self {
-        let four_times = |x: i16| u32::from(x as u8) * 0x0101_0101;
-        let mut columns = Self { values: [0; _], positives: [0; _] };
-        for (at, &x) in rounded.iter().enumerate() {
-            (columns.values[at], columns.positives[at]) = (four_times(x), four_times(x.max(0)));
-        }
-        columns
-    }
-
-    /// The entries for some `columns`. A set bit is a negative sign, so it takes its column's value off.
-    #[inline(always)]
-    fn table<const BITS: usize, const WORDS: usize>(
-        &self,
-        masks: &[[u32; WORDS]; BITS],
-        columns: [usize; BITS],
-    ) -> [u32; WORDS] {
-        let mut table = [columns.iter().map(|&column| self.positives[column]).sum::<u32>(); WORDS];
-        for (column, mask) in columns.into_iter().zip(masks) {
-            let taken = mask.map(|mask| self.values[column] & mask);
-            let entries: &mut [u8] = bytemuck::cast_slice_mut(&mut table);
-            for (entry, taken) in entries.iter_mut().zip(bytemuck::cast_slice::<_, u8>(&taken)) {
-                *entry = entry.wrapping_sub(*taken);
-            }
-        }
-        table
-    }
+    picks
 }

@@ -16,6 +16,8 @@ use std::cell::RefCell;
 use std::ops::Range;
 
 pub(super) use batch::BatchCall;
+#[cfg(vectors)]
+pub(super) use byte_tables::{choices, picks};
 pub(crate) use tables::{block_bytes, build_tables};
 #[cfg(x86)]
 pub(super) use tables::{digits, entries};

@@ -16,9 +16,11 @@ use fairyfuse_shapes::tables::{Entries, HEADER_BYTES, HEADER_TOTALS, HEADER_UNIT
 
 use super::byte_tables;
 use crate::kernel::layout::{BLOCK_COLUMNS, Form, Parts, QUARTER};
+#[cfg(neon)]
+use crate::kernel::neon::tables::nibble_byte_tables;
 use crate::kernel::simd::{LANES, Simd};
 #[cfg(x86)]
-use crate::kernel::x86::tables::{wide_digit_tables, wide_tables};
+use crate::kernel::x86::tables::{nibble_byte_tables, wide_byte_tables, wide_digit_tables, wide_tables};
 use crate::kernel::{Backend, Cpu, Lookup};
 
 /// The most that `|x|` may add up to in a quarter of a block, with half a unit per column kept for
@@ -77,13 +79,20 @@ pub(crate) fn build_tables(lookup: Lookup, form: Form, parts: Parts<'_>, out: &m
             #[cfg(neon)]
             Some(Backend::Neon) => nibble_tables(present, bytemuck::cast_slice_mut(tables)),
             #[cfg(x86)]
-            Some(Backend::Avx512VbmiBytes) => byte_tables::wide(present, bytemuck::cast_slice_mut(tables)),
+            // SAFETY: `lookup` proves AVX-512 with VBMI.
+            Some(Backend::Avx512VbmiBytes) => unsafe {
+                wide_byte_tables(present, bytemuck::cast_slice_mut(tables))
+            },
             #[cfg(x86)]
-            Some(Backend::Avx512Bytes | Backend::Avx2Bytes) => {
-                byte_tables::nibbles(present, bytemuck::cast_slice_mut(tables))
-            }
+            // SAFETY: `lookup` proves AVX2.
+            Some(Backend::Avx512Bytes | Backend::Avx2Bytes) => unsafe {
+                nibble_byte_tables(present, bytemuck::cast_slice_mut(tables))
+            },
             #[cfg(neon)]
-            Some(Backend::NeonBytes) => byte_tables::nibbles(present, bytemuck::cast_slice_mut(tables)),
+            // SAFETY: `lookup` proves NEON.
+            Some(Backend::NeonBytes) => unsafe {
+                nibble_byte_tables(present, bytemuck::cast_slice_mut(tables))
+            },
             None => *bytemuck::from_bytes_mut(tables) = rounded,
         }
     });

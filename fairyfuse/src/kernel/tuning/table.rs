@@ -44,7 +44,7 @@ static ROWS: [Row; 10] = [
     avx512(new(["avx512 vpshufb", "vpdpbusd"],   "vpermi2w", [NEVER, NEVER, 24, 8, 6],     [NEVER, 6])),
     avx512(new(["avx512 vpshufb", "vpmaddubsw"], "vpermi2w", [NEVER, NEVER, 24, 8, 6],     [NEVER, 6])),
            new(["avx2 vpshufb",   "vpdpbusd"],   "vpshufb",  [NEVER, NEVER, 24, 8, 6],     [NEVER, 6]),
-           new(["avx2 vpshufb",   "vpmaddubsw"], "vpshufb",  [NEVER, NEVER, 24, 8, 6],     [NEVER, 6]),
+           new(["avx2 vpshufb",   "vpmaddubsw"], "vpshufb",  [NEVER, 16, 4, 3, 3],         [32, 3]),
            new(["neon tbl",       "smmla"],      "tbl",      [12, 4, 3, 2, 2],             [4, 2]),
            new(["neon tbl",       "sdot"],       "tbl",      [NEVER, 6, 4, 3, 3],          [6, 3]),
            new(["neon tbl",       ""],           "tbl",      [NEVER; 5],                   [NEVER; 2]),
