@@ -108,6 +108,8 @@ fn wanted(kernel: &str, isa: &str, blocks: &[usize], any_stages: bool) -> Vec<us
         _ => quarters * 4 * (8 + 7),
     };
     match kernel {
+        // Twins have a pass of their own.
+        "planes" if isa == "avx2bytes" => blocks.iter().flat_map(|it| [plane(it), 2 * plane(it)]).collect(),
         "planes" => blocks.iter().map(plane).collect(),
         "permute" => blocks.iter().flat_map(passes).collect(),
         // A whole row is accumulated before any scaling: 16 additions per 16 columns, or on AVX2 twice

@@ -15,7 +15,7 @@
 use fairyfuse_shapes::geometry::{LINE, QUARTER_LINES};
 use fairyfuse_shapes::tables::{LOW_DIGIT_BITS, Tables};
 
-use super::permute::{Lookup, STACKED_SCALES, prefetch};
+use super::permute::{Lookup, Pairing, STACKED_SCALES, prefetch};
 use crate::assembly::pass::{Pass, Token, halves};
 
 /// Bytes of a register.
@@ -24,11 +24,11 @@ const VECTOR: usize = 32;
 pub const VPSHUFB: Lookup = Lookup {
     tables: Tables::NIBBLE,
     complex_terms: 1,
-    pairs_planes: false,
+    pairing: Pairing::None,
     constants,
     accumulate,
     scale_complex: |text, pass| scale_complex(text, pass, widen),
-    scale_real: |text, pass| scale_real(text, pass, widen),
+    scale_real,
     stack_unit,
     stack_scales,
 };
@@ -169,7 +169,7 @@ pub fn scale_complex(text: &mut String, pass: Pass, totals: Totals) {
     }
 }
 
-pub fn stack_unit(text: &mut String, pass: Pass) {
+fn stack_unit(text: &mut String, pass: Pass) {
     let unit = pass.unit(0);
     emit!(text, "vbroadcastss ymm12, dword ptr [rsi + {unit}]");
     for vector in 0..8 {
@@ -178,7 +178,7 @@ pub fn stack_unit(text: &mut String, pass: Pass) {
     }
 }
 
-pub fn stack_scales(text: &mut String, pass: Pass) {
+fn stack_scales(text: &mut String, pass: Pass) {
     let unit = pass.unit(0);
     emit!(text, "vbroadcastss ymm12, dword ptr [rsi + {unit}]");
     for vector in 0..8 {
@@ -193,15 +193,19 @@ pub fn stack_scales(text: &mut String, pass: Pass) {
     }
 }
 
-/// Turns each total `P` into the plane's signed sum `2 P - T`, and adds that, scaled, to the sums.
-pub fn scale_real(text: &mut String, pass: Pass, totals: Totals) {
+fn scale_real(text: &mut String, pass: Pass) {
+    emit!(text, "vbroadcastss ymm14, dword ptr [rbx]");
+    add_plane(text, pass, widen);
+}
+
+/// Turns each total `P` into the plane's signed sum `2 P - T`, or that of twins into `2 P - 2 T`. Adds that to the sums,
+/// times register 14 and the stacked scales.
+pub fn add_plane(text: &mut String, pass: Pass, totals: Totals) {
     let total = pass.total(0);
-    emit!(
-        text,
-        "vpbroadcastd ymm13, dword ptr [rsi + {total}]",
-        "vbroadcastss ymm14, dword ptr [rbx]",
-        "vpxor xmm7, xmm7, xmm7",
-    );
+    emit!(text, "vpbroadcastd ymm13, dword ptr [rsi + {total}]", "vpxor xmm7, xmm7, xmm7");
+    if pass.terms == 2 {
+        emit!(text, "vpaddw ymm13, ymm13, ymm13");
+    }
     for half in 0..2 {
         totals(text, pass, 0, half, 8);
         for byte in 0..2 {

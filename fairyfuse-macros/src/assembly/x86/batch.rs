@@ -5,7 +5,7 @@
 
 use fairyfuse_shapes::geometry::{BLOCK_SCALE_BYTES, Form, QUARTERS, SUMS_BYTES};
 
-use super::permute::{Lookup, STACKED_SCALE_BYTES};
+use super::permute::{Lookup, Pairing, STACKED_SCALE_BYTES};
 use crate::assembly::pass::{Pass, Token};
 
 /// The register that holds each field of `BatchCall` on entry.
@@ -74,15 +74,21 @@ fn token(text: &mut String, lookup: &Lookup, pass: Pass) {
         (lookup.stack_unit)(text, pass);
         emit!(text, "6:");
     }
-    emit!(text, "mov rbx, r8", "mov r14, r9", "mov r15, r13");
-    if pass.form == Form::Real && lookup.pairs_planes {
-        emit!(text, "shr r15, 1", "jz 7f");
-        passes(text, lookup, Pass { terms: 2, ..pass }, 1);
-        emit!(text, "7:", "test r13, 1", "jz 7f");
-        lookup.pass(text, pass);
-        emit!(text, "7:");
-    } else {
+    emit!(text, "mov rbx, r8", "mov r14, r9");
+    let in_turn = |text: &mut String| {
+        emit!(text, "mov r15, r13");
         passes(text, lookup, pass, pass.terms);
+    };
+    match pass.form {
+        Form::Complex => in_turn(text),
+        Form::Real if lookup.pairing == Pairing::InBatches => {
+            emit!(text, "mov r15, r13", "shr r15, 1", "jz 7f");
+            passes(text, lookup, Pass { terms: 2, ..pass }, 1);
+            emit!(text, "7:", "test r13, 1", "jz 7f");
+            lookup.pass(text, pass);
+            emit!(text, "7:");
+        }
+        Form::Real => lookup.planes(text, pass, in_turn),
     }
     emit!(text, "add rsi, [rsp + {STACKED_STRIDE}]", "add rax, {SUMS_BYTES}");
 }

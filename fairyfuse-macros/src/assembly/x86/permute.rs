@@ -4,7 +4,7 @@
 //! `r14` counts blocks or points at the next one's code.
 
 use fairyfuse_shapes::geometry::{
-    BLOCK_COLUMNS, BLOCK_SCALE_BYTES, Form, LINE, QUARTER, QUARTERS, SUMS_BYTES,
+    BLOCK_COLUMNS, BLOCK_SCALE_BYTES, Form, LINE, QUARTER, QUARTERS, RANGE_COLUMNS, SUMS_BYTES,
 };
 use fairyfuse_shapes::tables::Tables;
 
@@ -12,18 +12,27 @@ use super::STACKED_OPERANDS;
 use crate::assembly::pass::{Pass, Token};
 use crate::assembly::{Size, Unroll};
 
-/// Where the stack holds a real tile's 64 scales, each times the unit of the block's input.
+/// Where the stack holds a real tile's 64 scales. Most back ends multiply the unit of the block's input into them.
 pub const STACKED_SCALES: usize = 512;
 /// Where the stack holds the operand `scale_bytes`.
 pub const STACKED_SCALE_BYTES: usize = STACKED_OPERANDS;
+
+/// When a pass takes two real planes.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Pairing {
+    None,
+    /// They share the loads of their tables.
+    InBatches,
+    /// Where a layer has only *twins*: two planes of one span, as ternary weights do. They share a total and its scaling.
+    Twins,
+}
 
 /// What one way of looking sums up contributes.
 pub struct Lookup {
     pub tables: Tables,
     /// The most complex terms that a pass can take.
     pub complex_terms: usize,
-    /// Whether a batch takes real planes in pairs, which share the loads of their tables.
-    pub pairs_planes: bool,
+    pub pairing: Pairing,
     /// Loads the registers that never change.
     pub constants: fn(&mut String),
     /// Looks up and adds, into integer totals.
@@ -32,9 +41,9 @@ pub struct Lookup {
     pub scale_complex: fn(&mut String, Pass),
     /// The same for the totals of real planes.
     pub scale_real: fn(&mut String, Pass),
-    /// Fills [`STACKED_SCALES`] with the unit alone.
+    /// Fills [`STACKED_SCALES`] for rows that have no scales.
     pub stack_unit: fn(&mut String, Pass),
-    /// Fills it with the unit times the F16 scales at `rdi`.
+    /// Fills it from the F16 scales at `rdi`.
     pub stack_scales: fn(&mut String, Pass),
 }
 
@@ -49,6 +58,19 @@ impl Lookup {
         let codes = pass.line(pass.terms, 0);
         let factors = pass.factors(pass.terms);
         emit!(text, "add rdi, {codes}", "add rbx, {factors}");
+    }
+
+    /// Adds all real planes of a tile: as twins if they are such, and else by the code that `one_by_one` writes. `r13`
+    /// counts them, and `r15` is lost.
+    pub fn planes(&self, text: &mut String, pass: Pass, one_by_one: impl FnOnce(&mut String)) {
+        if self.pairing != Pairing::Twins {
+            return one_by_one(text);
+        }
+        emit!(text, "cmp r13, 2", "jne 23f", "mov r15d, [rbx]", "cmp r15d, [rbx + 4]", "je 24f", "23:");
+        one_by_one(text);
+        emit!(text, "jmp 25f", "24:");
+        self.pass(text, Pass { terms: 2, ..pass });
+        emit!(text, "25:");
     }
 }
 
@@ -88,12 +110,14 @@ impl Loops<'_> {
         let (blocks, tail) = size.blocks();
         let mut header = 0;
         if unroll == Unroll::Full {
+            // The code for one range of columns is short, and runs again before the weights have evicted it.
+            let fetch_code = blocks * BLOCK_COLUMNS > RANGE_COLUMNS;
             emit!(self.text, "9:");
             for block in 1..=blocks {
                 // After the last block, the next run starts over.
                 let next = if block < blocks || tail > 0 { "8f" } else { "9b" };
                 emit!(self.text, "lea r14, [rip + {next}]");
-                self.block(QUARTERS, header, true);
+                self.block(QUARTERS, header, fetch_code);
                 emit!(self.text, "add rdi, r9", "8:");
                 header += self.lookup.tables.block_bytes(self.form);
             }
@@ -162,9 +186,12 @@ impl Loops<'_> {
             emit!(self.text, "prefetcht1 [rdi + r11 + {line}]");
         }
         (self.lookup.stack_scales)(self.text, pass);
-        emit!(self.text, "add rdi, {BLOCK_SCALE_BYTES}", "5:", "mov r15, r13", "4:");
-        self.pass(pass);
-        emit!(self.text, "dec r15", "jnz 4b");
+        emit!(self.text, "add rdi, {BLOCK_SCALE_BYTES}", "5:");
+        self.lookup.planes(self.text, pass, |text| {
+            emit!(text, "mov r15, r13", "4:");
+            self.lookup.pass(text, pass);
+            emit!(text, "dec r15", "jnz 4b");
+        });
     }
 
     /// The two terms of each stage, in passes like `widest` as far as they go.

@@ -16,7 +16,7 @@ use fairyfuse_shapes::geometry::QUARTER_LINES;
 use fairyfuse_shapes::tables::{LOW_DIGIT_BITS, Tables};
 
 use super::avx512::{VECTOR, constants, scale_complex, scale_real, stack_scales, stack_unit};
-use super::permute::{Lookup, prefetch};
+use super::permute::{Lookup, Pairing, prefetch};
 use crate::assembly::pass::{Pass, Token};
 
 const TOP_BITS: usize = 16;
@@ -25,7 +25,7 @@ const LINE: usize = 24;
 pub const VPERMB: Lookup = Lookup {
     tables: Tables::WIDE_DIGITS,
     complex_terms: 1,
-    pairs_planes: false,
+    pairing: Pairing::None,
     constants,
     accumulate,
     scale_complex,

@@ -14,13 +14,13 @@
 use fairyfuse_shapes::tables::Tables;
 
 use super::avx512::{VECTOR, constants, scale_complex, scale_real, stack_scales, stack_unit};
-use super::permute::{Lookup, prefetch};
+use super::permute::{Lookup, Pairing, prefetch};
 use crate::assembly::pass::{Pass, Token};
 
 pub const VPERMI2W: Lookup = Lookup {
     tables: Tables::WIDE,
     complex_terms: 4,
-    pairs_planes: false,
+    pairing: Pairing::None,
     constants,
     accumulate,
     scale_complex,

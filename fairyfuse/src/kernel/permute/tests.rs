@@ -74,7 +74,9 @@ fn tallies_do_not_overflow() {
             (0..inputs).map(|at| if at % 8 % period == 0 { first } else { 0.501 }).collect()
         };
         let tokens = [vec![1.0; inputs], vec![-1.0; inputs], rounded_up(4, 251.4), rounded_up(8, 249.4)];
-        check(&[1.0], &tokens, |bytes| bytes.fill(byte));
+        for spans in [&[1.0][..], &[0.5, 0.5]] {
+            check(spans, &tokens, |bytes| bytes.fill(byte));
+        }
     }
 }
 
@@ -85,6 +87,7 @@ proptest! {
     fn sums_are_those_of_the_rounded_input(
         inputs in prop_oneof![3 => 1..300_usize, 1 => 1000..2200_usize],
         planes in 1..6_usize,
+        are_alike: bool,
         tokens in 1..4_usize,
         outliers in prop::sample::select(vec![0.0, 0.02]),
         seed: u64,
@@ -92,6 +95,7 @@ proptest! {
         let mut rng = ChaCha8Rng::seed_from_u64(seed);
         let mut value = || rng.random_range(-1.0..1.0) * if rng.random_bool(outliers) { 300.0 } else { 1.0 };
         let tokens: Vec<Vec<_>> = (0..tokens).map(|_| (0..inputs).map(|_| value()).collect()).collect();
-        check(&[3.0, 1.5, 1.0, 0.25, 0.125][..planes], &tokens, |bytes| rng.fill_bytes(bytes));
+        let spans = if are_alike { &[0.5; 3][..2 + planes % 2] } else { &[3.0, 1.5, 1.0, 0.25, 0.125][..planes] };
+        check(spans, &tokens, |bytes| rng.fill_bytes(bytes));
     }
 }

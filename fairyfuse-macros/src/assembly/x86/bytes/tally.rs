@@ -5,13 +5,14 @@
 //! mean = the mean of pairs, of pairs of those, ...   rounded up at each of five levels
 //! ```
 //!
-//! `32 mean` is too large by at most 16 for each level. That is less than 256, so `low` says by how much.
+//! `32 mean` is too large by at most 16 for each level. That is less than 256, so `low` says by how much. A tally of
+//! twins has 64 entries and six levels, and is too large by at most 192.
 
 use crate::assembly::x86::{avx2, avx512};
 
 const LEVELS: usize = 5;
-/// The bits of a 16-bit lane that hold its low byte, and that byte times 32.
-const MASKS: [u32; 2] = [0x00FF_00FF, 0x1FE0_1FE0];
+/// The bits of a 16-bit lane that hold its low byte, that byte times 32, and for twins times 64.
+const MASKS: [u32; 3] = [0x00FF_00FF, 0x1FE0_1FE0, 0x3FC0_3FC0];
 /// Where the stack holds those for AVX2, which has no registers to spare.
 const STACKED_MASKS: usize = 256;
 
@@ -47,7 +48,7 @@ impl Width {
     }
 
     pub fn constants(self, text: &mut String) {
-        for (index, bits) in MASKS.into_iter().enumerate() {
+        for (index, bits) in MASKS.into_iter().enumerate().take(if self == Self::Ymm { 3 } else { 2 }) {
             let mask = self.mask(index);
             emit!(text, "mov eax, {bits:#x}");
             match self {
@@ -68,6 +69,7 @@ impl Width {
 /// `count` is set, level `k` holds the mean of `2^k` entries.
 pub struct Tally {
     width: Width,
+    levels: usize,
     low: usize,
     count: usize,
 }
@@ -76,12 +78,17 @@ impl Tally {
     /// The first or the second.
     pub fn new(width: Width, index: usize) -> Self {
         let first = if width == Width::Ymm { 0 } else { 16 };
-        Self { width, low: first + index * (1 + LEVELS), count: 0 }
+        Self { width, levels: LEVELS, low: first + index * (1 + LEVELS), count: 0 }
     }
 
-    /// The mean of all 32 takes the register of the lowest level.
+    /// The only one, for the entries of two planes.
+    pub fn of_twins() -> Self {
+        Self { levels: LEVELS + 1, ..Self::new(Width::Ymm, 0) }
+    }
+
+    /// The mean of all entries takes the register of the lowest level.
     fn level(&self, level: usize) -> usize {
-        self.low + 1 + level % LEVELS
+        self.low + 1 + level % self.levels
     }
 
     /// The register that the next entries must be looked up into.
@@ -115,18 +122,19 @@ impl Tally {
 
     /// Leaves the totals of each lane's low byte in the first of `totals`, and those of its high byte in the second.
     pub fn finish(self, text: &mut String, totals: [usize; 2]) {
-        let mean = self.mean_of_32(text);
+        let mean = self.mean_of_all(text);
         let (v, d, low) = (self.width.name(), self.width.bitwise(), self.low);
-        let [low_byte, low_byte_times_32] = [0, 1].map(|index| self.width.mask(index));
+        let [low_byte, shifted_low_byte] = [0, 1 + self.levels - LEVELS].map(|index| self.width.mask(index));
+        let (left, right) = (self.levels, 8 - self.levels);
         let [even, odd] = totals;
-        // The shifts are of whole lanes, so the high byte's estimate gets up to 31 more from the low byte. There is
+        // The shifts are of whole lanes, so the high byte's estimate gets up to 31 or 63 more from the low byte. There is
         // room for that.
         emit!(
             text,
-            "vpsllw {v}{even}, {v}{mean}, 5",
-            "vpsrlw {v}{odd}, {v}{mean}, 3",
+            "vpsllw {v}{even}, {v}{mean}, {left}",
+            "vpsrlw {v}{odd}, {v}{mean}, {right}",
             "vpsubb {v}{low}, {v}{even}, {v}{low}", // By how much each estimate is too large.
-            "vpand{d} {v}{even}, {v}{even}, {low_byte_times_32}",
+            "vpand{d} {v}{even}, {v}{even}, {shifted_low_byte}",
             "vpsrlw {v}{mean}, {v}{low}, 8",
             "vpand{d} {v}{low}, {v}{low}, {low_byte}",
             "vpsubw {v}{odd}, {v}{odd}, {v}{mean}",
@@ -135,7 +143,7 @@ impl Tally {
     }
 
     /// Fills the tree up with zeros, and returns the register of its root.
-    fn mean_of_32(&self, text: &mut String) -> usize {
+    fn mean_of_all(&self, text: &mut String) -> usize {
         let (v, d, low) = (self.width.name(), self.width.bitwise(), self.low);
         let lowest = self.count.trailing_zeros() as usize;
         let mean = self.level(lowest);
@@ -143,10 +151,10 @@ impl Tally {
         if lowest == 0 {
             emit!(text, "vpaddb {v}{low}, {v}{low}, {v}{mean}");
         }
-        if lowest < LEVELS {
+        if lowest < self.levels {
             emit!(text, "vpxor{d} xmm{zero}, xmm{zero}, xmm{zero}");
         }
-        for level in lowest..LEVELS {
+        for level in lowest..self.levels {
             let other = if level > lowest && self.count >> level & 1 == 1 { self.level(level) } else { zero };
             emit!(text, "vpavgb {v}{mean}, {v}{mean}, {v}{other}");
         }

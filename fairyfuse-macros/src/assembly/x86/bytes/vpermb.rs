@@ -8,7 +8,7 @@ use fairyfuse_shapes::tables::Tables;
 use super::tally::{Tally, Width};
 use crate::assembly::pass::{Pass, Token};
 use crate::assembly::x86::avx512::{VECTOR, scale_complex, scale_real, stack_scales, stack_unit};
-use crate::assembly::x86::permute::{Lookup, prefetch};
+use crate::assembly::x86::permute::{Lookup, Pairing, prefetch};
 
 const TABLES: Tables = Tables::WIDE_BYTES;
 /// By term, the registers of a line, and those of the top bits.
@@ -19,7 +19,7 @@ const TABLE: usize = 28;
 pub const VPERMB: Lookup = Lookup {
     tables: TABLES,
     complex_terms: 1,
-    pairs_planes: true,
+    pairing: Pairing::InBatches,
     constants: |text| Width::Zmm.constants(text),
     accumulate,
     scale_complex,

@@ -2,14 +2,14 @@
 //!
 //! A *sweep* goes once through the lines with two tallies. They are the parts of a complex term, which share their
 //! indices, or two vectors of real planes, which share their tables. On AVX2 a line has two vectors, so a complex term
-//! takes two sweeps.
+//! takes two sweeps. So do twins, with one tally for both planes.
 
 use fairyfuse_shapes::geometry::{Form, LINE};
 use fairyfuse_shapes::tables::Tables;
 
 use super::tally::{Tally, Width};
 use crate::assembly::pass::{Pass, Token};
-use crate::assembly::x86::permute::{Lookup, prefetch};
+use crate::assembly::x86::permute::{Lookup, Pairing, STACKED_SCALES, prefetch};
 use crate::assembly::x86::{avx2, avx512};
 
 const TABLES: Tables = Tables::NIBBLE_BYTES;
@@ -17,7 +17,7 @@ const TABLES: Tables = Tables::NIBBLE_BYTES;
 pub const VPSHUFB_512: Lookup = Lookup {
     tables: TABLES,
     complex_terms: 1,
-    pairs_planes: true,
+    pairing: Pairing::InBatches,
     constants: |text| Width::Zmm.constants(text),
     accumulate: |text, pass| accumulate(text, pass, Width::Zmm),
     scale_complex: avx512::scale_complex,
@@ -29,13 +29,13 @@ pub const VPSHUFB_512: Lookup = Lookup {
 pub const VPSHUFB_256: Lookup = Lookup {
     tables: TABLES,
     complex_terms: 1,
-    pairs_planes: false,
+    pairing: Pairing::Twins,
     constants: |text| Width::Ymm.constants(text),
     accumulate: |text, pass| accumulate(text, pass, Width::Ymm),
     scale_complex: |text, pass| avx2::scale_complex(text, pass, load_totals),
-    scale_real: |text, pass| avx2::scale_real(text, pass, load_totals),
-    stack_unit: avx2::stack_unit,
-    stack_scales: avx2::stack_scales,
+    scale_real,
+    stack_unit: |text, pass| stack_once(text, pass, false),
+    stack_scales: |text, pass| stack_once(text, pass, true),
 };
 
 /// The bytes of each line that one register takes.
@@ -47,6 +47,9 @@ struct Vector {
 }
 
 fn accumulate(text: &mut String, pass: Pass, width: Width) {
+    if width == Width::Ymm && pass.terms == 2 {
+        return (0..2).for_each(|half| Sweep { text, pass, width }.run_twins(half));
+    }
     let halves = if width == Width::Ymm { 2 } else { 1 };
     let vectors: Vec<_> =
         (0..pass.terms).flat_map(|term| (0..halves).map(move |half| Vector { term, half })).collect();
@@ -80,6 +83,18 @@ impl Sweep<'_> {
         }
     }
 
+    fn run_twins(&mut self, half: usize) {
+        let mut tally = [Tally::of_twins()];
+        for lookup in 0..2 * self.pass.lines() {
+            if lookup % 2 == 0 {
+                prefetch(self.text, self.pass, half * self.pass.lines() + lookup / 2);
+            }
+            self.look_up_vectors(lookup, &[0, 1].map(|term| Vector { term, half }), &mut tally);
+        }
+        let [tally] = tally;
+        self.finish(tally, Vector { term: 0, half }, 0);
+    }
+
     fn look_up_parts(&mut self, lookup: usize, vector: Vector, tallies: &mut [Tally]) {
         let (v, indices) = (self.width.name(), self.width.scratch(2));
         self.load_indices(indices, vector, lookup);
@@ -94,7 +109,8 @@ impl Sweep<'_> {
     fn look_up_vectors(&mut self, lookup: usize, vectors: &[Vector], tallies: &mut [Tally]) {
         let (v, table) = (self.width.name(), self.width.scratch(2));
         self.load_table(table, lookup, 0);
-        for (&vector, tally) in vectors.iter().zip(tallies) {
+        for (at, &vector) in vectors.iter().enumerate() {
+            let tally = &mut tallies[at % tallies.len()];
             let entries = tally.next();
             let indices = if self.pass.token == Token::Later {
                 kept(vector, lookup)
@@ -168,4 +184,32 @@ fn load_totals(text: &mut String, _: Pass, part: usize, half: usize, first: usiz
         let at = stacked_totals(part, half, byte);
         emit!(text, "vmovdqa ymm{register}, [rsp + {at}]");
     }
+}
+
+/// Stacks the rows' scales, or ones. Without the unit in them, they serve every token of a batch.
+fn stack_once(text: &mut String, pass: Pass, has_scales: bool) {
+    if pass.token == Token::Later {
+        return;
+    }
+    if !has_scales {
+        emit!(text, "vpcmpeqd ymm13, ymm13, ymm13", "vpsrld ymm13, ymm13, 31", "vcvtdq2ps ymm13, ymm13");
+    }
+    for vector in 0..8 {
+        let (from, to) = (16 * vector, STACKED_SCALES + 32 * vector);
+        if has_scales {
+            emit!(text, "vcvtph2ps ymm13, xmmword ptr [rdi + {from}]");
+        }
+        emit!(text, "vmovaps [rsp + {to}], ymm13");
+    }
+}
+
+fn scale_real(text: &mut String, pass: Pass) {
+    let unit = pass.unit(0);
+    emit!(
+        text,
+        "vbroadcastss ymm14, dword ptr [rbx]",
+        "vbroadcastss ymm13, dword ptr [rsi + {unit}]",
+        "vmulps ymm14, ymm14, ymm13",
+    );
+    avx2::add_plane(text, pass, load_totals);
 }
