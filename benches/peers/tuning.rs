@@ -24,8 +24,8 @@ enum Weights {
 }
 
 const WEIGHTS: [(&str, Weights); 7] = [
-    ("1 plane", Weights::Planes(1)),
-    ("2 planes", Weights::Planes(2)),
+    ("binary", Weights::Planes(1)),
+    ("ternary", Weights::Planes(2)),
     ("3 planes", Weights::Planes(3)),
     ("4 planes", Weights::Planes(4)),
     ("5 planes", Weights::Planes(5)),
@@ -45,7 +45,11 @@ impl Layers {
         let copies = 0..COLD_BYTES / codes.len();
         let layers: fairyfuse::Result<_> = match weights {
             Weights::Planes(_) => {
-                let spans: Vec<_> = (0..bits).map(|plane| 0.5_f32.powi(plane as i32)).collect();
+                let spans: Vec<_> = match bits {
+                    // Few models have two planes and are not ternary.
+                    2 => vec![0.5; 2],
+                    _ => (0..bits).map(|plane| 0.5_f32.powi(plane as i32)).collect(),
+                };
                 let scales = PlaneScales::Blocks(&vec![0.01; SIZE * SIZE / 128]);
                 let matrix = PlaneMatrix::from_parts(shape, &codes, &spans, scales)?;
                 copies.map(|_| Layer::from_planes(matrix.clone(), options)).collect()

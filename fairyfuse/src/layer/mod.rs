@@ -26,7 +26,7 @@ pub(crate) use embedding::Embedding;
 pub(crate) use inference::Inference;
 pub(crate) use input::Input;
 pub(crate) use norm::Norm;
-pub(crate) use packed::{Packed, Specialised};
+pub(crate) use packed::Packed;
 pub(crate) use projection::{Linear, Projection, Weights};
 pub(crate) use rope::Rope;
 pub(crate) use routes::Routes;

@@ -10,7 +10,7 @@ use crate::error::Result;
 use crate::format::PackedWeights;
 use crate::kernel::int8::{self, Integers, Rounding};
 use crate::kernel::layout::{COMPLEX_ROWS, Codes, Form, Layout, Sums, TILE_OUTPUTS};
-use crate::kernel::{Cpu, Entries, KernelSet, Lookup, Prepared, masked, permute, vector};
+use crate::kernel::{Cpu, KernelSet, Lookup, Prepared, masked, permute, vector};
 use crate::os::{Aligned, Grain, Pages, SharedRows, Team};
 
 /// The most bytes of tables that one block of the tokens has which are looked up together. They stay in the first cache.
@@ -25,17 +25,10 @@ pub(crate) struct Packed {
     /// For `masked` on complex stages, its codes are words that were made from the file's.
     pub weights: PackedWeights,
     kernel: Kernel,
-    specialised: Specialised,
+    /// Whether it calls its kernel set's own routines.
+    specialised: bool,
     /// For the `int8` path, if its projection takes that.
     pub(super) integers: Option<Integers>,
-}
-
-/// Whether a layer calls its kernel set's own routine.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Specialised {
-    /// For `masked`, or for tables of words.
-    pub exact: bool,
-    pub bytes: bool,
 }
 
 /// The kernel that a product runs on.
@@ -68,12 +61,7 @@ pub(super) struct Output<'a> {
 
 impl Packed {
     /// Lays the weights out for `kernel`.
-    pub fn new(
-        mut weights: PackedWeights,
-        kernel: Kernel,
-        specialised: Specialised,
-        team: &Team,
-    ) -> Result<Self> {
+    pub fn new(mut weights: PackedWeights, kernel: Kernel, specialised: bool, team: &Team) -> Result<Self> {
         let layout = weights.layout;
         if kernel == Kernel::Masked && layout.form == Form::Complex {
             let tile_bytes = masked::tile_bytes(layout);
@@ -95,12 +83,8 @@ impl Packed {
         self.kernel
     }
 
-    pub(super) fn codes(&self, entries: Entries) -> Codes<'_> {
-        self.weights.codes(if entries == Entries::Bytes {
-            self.specialised.bytes
-        } else {
-            self.specialised.exact
-        })
+    pub(super) fn codes(&self) -> Codes<'_> {
+        self.weights.codes(self.specialised)
     }
 
     /// Multiplies `tiles` by each token of `input`, which was prepared for `path`, and writes their outputs.
@@ -143,15 +127,11 @@ impl Packed {
         sums: &mut [Sums],
     ) {
         match path {
-            Path::Masked => {
-                masked::multiply::<K>(cpu, self.codes(Entries::Words), run.start, input.block(0), sums)
-            }
-            Path::Lookup(lookup) => {
-                permute::multiply::<K>(lookup, self.codes(lookup.entries()), run, input, sums)
-            }
+            Path::Masked => masked::multiply::<K>(cpu, self.codes(), run.start, input.block(0), sums),
+            Path::Lookup(lookup) => permute::multiply::<K>(lookup, self.codes(), run, input, sums),
             Path::Int8(_) => {
                 let integers = self.integers.as_ref().expect("a projection's rounding suits all its layers");
-                int8::multiply(self.codes(Entries::Bytes), integers, run, input, sums);
+                int8::multiply(self.codes(), integers, run, input, sums);
             }
         }
     }

@@ -175,14 +175,7 @@ impl<'a> Product<'a> {
         team.for_chunks(sums, tokens, Grain::ONE, |task, sums| {
             let blocks = layout.ranges().nth(task % ranges).unwrap_or_default();
             for Tiles { packed, tiles, .. } in layers.find(task / ranges..task / ranges + 1) {
-                permute::multiply_blocks::<K>(
-                    lookup,
-                    packed.codes(Entries::Bytes),
-                    tiles,
-                    blocks.clone(),
-                    input,
-                    sums,
-                );
+                permute::multiply_blocks::<K>(lookup, packed.codes(), tiles, blocks.clone(), input, sums);
             }
         });
         team.for_chunks(

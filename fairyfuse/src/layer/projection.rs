@@ -10,7 +10,7 @@ use crate::error::Result;
 use crate::format::InputTransform;
 use crate::kernel::int8::Rounding;
 use crate::kernel::layout::{GROUP, Layout};
-use crate::kernel::{Entries, KernelSet, Tuned};
+use crate::kernel::{KernelSet, Tuned};
 use crate::os::{SharedRows, Stripe, Team};
 
 pub(crate) enum Weights {
@@ -209,7 +209,7 @@ fn choose_rounding(tuned: &Tuned, layers: &mut [&mut Packed]) -> Option<Rounding
     if layers.iter().any(|layer| layer.kernel() != Kernel::Permute) {
         return None;
     }
-    let codes: Vec<_> = layers.iter().map(|layer| layer.codes(Entries::Bytes)).collect();
+    let codes: Vec<_> = layers.iter().map(|layer| layer.codes()).collect();
     let (rounding, integers) = Rounding::ways(tuned.multiplier?, &codes).into_iter().next()?;
     for (layer, integers) in layers.iter_mut().zip(integers) {
         layer.integers = Some(integers);

@@ -6,7 +6,7 @@ use std::path::Path;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::{LoadOptions, Prefill};
+use super::LoadOptions;
 use crate::error::Result;
 use crate::format::{MatrixSpec, ModelFile, PackedWeights, Storage};
 use crate::kernel::layout::Form;
@@ -87,10 +87,7 @@ impl LayerInfo {
         match storage {
             Storage::Dense { values, .. } => dense(values.len()),
             Storage::Packed(weights) => {
-                let specialised = options.specialises::<K>(tuned, weights);
-                let is_exact = options.prefill == Prefill::Exact || tuned.bytes.is_none();
-                let is_full =
-                    K::FULLY_UNROLLED && if is_exact { specialised.exact } else { specialised.bytes };
+                let is_full = K::FULLY_UNROLLED && options.specialises::<K>(tuned, weights);
                 Self {
                     stages: Some(weights.shape.stages),
                     form: Some(match weights.layout.form {

@@ -11,8 +11,7 @@ use crate::format::{self, Config, MatrixSpec, ModelFile, ProjectionSpec, Storage
 use crate::kernel::layout::Form;
 use crate::kernel::{Builtin, KernelSet, Tuned};
 use crate::layer::{
-    BlockSource, Dense, Embedding, Kernel, Linear, Packed, Projection, Rope, Specialised, TransformerBlock,
-    Weights,
+    BlockSource, Dense, Embedding, Kernel, Linear, Packed, Projection, Rope, TransformerBlock, Weights,
 };
 use crate::os::Team;
 use crate::text::Tokenizer;
@@ -156,7 +155,7 @@ impl<K: KernelSet> Loader<'_, K> {
         let holder = if config.tied { config.head() } else { ProjectionSpec::of(own.clone()) };
         match self.file.packed(&holder.matrices[0])?.filter(|weights| weights.layout.form == Form::Real) {
             Some(weights) => {
-                let packed = Packed::new(weights, Kernel::Permute, Specialised::default(), &self.team)?;
+                let packed = Packed::new(weights, Kernel::Permute, false, &self.team)?;
                 Ok(Embedding::Packed(Box::new(packed), self.file.input_transform(&holder)?))
             }
             None => self.table(&own).map(Embedding::Dense),

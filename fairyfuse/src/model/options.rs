@@ -6,8 +6,8 @@ use std::sync::Arc;
 use crate::error::{Error, Result};
 use crate::format::PackedWeights;
 use crate::kernel::layout::Form;
-use crate::kernel::{Cpu, Entries, Isa, KernelSet, Shape, Tuned, Tuning};
-use crate::layer::{Kernel, Specialised};
+use crate::kernel::{Cpu, Isa, KernelSet, Shape, Tuned, Tuning};
+use crate::layer::Kernel;
 use crate::os::Team;
 
 /// How to run a model or a layer. The default is the fastest that the CPU allows.
@@ -137,21 +137,18 @@ impl LoadOptions {
     }
 
     /// Whether a layer of these `weights` runs on a kernel of `K`.
-    pub(crate) fn specialises<K: KernelSet>(&self, tuned: &Tuned, weights: &PackedWeights) -> Specialised {
+    pub(crate) fn specialises<K: KernelSet>(&self, tuned: &Tuned, weights: &PackedWeights) -> bool {
         // On real planes, `masked` is plain Rust.
         let is_generated = self.kernel == Kernel::Permute || weights.layout.form == Form::Complex;
         let may = is_generated
             && self.unroll != Unroll::Block
             && tuned.cpu().isa() != Isa::Portable
             && weights.is_served_by(K::SHAPES);
-        let [exact, bytes] = [Entries::Words, Entries::Bytes].map(|entries| {
-            let is_as_fast = match self.kernel {
-                Kernel::Permute => tuned.unrolls(entries, weights.layout),
-                Kernel::Masked => tuned.unrolls_masked(),
-            };
-            may && (is_as_fast || self.unroll == Unroll::Full || !K::FULLY_UNROLLED)
-        });
-        Specialised { exact, bytes }
+        let is_as_fast = match self.kernel {
+            Kernel::Permute => tuned.unrolls(weights.layout),
+            Kernel::Masked => tuned.unrolls_masked(),
+        };
+        may && (is_as_fast || self.unroll == Unroll::Full || !K::FULLY_UNROLLED)
     }
 
     /// The shapes that `K` would need for `layers` and lacks, or an error if it may lack none.

@@ -68,11 +68,7 @@ impl<K: KernelSet> Layer<K> {
         let layers = vec![Linear { weights, bias: None }];
         let projection =
             Projection::new(layers, InputTransform::default(), &executor.tuned, Some(&executor.team))?;
-        let (alone, specialised) = if executor.tuned.insists_on_bytes() {
-            (Arithmetic::Bytes, specialised.bytes)
-        } else {
-            (Arithmetic::Exact, specialised.exact)
-        };
+        let alone = if executor.tuned.insists_on_bytes() { Arithmetic::Bytes } else { Arithmetic::Exact };
         let batches = if options.prefill == Prefill::Int8 { Arithmetic::Int8 } else { alone };
         Ok(Self { shape, specialised, alone, batches, projection, executor, kernels: PhantomData })
     }

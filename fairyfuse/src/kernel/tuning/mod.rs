@@ -84,11 +84,9 @@ impl Tuned {
         self.changes.int8_from.or(Some(measured).filter(|&from| from != table::NEVER)).or(against_words)
     }
 
-    /// Whether fully unrolled lookups with these `entries` are as fast for a layer as the loop over blocks.
-    pub fn unrolls(&self, entries: Entries, layout: Layout) -> bool {
-        entries == Entries::Bytes
-            || layout.form == Form::Complex
-            || layout.stages >= self.row.unrolls_words_from
+    /// Whether fully unrolled lookups are as fast for a layer as the loop over blocks.
+    pub fn unrolls(&self, layout: Layout) -> bool {
+        layout.form == Form::Complex || layout.stages >= self.row.unrolls_from
     }
 
     /// The same for the paper's kernel.

@@ -1,7 +1,7 @@
-//! The measured choices, with a row for each back end. `cargo bench --bench peers -- tuning` measures the rows that a
+//! The tuned choices, with a row for each back end. `cargo bench --bench peers -- tuning` measures the rows that a
 //! CPU can run.
 //!
-//! The x86-64 rows are from Zen 5, which can run them all. NEON's are estimates from the counts of instructions.
+//! The row of AVX2 with `vpmaddubsw` is from Zen 3. The others are estimates from the counts of instructions.
 
 pub(super) struct Row {
     /// The lookup of bytes that the CPU has, and its instruction for multiplying them.
@@ -12,9 +12,9 @@ pub(super) struct Row {
     pub planes_from: [usize; 5],
     /// The same for complex stages.
     pub stages_from: [usize; 2],
-    /// The fewest real planes for which fully unrolled lookups of words are as fast as the loop. Their code is as long
+    /// The fewest real planes for which fully unrolled lookups are as fast as the loop. Their code is as long
     /// for one plane as for six.
-    pub unrolls_words_from: usize,
+    pub unrolls_from: usize,
     pub unrolls_masked: bool,
 }
 
@@ -29,7 +29,7 @@ const fn new(
     planes_from: [usize; 5],
     stages_from: [usize; 2],
 ) -> Row {
-    Row { back_end, words, planes_from, stages_from, unrolls_words_from: 3, unrolls_masked: false }
+    Row { back_end, words, planes_from, stages_from, unrolls_from: 3, unrolls_masked: false }
 }
 
 /// AVX-512 has mask registers, so `masked` takes a third of the code.
@@ -41,10 +41,10 @@ const fn avx512(row: Row) -> Row {
 static ROWS: [Row; 10] = [
     avx512(new(["avx512 vpermb",  "vpdpbusd"],   "vpermb",   [NEVER, NEVER, 24, 8, 6],     [NEVER, 6])),
     avx512(new(["avx512 vpermb",  "vpmaddubsw"], "vpermb",   [NEVER, NEVER, 24, 8, 6],     [NEVER, 6])),
-    avx512(new(["avx512 vpshufb", "vpdpbusd"],   "vpermi2w", [NEVER, NEVER, 24, 8, 6],     [NEVER, 6])),
-    avx512(new(["avx512 vpshufb", "vpmaddubsw"], "vpermi2w", [NEVER, NEVER, 24, 8, 6],     [NEVER, 6])),
-           new(["avx2 vpshufb",   "vpdpbusd"],   "vpshufb",  [NEVER, NEVER, 24, 8, 6],     [NEVER, 6]),
-           new(["avx2 vpshufb",   "vpmaddubsw"], "vpshufb",  [NEVER, 16, 4, 3, 3],         [32, 3]),
+    avx512(new(["avx512 vpshufb", "vpdpbusd"],   "vpermi2w", [NEVER, 8, 4, 3, 3],          [8, 3])),
+    avx512(new(["avx512 vpshufb", "vpmaddubsw"], "vpermi2w", [NEVER, NEVER, 5, 3, 3],      [NEVER, 3])),
+           new(["avx2 vpshufb",   "vpdpbusd"],   "vpshufb",  [NEVER, 12, 4, 3, 3],         [8, 3]),
+           new(["avx2 vpshufb",   "vpmaddubsw"], "vpshufb",  [NEVER, NEVER, 5, 3, 3],      [NEVER, 3]),
            new(["neon tbl",       "smmla"],      "tbl",      [12, 4, 3, 2, 2],             [4, 2]),
            new(["neon tbl",       "sdot"],       "tbl",      [NEVER, 6, 4, 3, 3],          [6, 3]),
            new(["neon tbl",       ""],           "tbl",      [NEVER; 5],                   [NEVER; 2]),
