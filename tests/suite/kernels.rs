@@ -1,5 +1,6 @@
 //! The kernels against complex arithmetic on codes that are read as `docs/file-format.md` says.
 
+use fairyfuse::unstable::back_ends;
 use fairyfuse::{
     AnyShape, Builtin, Isa, Kernel, KernelSet, Layer, LoadOptions, PackedMatrix, Prefill, Shape, Unroll,
 };
@@ -7,7 +8,9 @@ use proptest::prelude::*;
 use rand::{Rng, RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use crate::support::{byte_kernels, every_kernel, int8_kernels, kernels_where, seeded};
+use crate::support::{
+    byte_kernels, every_kernel, int8_kernels, kernels_where, seeded, should_have_vector_kernels,
+};
 
 fairyfuse::kernels! {
     /// Short last blocks of every length, alone and behind whole blocks, in odd and even stage counts.
@@ -114,6 +117,34 @@ fn check_set<K: KernelSet + Copy>(kernels: K, only: impl Fn(&LoadOptions) -> boo
                 "{shape} differs from the any-shape kernel"
             );
         }
+    }
+}
+
+/// The other tests run the back ends that the library finds, so one that it overlooked would go untested.
+#[test]
+fn every_back_end_of_the_cpu_is_found() {
+    #[cfg(target_arch = "x86_64")]
+    let wanted = {
+        let wide = is_x86_feature_detected!("avx512bw");
+        [
+            (true, "avx2 bytes=vpshufb,int8=vpmaddubsw"),
+            (is_x86_feature_detected!("avxvnni"), "avx2 bytes=vpshufb,int8=vpdpbusd"),
+            (wide, "avx512 bytes=vpshufb,int8=vpmaddubsw"),
+            (wide && is_x86_feature_detected!("avx512vnni"), "avx512 bytes=vpshufb,int8=vpdpbusd"),
+            (wide && is_x86_feature_detected!("avx512vbmi"), "avx512 bytes=vpermb,int8=vpmaddubsw"),
+        ]
+    };
+    #[cfg(target_arch = "aarch64")]
+    let wanted = [
+        (std::arch::is_aarch64_feature_detected!("dotprod"), "neon bytes=tbl,int8=sdot"),
+        (std::arch::is_aarch64_feature_detected!("i8mm"), "neon bytes=tbl,int8=smmla"),
+    ];
+    #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
+    let wanted: [(bool, &str); 0] = [];
+    let found: Vec<_> = back_ends().iter().map(|it| format!("{} {}", it.isa, it.tuning)).collect();
+    for (is_there, name) in wanted {
+        let is_expected = is_there && should_have_vector_kernels();
+        assert_eq!(found.iter().any(|it| it == name), is_expected, "{name} among {found:?}");
     }
 }
 
