@@ -1,18 +1,29 @@
-//! Fairy2i's decoding at LLaMA-2-7B's shapes, in turns with llama.cpp on the same threads.
+//! Decoding at LLaMA-2-7B's shapes, in turns with llama.cpp on the same threads.
 
 use anyhow::Result;
-use fairyfuse::bench::{Bench, RandomModel};
-use fairyfuse::{Isa, LoadOptions, Model};
+use fairyfuse::bench::{Bench, RandomModel, RandomWeights};
+use fairyfuse::{LoadOptions, Model};
 use fairyfuse_benches::{Contest, Report, Samples, Table, bars, load, options};
 
 use crate::llama_cpp::{self, LlamaCpp, Task};
 use crate::{Arguments, DECODED, decoding, reading};
 
 const OURS: &str = "FairyFuse";
+pub const FORMS: [(&str, RandomWeights); 3] = [
+    ("Fairy2i", RandomWeights::Fairy2i),
+    ("ternary", RandomWeights::Ternary),
+    ("binary", RandomWeights::Binary),
+];
 
 impl Arguments {
     pub fn llama2_7b(&self, change: impl FnOnce(&mut LoadOptions)) -> Result<Model> {
         load(RandomModel::LLAMA2_7B, &options(self.threads, change))
+    }
+
+    pub fn in_7b_shapes(&self, weights: RandomWeights) -> Result<Model> {
+        let mut model = RandomModel::LLAMA2_7B;
+        model.weights = weights;
+        load(model, &options(self.threads, |_| ()))
     }
 
     /// Enters llama.cpp in `contest`, on random weights in each of `mixes`. Returns the labels.
@@ -45,41 +56,39 @@ pub fn comparison<'a>(rows: impl IntoIterator<Item = (impl AsRef<str>, &'a Sampl
 }
 
 pub fn decode(arguments: &Arguments, report: &Report) -> Result<()> {
-    const READ: &str = "a plain read of our weights";
-    const NARROW: &str = "`--isa avx2`";
-    let best = arguments.llama2_7b(|_| ())?;
-    let has_wider = best.isa() == Isa::Avx512;
-    let narrow =
-        has_wider.then(|| arguments.llama2_7b(|options| options.isa = Some(Isa::Avx2))).transpose()?;
-
+    let models = FORMS.into_iter().map(|(label, weights)| Ok((label, arguments.in_7b_shapes(weights)?)));
+    let models = models.collect::<Result<Vec<_>>>()?;
     let mut contest = Contest::default();
-    let mut others = arguments.enter_peers(
-        &mut contest,
-        &["Q4_K_M", "TQ2_0"],
-        Task::Decode { tokens: DECODED, depth: 0 },
-    )?;
-    let mut decoder = Bench::new(&best)?;
-    contest.enter(OURS, move || decoding(&mut decoder, 0, DECODED));
-    let mut reader = Bench::new(&best)?;
-    contest.enter(READ, move || reading(&mut reader, DECODED));
-    others.push(READ.into());
-    if let Some(model) = &narrow {
-        let mut decoder = Bench::new(model)?;
-        contest.enter(NARROW, move || decoding(&mut decoder, 0, DECODED));
-        others.push(NARROW.into());
+    let peers =
+        arguments.enter_peers(&mut contest, &["Q4_K_M"], Task::Decode { tokens: DECODED, depth: 0 })?;
+    for (label, model) in &models {
+        let (mut decoder, mut reader) = (Bench::new(model)?, Bench::new(model)?);
+        contest.enter(*label, move || decoding(&mut decoder, 0, DECODED));
+        contest.enter(format!("{label}, read"), move || reading(&mut reader, DECODED));
     }
-    let speeds = contest.run("decode", 3 * arguments.rounds)?;
+    let speeds = contest.run("decode", 2 * arguments.rounds)?;
 
-    report.table(
-        "decode",
-        &comparison(others.iter().map(|other| (format!("against {other}"), &speeds[OURS], &speeds[other]))),
-    )?;
-    let mut plot = vec![(OURS.into(), 0, speeds[OURS].clone())];
-    plot.extend(
-        others.iter().map(|other| (other.clone(), if other == READ { 3 } else { 1 }, speeds[other].clone())),
+    let mut table =
+        Table::new("Weights | Tokens/s | Compared with | Its tokens/s | Ratio | Against a plain read");
+    for (label, peer) in FORMS.iter().flat_map(|(label, _)| peers.iter().map(move |peer| (*label, peer))) {
+        let (ours, theirs, read) = (&speeds[label], &speeds[peer], &speeds[&format!("{label}, read")]);
+        table.row(format_args!(
+            "{label} | {:.1} | {peer} | {:.1} | {} | {}",
+            ours.median(),
+            theirs.median(),
+            ours.over(theirs),
+            ours.over(read)
+        ));
+    }
+    report.table("decode", &table)?;
+    let ours = FORMS.map(|(label, _)| (format!("{OURS}, {label}"), 0, speeds[label].clone()));
+    let plot: Vec<_> =
+        ours.into_iter().chain(peers.iter().map(|peer| (peer.clone(), 1, speeds[peer].clone()))).collect();
+    let unit = format!(
+        "tokens per second: LLaMA-2-7B's shapes, {} threads, {}",
+        arguments.threads,
+        models[0].1.isa()
     );
-    let unit =
-        format!("tokens per second: LLaMA-2-7B's shapes, {} threads, {}", arguments.threads, best.isa());
     report.plot("decode", &bars(&unit, &plot)?)
 }
 

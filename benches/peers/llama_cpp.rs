@@ -94,6 +94,10 @@ impl LlamaCpp {
         command.args(settings);
         command.arg("-m").arg(&self.model).args(["-r", "1", "-o", "json", "-t", &self.threads.to_string()]);
         match task {
+            // Its own warm-up would read the whole prompt. A short one touches every weight too.
+            Task::Prefill { tokens: tokens @ 64.. } if !self.is_fork => {
+                command.args(["--no-warmup", "-n", "0", "-p", &format!("16,{tokens}")])
+            }
             Task::Prefill { tokens } => command.args(["-n", "0", "-p", &tokens.to_string()]),
             Task::Decode { tokens, .. } => command.args(["-p", "0", "-n", &tokens.to_string()]),
         };
@@ -109,7 +113,9 @@ impl LlamaCpp {
             String::from_utf8_lossy(&output.stderr)
         );
         let runs: serde_json::Value = serde_json::from_slice(&output.stdout)?;
-        runs[0]["avg_ts"].as_f64().with_context(|| format!("{} gave no timing", self.label))
+        runs.as_array()
+            .and_then(|runs| runs.last()?["avg_ts"].as_f64())
+            .with_context(|| format!("{} gave no timing", self.label))
     }
 
     /// The logits that follow each of at most 512 `tokens`.

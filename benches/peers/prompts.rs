@@ -1,10 +1,11 @@
 //! Reading prompts, in turns with llama.cpp's Q4_K_M in the same shapes.
 
 use anyhow::Result;
-use fairyfuse::bench::{Bench, RandomModel, RandomWeights};
-use fairyfuse::{Model, Prefill};
-use fairyfuse_benches::{Contest, Report, Table, load, options};
+use fairyfuse::Model;
+use fairyfuse::bench::Bench;
+use fairyfuse_benches::{Contest, Report, Table, options};
 
+use crate::against_llama_cpp::FORMS;
 use crate::llama_cpp::{self, LlamaCpp, Task};
 use crate::{Arguments, SMOLLM2, converted, prefilling};
 
@@ -16,9 +17,7 @@ pub fn prompts(arguments: &Arguments, report: &Report) -> Result<()> {
     let peers = LlamaCpp::new(&arguments.llama_cpp, "smollm2-1.7b-", "Q4_K_M", arguments.threads).and_other();
     let models = [("SmolLM2-1.7B", Model::load(converted(SMOLLM2)?, &options(arguments.threads, |_| ()))?)];
     let mut table = Table::new(HEADER);
-    for (tokens, rounds) in
-        [(32, 3 * arguments.rounds), (512, arguments.rounds), (4096, arguments.rounds / 2 + 1)]
-    {
+    for (tokens, rounds) in [(32, 3 * arguments.rounds), (512, arguments.rounds)] {
         add_rows(&mut table, &models, &peers, tokens, rounds)?;
     }
     report.table("prompts", &table)
@@ -29,15 +28,8 @@ pub fn prefill(arguments: &Arguments, report: &Report) -> Result<()> {
     llama_cpp::set_up(&arguments.llama_cpp, &["random".as_ref()])?;
     let peers = LlamaCpp::new(&arguments.llama_cpp, "", "Q4_K_M", arguments.threads).and_other();
     let mut models = Vec::new();
-    for (label, weights, prefill) in [
-        ("Fairy2i", RandomWeights::Fairy2i, Prefill::Auto),
-        ("Fairy2i, `--prefill exact`", RandomWeights::Fairy2i, Prefill::Exact),
-        ("ternary", RandomWeights::Ternary, Prefill::Auto),
-        ("binary", RandomWeights::Binary, Prefill::Auto),
-    ] {
-        let mut model = RandomModel::LLAMA2_7B;
-        model.weights = weights;
-        models.push((label, load(model, &options(arguments.threads, |options| options.prefill = prefill))?));
+    for (label, weights) in FORMS {
+        models.push((label, arguments.in_7b_shapes(weights)?));
     }
     let mut table = Table::new(HEADER);
     add_rows(&mut table, &models, &peers, 512, arguments.rounds)?;

@@ -1,20 +1,15 @@
-//! Size, quality and speed on a real model: our settings beside llama.cpp's usual files.
+//! Size and quality on a real model: our settings beside llama.cpp's usual files.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use fairyfuse::bench::Bench;
 use fairyfuse::{ConvertOptions, Head, Model, Prefill, Progress};
-use fairyfuse_benches::{Contest, Point, Report, Table, labelled_points, options};
+use fairyfuse_benches::{Report, Table, options};
 
+use crate::Arguments;
 use crate::divergence::{Reference, logits};
-use crate::llama_cpp::{self, LlamaCpp, Task};
-use crate::{Arguments, decoding, reading};
-
-const DECODED: usize = 64;
-const DEFAULT: &str = "FairyFuse, default";
-const READ: &str = "read";
+use crate::llama_cpp::{self, LlamaCpp};
 
 /// One file, and the engine that runs it.
 enum Engine {
@@ -33,56 +28,19 @@ pub fn real_model(arguments: &Arguments, report: &Report) -> Result<()> {
     let entries = entries(arguments)?;
     let divergences = divergences(arguments, &entries)?;
 
-    let mut decode = Contest::default();
-    for Entry { label, engine, .. } in &entries {
-        match engine {
-            Engine::Ours(model) => {
-                let mut decoder = Bench::new(model)?;
-                decode.enter(label, move || decoding(&mut decoder, 0, DECODED));
-                if label == DEFAULT {
-                    let mut reader = Bench::new(model)?;
-                    decode.enter(READ, move || reading(&mut reader, DECODED));
-                }
-            }
-            Engine::Peer(peer) => {
-                decode.enter(label, || peer.time(Task::Decode { tokens: DECODED, depth: 0 }));
-            }
-        }
-    }
-    let decode = decode.run("decode", 2 * arguments.rounds)?;
-
     let names: Vec<_> = arguments.text.iter().map(|path| format!("KL on `{}`", file_name(path))).collect();
-    let mut table =
-        Table::new(&format!("File | MB | {} | Decoding, tokens/s | Against Q4_K_M", names.join(" | ")));
-    let mut points = Vec::new();
-    let base = &entries[0].label;
-    for (Entry { label, path, engine }, divergences) in entries.iter().zip(divergences) {
+    let mut table = Table::new(&format!("File | MB | {}", names.join(" | ")));
+    for (Entry { label, path, .. }, divergences) in entries.iter().zip(divergences) {
         let cells: Vec<_> = divergences.iter().map(|divergence| format!("{divergence:.3}")).collect();
         table.row(format_args!(
-            "{label} | {:.0} | {} | {:.1} | {}",
+            "{label} | {:.0} | {}",
             path.metadata()?.len() as f64 / 1e6,
-            cells.join(" | "),
-            decode[label].median(),
-            decode[label].over(&decode[base]),
+            cells.join(" | ")
         ));
-        let colour = usize::from(matches!(engine, Engine::Peer(_)));
-        points.push(Point {
-            label: label.replace('`', ""),
-            colour,
-            x: decode[label].clone(),
-            y: divergences[0],
-        });
     }
-    table.note(format_args!(
-        "The default reads its weights at {} of a plain read.",
-        decode[DEFAULT].over(&decode[READ])
-    ));
-    report.table("real", &table)?;
-    let speed = format!("tokens per second: {}, {} threads", model_name(arguments), arguments.threads);
-    report.plot("quality", &labelled_points([&speed, "KL divergence (lower is better)"], &points)?)
+    report.table("real", &table)
 }
 
-/// Q4_K_M comes first.
 fn entries(arguments: &Arguments) -> Result<Vec<Entry>> {
     let text =
         arguments.importance_text.as_ref().context("this part needs --importance-text, for llama.cpp")?;
@@ -90,16 +48,15 @@ fn entries(arguments: &Arguments) -> Result<Vec<Entry>> {
     let prefix = format!("{}-", model_name(arguments));
     let mut entries = Vec::new();
     for mix in ["Q4_K_M", "IQ4_XS"] {
-        for peer in LlamaCpp::new(&arguments.llama_cpp, &prefix, mix, arguments.threads).and_other() {
-            entries.push(Entry {
-                label: peer.label.clone(),
-                path: peer.model.clone(),
-                engine: Engine::Peer(peer),
-            });
-        }
+        let peer = LlamaCpp::new(&arguments.llama_cpp, &prefix, mix, arguments.threads);
+        entries.push(Entry {
+            label: peer.label.clone(),
+            path: peer.model.clone(),
+            engine: Engine::Peer(peer),
+        });
     }
     for (label, bits, self_calibrate) in [
-        (DEFAULT, None, false),
+        ("FairyFuse, default", None, false),
         ("`--bits 4.1 --self-calibrate`", Some(4.1), true),
         ("`--bits 5.5`", Some(5.5), false),
     ] {

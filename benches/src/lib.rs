@@ -10,7 +10,7 @@ use anyhow::Result;
 use fairyfuse::bench::RandomModel;
 use fairyfuse::cache_folder;
 use fairyfuse::{LoadOptions, Model};
-pub use plot::{Bar, Point, Series, bars, labelled_points, log_log};
+pub use plot::{Bar, Series, bars, log_log};
 pub use report::{Report, Table, machine};
 pub use rounds::{Contender, Contest, Samples, alternate};
 

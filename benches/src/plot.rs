@@ -42,44 +42,6 @@ pub fn bars(unit: &str, bars: &[Bar]) -> Result<String> {
     Ok(svg)
 }
 
-/// A point with a label, whose first coordinate was measured several times.
-pub struct Point {
-    /// What is written beside it.
-    pub label: String,
-    /// An index into the colours.
-    pub colour: usize,
-    /// The measurements along the horizontal axis.
-    pub x: Samples,
-    /// The value along the vertical one.
-    pub y: f64,
-}
-
-/// A dot for each median, with a line for its spread.
-pub fn labelled_points(units: [&str; 2], points: &[Point]) -> Result<String> {
-    let mut svg = String::new();
-    let area = SVGBackend::with_string(&mut svg, (760, 420)).into_drawing_area();
-    area.fill(&WHITE)?;
-    let widest = points.iter().map(|point| point.x.range().1).fold(0.0, f64::max);
-    let highest = points.iter().map(|point| point.y).fold(0.0, f64::max);
-    let mut chart = ChartBuilder::on(&area)
-        .margin(15)
-        .x_label_area_size(45)
-        .y_label_area_size(70)
-        .build_cartesian_2d(0.0..widest * 1.3, 0.0..highest * 1.2)?;
-    chart.configure_mesh().max_light_lines(0).x_desc(units[0]).y_desc(units[1]).label_style(FONT).draw()?;
-    for Point { label, colour, x, y } in points {
-        let (least, most) = x.range();
-        let colour = COLOURS[*colour];
-        let dot = EmptyElement::at((x.median(), *y)) + Circle::new((0, 0), 6, colour.filled());
-        chart.plotting_area().draw(&PathElement::new([(least, *y), (most, *y)], colour))?;
-        chart
-            .plotting_area()
-            .draw(&(dot + Text::new(label.clone(), (-4 * label.len() as i32, -24), FONT)))?;
-    }
-    drop((chart, area));
-    Ok(svg)
-}
-
 /// Lines and points on two logarithmic axes.
 pub fn log_log(units: [&str; 2], series: &[Series]) -> Result<String> {
     let mut svg = String::new();
