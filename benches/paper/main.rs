@@ -22,7 +22,7 @@ const ROUNDS: usize = 9;
 
 #[derive(Parser)]
 struct Arguments {
-    /// Print the tables, and leave docs/performance.md as it is
+    /// Print the tables, and leave docs/paper.md as it is
     #[arg(long)]
     dry_run: bool,
     /// Passed by `cargo bench`

@@ -71,7 +71,7 @@ struct Arguments {
     /// The hub id of the model for the parts `real` and `rounding`
     #[arg(long, default_value = SMOLLM2)]
     model: String,
-    /// A text on which to measure the real model's quality; the first is plotted
+    /// A text on which to measure the real model's quality
     #[arg(long, value_name = "FILE")]
     text: Vec<PathBuf>,
     /// Another text, from which llama.cpp takes its importance matrix

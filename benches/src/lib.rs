@@ -1,4 +1,4 @@
-//! What the benchmarks share: alternating rounds, and the tables and plots of `docs/performance.md`.
+//! What the benchmarks share: alternating rounds, and the tables and plots of the docs.
 
 mod plot;
 mod report;

@@ -1,9 +1,11 @@
-//! Prints results, and writes them between their markers in `docs/performance.md`.
+//! Prints results, and writes them between their markers in the docs.
 
 use std::fs;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use fairyfuse::Isa;
+
+const PAGES: [&str; 2] = ["docs/performance.md", "docs/paper.md"];
 
 /// A Markdown table.
 pub struct Table(String);
@@ -35,29 +37,27 @@ impl Report {
     /// Prints `table`, and replaces section `name` of the docs by it.
     pub fn table(&self, name: &str, table: &Table) -> Result<()> {
         println!("## {name}\n\n{}\nMeasured on {}.\n", table.0, machine());
-        self.write_section(name, &table.0)?;
-        self.write_section("machine", &format!("The machine has {}.\n", machine()))
+        self.write_sections(&[(name, &table.0), ("machine", &format!("The machine has {}.\n", machine()))])
     }
 
     /// The same for a table that owes nothing to this machine.
     pub fn modelled(&self, name: &str, table: &Table) -> Result<()> {
         println!("## {name}\n\n{}\nFrom a model of each CPU, not measured.\n", table.0);
-        self.write_section(name, &table.0)
+        self.write_sections(&[(name, &table.0)])
     }
 
-    fn write_section(&self, name: &str, text: &str) -> Result<()> {
+    /// Replaces these sections, by their names, on the page that has them all.
+    fn write_sections(&self, sections: &[(&str, &str)]) -> Result<()> {
         if !self.write {
             return Ok(());
         }
-        let path = crate::root().join("docs/performance.md");
-        let start = format!("<!-- table: {name} -->\n");
-        let page = fs::read_to_string(&path)?;
-        let parts = page
-            .split_once(&start)
-            .and_then(|(before, rest)| Some((before, &rest[rest.find("<!-- end -->")?..])));
-        let (before, after) =
-            parts.with_context(|| format!("docs/performance.md has no markers for table {name}"))?;
-        Ok(fs::write(path, [before, &start, text, after].concat())?)
+        for path in PAGES.map(|page| crate::root().join(page)) {
+            if let Some(page) = sections.iter().try_fold(fs::read_to_string(&path)?, with_section) {
+                return Ok(fs::write(path, page)?);
+            }
+        }
+        eprintln!("no page has markers for the table {}, so it was only printed", sections[0].0);
+        Ok(())
     }
 
     /// Writes `docs/plots/NAME.svg`.
@@ -69,6 +69,12 @@ impl Report {
         }
         Ok(())
     }
+}
+
+fn with_section(page: String, (name, text): &(&str, &str)) -> Option<String> {
+    let start = format!("<!-- table: {name} -->\n");
+    let (before, rest) = page.split_once(&start)?;
+    Some([before, &start, text, &rest[rest.find("<!-- end -->")?..]].concat())
 }
 
 /// Such as `2 CPUs of an AMD EPYC (family 25, model 1), with avx2`.
