@@ -125,9 +125,11 @@ impl<'a> Product<'a> {
             Grain { least: 1, most: int8::TILES }
         };
         team.for_ranges(count, grain, |taken| {
-            for index in taken.start / tiles..taken.end.div_ceil(tiles) {
+            for (index, group) in
+                groups.iter().enumerate().take(taken.end.div_ceil(tiles)).skip(taken.start / tiles)
+            {
                 let own = taken.start.saturating_sub(index * tiles)..taken.end - index * tiles;
-                self.multiply::<K>(window, &groups[index], rows_of(&groups[index]), own);
+                self.multiply::<K>(window, group, rows_of(group), own);
             }
         });
     }
