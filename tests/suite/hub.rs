@@ -6,6 +6,7 @@ use std::process::Command;
 use serde_json::json;
 
 use crate::support::mock_hub::{Fault, ID, MockHub};
+use crate::support::mock_proxy::MockProxy;
 use crate::support::{Outcome, Sandbox, TINY, expected, fixture};
 
 struct Setup {
@@ -107,6 +108,31 @@ fn the_token_goes_to_the_hub_and_not_across_a_redirect() {
     for request in &setup.hub.state().log {
         let wanted = (!request.at_store).then_some("Bearer hf_made_up");
         assert_eq!(request.headers.get("authorization").map(String::as_str), wanted, "{request:?}");
+    }
+}
+
+#[test]
+fn an_expired_token_does_not_block_a_public_model() {
+    let setup = Setup::new();
+    setup.hub.state().refuses_tokens = true;
+    let outcome = Outcome::of(setup.command().env("HF_TOKEN", "hf_made_up"));
+    assert!(outcome.stderr.contains("refuses your token"), "{outcome:?}");
+    assert_right(outcome);
+    assert_eq!(setup.hub.state().log.iter().filter(|it| it.headers.contains_key("authorization")).count(), 1);
+}
+
+#[test]
+fn a_download_goes_through_the_proxy_of_its_scheme_or_else_through_all_proxy() {
+    for has_own_proxy in [false, true] {
+        let (setup, socks, http) = (Setup::new(), MockProxy::start(), MockProxy::start());
+        let mut command = setup.command();
+        command.env("HF_ENDPOINT", setup.hub.endpoint.replace("127.0.0.1", "localhost"));
+        command.env("ALL_PROXY", format!("socks5://{}", socks.address));
+        command.envs(has_own_proxy.then(|| ("HTTP_PROXY", format!("http://{}", http.address))));
+        assert_right(Outcome::of(&mut command));
+        let (used, unused) =
+            if has_own_proxy { (http.hosts(), socks.hosts()) } else { (socks.hosts(), http.hosts()) };
+        assert_eq!((&*used[0], used.len(), unused.len()), ("localhost", setup.hub.state().log.len(), 0));
     }
 }
 

@@ -36,6 +36,8 @@ pub struct State {
     pub commit: u32,
     /// A status with which to answer everything.
     pub refusal: Option<u16>,
+    /// Whether a request that has a token gets a 401.
+    pub refuses_tokens: bool,
     /// Whether to close every connection unanswered.
     pub down: bool,
     pub faults: VecDeque<Fault>,
@@ -107,6 +109,9 @@ impl State {
         let answer = match self.refusal {
             _ if self.down => Vec::new(),
             Some(status) => response(status, "", 0, b""),
+            None if self.refuses_tokens && request.headers.contains_key("authorization") => {
+                response(401, "", 0, b"")
+            }
             None if request.at_store => self.store_answer(&request),
             None => self.hub_answer(&request, store),
         };

@@ -2,6 +2,7 @@
 
 mod checkpoint;
 pub mod mock_hub;
+pub mod mock_proxy;
 mod sandbox;
 pub mod server;
 

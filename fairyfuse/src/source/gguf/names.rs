@@ -20,7 +20,11 @@ const VARIANTS: [&str; 4] = ["_XL", "_L", "_M", "_S"];
 const NOT_IMPLEMENTED: [&str; 7] = ["IQ1_", "IQ2_", "IQ3_", "MXFP4", "NVFP4", "Q4_0_4_", "Q4_0_8_"];
 
 /// How the names of files start that only go with a model.
-const COMPANIONS: [&str; 5] = ["._", "mtp-", "dflash-", "eagle3-", "dspark-"];
+const COMPANIONS: [&str; 2] = ["._", "mtp-"];
+/// The words, anywhere in a path, for kinds of model that can only draft for another.
+const DRAFTERS: [&str; 3] = ["dflash", "eagle3", "dspark"];
+/// A file with one of these words may be a part of a model, or a whole one that has that part too.
+const MAY_BE_PARTS: [&str; 4] = ["lora", "mtp", "draft", "assistant"];
 
 /// A name such as `model-00002-of-00003.gguf`.
 pub(in crate::source) struct Part<'a> {
@@ -58,9 +62,10 @@ pub(in crate::source) fn stem(name: &str) -> &str {
 
 /// One name for each model among `names`. Files for images, drafts and importance matrices are none.
 pub(crate) fn models(mut names: Vec<String>) -> Vec<String> {
-    let is_companion = |name: &str| {
-        let name = name.rsplit('/').next().unwrap_or(name).to_lowercase();
+    let is_companion = |path: &str| {
+        let name = path.rsplit('/').next().unwrap_or(path).to_lowercase();
         name.contains("mmproj")
+            || DRAFTERS.iter().any(|word| after_word(path, word).is_some())
             || COMPANIONS.iter().any(|start| name.starts_with(start))
             || stem(&name).ends_with("imatrix") && rank(&name).0.is_none()
     };
@@ -78,9 +83,10 @@ pub(crate) fn choose<'a>(models: &'a [String], wanted: Option<&str>) -> Result<&
     // `Q4_K` also finds `Q4_K_M`, but a file of just that type comes first.
     let is_variant =
         |name: &str| wanted.and_then(|wanted| after(name, wanted)).is_some_and(|rest| rest.starts_with('_'));
-    let may_be_adapter = |name: &str| after_word(name, "LORA").is_some();
+    let may_be_part =
+        |name: &str| MAY_BE_PARTS.iter().filter(|word| after_word(name, word).is_some()).count();
     let key = |name: &&String| {
-        (is_variant(name), is_not_implemented(name), may_be_adapter(name), Reverse(rank(name)), name.len())
+        (is_variant(name), is_not_implemented(name), may_be_part(name), Reverse(rank(name)), name.len())
     };
     let listed = || models.iter().take(40).map(|name| format!("{name:.200}")).collect::<Vec<_>>().join(", ");
     match models.iter().filter(is_wanted).min_by_key(key) {
@@ -155,6 +161,8 @@ mod tests {
             ("mmproj-F32 m-Q8_0 m-UD-TQ1_0 m-imatrix", "m-Q8_0"),
             ("m-bf16.Q2_K m-bf16.Q6_K m-bf16.Q4_K_M", "m-bf16.Q6_K"),
             ("dflash-m-BF16 m-LoRA-F16 m-Q8_0", "m-Q8_0"),
+            ("m-dspark-BF16 m-DFlash-F16 eagle3/m-F32 m.draft.F16 m-MTP-F16 m-Q4_K_M", "m-Q4_K_M"),
+            ("m-MTP-Q8_0 m-MTP-Q4_0 m-MTP-dspark-Q2_0", "m-MTP-Q8_0"),
             ("m-IQ2_M model", "model"),
             ("BF16/m-BF16-00002-of-00002 BF16/m-BF16-00001-of-00002 m-Q6_K", "BF16/m-BF16-00001-of-00002"),
         ] {

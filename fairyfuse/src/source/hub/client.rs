@@ -1,15 +1,18 @@
 //! Requests to the hub: redirects, the token, retries, and what each refusal means.
 
+use std::cell::Cell;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 use std::{env, fs};
 
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
 use ureq::http::{Method, Request, Response, Uri};
 use ureq::tls::{RootCerts, TlsConfig};
 use ureq::{Agent, Body};
 
+use super::proxy;
 use crate::error::{Error, Result};
 use crate::os::variable;
 use crate::progress::{Progress, Report};
@@ -19,6 +22,8 @@ const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(600);
 const REDIRECTS: usize = 10;
 const MOST_LISTING_BYTES: u64 = 8 << 20;
+/// What a file's path cannot have in a URL.
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'_').remove(b'.').remove(b'~');
 
 pub(super) enum Failure {
     /// Worth another try, after `pause` if the server named one.
@@ -66,6 +71,8 @@ pub(super) struct Client {
     endpoint: String,
     id: String,
     token: Option<String>,
+    /// Whether the hub has refused the token, and answers without it.
+    pub is_token_refused: Cell<bool>,
     /// How long to wait for the hub when a cached copy would do.
     hurried: Duration,
 }
@@ -87,7 +94,7 @@ impl Client {
         let token = text("HF_TOKEN")
             .or(text("HUGGING_FACE_HUB_TOKEN"))
             .or_else(saved)
-            .map(|token| token.trim().to_owned());
+            .map(|token| token.replace(['\r', '\n'], "").trim().to_owned());
         let seconds = |name, default: u16| {
             Duration::from_secs(text(name).and_then(|seconds| seconds.parse().ok()).unwrap_or(default).into())
         };
@@ -100,6 +107,7 @@ impl Client {
             .user_agent(concat!("fairyfuse/", env!("CARGO_PKG_VERSION")))
             .http_status_as_error(false)
             .max_redirects(0)
+            .proxy(None)
             .timeout_connect(Some(Duration::from_secs(10)))
             .timeout_per_read(Some(seconds("HF_HUB_DOWNLOAD_TIMEOUT", 60)));
         Ok(Self {
@@ -107,6 +115,7 @@ impl Client {
             endpoint,
             id: id.into(),
             token: token.filter(|token| !token.is_empty() && !super::is_on("HF_HUB_DISABLE_IMPLICIT_TOKEN")),
+            is_token_refused: Cell::new(false),
             hurried: seconds("HF_HUB_ETAG_TIMEOUT", 3),
         })
     }
@@ -167,7 +176,7 @@ impl Client {
             self.endpoint,
             self.id,
             revision.replace('/', "%2F"),
-            name.replace(' ', "%20")
+            utf8_percent_encode(name, ESCAPED)
         )
     }
 
@@ -238,28 +247,31 @@ impl Client {
         mut enough: impl FnMut(&Response<Body>) -> bool,
     ) -> Result<Response<Body>, Failure> {
         for _ in 0..REDIRECTS {
-            let mut request =
-                Request::builder().method(&method).uri(&url).header("accept-encoding", "identity");
-            if let Some(token) = self.token.as_ref().filter(|_| origin(&url) == origin(&self.endpoint)) {
-                request = request.header("authorization", format!("Bearer {token}"));
+            let token = self
+                .token
+                .as_deref()
+                .filter(|_| origin(&url) == origin(&self.endpoint) && !self.is_token_refused.get());
+            let send = |token| self.send(&method, (&url, name), first, token, hurried);
+            let mut response = send(token)?;
+            // A token that has expired is refused even where none is needed.
+            if response.status() == 401 && token.is_some() {
+                let anonymous = send(None)?;
+                if anonymous.status() != 401 {
+                    self.is_token_refused.set(true);
+                    response = anonymous;
+                }
             }
-            if let Some(first) = first {
-                request = request.header("range", format!("bytes={first}-"));
-            }
-            let request = request.body(()).map_err(|cause| {
-                Failure::refusal(format!("cannot ask for {name} ({cause}); check HF_TOKEN"))
-            })?;
-            let request =
-                self.agent.configure_request(request).timeout_global(hurried.then_some(self.hurried)).build();
             let base = origin(&url).unwrap_or_default();
-            let response = self
-                .agent
-                .run(request)
-                .map_err(|cause| Failure::passing(format!("cannot reach {base} ({cause})")))?;
             let done = enough(&response);
             url = match header(&response, "location").filter(|_| response.status().is_redirection() && !done)
             {
+                Some(rest) if rest.starts_with("//") => {
+                    format!("{}:{rest}", base.split(':').next().unwrap_or_default())
+                }
                 Some(path) if path.starts_with('/') => format!("{base}{path}"),
+                Some(name) if origin(name).is_none() => {
+                    format!("{}/{name}", url.rsplit_once('/').unwrap_or_default().0)
+                }
                 Some(location) => location.into(),
                 None => return Ok(response),
             };
@@ -267,6 +279,40 @@ impl Client {
         Err(Failure::refusal(format!(
             "the hub redirects {name} more than {REDIRECTS} times; check HF_ENDPOINT"
         )))
+    }
+
+    fn send(
+        &self,
+        method: &Method,
+        (url, name): (&str, &str),
+        first: Option<u64>,
+        token: Option<&str>,
+        hurried: bool,
+    ) -> Result<Response<Body>, Failure> {
+        let mut request = Request::builder().method(method).uri(url).header("accept-encoding", "identity");
+        if let Some(token) = token {
+            request = request.header("authorization", format!("Bearer {token}"));
+        }
+        if let Some(first) = first {
+            request = request.header("range", format!("bytes={first}-"));
+        }
+        let request = request
+            .body(())
+            .map_err(|cause| Failure::refusal(format!("cannot ask for {name} ({cause}); check HF_TOKEN")))?;
+        let proxy = proxy::for_url(request.uri(), |name| env::var(name).ok()).map_err(Failure::refusal)?;
+        let way = proxy
+            .as_ref()
+            .map(|it| format!(" through the proxy {}:{}", it.host(), it.port()))
+            .unwrap_or_default();
+        let request = self
+            .agent
+            .configure_request(request)
+            .proxy(proxy)
+            .timeout_global(hurried.then_some(self.hurried));
+        let base = origin(url).unwrap_or_default();
+        self.agent
+            .run(request.build())
+            .map_err(|cause| Failure::passing(format!("cannot reach {base}{way} ({cause})")))
     }
 
     fn check(&self, response: &Response<Body>, revision: &str) -> Result<(), Failure> {

@@ -10,6 +10,7 @@
 
 mod client;
 mod download;
+mod proxy;
 
 use std::path::{Path, PathBuf};
 use std::{env, fs};
@@ -109,6 +110,11 @@ impl Snapshot {
                 Some(_) => client.commit(revision, probe, true),
                 None => client.retry(report, || client.commit(revision, probe, false)),
             };
+            if client.is_token_refused.get() {
+                report(Progress::Notice(
+                    "warning: the hub refuses your token, which may have expired; going on without it",
+                ));
+            }
             match (found, &cached) {
                 (Ok(commit), _) => (commit, Some(client)),
                 (Err(failure), Some(commit)) => {
