@@ -117,6 +117,9 @@ pub enum Error {
     /// A chat template refused a conversation, or failed on it.
     #[error("the chat template fails: {0}")]
     Template(String),
+    /// A conversion was for a chat, and the checkpoint of this name cannot hold one.
+    #[error("{0} has no chat template, so it may not be a chat model")]
+    NoChatTemplate(String),
     /// A JSON schema is unsound, too costly, or has a keyword that cannot be enforced.
     #[error("the schema cannot be enforced: {0}")]
     Schema(String),

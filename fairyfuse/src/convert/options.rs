@@ -13,7 +13,7 @@ use crate::quantize::Method;
 use crate::source::Source;
 
 /// Goes up whenever the same source and settings would give another file, which outdates the cache.
-const REVISION: u32 = 7;
+const REVISION: u32 = 8;
 /// The planes of the head under `fit`, where no budget chooses them. They cost less than 0.5% in perplexity.
 pub(super) const FIT_HEAD_STAGES: usize = 7;
 
@@ -46,6 +46,8 @@ pub struct ConvertOptions {
     pub calibration: Option<String>,
     /// Whether the model writes its own calibration text.
     pub self_calibrate: bool,
+    /// Whether to refuse a checkpoint without a chat template, before the long work. It makes no difference to the file.
+    pub needs_chat_template: bool,
 }
 
 /// How much work `fit` puts in. Each level adds to the one before.
@@ -134,6 +136,7 @@ pub(super) struct Settings<'a> {
     /// The budget, unless the model's size is to choose it.
     pub bits: Option<f64>,
     pub calibration: CalibrationText<'a>,
+    pub needs_chat_template: bool,
 }
 
 impl<'a> Settings<'a> {
@@ -146,6 +149,7 @@ impl<'a> Settings<'a> {
         head_stages: Some(Stages::Fixed(FIT_HEAD_STAGES)),
         bits: None,
         calibration: CalibrationText::None,
+        needs_chat_template: false,
     };
 
     pub fn choose(source: &Source, options: &'a ConvertOptions) -> Result<Self> {
@@ -178,6 +182,10 @@ impl<'a> Settings<'a> {
         };
         let at = self.level_name().map(|level| format!(" at the {level} level")).unwrap_or_default();
         report(Progress::Notice(&format!("{}: method {method}{size}{at}, {why}", source.name)));
+        self.warn(source, report);
+    }
+
+    pub fn warn(&self, source: &Source, report: Report<'_>) {
         if let Some(warning) = self.warning(suited_method(source)) {
             report(Progress::Notice(&format!("warning: {warning}")));
         }
@@ -222,6 +230,7 @@ impl<'a> Settings<'a> {
             head_stages: (options.head != Some(Head::Dense)).then_some(head_stages),
             bits: options.bits,
             calibration,
+            needs_chat_template: options.needs_chat_template,
         })
     }
 
@@ -274,7 +283,16 @@ impl<'a> Settings<'a> {
 
     /// Differs whenever the settings do.
     pub fn key(&self) -> String {
-        let Self { is_asked: _, repacking, level, stages, head_stages, bits, calibration } = self;
+        let Self {
+            is_asked: _,
+            needs_chat_template: _,
+            repacking,
+            level,
+            stages,
+            head_stages,
+            bits,
+            calibration,
+        } = self;
         let text = match calibration {
             CalibrationText::None => "none".into(),
             CalibrationText::Given(text) => xxh3_128(text.as_bytes()).to_string(),

@@ -32,6 +32,9 @@ pub(super) fn convert(
 ) -> Result<Summary> {
     source.check_downloads(report)?;
     let checkpoint = source.read()?;
+    if settings.needs_chat_template && checkpoint.tokens.chat_template.is_none() {
+        return Err(Error::NoChatTemplate(source.name.clone()));
+    }
     let native = NativeMatrices::find(&checkpoint, settings, report)?;
     // The cache knows a file by the settings that were asked for.
     let fingerprint = settings.fingerprint(source);

@@ -16,7 +16,7 @@ const MOST_STATE_VALUES: usize = 1 << 27;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Config {
-    /// The checkpoint's `model_type`. Only people read it.
+    /// The checkpoint's `model_type`. A conversion chooses a tokenizer by it; nothing does when a model runs.
     pub family: String,
     pub vocabulary: usize,
     pub hidden: usize,

@@ -28,6 +28,9 @@ pub(crate) struct Tokens {
     #[serde(default)]
     pub stop: Vec<String>,
     pub chat_template: Option<String>,
+    /// The one that takes its place when there are tools.
+    #[serde(default)]
+    pub tool_template: Option<String>,
     /// The text of `bos_token`, `eos_token` and their like, for the template.
     pub special: BTreeMap<String, String>,
 }

@@ -22,7 +22,7 @@ pub(crate) use spec::{MatrixSpec, NormSpec, Part, ProjectionSpec, TensorSpec};
 pub(crate) use writer::{Entry, Writer};
 
 const FORMAT: &str = "fairyfuse";
-const VERSION: u32 = 2;
+const VERSION: u32 = 3;
 const ALIGNMENT: usize = 64;
 
 /// The tensor that holds `tokenizer.json`.

@@ -81,7 +81,11 @@ pub(super) fn read(
                 tokens.special.insert(key.into(), text.into());
             }
         }
-        tokens.chat_template = file.get("chat_template").and_then(default_template).or(tokens.chat_template);
+        if let Some(templates) = file.get("chat_template") {
+            tokens.tool_template = named_template(templates, "tool_use");
+            let default = templates.as_str().map(Into::into).or(named_template(templates, "default"));
+            tokens.chat_template = default.or(tokens.tool_template.clone()).or(tokens.chat_template);
+        }
     }
     let ids = |key: &str| -> Result<Vec<u32>> {
         Ok(configs[0].ids(key)?.or(configs[1].ids(key)?).unwrap_or_default())
@@ -98,8 +102,8 @@ pub(super) fn read(
     Ok(Tokens { bos, eos, ..tokens })
 }
 
-/// A template is a string, or a list of named ones.
-fn default_template(value: &Value) -> Option<String> {
-    let named = value.as_array().and_then(|list| list.iter().find(|entry| entry["name"] == "default"));
-    named.map_or(value, |entry| &entry["template"]).as_str().map(Into::into)
+/// Templates may be a list of named ones, or a map from their names.
+fn named_template(templates: &Value, name: &str) -> Option<String> {
+    let entry = templates.as_array().and_then(|list| list.iter().find(|entry| entry["name"] == name));
+    entry.map_or(&templates[name], |entry| &entry["template"]).as_str().map(Into::into)
 }

@@ -26,6 +26,7 @@ const SPECIAL_TOKENS: &str = "special_tokens_map.json";
 const ADDED_TOKENS: &str = "added_tokens.json";
 const TEMPLATE: &str = "chat_template.jinja";
 const TEMPLATE_JSON: &str = "chat_template.json";
+const TOOL_TEMPLATE: &str = "additional_chat_templates/tool_use.jinja";
 const MOST_TOKENIZER_BYTES: usize = 64 << 20;
 const MOST_TEMPLATE_BYTES: usize = 1 << 20;
 
@@ -78,9 +79,16 @@ impl SmallFiles {
         Quantization::read(&model)?;
         Family::read(&model)?;
         let mut present = vec![CONFIG];
-        for name in
-            [GENERATION, TOKENIZER_CONFIG, SPECIAL_TOKENS, ADDED_TOKENS, TEMPLATE, TEMPLATE_JSON, HADAMARD]
-        {
+        for name in [
+            GENERATION,
+            TOKENIZER_CONFIG,
+            SPECIAL_TOKENS,
+            ADDED_TOKENS,
+            TEMPLATE,
+            TEMPLATE_JSON,
+            TOOL_TEMPLATE,
+            HADAMARD,
+        ] {
             present.extend(store.fetch(name, report)?.then_some(name));
         }
         for name in [TOKENIZER, SENTENCEPIECE] {
@@ -151,8 +159,13 @@ impl SmallFiles {
             [files.config, files.special, &self.json(TEMPLATE_JSON)?],
         )?;
         tokens.stop = stop_strings;
-        if let Some(path) = self.path(TEMPLATE) {
-            tokens.chat_template = Some(Json::read_text(&path, MOST_TEMPLATE_BYTES)?);
+        let template =
+            |name| self.path(name).map(|path| Json::read_text(&path, MOST_TEMPLATE_BYTES)).transpose();
+        let (default, for_tools) = (template(TEMPLATE)?, template(TOOL_TEMPLATE)?);
+        // Files take the place of every template in the settings.
+        if default.is_some() || for_tools.is_some() {
+            tokens.chat_template = default.or(tokens.chat_template).or(for_tools.clone());
+            tokens.tool_template = for_tools;
         }
         let rotation = self.path(HADAMARD).map(|path| Json::read(&path)).transpose()?;
         Ok(Description { family, config, quantization, rotation, tokenizer, tokens, sampling, notices })

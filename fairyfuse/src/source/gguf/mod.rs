@@ -42,7 +42,7 @@ pub(super) fn read(paths: &[PathBuf]) -> Result<Checkpoint> {
     let mut notices = Vec::new();
     let mut config = config::read(&parts, &architecture, &mut notices)?;
     let tokenizer = tokenizer::json(file, &architecture)?;
-    let tokens = tokenizer::tokens(file, &Tokenizer::parse(&file.path, tokenizer.as_bytes())?);
+    let tokens = tokenizer::tokens(file, &Tokenizer::parse(&file.path, tokenizer.as_bytes())?, &mut notices);
     let defaults = sampling(file, config.context);
     notices.extend(defaults.notices);
 

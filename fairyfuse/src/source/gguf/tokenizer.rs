@@ -10,6 +10,10 @@ use crate::text::Tokenizer;
 /// The tokens that end a reply, by the names under which a file may give their ids.
 const STATED_ENDS: [&str; 6] = ["eos", "eot", "eom", "fim_pad", "fim_rep", "fim_sep"];
 
+/// Writes what the template of BitNet's checkpoint writes.
+const BITNET_TEMPLATE: &str = "{% for message in messages %}{{ message.role | capitalize }}: {{ message.content | trim }}<|eot_id|>\
+    {% endfor %}{% if add_generation_prompt %}Assistant: {% endif %}";
+
 fn number(file: &Gguf, key: &str) -> Option<f64> {
     file.number(&format!("tokenizer.ggml.{key}"))
 }
@@ -64,7 +68,7 @@ pub(super) fn json(file: &Gguf, architecture: &str) -> Result<String> {
     json.map_err(|problem| file.unsupported(problem))
 }
 
-pub(super) fn tokens(file: &Gguf, tokenizer: &Tokenizer) -> Tokens {
+pub(super) fn tokens(file: &Gguf, tokenizer: &Tokenizer, notices: &mut Vec<String>) -> Tokens {
     let mut eos: Vec<_> = STATED_ENDS.into_iter().filter_map(|name| id(file, name)).collect();
     eos.extend(
         reply_ends(|name| tokenizer.id(name).is_some()).into_iter().filter_map(|name| tokenizer.id(name)),
@@ -77,6 +81,14 @@ pub(super) fn tokens(file: &Gguf, tokenizer: &Tokenizer) -> Tokens {
         .into_iter()
         .filter_map(|(key, name)| Some((key.into(), tokenizer.name(id(file, name)?)?)))
         .collect();
-    let chat_template = file.text("tokenizer.chat_template");
-    Tokens { bos: id(file, "bos"), eos, stop: Vec::new(), chat_template, special }
+    let tool_template = file.text("tokenizer.chat_template.tool_use");
+    let mut chat_template = file.text("tokenizer.chat_template").or(tool_template.clone());
+    if chat_template.as_ref().is_some_and(|template| template.contains("BITNETAssistant:")) {
+        chat_template = Some(BITNET_TEMPLATE.into());
+        notices.push(
+            "the file's chat template is not the one that BitNet was trained on; using its checkpoint's"
+                .into(),
+        );
+    }
+    Tokens { bos: id(file, "bos"), eos, stop: Vec::new(), chat_template, tool_template, special }
 }
