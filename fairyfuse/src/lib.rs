@@ -67,6 +67,7 @@ pub use generate::{FinishReason, GenerateOptions, Generation, Piece, Token};
 pub use kernel::{AnyShape, Builtin, Covers, Isa, KernelSet, Shape, Tuning};
 pub use layer::Kernel;
 pub use model::{Cancel, Context, Draft, LayerInfo, LoadOptions, Model, ModelInfo, Prefill, Unroll};
+pub use os::explain_overwritten_files;
 pub use progress::Progress;
 pub use quantize::Method;
 #[cfg(feature = "schema")]

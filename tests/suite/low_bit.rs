@@ -257,10 +257,13 @@ fn a_dense_head_is_fitted_and_explicit_settings_win() {
             (&json!("fit"), &json!([]))
         );
     }
-    for _ in 0..2 {
+    for is_cached in [false, true] {
         let notices =
             sandbox.run(&["generate", "-m", fixture(TERNARY).to_str().unwrap(), "a", "-n", "1"]).ok().stderr;
-        assert!(notices.contains("method exact") && !notices.contains("method fit"), "{notices}");
+        assert!(
+            notices.contains("method exact") != is_cached && !notices.contains("method fit"),
+            "{notices}"
+        );
     }
 }
 

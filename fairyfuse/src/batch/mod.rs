@@ -243,7 +243,7 @@ impl<'m, L: Listener, K: KernelSet> Batch<'m, L, K> {
         let outcome = self.model.forward(&mut self.state, &mut segments, arithmetic);
         let scored: Vec<_> = segments.iter().map(|segment| segment.scored).collect();
         if let Err(error) = outcome {
-            // The tokens were checked before, so a pass can only lack memory.
+            // The tokens were checked before, so a pass can only lack memory or its weights.
             running.iter_mut().for_each(|(sequence, _)| sequence.fail(Error::Exhausted(error.to_string())));
             return Duration::ZERO;
         }

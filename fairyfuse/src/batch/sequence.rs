@@ -72,6 +72,16 @@ impl<L: Listener> Sequence<L> {
         self.reply.prompt()
     }
 
+    /// Fails as a batch would make it, if its prompt leaves no room in the [`Capacity::tokens`](super::Capacity::tokens).
+    pub fn check_room(&self, most_tokens: usize) -> Result<()> {
+        match self.prompt().len() {
+            tokens if tokens < most_tokens => Ok(()),
+            tokens => Err(Error::InvalidArgument(format!(
+                "{tokens} tokens leave no room in the {most_tokens} that the cache's memory holds; shorten the input"
+            ))),
+        }
+    }
+
     /// Makes it keep within `most_tokens`, or says why it cannot run on `model`.
     pub(super) fn fit<K: KernelSet>(&mut self, model: &Model<K>, most_tokens: usize) -> Result<()> {
         let tokens = self.prompt().len();
@@ -79,11 +89,7 @@ impl<L: Listener> Sequence<L> {
             let problem = "the sequence was made for another model; make it with the batch's";
             return Err(Error::InvalidArgument(problem.into()));
         }
-        if tokens >= most_tokens {
-            return Err(Error::InvalidArgument(format!(
-                "{tokens} tokens leave no room in the {most_tokens} that the cache's memory holds; shorten the input"
-            )));
-        }
+        self.check_room(most_tokens)?;
         self.reply.limit_room(most_tokens - tokens);
         Ok(())
     }

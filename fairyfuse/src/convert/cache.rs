@@ -6,16 +6,16 @@ use std::path::{Path, PathBuf};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::options::Settings;
-use super::{ConvertOptions, with_source, write};
+use super::{CachedModel, ConvertOptions, with_source, write};
 use crate::error::{Error, Result};
 use crate::format::{Conversion, ModelFile};
-use crate::os::{cache_home, lock, variable};
+use crate::os::{cache_home, lock, remove_abandoned_drafts, variable};
 use crate::progress::{Progress, Report};
 use crate::quantize::Method;
 use crate::source::Location;
 
 /// The path of a model file for `model`. A `.fairy` file is its own; a checkpoint folder or a hub id is
-/// converted once, and again whenever it or the options change.
+/// converted once, and again whenever it or the options change. The name of a [`CachedModel`] stands for its file.
 ///
 /// The cache is `$FAIRYFUSE_CACHE`, or else `fairyfuse` in `$XDG_CACHE_HOME` or in `~/.cache`.
 ///
@@ -32,9 +32,10 @@ pub fn prepare(
     mut progress: impl FnMut(Progress<'_>),
 ) -> Result<PathBuf> {
     options.check()?;
-    let location = Location::parse(model.as_ref())?;
+    let location =
+        Location::parse(model.as_ref()).or_else(|error| cached_by_name(model.as_ref()).ok_or(error))?;
     if let Location::Model(path) = location {
-        if *options != ConvertOptions::default() {
+        if (ConvertOptions { needs_chat_template: false, ..options.clone() }) != ConvertOptions::default() {
             let problem = format!(
                 "{} is converted already; leave out the conversion settings, or give its checkpoint",
                 path.display()
@@ -69,10 +70,15 @@ pub fn prepare(
         };
         let is_exact = conversion.method == Method::Exact.to_string();
         let settings = if is_exact { settings.for_native_model() } else { settings };
-        settings.announce(source, report);
+        settings.warn(source, report);
         repeat_notices(&conversion, report);
         Ok(path)
     })
+}
+
+/// A name from the list of cached models. None is a hub id too, since those have a slash or no hash.
+fn cached_by_name(name: &Path) -> Option<Location> {
+    CachedModel::find(name.to_str()?).ok().map(|model| Location::Model(model.path))
 }
 
 /// Says again what the conversion left out.
@@ -80,7 +86,7 @@ fn repeat_notices(conversion: &Conversion, report: Report<'_>) {
     conversion.notices.iter().for_each(|notice| report(Progress::Notice(notice)));
 }
 
-/// The folder of cached models, which now exists.
+/// The folder of cached models, which now exists, and has nothing left in it from a conversion that was killed.
 pub fn cache_folder() -> Result<PathBuf> {
     let folder =
         variable("FAIRYFUSE_CACHE").map_or_else(|| Ok::<_, Error>(cache_home()?.join("fairyfuse")), Ok)?;
@@ -91,6 +97,7 @@ pub fn cache_folder() -> Result<PathBuf> {
             format!("cannot create the cache ({cause}); set FAIRYFUSE_CACHE to another folder"),
         )
     })?;
+    remove_abandoned_drafts(&folder);
     Ok(folder)
 }
 

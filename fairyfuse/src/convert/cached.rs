@@ -8,6 +8,7 @@ use serde::Serialize;
 use super::cache_folder;
 use crate::error::{Error, Result};
 use crate::format::{Conversion, ModelFile};
+use crate::os::remove_even_in_use;
 
 /// A file in the cache of converted models.
 #[derive(Clone, Debug, Serialize)]
@@ -62,9 +63,9 @@ impl CachedModel {
         Err(Error::InvalidArgument(problem))
     }
 
-    /// Deletes its file. A process that runs it is not disturbed, though Windows may refuse meanwhile.
+    /// Deletes its file. A process that runs it is not disturbed.
     pub fn remove(&self) -> Result<()> {
-        fs::remove_file(&self.path).map_err(Error::io("remove", &self.path))
+        remove_even_in_use(&self.path).map_err(Error::io("remove", &self.path))
     }
 }
 

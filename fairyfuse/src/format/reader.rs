@@ -10,7 +10,7 @@ use super::container::{self, Container, Stored};
 use super::{ALIGNMENT, CHECKSUMS, FORMAT, Manifest, MatrixSpec, PackedWeights, VERSION, checksum};
 use crate::error::{Error, Result};
 use crate::kernel::layout::GROUP;
-use crate::os::Bytes;
+use crate::os::{Bytes, Watch};
 
 const REMEDY: &str = "copy or convert the model again";
 
@@ -75,6 +75,10 @@ impl ModelFile {
 
     pub fn bytes(&self) -> usize {
         self.container.bytes.len()
+    }
+
+    pub fn watch(&self) -> Result<Watch> {
+        Watch::new(self.path(), self.container.bytes.slice(self.bytes() - size_of::<u64>()..self.bytes()))
     }
 
     /// Reads every tensor, and names those whose checksum fails. `done` is told of the bytes as they go.

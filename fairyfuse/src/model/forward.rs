@@ -37,6 +37,7 @@ impl<K: KernelSet> Model<K> {
         segments: &mut [Segment<'_>],
         arithmetic: Arithmetic,
     ) -> Result<()> {
+        self.check_file()?;
         state.activations.scratch.stopwatch.start();
         self.embed(&state.executor.team, &mut state.activations, segments)?;
         let Activations { x, branch, scratch } = &mut state.activations;

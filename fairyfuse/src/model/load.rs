@@ -50,6 +50,8 @@ impl<K: KernelSet> Model<K> {
         let team = options.team()?;
         let config = &file.manifest.config;
         let missing = options.missing::<K>(&file.packed_layers()?)?;
+        let mut manifest = file.manifest.clone();
+        manifest.config.context = options.context_within(config.context)?;
         let loader = Loader::<K> { file, options, tuned, team: team.clone(), kernels: PhantomData };
         let positions = match &config.positions {
             format::Positions::Rotary { theta, scaling } => {
@@ -69,7 +71,8 @@ impl<K: KernelSet> Model<K> {
                 .collect::<Result<_>>()?,
             norm: loader.norm(&config.final_norm())?,
             head: loader.projection(&config.head())?,
-            manifest: file.manifest.clone(),
+            manifest,
+            watch: file.watch()?,
             cpu: tuned.cpu(),
             tuned,
             team,
@@ -92,7 +95,7 @@ impl<K: KernelSet> Model<K> {
     fn load_draft_model(&self, path: &Path, options: &LoadOptions) -> Result<Self> {
         // A declaration is for the large model's shapes.
         let unroll = if options.unroll == Unroll::Full { Unroll::Auto } else { options.unroll };
-        let options = LoadOptions { draft: Draft::Off, unroll, ..options.clone() };
+        let options = LoadOptions { draft: Draft::Off, context: None, unroll, ..options.clone() };
         let small = Self::from_file(&ModelFile::open(path)?, &options)?;
         // Models of one family may differ in their special tokens, and in the padding of their vocabularies.
         let differs = |&id: &u32| {

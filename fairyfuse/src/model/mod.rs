@@ -27,7 +27,7 @@ use crate::error::Result;
 use crate::format::{Config, Manifest};
 use crate::kernel::{Builtin, Cpu, Isa, KernelSet, Shape, Tuned};
 use crate::layer::{Dense, Embedding, Half, Kernel, Linear, Norm, Projection, Rope, TransformerBlock};
-use crate::os::Team;
+use crate::os::{Team, Watch};
 #[cfg(feature = "schema")]
 use crate::schema::{Constraint, Grammar, Vocabulary};
 use crate::text::Tokenizer;
@@ -53,6 +53,7 @@ pub struct Model<K = Builtin> {
     /// No other model of this process has the same.
     pub(crate) id: u64,
     pub(crate) manifest: Manifest,
+    watch: Watch,
     tokenizer: Tokenizer,
     /// Built when a grammar first needs it.
     #[cfg(feature = "schema")]
@@ -147,6 +148,12 @@ impl<K: KernelSet> Model<K> {
     /// The model's shapes for which `K` has no kernel, and which run on the any-shape ones.
     pub fn missing_shapes(&self) -> &[Shape] {
         &self.missing
+    }
+
+    /// Fails if the model's file has been overwritten in place, as by `cp`. Every pass checks this first. A file that is
+    /// renamed over it, as FairyFuse's own are, does no harm.
+    pub fn check_file(&self) -> Result<()> {
+        self.watch.check()
     }
 
     pub(crate) fn config(&self) -> &Config {

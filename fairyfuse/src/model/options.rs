@@ -21,7 +21,7 @@ use crate::os::Team;
 #[non_exhaustive]
 pub struct LoadOptions {
     /// Threads per context, the caller's included. By default, one for each performance core that affinity
-    /// and quotas allow; a machine with fewer than four gets more.
+    /// and quotas allow. With fewer than four of those, efficiency cores count too, and then SMT siblings.
     pub threads: Option<usize>,
     /// A pool to draw threads from, in place of a new one. The calling thread stands in for one of them.
     pub pool: Option<Arc<rayon::ThreadPool>>,
@@ -40,6 +40,8 @@ pub struct LoadOptions {
     pub tuning: Tuning,
     /// Where a model's drafts come from.
     pub draft: Draft,
+    /// The most tokens that a context may hold, if that is to be fewer than the model allows.
+    pub context: Option<usize>,
 }
 
 /// Where to get *drafts*: guesses at a reply's next tokens, which one pass checks together.
@@ -98,6 +100,16 @@ pub enum Prefill {
 }
 
 impl LoadOptions {
+    /// The context of a model that was trained for `most` tokens.
+    pub(super) fn context_within(&self, most: usize) -> Result<usize> {
+        match self.context {
+            Some(tokens) if !(2..=most).contains(&tokens) => Err(Error::InvalidArgument(format!(
+                "the context of this model must be from 2 to {most} tokens, not {tokens}"
+            ))),
+            tokens => Ok(tokens.unwrap_or(most)),
+        }
+    }
+
     pub(crate) fn tuned(&self) -> Result<Tuned> {
         let cpu = Cpu::new(self.isa)?;
         if self.kernel == Kernel::Masked && self.tuning != Tuning::default() {

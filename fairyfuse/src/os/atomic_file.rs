@@ -1,7 +1,7 @@
 //! A file that appears whole or not at all.
 
-use std::fs::{self, File, TryLockError};
-use std::io::{BufWriter, Write};
+use std::fs::{self, File};
+use std::io::{self, BufWriter, ErrorKind, Write};
 use std::path::{Path, PathBuf};
 
 use tempfile::{NamedTempFile, TempPath};
@@ -27,25 +27,21 @@ impl AtomicFile {
                 "the output must be a regular file; name one, such as model.fairy",
             ));
         }
-        let folder = path.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
+        let folder = folder_of(&path);
         remove_abandoned_drafts(folder);
         // `File::create_new` gives the draft the usual permissions, where a temporary file is private.
         let draft = tempfile::Builder::new()
             .prefix(PREFIX)
             .suffix(SUFFIX)
-            .make_in(folder, |name| File::create_new(name))
+            .make_in(folder, create_locked)
             .map_err(Error::io("create", &path))?;
-        // The lock marks the draft as alive. Where locks fail, so does the removal that they guard.
-        let _ = draft.as_file().lock();
         Ok(Self { draft: BufWriter::new(draft), path })
     }
 
     /// A path beside the destination for a file that is needed only meanwhile. It is removed when it is dropped,
     /// or if the process is killed, by the next one that writes there.
     pub fn scratch_path(&self) -> Result<TempPath> {
-        let folder = self.draft.get_ref().path().parent().unwrap_or(Path::new("."));
-        let file = tempfile::Builder::new().prefix(PREFIX).suffix(SUFFIX).tempfile_in(folder);
-        file.map(NamedTempFile::into_temp_path).map_err(Error::io("create", &self.path))
+        spare_path(&self.path).map_err(Error::io("create", &self.path))
     }
 
     pub fn write(&mut self, bytes: &[u8]) -> Result<()> {
@@ -56,23 +52,83 @@ impl AtomicFile {
         let finish = || {
             let draft = self.draft.into_inner().map_err(|error| error.into_error())?;
             draft.as_file().sync_all()?;
-            draft.persist(&self.path).map(drop).map_err(|error| error.error)
+            // The file stays open, and so locked, until it has its name.
+            let (_locked, draft) = draft.into_parts();
+            even_in_use(&self.path, || fs::rename(&draft, &self.path))
         };
         finish().map_err(Error::io("write", &self.path))
     }
 }
 
-/// Removes the drafts of processes that were killed. An empty draft may be about to be locked.
-fn remove_abandoned_drafts(folder: &Path) {
+fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."))
+}
+
+fn spare_path(beside: &Path) -> io::Result<TempPath> {
+    let file = tempfile::Builder::new().prefix(PREFIX).suffix(SUFFIX).tempfile_in(folder_of(beside));
+    file.map(NamedTempFile::into_temp_path)
+}
+
+/// The lock marks a draft as alive. Where locks fail, so does the removal that they guard.
+fn create_locked(path: &Path) -> io::Result<File> {
+    let file = File::create_new(path)?;
+    let _ = file.lock();
+    // Another process may have taken it for abandoned just before. This error makes `tempfile` try another name.
+    if path.exists() { Ok(file) } else { Err(ErrorKind::AlreadyExists.into()) }
+}
+
+/// Removes the drafts of processes that were killed.
+pub(crate) fn remove_abandoned_drafts(folder: &Path) {
     for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
         let is_draft =
             entry.file_name().to_str().is_some_and(|name| name.starts_with(PREFIX) && name.ends_with(SUFFIX));
-        if is_draft && entry.metadata().is_ok_and(|draft| draft.is_file() && draft.len() > 0) {
-            let unlocked =
-                File::open(entry.path()).map_err(TryLockError::Error).and_then(|file| file.try_lock());
-            if unlocked.is_ok() {
-                let _ = fs::remove_file(entry.path());
-            }
+        if is_draft
+            && entry.metadata().is_ok_and(|draft| draft.is_file())
+            && let Ok(file) = File::open(entry.path())
+            && file.try_lock().is_ok()
+        {
+            let _ = fs::remove_file(entry.path());
         }
+    }
+}
+
+pub(crate) fn remove_even_in_use(path: &Path) -> io::Result<()> {
+    even_in_use(path, || {
+        fs::remove_file(path).or_else(|cause| if path.exists() { Err(cause) } else { Ok(()) })
+    })
+}
+
+/// Replaces or removes the file at `path` by `change`. Windows refuses both while a process has the file mapped, but lets
+/// it be renamed. It then counts as an abandoned draft, and goes once it is free.
+fn even_in_use(path: &Path, mut change: impl FnMut() -> io::Result<()>) -> io::Result<()> {
+    /// `ERROR_SHARING_VIOLATION` and `ERROR_USER_MAPPED_FILE`.
+    const IN_USE: [Option<i32>; 2] = [Some(32), Some(1224)];
+    let Err(refusal) = change() else { return Ok(()) };
+    let may_be_in_use = refusal.kind() == ErrorKind::PermissionDenied
+        || (cfg!(windows) && IN_USE.contains(&refusal.raw_os_error()));
+    let aside = may_be_in_use
+        .then(|| spare_path(path).ok())
+        .flatten()
+        .filter(|aside| fs::rename(path, aside).is_ok());
+    let aside = aside.ok_or(refusal)?;
+    change().inspect_err(|_| _ = fs::rename(&aside, path))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_that_cannot_be_replaced_is_moved_aside_and_never_lost() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("model.fairy");
+        let refused = || Err(ErrorKind::PermissionDenied.into());
+        fs::write(&path, "old").unwrap();
+        assert!(even_in_use(&path, refused).is_err());
+        assert_eq!(fs::read(&path).unwrap(), b"old");
+        // As Windows answers while the old file is mapped.
+        even_in_use(&path, || if path.exists() { refused() } else { fs::write(&path, "new") }).unwrap();
+        assert_eq!(fs::read(&path).unwrap(), b"new");
+        assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 1);
     }
 }

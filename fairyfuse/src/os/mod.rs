@@ -6,6 +6,7 @@ mod atomic_file;
 mod cores;
 mod files;
 mod memory;
+mod overwriting;
 mod placement;
 mod shared_rows;
 #[cfg(feature = "schema")]
@@ -13,10 +14,12 @@ mod stack;
 mod team;
 mod topology;
 
-pub(crate) use atomic_file::AtomicFile;
+pub(crate) use atomic_file::{AtomicFile, remove_abandoned_drafts, remove_even_in_use};
 pub(crate) use cores::{Cores, cpu_name};
 pub(crate) use files::{cache_home, lock, variable};
 pub(crate) use memory::{Aligned, Bytes, Floats, Pages};
+pub(crate) use overwriting::Watch;
+pub use overwriting::explain_overwritten_files;
 pub(crate) use placement::Stripe;
 pub(crate) use shared_rows::SharedRows;
 #[cfg(feature = "schema")]
