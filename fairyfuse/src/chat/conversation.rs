@@ -56,32 +56,39 @@ impl<'m, K: KernelSet> Conversation<'m, K> {
     fn start(&mut self, new: Option<Message>) -> Result<Turn<'_, 'm, K>> {
         let mut messages: Vec<_> = self.messages.iter().cloned().chain(new).collect();
         let count = messages.len();
-        let Prompt { tokens, options, reader } = self.make_room(&mut messages)?;
+        self.make_room(&mut messages)?;
+        let Prompt { tokens, options, reader } =
+            self.template.prompt(self.context.model(), &messages, &self.options)?;
         let generation = self.context.generate(&tokens, &options)?;
         let dropped = count - messages.len();
-        let at = messages.len();
-        messages.push(Message::new(Role::Assistant, ""));
+        if !self.options.continue_final_message {
+            messages.push(Message::new(Role::Assistant, ""));
+        }
+        let at = messages.len() - 1;
         self.messages = messages;
         Ok(Turn { generation, reader, message: &mut self.messages[at], dropped })
     }
 
-    /// The prompt for what is left of `messages`.
-    fn make_room(&self, messages: &mut Vec<Message>) -> Result<Prompt> {
+    /// Drops the oldest exchanges of `messages`, if they leave too little room.
+    fn make_room(&self, messages: &mut Vec<Message>) -> Result<()> {
         let model = self.context.model();
         let context = model.context_length();
-        let mut prompt = self.template.prompt(model, messages, &self.options)?;
-        if prompt.tokens.len() + self.options.generate.max_tokens.min(context / 4) <= context {
-            return Ok(prompt);
-        }
+        let length = |messages: &[Message]| self.template.count_tokens(model, messages, &self.options);
         let first = messages.iter().take_while(|message| message.role == Role::System).count();
+        let second =
+            |messages: &[Message]| (first + 1..messages.len()).find(|&at| messages[at].role == Role::User);
+        if second(messages).is_none()
+            || length(messages)? <= context - self.options.generate.max_tokens.min(context / 4)
+        {
+            return Ok(());
+        }
         // What is left must run again, so free enough for that to be rare.
-        while prompt.tokens.len() > context / 2
-            && let Some(second) = (first + 1..messages.len()).find(|&at| messages[at].role == Role::User)
+        while let Some(second) = second(messages)
+            && length(messages)? > context / 2
         {
             messages.drain(first..second);
-            prompt = self.template.prompt(model, messages, &self.options)?;
         }
-        Ok(prompt)
+        Ok(())
     }
 }
 

@@ -1,11 +1,11 @@
 //! How a model writes its calls and its reasoning, as its template shows.
 
-pub(super) const CALL_OPEN: &str = "<tool_call>";
-pub(super) const CALL_CLOSE: &str = "</tool_call>";
-pub(super) const PYTHON_TAG: &str = "<|python_tag|>";
-pub(super) const MISTRAL_CALLS: &str = "[TOOL_CALLS]";
-pub(super) const MISTRAL_ID: &str = "[CALL_ID]";
-pub(super) const MISTRAL_ARGUMENTS: &str = "[ARGS]";
+use crate::text::markers::{CALL_OPEN, MISTRAL_ARGUMENTS, MISTRAL_CALLS, MISTRAL_THINK, PYTHON_TAG, THINK};
+
+pub(super) const FUNCTION_OPEN: &str = "<function=";
+pub(super) const FUNCTION_CLOSE: &str = "</function>";
+pub(super) const PARAMETER_OPEN: &str = "<parameter=";
+pub(super) const PARAMETER_CLOSE: &str = "</parameter>";
 
 /// The text of a call of `f` with `x = 1`.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -26,6 +26,10 @@ impl CallForm {
     pub const ALL: [Self; 5] =
         [Self::TaggedJson, Self::TaggedXml, Self::Bare, Self::MistralList, Self::MistralNamed];
 
+    pub fn is_tagged(self) -> bool {
+        matches!(self, Self::TaggedJson | Self::TaggedXml)
+    }
+
     /// What starts a call. A bare one may go without.
     pub fn marker(self) -> &'static str {
         match self {
@@ -44,8 +48,8 @@ pub(super) struct ThoughtMarkers {
 }
 
 impl ThoughtMarkers {
-    pub const USUAL: Self = Self { open: "<think>", close: "</think>" };
-    pub const MISTRAL: Self = Self { open: "[THINK]", close: "[/THINK]" };
+    pub const USUAL: Self = Self { open: THINK[0], close: THINK[1] };
+    pub const MISTRAL: Self = Self { open: MISTRAL_THINK[0], close: MISTRAL_THINK[1] };
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -63,7 +67,7 @@ impl Dialect {
         let has = |words: &[&str]| words.iter().all(|word| template.contains(word));
         let calls = if !has(&["tools", "tool_calls"]) {
             None
-        } else if has(&[CALL_OPEN, "<function=", "<parameter="]) {
+        } else if has(&[CALL_OPEN, FUNCTION_OPEN, PARAMETER_OPEN]) {
             Some(CallForm::TaggedXml)
         } else if has(&[CALL_OPEN]) && (has(&[r#""arguments""#]) || has(&[r#"\"arguments\""#])) {
             Some(CallForm::TaggedJson)

@@ -4,7 +4,7 @@ use minijinja::syntax::SyntaxConfig;
 use minijinja::value::{Kwargs, ValueKind};
 use minijinja::{AutoEscape, Environment, Error, ErrorKind, Value};
 
-const PAST_THE_LIMIT: &str = "it runs, grows or nests past the limit";
+pub(super) const PAST_THE_LIMIT: &str = "it runs, grows or nests past the limit";
 const NAME: &str = "template";
 /// A unit pays for one instruction or for 64 bytes. A real template takes about 100 for a message.
 const FUEL: u64 = 2_000_000;

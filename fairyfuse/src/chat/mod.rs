@@ -21,6 +21,7 @@
 // Each module imports only from those above it.
 mod jinja;
 mod message;
+mod slips;
 mod tool;
 
 mod dialect;
@@ -28,7 +29,8 @@ mod options;
 mod parameters;
 mod renderer;
 
-mod calls;
+mod callable;
+mod controls;
 mod grammar;
 mod history;
 

@@ -29,6 +29,13 @@ pub struct ChatOptions {
     pub thinking: Option<bool>,
     /// Whether reasoning is kept apart from the answer; true by default. With tools or a schema it always is.
     pub separate_reasoning: bool,
+    /// Whether the reply goes on from the last message, which must be the assistant's, in place of a new turn.
+    pub continue_final_message: bool,
+    /// Whether the template opens the assistant's turn; true by default.
+    pub add_generation_prompt: bool,
+    /// Whether a text such as `<|im_start|>` in a message, a tool or a variable becomes that control token. By default it
+    /// stays text, since whoever wrote it could otherwise write any turn.
+    pub parse_special: bool,
     /// Further variables for the template.
     pub variables: Map<String, Value>,
 }
@@ -58,6 +65,9 @@ impl Default for ChatOptions {
             parallel_tool_calls: true,
             thinking: None,
             separate_reasoning: true,
+            continue_final_message: false,
+            add_generation_prompt: true,
+            parse_special: false,
             variables: Map::new(),
         }
     }

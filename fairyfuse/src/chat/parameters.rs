@@ -4,9 +4,10 @@
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-pub(super) const CLOSE: &str = "</parameter>";
-/// How far references and alternatives are followed.
-const MOST_STEPS: usize = 3;
+use super::dialect::PARAMETER_CLOSE;
+use super::slips::mend;
+use crate::schema::{alternatives, resolve};
+
 /// The keywords that can rule out a string.
 const ABOUT_STRINGS: [&str; 11] = [
     "type",
@@ -22,104 +23,110 @@ const ABOUT_STRINGS: [&str; 11] = [
     "allOf",
 ];
 
-/// How a parameter's value is written.
+/// How a grammar has a parameter's value written.
 pub(super) enum Spelling<'a> {
     /// Any text, without quotes.
-    Text {
-        may_be_null: bool,
-    },
+    Text,
     /// One of these, without quotes.
     Choice(Vec<&'a str>),
     Json,
 }
 
-/// The schema of one parameter, and that of all, which it may refer to.
-#[derive(Clone, Copy)]
+/// The schemas of one parameter, and that of all, which they may refer to.
 pub(super) struct Parameter<'a> {
-    schema: &'a Value,
+    /// One for each branch of the root that lists the parameter.
+    schemas: Vec<&'a Value>,
     root: &'a Value,
 }
 
 impl<'a> Parameter<'a> {
     pub fn new(root: &'a Value, key: &str) -> Self {
-        Self { schema: &root["properties"][key], root }
+        let objects = alternatives([root], root).into_iter();
+        Self { schemas: objects.filter_map(|object| object["properties"].get(key)).collect(), root }
     }
 
-    pub fn spelling(self) -> Spelling<'a> {
-        let own = if self.says_only(&["$ref"]) { self.target().unwrap_or(self) } else { self };
-        let kind = &own.schema["type"];
-        let choices = own.schema["enum"].as_array().and_then(|values| {
-            values
-                .iter()
-                .map(|value| value.as_str().filter(|text| !text.contains(CLOSE)))
-                .collect::<Option<Vec<_>>>()
-        });
-        match choices {
-            Some(choices) if !choices.is_empty() && kind == "string" && own.says_only(&["type", "enum"]) => {
+    pub fn spelling(&self) -> Spelling<'a> {
+        let [own] = self.schemas[..] else { return Spelling::Text };
+        let own = if says_only(own, &["$ref"]) { resolve(own, self.root).unwrap_or(own) } else { own };
+        let kind = &own["type"];
+        let choices =
+            listed(own).iter().map(|value| value.as_str().filter(|text| !text.contains(PARAMETER_CLOSE)));
+        let is_text = |schema: &Value| says_only(schema, &["type"]) && schema["type"] == "string";
+        match choices.collect::<Option<Vec<_>>>() {
+            Some(choices)
+                if !choices.is_empty()
+                    && (says_only(own, &["type", "enum"]) || says_only(own, &["type", "const"])) =>
+            {
                 Spelling::Choice(choices)
             }
-            _ if own.says_only(&["type"]) && kind == "string" => Spelling::Text { may_be_null: false },
-            _ if own.says_only(&["type"]) && *kind == json!(["string", "null"]) => {
-                Spelling::Text { may_be_null: true }
+            _ if is_text(own) || (says_only(own, &["type"]) && *kind == json!(["string", "null"])) => {
+                Spelling::Text
             }
-            _ if own.says_only(&["anyOf"])
-                && own.schema["anyOf"] == json!([{"type": "string"}, {"type": "null"}]) =>
+            _ if says_only(own, &["anyOf"])
+                && own["anyOf"]
+                    .as_array()
+                    .is_some_and(|it| it.len() == 2 && is_text(&it[0]) && it[1]["type"] == "null") =>
             {
-                Spelling::Text { may_be_null: true }
+                Spelling::Text
             }
             _ => Spelling::Json,
         }
     }
 
-    /// The JSON of a value that was written as `text`. The template shows earlier calls with Python's names.
-    pub fn read(self, text: &str) -> String {
-        let as_json = match text.trim() {
-            "True" => "true",
-            "False" => "false",
-            "None" => "null",
-            other => other,
-        };
-        let kind = match as_json.bytes().next() {
-            Some(b'"') => "string",
-            Some(b'{') => "object",
-            Some(b'[') => "array",
-            Some(b't' | b'f') => "boolean",
-            Some(b'n') => "null",
-            _ => "number",
-        };
-        let is_json = match self.spelling() {
-            Spelling::Text { may_be_null } => may_be_null && as_json == "null",
-            Spelling::Choice(_) => false,
-            Spelling::Json => {
-                serde_json::from_str::<&RawValue>(as_json).is_ok() && self.may_be(kind, MOST_STEPS)
-            }
-        };
-        if is_json { as_json.into() } else { json!(text).to_string() }
+    /// The JSON of a value that was written as `text`. A string has quotes only if a grammar `is_enforced` that gave it some.
+    pub fn read(&self, text: &str, is_enforced: bool) -> String {
+        let as_json = mend(text.trim());
+        if is_enforced && matches!(self.spelling(), Spelling::Json) {
+            return as_json;
+        }
+        let schemas = alternatives(self.schemas.iter().copied(), self.root);
+        let is_listed = schemas.iter().any(|schema| listed(schema).iter().any(|value| value == text));
+        let is_json = !is_listed
+            && serde_json::from_str::<&RawValue>(&as_json).is_ok()
+            && kind_of(&as_json).is_some_and(|kind| may_be(&schemas, kind));
+        if is_json { as_json } else { json!(text).to_string() }
     }
+}
 
-    fn says_only(self, keywords: &[&str]) -> bool {
-        ABOUT_STRINGS.iter().all(|keyword| keywords.contains(keyword) || self.schema.get(keyword).is_none())
-    }
+fn says_only(schema: &Value, keywords: &[&str]) -> bool {
+    ABOUT_STRINGS.iter().all(|keyword| keywords.contains(keyword) || schema.get(keyword).is_none())
+}
 
-    fn target(self) -> Option<Self> {
-        let schema = self.root.pointer(self.schema["$ref"].as_str()?.strip_prefix('#')?)?;
-        Some(Self { schema, ..self })
-    }
+/// The values of its `enum` or its `const`.
+fn listed(schema: &Value) -> &[Value] {
+    schema["enum"]
+        .as_array()
+        .map(Vec::as_slice)
+        .or(schema.get("const").map(std::slice::from_ref))
+        .unwrap_or_default()
+}
 
-    /// False only if the schema surely rules out this type of JSON value.
-    fn may_be(self, kind: &str, steps: usize) -> bool {
-        let Some(steps) = steps.checked_sub(1) else { return true };
-        let is_kind = |name: &Value| name == kind || (name == "integer" && kind == "number");
-        let is_listed = match &self.schema["type"] {
-            Value::Null => true,
-            Value::Array(names) => names.iter().any(is_kind),
-            name => is_kind(name),
-        };
-        let has_branch = |branches: &'a Vec<Value>| {
-            branches.iter().any(|schema| Self { schema, ..self }.may_be(kind, steps))
-        };
-        is_listed
-            && self.target().is_none_or(|target| target.may_be(kind, steps))
-            && self.schema["anyOf"].as_array().is_none_or(has_branch)
+/// The type of a JSON value, unless it is a string.
+fn kind_of(json: &str) -> Option<&'static str> {
+    Some(match json.bytes().next()? {
+        b'"' => return None,
+        b'{' => "object",
+        b'[' => "array",
+        b't' | b'f' => "boolean",
+        b'n' => "null",
+        _ => "number",
+    })
+}
+
+/// Whether one of the `schemas` names this type, or none names any.
+fn may_be(schemas: &[&Value], kind: &str) -> bool {
+    let mut named = Vec::new();
+    for schema in schemas {
+        let types = schema["type"].as_array().map_or(std::slice::from_ref(&schema["type"]), Vec::as_slice);
+        named.extend(
+            types
+                .iter()
+                .filter_map(Value::as_str)
+                .map(|name| if name == "integer" { "number" } else { name }),
+        );
+        named.extend(listed(schema).iter().map(|value| kind_of(&value.to_string()).unwrap_or("string")));
+        // OpenAPI's way to allow null.
+        named.extend((schema["nullable"] == true).then_some("null"));
     }
+    named.is_empty() || named.contains(&kind)
 }

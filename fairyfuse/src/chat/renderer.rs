@@ -40,6 +40,9 @@ pub struct RenderJob {
 }
 
 impl RenderJob {
+    /// What an [`Error::Template`] says of a job that went past a limit. Such a job is not tried again in another shape.
+    pub const PAST_THE_LIMIT: &str = jinja::PAST_THE_LIMIT;
+
     /// Runs it on this thread.
     pub fn run(&self) -> Result<String> {
         let environment = jinja::compile(&self.source).map_err(Error::Template)?;

@@ -75,6 +75,22 @@ fn calls(dialect: &str) -> (String, usize) {
     (text, 2)
 }
 
+/// A call of `f` with these `members`, in their order.
+fn one_call(dialect: &str, members: &[(&str, Value)]) -> String {
+    let pairs: Vec<_> = members.iter().map(|(key, value)| format!("\"{key}\": {value}")).collect();
+    let arguments = format!("{{{}}}", pairs.join(", "));
+    let tags = members.iter().map(|(key, value)| {
+        format!("<parameter={key}>\n{}\n</parameter>\n", value.as_str().map_or(value.to_string(), Into::into))
+    });
+    match dialect {
+        QWEN35 => format!("<tool_call>\n<function=f>\n{}</function>\n</tool_call>", tags.collect::<String>()),
+        LLAMA3 => format!(r#"{{"name": "f", "parameters": {arguments}}}"#),
+        NEMO => format!(r#"[TOOL_CALLS][{{"name": "f", "arguments": {arguments}}}]"#),
+        MINISTRAL => format!("[TOOL_CALLS]f[ARGS]{arguments}"),
+        _ => format!("<tool_call>\n{{\"name\": \"f\", \"arguments\": {arguments}}}\n</tool_call>"),
+    }
+}
+
 /// Whether the prompt's grammar, if it has one, allows `reply` and its end.
 fn allows(prompt: &Prompt, reply: &str) -> bool {
     let Some(grammar) = &prompt.options.grammar else { return true };
@@ -91,8 +107,8 @@ fn allows(prompt: &Prompt, reply: &str) -> bool {
 fn read(prompt: &Prompt, reply: &str) -> Message {
     let mut reader = prompt.reader.clone();
     let mut message = Message::new(Role::Assistant, "");
-    reply.split("").for_each(|piece| message.append(&reader.push(piece, false)));
-    message.append(&reader.push("", true));
+    reply.split("").for_each(|piece| message.append(&reader.push(piece, None)));
+    message.append(&reader.push("", Some(FinishReason::Stop)));
     message
 }
 
@@ -163,6 +179,77 @@ fn reasoning_and_text_may_come_before_calls() {
 }
 
 #[test]
+fn a_grammar_takes_the_arguments_in_any_order_and_each_once() {
+    let inner = json!({"type": "object", "properties": {"x": {"type": "integer"}, "y": {"type": "integer"}}});
+    let list = json!({"anyOf": [{"type": "array", "items": {"$ref": "#/$defs/inner"}}, {"type": "null"}]});
+    let properties =
+        json!({"a": {"type": "string"}, "b": {"enum": ["1", "2"]}, "c": list, "d": {"type": "string"}});
+    let mut options = ChatOptions { tool_choice: ToolChoice::Required, ..ChatOptions::default() };
+    let parameters = json!({"properties": properties, "required": ["d"], "$defs": {"inner": inner}});
+    options.tools.push(Tool::new(json!({"name": "f", "parameters": parameters})).unwrap());
+    let text = json!("x </parameter> y\n  </parameter>\n  <parameter name=\"z\">");
+    for dialect in DIALECTS {
+        let prompt = prompt(dialect, "", &options);
+        for (members, is_sound) in [
+            (
+                vec![
+                    ("d", text.clone()),
+                    ("c", json!([{"y": 1, "x": 2}, {}])),
+                    ("b", json!("1")),
+                    ("a", json!("")),
+                ],
+                true,
+            ),
+            (vec![("c", json!(null)), ("a", text.clone()), ("d", json!("\n"))], true),
+            (vec![("b", json!("2")), ("a", json!("x"))], false),
+            (vec![("d", json!("x")), ("d", json!("y"))], false),
+            (vec![("d", json!("x")), ("c", json!([{"z": 1}]))], false),
+        ] {
+            let reply = one_call(dialect, &members);
+            assert_eq!(allows(&prompt, &reply), is_sound, "{reply}");
+            assert!(
+                !is_sound || named_arguments(&read(&prompt, &reply)) == [("f", Value::from_iter(members))],
+                "{reply}"
+            );
+        }
+    }
+}
+
+#[test]
+fn a_grammar_lets_a_text_mention_a_call_and_a_thought_end_in_one() {
+    for dialect in [QWEN3, QWEN35] {
+        let (calls, _) = calls(dialect);
+        let strict = prompt(dialect, "<think>", &options(ToolChoice::Auto, true));
+        for (reply, answer, count) in [
+            (format!("</think>Write a <tool_call> tag.\n{calls}"), "Write a <tool_call> tag.", 2),
+            (format!("Plan.\n\n{calls}"), "", 2),
+            (format!("Plan.\n\n{calls} No.</think>Yes."), "Yes.", 0),
+        ] {
+            let message = read(&strict, &reply);
+            assert!(allows(&strict, &reply) && !allows(&strict, &reply.replacen('3', "30", 1)), "{reply}");
+            assert_eq!((&*message.content, message.tool_calls.len()), (answer, count));
+        }
+        assert!(!allows(&strict, r#"</think>A <tool_call> [{"name": "weather"}]</tool_call>"#));
+    }
+}
+
+#[test]
+fn a_forced_call_is_an_object_whose_sets_have_no_repeats() {
+    let set = json!({"type": "array", "uniqueItems": true, "minItems": 2});
+    let parameters =
+        json!({"anyOf": [{"$ref": "#/components/a"}], "components": {"a": {"properties": {"a": set}}}});
+    let mut options = ChatOptions { tool_choice: ToolChoice::Required, ..ChatOptions::default() };
+    options.tools.push(Tool::new(json!({"name": "f", "parameters": parameters})).unwrap());
+    let prompt = prompt(QWEN3, "", &options);
+    assert!(!allows(&prompt, r#"<tool_call>{"name": "f", "arguments": 1}</tool_call>"#));
+    let [repeats, too_few] =
+        [json!([1, 2, 1, 3, 3]), json!([1, 1])].map(|set| one_call(QWEN3, &[("a", set)]));
+    assert!(allows(&prompt, &repeats));
+    assert_eq!(named_arguments(&read(&prompt, &repeats)), [("f", json!({"a": [1, 2, 3]}))]);
+    assert_eq!(read(&prompt, &too_few).content, too_few);
+}
+
+#[test]
 fn reasoning_stays_in_the_text_or_is_turned_off_as_asked() {
     let reply = "<think>\nHm.\n</think>\n\nYes.";
     let inline = ChatOptions { separate_reasoning: false, ..ChatOptions::default() };
@@ -179,8 +266,7 @@ fn with_tools_and_a_schema_a_reply_is_either() {
     let answer = r#"{"name": "a <tool_call> [TOOL_CALLS]"}"#;
     for dialect in DIALECTS {
         let mut options = options(ToolChoice::Auto, true);
-        let schema =
-            json!({"properties": {"name": {"$ref": "#/$defs/a"}}, "type": "object", "$defs": {"a": {}}});
+        let schema = json!({"properties": {"name": {"$ref": "#/components/a"}}, "type": "object", "components": {"a": {"$ref": "#/components/b"}, "b": {}}});
         options.generate.schema = Some(Schema::new(schema).unwrap());
         let prompt = prompt(dialect, "", &options);
         let (reply, count) = calls(dialect);
@@ -278,6 +364,73 @@ fn a_history_reaches_a_template_in_the_shape_that_it_takes() {
     let no_system =
         shape(PLAIN, "{% if messages[0].role == 'system' %}{{ raise_exception('no') }}{% endif %}");
     assert_eq!(no_system[0]["content"], format!("{}\n\nHi", plain[0]["content"].as_str().unwrap()));
+}
+
+#[test]
+fn a_history_is_adapted_to_a_strict_template_and_loses_no_text() {
+    let strict = "{% set n = namespace(due='user') %}{% for m in messages %}\
+        {% if m.role == 'system' %}{% if loop.first %}S:{{ m.content }} {% endif %}\
+        {% elif m.tool_calls %}{% for c in m.tool_calls %}{% for k, v in c.function.arguments | items %}C:{{ v }} {% endfor %}{% endfor %}\
+        {% elif m.role == 'tool' %}T:{{ m.content }} \
+        {% elif m.role != n.due or not m.content %}{{ raise_exception('by turns') }}\
+        {% else %}{% set n.due = 'assistant' if m.role == 'user' else 'user' %}{{ m.role[0] | upper }}:{{ m.content }} {% endif %}{% endfor %}";
+    let template = ChatTemplate::new(&MODEL, &format!("{{# {QWEN3} #}}{strict}"), InProcess).unwrap();
+    let message = |turn: &str| match turn.split_at(1) {
+        ("S", text) => Message::new(Role::System, text),
+        ("U", text) => Message::new(Role::User, text),
+        ("A", text) => Message::new(Role::Assistant, text),
+        ("T", text) => Message::tool_result("c", text),
+        (_, text) => {
+            Message { tool_calls: vec![ToolCall::new("c", "now", text)], ..Message::new(Role::Assistant, "") }
+        }
+    };
+    for (turns, wanted) in [
+        (r#"Sone Ua C{"a":"x Tb"#, r#"S:one U:a C:{"a":"x T:b "#),
+        (r#"Ua C{"a":"\ud83e\ud83e\udd80\\ud83e"} Tb"#, "U:a C:\u{fffd}🦀\\ud83e T:b "),
+        ("Ua C[1] Tb Uc", "U:a C:[1] T:b A:(no message) U:c "),
+        ("Sone Stwo Ua Ub Ac Ad Ue", "S:one\n\ntwo U:a\n\nb A:c\n\nd U:e "),
+        ("Ua Ab Slate Uc", "U:a A:b U:System message:\nlate\n\nc "),
+        ("Ua C{} Slate Tb", "U:a T:b A:(no message) U:System message:\nlate "),
+        ("Ahello Ua A Ub", "U:(no message) A:hello U:a A:(no message) U:b "),
+    ] {
+        let messages: Vec<_> = turns.split(' ').map(message).collect();
+        assert_eq!(template.render(&messages, &ChatOptions::default()).unwrap(), wanted);
+    }
+}
+
+#[test]
+fn an_effort_that_a_template_refuses_becomes_the_nearest_that_it_knows() {
+    let source = "{% set e = reasoning_effort | default('own') %}{{ e if e in ['own', 'low', 'medium', 'xhigh'] else raise_exception('no') }}";
+    let template = ChatTemplate::new(&MODEL, source, InProcess).unwrap();
+    for (given, wanted) in
+        [("high", "xhigh"), ("minimal", "low"), ("medium", "medium"), ("max", "xhigh"), ("some", "own")]
+    {
+        let mut options = ChatOptions::default();
+        options.variables.insert("reasoning_effort".into(), json!(given));
+        assert_eq!(template.render(&[Message::new(Role::User, "")], &options).unwrap(), wanted);
+    }
+}
+
+/// The texts are those of `transformers`.
+#[test]
+fn a_last_message_is_continued_where_it_ends() {
+    let messages = |last: &str| [Message::new(Role::User, "a"), Message::new(Role::Assistant, last)];
+    let template = |filter: &str| {
+        let source = format!(
+            "{{# </think> #}}{{% for m in messages %}}[{{{{ m.content {filter} }}}}]{{% endfor %}}{{{{ '[' if add_generation_prompt }}}}"
+        );
+        ChatTemplate::new(&MODEL, &source, InProcess).unwrap()
+    };
+    let continued = ChatOptions { continue_final_message: true, ..ChatOptions::default() };
+    assert_eq!(template("").render(&messages("b "), &continued).unwrap(), "[a][b ");
+    assert_eq!(template("| trim").render(&messages("b "), &continued).unwrap(), "[a][b");
+    let closed = ChatOptions { add_generation_prompt: false, ..ChatOptions::default() };
+    assert_eq!(template("").render(&messages("b"), &closed).unwrap(), "[a][b]");
+    assert!(matches!(template("").render(&messages("b")[..1], &continued), Err(Error::InvalidArgument(_))));
+
+    let reply =
+        read(&template("").prompt(&MODEL, &messages("<think>So"), &continued).unwrap(), " on</think>Yes");
+    assert_eq!([reply.reasoning, reply.content], [" on", "Yes"]);
 }
 
 #[test]

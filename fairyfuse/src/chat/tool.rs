@@ -21,7 +21,7 @@ const MOST_NAME_BYTES: usize = 128;
 /// ```
 #[derive(Clone, Debug)]
 pub struct Tool {
-    function: Value,
+    pub(super) function: Value,
 }
 
 impl Tool {
@@ -31,10 +31,8 @@ impl Tool {
         if let Value::Object(fields) = &mut function {
             fields.retain(|_, value| !value.is_null());
         }
-        let is_sound = |name: &str| {
-            let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"_-.:/".contains(&byte);
-            (1..=MOST_NAME_BYTES).contains(&name.len()) && name.bytes().all(is_plain)
-        };
+        let is_sound =
+            |name: &str| (1..=MOST_NAME_BYTES).contains(&name.len()) && name.chars().all(is_name_character);
         let is_absent_or = |key: &str, is_right: fn(&Value) -> bool| function.get(key).is_none_or(is_right);
         let problem = if !function["name"].as_str().is_some_and(is_sound) {
             format!("`name` of 1 to {MOST_NAME_BYTES} letters, digits or characters of `_-.:/`")
@@ -80,15 +78,17 @@ impl Tool {
         let requires_nothing = schema.get("required").is_none_or(|keys| *keys == json!([]));
         let takes_nothing =
             lists_nothing && requires_nothing && !has_any(&["patternProperties", "minProperties"]);
-        if !is_composed {
-            schema.insert("type".into(), json!("object"));
-            if takes_nothing {
-                schema.entry("additionalProperties").or_insert(json!(false));
-            }
+        schema.insert("type".into(), json!("object"));
+        if takes_nothing && !is_composed {
+            schema.entry("additionalProperties").or_insert(json!(false));
         }
         Schema::new(schema.into()).map_err(|error| match error {
             Error::Schema(problem) => Error::Schema(format!("in the tool `{}`, {problem}", self.name())),
             other => other,
         })
     }
+}
+
+pub(super) fn is_name_character(character: char) -> bool {
+    character.is_ascii_alphanumeric() || "_-.:/".contains(character)
 }

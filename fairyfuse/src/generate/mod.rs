@@ -12,6 +12,7 @@ mod utf8;
 pub use options::GenerateOptions;
 pub(crate) use reply::Reply;
 pub use reply::{FinishReason, Piece, Token};
+pub(crate) use stop::Shelter;
 
 use crate::error::Result;
 use crate::kernel::{Builtin, KernelSet};

@@ -1,5 +1,8 @@
 //! How to choose tokens, and when to stop.
 
+use std::sync::Arc;
+
+use super::Shelter;
 use crate::error::{Error, Result};
 use crate::format::Sampling;
 #[cfg(feature = "schema")]
@@ -39,7 +42,7 @@ pub struct GenerateOptions {
     /// The same seed gives the same tokens, with any number of threads. By default it is random.
     pub seed: Option<u64>,
     /// The reply ends before the first of these, or of the checkpoint's own, that appears in it. They may spell
-    /// special tokens.
+    /// special tokens. In a chat they count only in the answer, and not in reasoning or a call.
     pub stop: Vec<String>,
     /// Ids that end the reply, beside the checkpoint's EOS ids.
     pub stop_tokens: Vec<u32>,
@@ -53,6 +56,8 @@ pub struct GenerateOptions {
     pub(crate) grammar: Option<Grammar>,
     /// Whether the text has the special tokens that mark reasoning and tool calls.
     pub(crate) shows_markers: bool,
+    /// Tells the parts of a chat's reply in which no stop string counts.
+    pub(crate) shelter: Option<Arc<dyn Shelter>>,
 }
 
 impl Default for GenerateOptions {
@@ -76,6 +81,7 @@ impl Default for GenerateOptions {
             #[cfg(feature = "schema")]
             grammar: None,
             shows_markers: false,
+            shelter: None,
         }
     }
 }

@@ -1,7 +1,7 @@
 //! One reply's state between tokens. It is told each token's logits, by whoever runs the model.
 
 use super::GenerateOptions;
-use super::guide::{self, Guide};
+use super::guide::Guide;
 use super::sampler::{Sampler, likeliest};
 use super::stop::StopStrings;
 use super::utf8::Utf8Stream;
@@ -9,6 +9,9 @@ use crate::error::{Error, Result};
 use crate::kernel::{Cpu, KernelSet, vector};
 use crate::model::Model;
 use crate::text::Tokenizer;
+
+/// How many tokens in turn may be chosen and refused, because each repeats an item of a set.
+const MOST_REFUSED_TOKENS: usize = 256;
 
 /// One step of a reply.
 #[derive(Clone, Debug, PartialEq)]
@@ -43,7 +46,7 @@ pub struct Token {
 pub enum FinishReason {
     /// The model chose an EOS token, wrote a stop string, or completed the value of a schema.
     Stop,
-    /// It reached `max_tokens`, or the end of the context.
+    /// It reached `max_tokens` or the end of the context, or a stop string cut the value of a schema short.
     Length,
 }
 
@@ -79,7 +82,7 @@ impl Reply {
         let context = model.context_length();
         let prompt = Self::checked_prompt(model, prompt)?;
         options.logit_bias.iter().try_for_each(|&(id, _)| model.check_tokens(0, &[id]))?;
-        let guide = guide::start(model, options)?;
+        let guide = Guide::start(model, options)?;
         // A stop string that the caller did not ask for must not cut a value short.
         let own_stops = if guide.is_some() { &[][..] } else { &manifest.tokens.stop };
         Ok(Self {
@@ -93,7 +96,7 @@ impl Reply {
             alternatives: options.alternatives,
             at_start: prompt.iter().all(|&id| tokenizer.is_special(id)),
             utf8: Utf8Stream::new(tokenizer.has_byte_fallback()),
-            stops: StopStrings::new([own_stops, &options.stop].concat()),
+            stops: StopStrings::new([own_stops, &options.stop].concat(), options.shelter.as_deref()),
             prompt,
         })
     }
@@ -149,13 +152,13 @@ impl Reply {
         if !normaliser.is_finite() {
             return Err(Error::NotFinite);
         }
-        let allowed = self.guide.as_mut().map(|guide| guide.allowed(&self.eos)).transpose()?;
-        let id = self.sampler.choose(logits, allowed.as_deref());
+        let id = self.choose(tokenizer, logits)?;
+        self.sampler.record(id);
         self.room -= 1;
         let chosen = Some(Token { id, logprob: logits[id as usize] - normaliser });
         let (token, eos) = if self.eos.contains(&id) { (None, chosen) } else { (chosen, None) };
         let is_complete =
-            eos.is_some() || self.guide.as_mut().map_or(Ok(false), |guide| guide.advance(id))?;
+            eos.is_some() || self.guide.as_mut().map_or(Ok(false), |guide| guide.advance(tokenizer, id))?;
         let mut finish = if is_complete {
             Some(FinishReason::Stop)
         } else {
@@ -165,7 +168,7 @@ impl Reply {
         let mut fresh = String::new();
         let is_hidden = tokenizer.is_special(id) && !(self.shows_markers && tokenizer.is_marker(id));
         if token.is_some() && is_hidden {
-            self.stops.push_special(&tokenizer.name(id).unwrap_or_default());
+            self.stops.push_special(&tokenizer.name(id).unwrap_or_default(), tokenizer.is_marker(id));
         } else if token.is_some() {
             self.utf8.push(&tokenizer.token_bytes(id, std::mem::take(&mut self.at_start)), &mut fresh);
         }
@@ -174,7 +177,9 @@ impl Reply {
         }
         let (text, stopped) = self.stops.push(&fresh, finish.is_some());
         if stopped {
-            finish = Some(FinishReason::Stop);
+            // A client takes a reply that has stopped for valid JSON.
+            let is_cut = self.guide.as_mut().is_some_and(Guide::lacks_its_end);
+            finish = Some(if is_cut { FinishReason::Length } else { FinishReason::Stop });
         }
         Ok(Piece {
             text,
@@ -183,6 +188,24 @@ impl Reply {
             finish,
             eos,
         })
+    }
+
+    fn choose(&mut self, tokenizer: &Tokenizer, logits: &[f32]) -> Result<u32> {
+        let Some(guide) = &mut self.guide else { return Ok(self.sampler.choose(logits, None)) };
+        let mut allowed = guide.allowed(&self.eos)?;
+        for _ in 0..MOST_REFUSED_TOKENS {
+            let id = self.sampler.choose(logits, Some(&allowed));
+            if !guide.would_repeat(tokenizer, id) {
+                return Ok(id);
+            }
+            allowed[(id / u32::BITS) as usize] &= !(1 << (id % u32::BITS));
+            if allowed[..logits.len().div_ceil(u32::BITS as usize)].iter().all(|&word| word == 0) {
+                break;
+            }
+        }
+        Err(Error::Schema(
+            "the reply can only go on by repeating an item under `uniqueItems`; ask again".into(),
+        ))
     }
 }
 

@@ -47,7 +47,7 @@ impl Sampler {
     pub fn choose(&mut self, logits: &[f32], allowed: Option<&[u32]>) -> u32 {
         self.penalise(logits);
         self.rule_out(allowed, f32::NEG_INFINITY);
-        let id = if self.sampling.temperature == 0.0 {
+        if self.sampling.temperature == 0.0 {
             vector::position_of_largest(self.cpu, &self.scores) as u32
         } else {
             vector::unnormalised_softmax(self.cpu, &mut self.scores, self.sampling.temperature);
@@ -55,9 +55,12 @@ impl Sampler {
             self.rule_out(allowed, 0.0);
             self.filter();
             self.draw()
-        };
+        }
+    }
+
+    /// Counts a token of the reply, for the penalties.
+    pub fn record(&mut self, id: u32) {
         *self.seen.entry(id).or_default() += 1;
-        id
     }
 
     fn rule_out(&mut self, allowed: Option<&[u32]>, lowest: f32) {
@@ -209,8 +212,13 @@ mod tests {
 
     #[test]
     fn penalties_change_the_greedy_choice_as_defined() {
-        let choices =
-            |mut sampler: Sampler, logits: [f32; 3]| [(); 4].map(|()| sampler.choose(&logits, None));
+        let choices = |mut sampler: Sampler, logits: [f32; 3]| {
+            [(); 4].map(|()| {
+                let id = sampler.choose(&logits, None);
+                sampler.record(id);
+                id
+            })
+        };
         assert_eq!(
             choices(sampler(&[0], |options| options.repeat_penalty = Some(2.0)), [3.0, 2.0, 1.0]),
             [1, 0, 0, 0]

@@ -1,41 +1,77 @@
 //! Stop strings, which may span tokens.
 
+use std::fmt::Debug;
+use std::panic::{RefUnwindSafe, UnwindSafe};
+
+/// Follows a reply, and tells the parts in which no stop string may start.
+pub(crate) trait Shelter: Debug + Send + Sync + UnwindSafe + RefUnwindSafe {
+    /// Takes the next character, and says whether it lies in such a part.
+    fn covers(&mut self, next: char) -> bool;
+    /// Whether this string is meant to count even there.
+    fn yields_to(&self, stop: &str) -> bool;
+    /// A copy for one reply.
+    fn boxed(&self) -> Box<dyn Shelter>;
+}
+
+/// What a byte of a reply is.
+#[derive(Clone, Copy, PartialEq)]
+enum Kind {
+    Plain,
+    Sheltered,
+    /// It spells a special token, which a reply never shows.
+    Hidden,
+}
+
 pub(super) struct StopStrings {
     stops: Vec<String>,
+    shelter: Option<Box<dyn Shelter>>,
     /// Text that may yet turn out to start a stop string.
     held: String,
-    /// For each byte of that text, whether it spells a special token, which a reply never shows.
-    hidden: Vec<bool>,
+    kinds: Vec<Kind>,
 }
 
 impl StopStrings {
-    pub fn new(stops: Vec<String>) -> Self {
-        Self { stops, held: String::new(), hidden: Vec::new() }
+    pub fn new(stops: Vec<String>, shelter: Option<&dyn Shelter>) -> Self {
+        let shelter = shelter.filter(|_| !stops.is_empty()).map(Shelter::boxed);
+        Self { stops, shelter, held: String::new(), kinds: Vec::new() }
     }
 
     /// Takes a special token, by its `name`. It counts only where a stop string has that name in it.
-    pub fn push_special(&mut self, name: &str) {
+    pub fn push_special(&mut self, name: &str, is_marker: bool) {
+        if let Some(shelter) = self.shelter.as_mut().filter(|_| is_marker) {
+            name.chars().for_each(|next| _ = shelter.covers(next));
+        }
         if self.stops.iter().any(|stop| stop.contains(name)) {
             self.held.push_str(name);
-            self.hidden.resize(self.held.len(), true);
+            self.kinds.resize(self.held.len(), Kind::Hidden);
         }
     }
 
     /// Takes more text, and returns what may be shown and whether a stop string followed it.
     /// Nothing is held back from the `last` text.
     pub fn push(&mut self, text: &str, last: bool) -> (String, bool) {
-        self.held.push_str(text);
-        self.hidden.resize(self.held.len(), false);
-        let held = &self.held;
-        let stop = self.stops.iter().filter_map(|stop| held.find(stop)).min();
-        let may_start = |&at: &usize| !last && self.stops.iter().any(|stop| stop.starts_with(&held[at..]));
-        let released =
-            stop.or_else(|| held.char_indices().map(|(at, _)| at).find(may_start)).unwrap_or(held.len());
-        let shown =
-            held[..released].char_indices().filter(|&(at, _)| !self.hidden[at]).map(|(_, c)| c).collect();
+        for next in text.chars() {
+            let is_sheltered = self.shelter.as_mut().is_some_and(|shelter| shelter.covers(next));
+            self.held.push(next);
+            self.kinds.resize(self.held.len(), if is_sheltered { Kind::Sheltered } else { Kind::Plain });
+        }
+        let stop = self.find(|rest, stop| rest.starts_with(stop));
+        let may_start = || self.find(|rest, stop| !last && stop.starts_with(rest));
+        let released = stop.or_else(may_start).unwrap_or(self.held.len());
+        let shown = self.held[..released].char_indices().filter(|&(at, _)| self.kinds[at] != Kind::Hidden);
+        let shown = shown.map(|(_, character)| character).collect();
         self.held.drain(..released);
-        self.hidden.drain(..released);
+        self.kinds.drain(..released);
         (shown, stop.is_some())
+    }
+
+    /// The first place where a stop string counts, and `matches` the rest of the text.
+    fn find(&self, matches: impl Fn(&str, &str) -> bool) -> Option<usize> {
+        let counts = |at: usize, stop: &str| {
+            self.kinds[at] != Kind::Sheltered || self.shelter.as_ref().is_some_and(|it| it.yields_to(stop))
+        };
+        let mut places = self.held.char_indices().map(|(at, _)| at);
+        places.find(|&at| self.stops.iter().any(|stop| matches(&self.held[at..], stop) && counts(at, stop)))
     }
 }
 
@@ -48,9 +84,9 @@ mod tests {
     #[test]
     fn a_special_token_counts_in_a_stop_string_and_never_shows() {
         for (after, wanted) in [("user", ("", true)), ("system", ("system", false))] {
-            let mut stops = StopStrings::new(vec!["<turn>user".into(), "other".into()]);
-            stops.push_special("<other>");
-            stops.push_special("<turn>");
+            let mut stops = StopStrings::new(vec!["<turn>user".into(), "other".into()], None);
+            stops.push_special("<other>", false);
+            stops.push_special("<turn>", false);
             assert_eq!(stops.push("", false), (String::new(), false));
             assert_eq!(stops.push(after, false), (wanted.0.into(), wanted.1));
         }
@@ -62,7 +98,7 @@ mod tests {
         #[test]
         fn the_text_ends_before_the_stop_however_it_is_cut(pieces in prop::collection::vec("[abé]{0,3}", 1..12), stop in "[abé]{1,4}") {
             let whole = pieces.concat();
-            let mut stops = StopStrings::new(vec![stop.clone()]);
+            let mut stops = StopStrings::new(vec![stop.clone()], None);
             let mut shown = String::new();
             let stopped = pieces.iter().enumerate().any(|(at, piece)| {
                 let (text, stopped) = stops.push(piece, at + 1 == pieces.len());

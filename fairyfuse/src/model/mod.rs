@@ -117,7 +117,7 @@ impl<K: KernelSet> Model<K> {
 
     /// The ids that [`Tokenizer::encode`] gives, but a text far beyond the context is refused at little cost.
     pub fn encode_prompt(&self, text: &str) -> Result<Vec<u32>> {
-        self.tokenizer.encode_prompt(text, false, self.context_length())
+        self.tokenizer.encode_prompt(text, self.context_length(), |text| self.tokenizer.encode(text))
     }
 
     /// The most tokens that a context can hold.

@@ -17,8 +17,18 @@ use crate::os::on_large_stack;
 #[derive(Clone)]
 pub(crate) struct Grammar {
     source: Arc<str>,
+    /// Starts of replies that lead into its costly parts.
+    trials: Arc<[String]>,
+    pub preamble: Option<Preamble>,
     /// For the last model that used it.
     compiled: Arc<Mutex<Option<Constraint>>>,
+}
+
+/// The markers of a text that may come before the answer. If `open` is empty, it always does.
+#[derive(Clone, Copy)]
+pub(crate) struct Preamble {
+    pub open: &'static str,
+    pub close: &'static str,
 }
 
 /// The state of a reply in its grammar.
@@ -29,7 +39,17 @@ pub(crate) struct Constraint {
 
 impl Grammar {
     pub fn new(source: String) -> Self {
-        Self { source: source.into(), compiled: Arc::default() }
+        Self { source: source.into(), trials: Arc::default(), preamble: None, compiled: Arc::default() }
+    }
+
+    #[cfg(feature = "chat")]
+    pub fn with_trials(self, trials: Arc<[String]>) -> Self {
+        Self { trials, ..self }
+    }
+
+    #[cfg(feature = "chat")]
+    pub fn after(self, preamble: Preamble) -> Self {
+        Self { preamble: Some(preamble), ..self }
     }
 
     /// The state of a reply that has no tokens yet.
@@ -46,8 +66,20 @@ impl Grammar {
         let grammar = TopLevelGrammar::from_lark(self.source.to_string());
         let compile = AssertUnwindSafe(|| vocabulary.factory.create_parser(grammar));
         let mut matcher = on_large_stack(|| Matcher::new(catch_unwind(compile)))?;
-        // A grammar that is too costly often shows that here, while its request can still be refused.
-        matcher.compute_mask_or_eos().map_err(refusal)?;
+        // A grammar that is too costly shows that here, while its request can still be refused.
+        let first = matcher.compute_mask_or_eos().map_err(refusal)?;
+        for trial in self.trials.iter() {
+            let (mut matcher, mut allowed) = (matcher.clone(), first.clone());
+            for id in vocabulary.factory.tok_env().tokenize_bytes(trial.as_bytes()) {
+                if !allowed.is_allowed(id) {
+                    break;
+                }
+                allowed = matcher
+                    .consume_token(id)
+                    .and_then(|()| matcher.compute_mask_or_eos())
+                    .map_err(refusal)?;
+            }
+        }
         Ok(Constraint { vocabulary: Arc::clone(vocabulary), matcher })
     }
 }
@@ -66,6 +98,16 @@ impl Constraint {
         let is_complete = mask.is_allowed(end);
         eos.iter().filter(|&&id| id < end).for_each(|&id| mask.set(id as usize, is_complete));
         Ok(mask.as_slice().to_vec())
+    }
+
+    /// The bytes that would have to follow an allowed token.
+    pub fn forced_after(&self, id: u32) -> Vec<u8> {
+        let mut matcher = self.matcher.clone();
+        matcher.consume_token(id).map(|()| matcher.compute_ff_bytes()).unwrap_or_default()
+    }
+
+    pub fn may_end(&mut self) -> bool {
+        self.matcher.is_accepting().unwrap_or(false)
     }
 
     /// Takes an allowed token, and says whether nothing can follow it.

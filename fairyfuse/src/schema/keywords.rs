@@ -4,6 +4,7 @@ use llguidance::derivre::{RegexAst, RegexBuilder};
 use llguidance::regex_to_lark;
 use serde_json::{Value, json};
 
+use super::lookahead;
 use super::subschemas::{self, Keywords};
 
 const MOST_PATTERN_BYTES: usize = 2048;
@@ -13,10 +14,9 @@ pub(super) const LARGEST_EXACT: i64 = (1 << 53) - 1;
 /// It counts characters in 32 bits.
 pub(super) const LONGEST_STRING: u64 = 1 << 30;
 
-const NOT_IMPLEMENTED: [&str; 14] = [
+const NOT_IMPLEMENTED: [&str; 13] = [
     "not",
     "if",
-    "uniqueItems",
     "contains",
     "minContains",
     "maxContains",
@@ -32,9 +32,6 @@ const NOT_IMPLEMENTED: [&str; 14] = [
 
 /// Also removes the keywords that have no effect, and that `llguidance` would refuse or obey.
 pub(super) fn check(schema: &mut Value) -> Result<(), String> {
-    if !schema.is_object() {
-        return Err("it is not a JSON object; give one such as {\"type\": \"string\"}".into());
-    }
     let mut outcome = Ok(());
     subschemas::visit(schema, &mut |keywords, place| {
         // Under an older draft's `$schema`, the newer keywords would be passed over in silence.
@@ -51,9 +48,9 @@ pub(super) fn check(schema: &mut Value) -> Result<(), String> {
 
 fn has_no_effect(keyword: &str, value: &Value) -> bool {
     match keyword {
-        "x-guidance" => true,
+        "x-guidance" | "contentSchema" | "deprecated" => true,
         "uniqueItems" => value == false,
-        "propertyNames" => *value == json!({"type": "string"}),
+        "propertyNames" => [json!({"type": "string"}), json!({}), json!(true)].contains(value),
         _ => false,
     }
 }
@@ -62,21 +59,21 @@ fn check_keyword(siblings: &Keywords, keyword: &str, value: &Value) -> Result<()
     let required = siblings.get("required").and_then(Value::as_array).map_or(0, Vec::len);
     let problem = match keyword {
         _ if NOT_IMPLEMENTED.contains(&keyword) => "is not implemented; leave it out",
-        "pattern" => return value.as_str().map_or(Ok(()), check_pattern),
+        "pattern" => {
+            return value.as_str().map_or(Ok(()), |pattern| check_pattern(pattern, lookahead::remove));
+        }
         "patternProperties" => {
             return value
                 .as_object()
                 .into_iter()
                 .flat_map(Keywords::keys)
-                .try_for_each(|it| check_pattern(it));
-        }
-        "$ref" if value.as_str().is_none_or(|target| target != "#" && !target.starts_with("#/")) => {
-            "must point into the same schema, as #/$defs/Name does"
+                .try_for_each(|it| check_pattern(it, |it| Ok(vec![it.into()])));
         }
         // A grammar cannot keep a model from writing one key twice.
         "minProperties" if value.as_u64().is_some_and(|least| least > required as u64 + 1) => {
             "asks for several keys that are not named; list them in `required`"
         }
+        "uniqueItems" if !value.is_boolean() => "must be true or false",
         "minLength" | "maxLength" | "minItems" | "maxItems" if !value.is_u64() => "must be a whole number",
         "minLength" if value.as_u64() > Some(LONGEST_STRING) => "is beyond any context; lower it",
         "multipleOf" if value.as_f64().is_none_or(|step| step <= 0.0) => "must be a number above zero",
@@ -92,13 +89,16 @@ fn check_keyword(siblings: &Keywords, keyword: &str, value: &Value) -> Result<()
     Err(problem.into())
 }
 
-fn check_pattern(pattern: &str) -> Result<(), String> {
+/// `rewrite` gives the patterns that will take its place.
+fn check_pattern(pattern: &str, rewrite: fn(&str) -> Result<Vec<String>, String>) -> Result<(), String> {
     if pattern.len() > MOST_PATTERN_BYTES {
         return Err(format!("has {} bytes, and the limit is {MOST_PATTERN_BYTES}", pattern.len()));
     }
-    let compiled = RegexBuilder::new().mk(&RegexAst::SearchRegex(regex_to_lark(pattern, "dw")));
-    compiled.map(drop).map_err(|cause| {
-        let cause = cause.to_string();
+    let compile = |pattern: &String| {
+        let compiled = RegexBuilder::new().mk(&RegexAst::SearchRegex(regex_to_lark(pattern, "dw")));
+        compiled.map(drop).map_err(|cause| cause.to_string())
+    };
+    rewrite(pattern).and_then(|patterns| patterns.iter().try_for_each(compile)).map_err(|cause| {
         format!("cannot be used ({:.200}); simplify it", cause.lines().last().unwrap_or_default())
     })
 }

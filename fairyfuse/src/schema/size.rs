@@ -40,6 +40,13 @@ pub(super) fn check(schema: &Value) -> Result<(), String> {
     within("bytes", schema.to_string().len(), MOST_BYTES)
 }
 
+/// For a schema whose keys have been rewritten.
+pub(super) fn check_keys(schema: &Value) -> Result<(), String> {
+    within("keys in one object", length(&schema["properties"]), MOST_KEYS)?;
+    let members = schema.as_object().into_iter().flat_map(Map::values);
+    members.chain(schema.as_array().into_iter().flatten()).try_for_each(check_keys)
+}
+
 fn length(value: &Value) -> usize {
     value.as_object().map(Map::len).or(value.as_array().map(Vec::len)).unwrap_or(0)
 }

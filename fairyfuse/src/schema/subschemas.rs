@@ -5,8 +5,16 @@ use serde_json::{Map, Value};
 pub(super) type Keywords = Map<String, Value>;
 
 /// Keywords whose value is a schema, or a list of them.
-const HOLD_SCHEMAS: [&str; 7] =
-    ["items", "prefixItems", "additionalItems", "additionalProperties", "anyOf", "oneOf", "allOf"];
+const HOLD_SCHEMAS: [&str; 8] = [
+    "items",
+    "prefixItems",
+    "additionalItems",
+    "additionalProperties",
+    "propertyNames",
+    "anyOf",
+    "oneOf",
+    "allOf",
+];
 /// Keywords whose value maps names to schemas.
 const NAME_SCHEMAS: [&str; 4] = ["properties", "patternProperties", "$defs", "definitions"];
 

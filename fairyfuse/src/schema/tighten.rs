@@ -4,21 +4,39 @@ use std::collections::HashSet;
 
 use serde_json::{Value, json};
 
-use super::formats;
 use super::keywords::{LARGEST_EXACT, LONGEST_STRING};
+use super::references::resolve;
+use super::sets::IS_SET;
 use super::subschemas::{self, Keywords};
+use super::{formats, lookahead};
 
 const APPLICATORS: [&str; 6] = ["$ref", "allOf", "anyOf", "oneOf", "enum", "const"];
 const ABOUT_KEYS: [&str; 5] =
     ["properties", "required", "additionalProperties", "patternProperties", "minProperties"];
 
-pub(super) fn apply(schema: &mut Value) {
+/// What a schema asks for beyond its grammar.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Findings {
+    pub has_sets: bool,
+    pub unchecked_formats: Vec<&'static str>,
+}
+
+pub(super) fn apply(schema: &mut Value) -> Result<Findings, String> {
+    let (mut findings, mut outcome) = (Findings::default(), Ok(()));
     let root = schema.clone();
     let mut has_intersections = false;
     subschemas::visit(schema, &mut |keywords, _| has_intersections |= is_intersection(keywords, &root));
     subschemas::visit(schema, &mut |keywords, _| {
         clamp_bounds(keywords);
-        formats::narrow(keywords);
+        let unchecked = formats::narrow(keywords).filter(|it| !findings.unchecked_formats.contains(it));
+        findings.unchecked_formats.extend(unchecked);
+        if let Err(problem) = remove_lookaheads(keywords) {
+            outcome = Err(problem);
+        }
+        if keywords.shift_remove("uniqueItems").is_some() {
+            keywords.insert(IS_SET.into(), json!(true));
+            findings.has_sets = true;
+        }
         if let Some(branches) = tagged_branches(keywords, &root) {
             keywords.shift_remove("oneOf");
             keywords.insert("anyOf".into(), branches);
@@ -28,6 +46,15 @@ pub(super) fn apply(schema: &mut Value) {
             forbid_unlisted_keys(keywords);
         }
     });
+    outcome.map(|()| findings)
+}
+
+fn remove_lookaheads(keywords: &mut Keywords) -> Result<(), String> {
+    let Some(Value::String(pattern)) = keywords.get("pattern") else { return Ok(()) };
+    let patterns = lookahead::remove(pattern)?;
+    keywords.shift_remove("pattern");
+    patterns.into_iter().for_each(|pattern| formats::add_pattern(keywords, pattern));
+    Ok(())
 }
 
 /// Generated schemas often have the bounds of a 64-bit type, which would be rounded outwards.
@@ -58,10 +85,6 @@ fn tagged_branches(keywords: &Keywords, root: &Value) -> Option<Value> {
     Some(branches.iter().zip(&targets).map(with_tag).collect())
 }
 
-fn resolve<'a>(schema: &'a Value, root: &'a Value) -> Option<&'a Value> {
-    schema["$ref"].as_str().map_or(Some(schema), |target| root.pointer(target.strip_prefix('#')?))
-}
-
 /// Whether all `branches` are objects that fix `key` to strings of their own.
 fn tells_apart(key: &str, branches: &[&Value]) -> bool {
     let mut seen = HashSet::new();
@@ -83,6 +106,10 @@ fn is_intersection(keywords: &Keywords, root: &Value) -> bool {
 
 /// A schema that lists keys and says nothing of others allows them, but its author seldom wants any.
 fn forbid_unlisted_keys(keywords: &mut Keywords) {
+    // Pydantic means a map's pattern for all its keys.
+    if keywords.contains_key("patternProperties") && !keywords.contains_key("required") {
+        keywords.entry("additionalProperties").or_insert(json!(false));
+    }
     let Some(Value::Object(listed)) = keywords.get("properties") else { return };
     let speaks_of_others = ["additionalProperties", "patternProperties", "minProperties"]
         .into_iter()

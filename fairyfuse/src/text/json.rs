@@ -141,10 +141,29 @@ impl Json {
 }
 
 /// Parses JSON from an untrusted source, or says why not. It is refused if it has so many values that they would
-/// take much memory.
+/// take much memory. Half of a surrogate pair, as a client leaves when it cuts a string, becomes U+FFFD.
 pub fn parse_json(text: &str) -> Result<Value, String> {
     check_counts(text.as_bytes())?;
-    serde_json::from_str(text).map_err(|cause| format!("{:.200}", cause.to_string()))
+    let value = serde_json::from_str(text).or_else(|_| serde_json::from_str(&without_half_pairs(text)));
+    value.map_err(|cause| format!("{:.200}", cause.to_string()))
+}
+
+fn without_half_pairs(mut json: &str) -> String {
+    const ESCAPE_BYTES: usize = r"\ud83e".len();
+    let unit = |text: &str| u16::from_str_radix(text.strip_prefix(r"\u")?.get(..4)?, 16).ok();
+    let mut mended = String::with_capacity(json.len());
+    while let Some(at) = json.find('\\') {
+        let (before, escape) = json.split_at(at);
+        let (written, taken) = match (unit(escape), escape.get(ESCAPE_BYTES..).and_then(unit)) {
+            (Some(0xD800..0xDC00), Some(0xDC00..0xE000)) => (&escape[..2 * ESCAPE_BYTES], 2 * ESCAPE_BYTES),
+            (Some(0xD800..0xE000), _) => (r"\ufffd", ESCAPE_BYTES),
+            _ if escape.starts_with(r"\\") => (r"\\", 2),
+            _ => (r"\", 1),
+        };
+        mended.extend([before, written]);
+        json = &escape[taken..];
+    }
+    mended + json
 }
 
 /// Counts before anything is parsed, since a small object takes a hundred times its bytes in memory.

@@ -12,6 +12,9 @@
 mod contained;
 mod file;
 mod json;
+pub(crate) mod markers;
+#[cfg(feature = "chat")]
+mod masked;
 pub(crate) mod tokenizer;
 
 pub use contained::hide_contained_panics;

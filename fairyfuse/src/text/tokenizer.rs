@@ -1,26 +1,16 @@
 //! Text to token ids, and token ids to bytes.
 
 use std::path::Path;
+use std::sync::OnceLock;
 
 use tokenizers::{Decoder, DecoderWrapper};
 
-use super::check_counts;
 use super::contained::contained;
+use super::{check_counts, markers};
 use crate::error::{Error, Result};
 
-/// The tokens that mark reasoning and tool calls. Some tokenizers call them special.
-const MARKERS: [&str; 10] = [
-    "<think>",
-    "</think>",
-    "[THINK]",
-    "[/THINK]",
-    "<tool_call>",
-    "</tool_call>",
-    "<|python_tag|>",
-    "[TOOL_CALLS]",
-    "[CALL_ID]",
-    "[ARGS]",
-];
+/// How far a prompt's tokens are counted past the context.
+const COUNTED_PAST_CONTEXT: usize = 1024;
 
 /// A model's tokenizer.
 ///
@@ -32,11 +22,13 @@ const MARKERS: [&str; 10] = [
 /// # Ok::<(), fairyfuse::Error>(())
 /// ```
 pub struct Tokenizer {
-    inner: tokenizers::Tokenizer,
+    pub(super) inner: tokenizers::Tokenizer,
     /// Whether each character of a token stands for a byte, as in GPT-2.
     byte_level: bool,
     /// Whether tokens such as `<0x0A>` stand for bytes, as in LLaMA 2.
     byte_fallback: bool,
+    /// The most bytes that a token stands for, once a long text has asked.
+    longest: OnceLock<usize>,
 }
 
 impl Tokenizer {
@@ -66,7 +58,7 @@ impl Tokenizer {
         };
         let byte_level = steps.iter().any(|step| matches!(step, DecoderWrapper::ByteLevel(_)));
         let byte_fallback = steps.iter().any(|step| matches!(step, DecoderWrapper::ByteFallback(_)));
-        Ok(Self { inner, byte_level, byte_fallback })
+        Ok(Self { inner, byte_level, byte_fallback, longest: OnceLock::new() })
     }
 
     /// The ids of `text`, with the special tokens that the tokenizer adds. A text that already starts
@@ -99,16 +91,35 @@ impl Tokenizer {
         first_ids(text, count, |start| self.encode(start))
     }
 
-    /// The same for a prompt, or an error if it is too long to be worth counting against `context`.
-    pub(crate) fn encode_prompt(&self, text: &str, plain: bool, context: usize) -> Result<Vec<u32>> {
-        let counted = context + (1 << 16);
-        let encode = if plain { Self::encode_plain } else { Self::encode };
-        let ids = first_ids(text, counted + 1, |start| encode(self, start))?;
-        if ids.len() > counted {
-            Err(Error::PromptTooLong { bytes: text.len(), counted, context })
-        } else {
-            Ok(ids)
+    /// What `encode` makes of a prompt, or an error if it is too long to be worth counting against `context`.
+    pub(crate) fn encode_prompt(
+        &self,
+        text: &str,
+        context: usize,
+        encode: impl Fn(&str) -> Result<Vec<u32>>,
+    ) -> Result<Vec<u32>> {
+        let counted = context + context / 4 + COUNTED_PAST_CONTEXT;
+        let too_long = Error::PromptTooLong { bytes: text.len(), counted, context };
+        // Tokens are slow to count in a long run of one character.
+        let keeps_every_byte = self.byte_level || self.byte_fallback;
+        if keeps_every_byte && text.len() > 8 * counted && text.len() / self.longest_token() > counted {
+            return Err(too_long);
         }
+        Some(first_ids(text, counted + 1, encode)?).filter(|ids| ids.len() <= counted).ok_or(too_long)
+    }
+
+    fn longest_token(&self) -> usize {
+        *self.longest.get_or_init(|| {
+            let bytes = |token: &str| if self.byte_level { token.chars().count() } else { token.len() };
+            let learned = self.inner.get_vocab(false).keys().map(|token| bytes(token)).max();
+            self.added_tokens().map(|(_, text)| text.len()).chain(learned).fold(1, usize::max)
+        })
+    }
+
+    /// The tokens that are taken out of a text before it is split.
+    pub(crate) fn added_tokens(&self) -> impl Iterator<Item = (u32, &str)> {
+        let tokens = self.inner.get_added_vocabulary().get_added_tokens_decoder();
+        tokens.iter().map(|(&id, token)| (id, &*token.content))
     }
 
     /// The text of `ids`, without special tokens.
@@ -138,7 +149,7 @@ impl Tokenizer {
 
     /// Whether `id` marks reasoning or a tool call.
     pub(crate) fn is_marker(&self, id: u32) -> bool {
-        self.name(id).is_some_and(|name| MARKERS.contains(&&*name))
+        self.name(id).is_some_and(|name| markers::ALL.contains(&&*name))
     }
 
     pub(crate) fn has_byte_fallback(&self) -> bool {
