@@ -194,7 +194,7 @@ fn a_bad_or_unimplemented_field_is_refused_by_name() {
         ("n", json!(0)),
         ("logprobs", json!(6)),
         ("seed", json!(0.5)),
-        ("stop", json!(vec!["a"; 17])),
+        ("stop", json!(vec!["a"; 257])),
         ("best_of", json!(2)),
         ("suffix", json!("end")),
         ("prompt", json!([1, "a"])),
@@ -214,7 +214,7 @@ fn a_bad_or_unimplemented_field_is_refused_by_name() {
 
     let user = json!({"role": "user", "content": "Hi"});
     for (more, word) in [
-        (json!({"tools": [{"type": "custom", "custom": {"name": "f"}}]}), "tools[0].type"),
+        (json!({"tools": [{"type": "other", "name": "f"}]}), "tools[0].type"),
         (json!({"tools": [{"function": {"name": "a b"}}]}), "tools[0]"),
         (json!({"tools": [{"function": {"name": "f"}}, {"function": {"name": "f"}}]}), "two tools"),
         (json!({"tool_choice": "required"}), "tool_choice"),
@@ -229,10 +229,6 @@ fn a_bad_or_unimplemented_field_is_refused_by_name() {
         (json!({"messages": [{"role": "user", "content": "a", "images": ["b"]}]}), "images"),
         (json!({"messages": [{"role": "assistant", "tool_calls": [{}]}]}), "messages[0].tool_calls"),
         (json!({"messages": [{"role": "user", "content": [{"type": "image_url"}]}]}), "image_url"),
-        (
-            json!({"messages": [user, {"role": "system", "content": "late"}]}),
-            "a system message must come first",
-        ),
     ] {
         server.chat(with(json!({"messages": [user]}), more)).fails(400, &[word]);
     }

@@ -2,6 +2,7 @@
 
 mod support;
 
+mod agents;
 mod api;
 mod bad_input;
 mod budget;
@@ -29,6 +30,7 @@ mod planes;
 mod pytorch;
 mod quality;
 mod qwen;
+mod reports;
 mod schemas;
 mod serving;
 // The binary has no tests of its own, since building it a second time takes long.

@@ -92,11 +92,11 @@ fn a_schema_that_cannot_be_enforced_is_refused_by_its_keyword() {
     let body = json!({"messages": [{"role": "user", "content": "Hi"}], "max_tokens": 1});
     let deep = (0..70).fold(json!({}), |inner, _| json!({"items": inner}));
     for (schema, words) in [
-        (json!({"type": "array", "uniqueItems": true}), "`uniqueItems` at #/properties/a"),
+        (json!({"type": "object", "propertyNames": {"not": {}}}), "`propertyNames` at #/properties/a"),
         (json!({"if": {"type": "string"}, "then": {"minLength": 1}}), "`if`"),
         (json!({"$schema": "http://json-schema.org/draft-04/schema#", "contains": {}}), "`contains`"),
         (json!({"oneOf": [{"type": "integer"}, {"minimum": 0}]}), "`oneOf`"),
-        (json!({"type": "string", "pattern": "(?=a)b"}), "`pattern`"),
+        (json!({"type": "string", "pattern": "(?<=a)b"}), "`pattern`"),
         (json!({"type": "string", "format": "colour"}), "`format` colour"),
         (json!({"$ref": "other.json"}), "`$ref`"),
         (json!({"$ref": "#/$defs/absent"}), "`$ref`"),

@@ -6,8 +6,8 @@ use crate::support::{
     Outcome, Sandbox, Server, TINY, binary, column, edit_json, fixture, phasequant, skipped, with,
 };
 
-const THOUGHT: &str = "<think>\nHm.\n</think>\n\n";
-const CALLS: &str = r#"<tool_call>
+pub const THOUGHT: &str = "<think>\nHm.\n</think>\n\n";
+pub const CALLS: &str = r#"<tool_call>
 {"name": "f", "arguments": {"a": 1}}
 </tool_call>
 <tool_call>
@@ -27,20 +27,20 @@ fn scripted(token: &str, reply: &str) -> Sandbox {
     sandbox
 }
 
-fn server(reply: &str, flags: &[&str]) -> Server {
+pub fn server(reply: &str, flags: &[&str]) -> Server {
     Server::start(scripted("^Y$", reply), flags)
 }
 
 /// Makes the model of [`server`] give its reply.
-fn script() -> Value {
+pub fn script() -> Value {
     json!({"logit_bias": {"304": 100}, "stop": "END"})
 }
 
-fn hello() -> Value {
+pub fn hello() -> Value {
     with(script(), json!({"messages": [{"role": "user", "content": "Hi"}]}))
 }
 
-fn tools() -> Value {
+pub fn tools() -> Value {
     let parameters = json!({"type": "object", "properties": {"a": {"enum": [1, 2]}}, "required": ["a"]});
     json!([
         {"type": "function", "function": {"name": "f", "parameters": parameters}},
@@ -194,7 +194,9 @@ fn a_response_streams_the_items_that_it_ends_with() {
 
     server.respond(json!({"input": "Hi", "previous_response_id": "a"})).fails(400, &["previous_response_id"]);
     server.respond(json!({"input": [{"type": "item_reference", "id": "a"}]})).fails(400, &["item_reference"]);
-    server.respond(json!({"input": "Hi", "tools": [{"type": "web_search"}]})).fails(400, &["web_search"]);
+    server
+        .respond(json!({"input": "Hi", "tools": [{"type": "funtion", "name": "f"}]}))
+        .fails(400, &["funtion"]);
 }
 
 #[test]

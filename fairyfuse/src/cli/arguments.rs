@@ -13,8 +13,7 @@ use fairyfuse::{
 
 use crate::terminal::{self, Meter};
 
-pub const MODEL_HELP: &str =
-    "A .fairy file, or a checkpoint folder, hub id or GGUF file, which is converted once and cached";
+pub const MODEL_HELP: &str = "A .fairy file or a name from `cache list`, or a checkpoint folder, hub id or GGUF file, which is converted once and cached";
 
 /// Parses one of the names in `choices` into the value beside it.
 pub fn one_of<T: Copy + Send + Sync + 'static>(
@@ -30,13 +29,22 @@ pub fn at_least(least: u64) -> RangedU64ValueParser<usize> {
     RangedU64ValueParser::new().range(least..)
 }
 
+/// The library converts on `rayon`'s global pool. Only the first call counts.
+pub fn limit_conversions(threads: Option<usize>) {
+    /// As many as a model can run on.
+    const MOST_THREADS: usize = 1024;
+    if let Some(threads @ ..=MOST_THREADS) = threads {
+        let _ = rayon::ThreadPoolBuilder::new().num_threads(threads).build_global();
+    }
+}
+
 /// A value that `auto` leaves open. Under its own name, clap would take it for an optional flag.
 type Auto<T> = Option<T>;
 
 #[derive(Args)]
 #[command(next_help_heading = "Running")]
 pub struct Running {
-    /// Threads [default: one for each performance core, within affinity and container quotas]
+    /// Threads, for a conversion too [default: one for each performance core, within affinity and container quotas]
     #[arg(long, short, value_name = "N", value_parser = at_least(1))]
     threads: Option<usize>,
     /// Pin each thread to a CPU, and keep its rows on its own NUMA node
@@ -72,14 +80,17 @@ impl Running {
         options
     }
 
-    pub fn load(&self, path: &Path) -> Result<Model> {
-        self.load_with_drafts(path, Draft::Off)
+    /// Makes conversions keep to `--threads` too.
+    pub fn limit_conversions(&self) {
+        limit_conversions(self.threads);
     }
 
-    fn load_with_drafts(&self, path: &Path, draft: Draft) -> Result<Model> {
-        let mut options = self.options();
-        options.draft = draft;
-        let model = Model::load(path, &options)?;
+    pub fn load(&self, path: &Path) -> Result<Model> {
+        self.load_with(path, &self.options())
+    }
+
+    fn load_with(&self, path: &Path, options: &LoadOptions) -> Result<Model> {
+        let model = Model::load(path, options)?;
         if cfg!(specialized) && self.unroll == Unroll::Auto && !model.missing_shapes().is_empty() {
             let missing = shape_list(model.missing_shapes());
             terminal::notice(&format!(
@@ -154,9 +165,13 @@ impl Converting {
 
     /// The model file for `model`, converted if need be.
     pub fn prepare(&self, model: &Path) -> Result<PathBuf> {
-        let mut meter = Meter::default();
-        Ok(fairyfuse::prepare(model, &self.options()?, |progress| meter.report(progress))?)
+        prepare(model, &self.options()?)
     }
+}
+
+fn prepare(model: &Path, options: &ConvertOptions) -> Result<PathBuf> {
+    let mut meter = Meter::default();
+    Ok(fairyfuse::prepare(model, options, |progress| meter.report(progress))?)
 }
 
 /// A model, and how to convert and run it.
@@ -172,6 +187,7 @@ pub struct ModelArguments {
 
 impl ModelArguments {
     pub fn load(&self) -> Result<Model> {
+        self.running.limit_conversions();
         self.running.load(&self.converting.prepare(&self.model)?)
     }
 }
@@ -187,26 +203,31 @@ pub struct Writer {
     /// Whether to guess at the next tokens where that is faster; the reply is the same either way
     #[arg(long, default_value = "auto", action = ArgAction::Set, value_parser = one_of(&[("auto", true), ("off", false)]), help_heading = "Running")]
     speculate: bool,
+    /// The most tokens in a prompt and its reply together [default: all that the model allows]
+    #[arg(long, value_name = "N", value_parser = at_least(2), help_heading = "Running")]
+    context: Option<usize>,
 }
 
 impl Writer {
-    pub fn load(&self) -> Result<Model> {
+    /// A checkpoint that `needs_chat_template` and has none is not converted.
+    pub fn load(&self, needs_chat_template: bool) -> Result<Model> {
         let ModelArguments { model, running, converting } = &self.arguments;
         if self.draft.is_some() && !self.speculate {
             let problem = "--draft has no use with --speculate off; leave one of them out";
             return Err(fairyfuse::Error::InvalidArgument(problem.into()).into());
         }
-        let path = converting.prepare(model)?;
-        let draft = match &self.draft {
-            Some(small) => {
-                let mut meter = Meter::default();
-                let settings = ConvertOptions::default();
-                Draft::Model(fairyfuse::prepare(small, &settings, |progress| meter.report(progress))?)
-            }
+        running.limit_conversions();
+        let mut settings = converting.options()?;
+        settings.needs_chat_template = needs_chat_template;
+        let path = prepare(model, &settings)?;
+        let mut options = running.options();
+        options.context = self.context;
+        options.draft = match &self.draft {
+            Some(small) => Draft::Model(prepare(small, &ConvertOptions::default())?),
             None if self.speculate => Draft::Text,
             None => Draft::Off,
         };
-        running.load_with_drafts(&path, draft)
+        running.load_with(&path, &options)
     }
 
     pub fn files(&self) -> &Converting {

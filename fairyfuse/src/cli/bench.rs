@@ -77,6 +77,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     if arguments.report {
         return crate::report::run(arguments.json);
     }
+    arguments.running.limit_conversions();
     let path = match (&arguments.model, arguments.shape) {
         (Some(model), _) => arguments.converting.prepare(model)?,
         (None, shape) => {

@@ -6,12 +6,12 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use anyhow::{Context as _, Result};
 use clap::Args;
 use fairyfuse::chat::{Conversation, Message, Role, Turn};
-use fairyfuse::{Error, FinishReason};
+use fairyfuse::{Error, FinishReason, GenerateOptions, Model};
 
 use crate::arguments::{Writer, at_least, describe};
-use crate::generate::{Sampling, Stopwatch};
+use crate::generate::{JSON_IS_CUT, Sampling, Stopwatch};
 use crate::lines::Lines;
-use crate::template::Templating;
+use crate::template::{self, Templating};
 use crate::terminal;
 
 #[derive(Args)]
@@ -42,8 +42,11 @@ static REPLYING: AtomicBool = AtomicBool::new(false);
 pub fn run(arguments: &Arguments) -> Result<()> {
     let files = arguments.model.files();
     let generate = arguments.sampling.options(arguments.max_tokens.unwrap_or(usize::MAX), files)?;
-    let model = arguments.model.load()?;
-    let mut conversation = Conversation::new(model.context(), arguments.templating.load(&model, files)?);
+    let given = arguments.templating.read(files)?;
+    let model = arguments.model.load(given.is_none()).map_err(template::with_remedy)?;
+    let mut conversation = Conversation::new(model.context(), template::load(&model, given.as_deref())?);
+    let has_schema = generate.schema.is_some();
+    conversation.options.parse_special = arguments.templating.parse_special;
     conversation.options.generate = generate;
     conversation.options.thinking = arguments.templating.thinking();
     conversation.options.separate_reasoning = arguments.separate_reasoning || stdout().is_terminal();
@@ -55,7 +58,9 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     ctrlc::set_handler(interrupt).context("cannot watch for Ctrl-C")?;
     let mut lines = Lines::new(files.decoding())?;
     if lines.is_typed() {
-        terminal::notice(&format!("{}: {}", model.name(), describe(&model)));
+        let context = model.context_length();
+        terminal::notice(&format!("{}: {}, a context of {context} tokens", model.name(), describe(&model)));
+        sample_unless_told(&model, &mut conversation.options.generate);
         terminal::notice(
             "Ctrl-C stops a reply, /clear forgets the conversation, and Ctrl-D or /exit ends it",
         );
@@ -67,7 +72,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             "/exit" => break,
             "/clear" => conversation.messages.retain(|message| message.role == Role::System),
             _ => match conversation.say(line) {
-                Ok(turn) => show(turn, model.context_length(), arguments.stats)?,
+                Ok(turn) => show(turn, model.context_length(), has_schema, arguments.stats)?,
                 Err(error) if lines.is_typed() => terminal::notice(&format!("error: {error}")),
                 Err(error) => return Err(error.into()),
             },
@@ -76,8 +81,22 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     Ok(())
 }
 
+/// A checkpoint that says nothing of sampling is greedy, and a small model then goes round in circles.
+fn sample_unless_told(model: &Model, options: &mut GenerateOptions) {
+    const TEMPERATURE: f32 = 0.7;
+    const TOP_P: f32 = 0.9;
+    let is_told =
+        options.temperature.or(options.top_p).or(options.min_p).is_some() || options.top_k.is_some();
+    if !is_told && model.default_temperature() == 0.0 {
+        (options.temperature, options.top_p) = (Some(TEMPERATURE), Some(TOP_P));
+        terminal::notice(&format!(
+            "sampling at temperature {TEMPERATURE} and top-p {TOP_P}; --temperature 0 is greedy"
+        ));
+    }
+}
+
 /// Streams the assistant's turn.
-fn show(mut turn: Turn<'_, '_>, context: usize, stats: bool) -> Result<()> {
+fn show(mut turn: Turn<'_, '_>, context: usize, has_schema: bool, stats: bool) -> Result<()> {
     if let dropped @ 1.. = turn.dropped() {
         terminal::notice(&format!(
             "the context of {context} tokens is full; dropped the {dropped} oldest turns"
@@ -102,8 +121,11 @@ fn show(mut turn: Turn<'_, '_>, context: usize, stats: bool) -> Result<()> {
             terminal::reasoning("\n\n")?;
         }
         terminal::text(&delta.text)?;
-        ending = (delta.finish == Some(FinishReason::Length))
-            .then_some("the reply was cut at its limit of tokens");
+        ending = (delta.finish == Some(FinishReason::Length)).then_some(if has_schema {
+            JSON_IS_CUT
+        } else {
+            "the reply was cut at its limit of tokens"
+        });
     }
     REPLYING.store(false, Ordering::SeqCst);
     if is_thinking {

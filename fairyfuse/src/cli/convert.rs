@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Result, bail};
 use clap::Args;
 
-use crate::arguments::Converting;
+use crate::arguments::{Converting, at_least, limit_conversions};
 use crate::terminal::{self, Meter};
 
 #[derive(Args)]
@@ -15,11 +15,15 @@ pub struct Arguments {
     /// The .fairy file to write
     #[arg(long, short, value_name = "FILE")]
     output: PathBuf,
+    /// Threads [default: one for each CPU]
+    #[arg(long, short, value_name = "N", value_parser = at_least(1))]
+    threads: Option<usize>,
     #[command(flatten)]
     converting: Converting,
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
+    limit_conversions(arguments.threads);
     let mut meter = Meter::default();
     let output = &arguments.output;
     let real = |path: &PathBuf| path.canonicalize().ok();

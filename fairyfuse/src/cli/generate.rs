@@ -11,7 +11,11 @@ use fairyfuse::{FinishReason, GenerateOptions, Generation, Piece, Schema, Token}
 use serde::Serialize;
 
 use crate::arguments::{Converting, Writer, describe};
+use crate::lines::has_unread_input;
 use crate::terminal;
+
+pub const JSON_IS_CUT: &str =
+    "warning: the JSON was cut short by its limit of tokens or by a stop string; raise -n";
 
 #[derive(Args)]
 pub struct Arguments {
@@ -50,6 +54,12 @@ pub struct Sampling {
     /// Above 1, discourage the tokens that have appeared
     #[arg(long, value_name = "R")]
     repeat_penalty: Option<f32>,
+    /// Take this off the logit of each token that the reply has
+    #[arg(long, value_name = "P")]
+    presence_penalty: Option<f32>,
+    /// Take this off a token's logit for each time that the reply has it
+    #[arg(long, value_name = "P")]
+    frequency_penalty: Option<f32>,
     /// The same seed gives the same text [default: random]
     #[arg(long, value_name = "S")]
     seed: Option<u64>,
@@ -70,6 +80,8 @@ impl Sampling {
         options.top_p = self.top_p;
         options.min_p = self.min_p;
         options.repeat_penalty = self.repeat_penalty;
+        options.presence_penalty = self.presence_penalty.unwrap_or(0.0);
+        options.frequency_penalty = self.frequency_penalty.unwrap_or(0.0);
         options.seed = self.seed;
         options.stop.clone_from(&self.stop);
         options.check()?;
@@ -88,7 +100,11 @@ fn read_schema(path: &Path, files: &Converting) -> Result<Schema> {
             "{name}: the schema is wrapped in `{key}`, as in a request; give the schema alone"
         ));
     }
-    Schema::new(json).map_err(|error| anyhow!("{name}: {error}"))
+    let schema = Schema::new(json).map_err(|error| anyhow!("{name}: {error}"))?;
+    for format in schema.unchecked_formats() {
+        terminal::notice(&format!("warning: the format {format} is not checked"));
+    }
+    Ok(schema)
 }
 
 #[derive(Default, Serialize)]
@@ -116,7 +132,12 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         Some(path) => arguments.model.files().read(path)?,
         None => arguments.prompt.clone().unwrap_or_default(),
     };
-    let model = arguments.model.load()?;
+    let model = arguments.model.load(false)?;
+    if has_unread_input() {
+        terminal::notice(
+            "warning: the text on standard input is not read; give -f - to take the prompt from there",
+        );
+    }
     let mut context = model.context();
     let mut generation = context.generate(&model.encode_prompt(&prompt)?, &options)?;
     let mut outcome = Outcome { prompt_tokens: generation.prompt().to_vec(), ..Outcome::default() };
@@ -136,7 +157,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     outcome.decode_tokens_per_second = stopwatch.speeds().1;
     terminal::line(if arguments.json { serde_json::to_string(&outcome)? } else { String::new() })?;
     if options.schema.is_some() && outcome.finish_reason == FinishReason::Length.to_string() {
-        terminal::notice("warning: the JSON was cut at its limit of tokens; raise -n");
+        terminal::notice(JSON_IS_CUT);
     }
     terminal::notice(&format!("{stopwatch}; {}", describe(&model)));
     Ok(())

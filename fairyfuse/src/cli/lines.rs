@@ -60,3 +60,14 @@ fn piped(decoding: &Decoding) -> Result<String> {
     stdin().lock().take(MOST_TEXT_BYTES).read_until(b'\n', &mut line)?;
     decode_text(&line, decoding).map_err(|problem| anyhow!("standard input: {problem}"))
 }
+
+/// Whether text waits in a pipe or a file on standard input. This neither waits for any, nor takes it.
+#[cfg(unix)]
+pub fn has_unread_input() -> bool {
+    !stdin().is_terminal() && rustix::io::ioctl_fionread(stdin()).is_ok_and(|bytes| bytes > 0)
+}
+
+#[cfg(not(unix))]
+pub fn has_unread_input() -> bool {
+    false
+}

@@ -65,7 +65,12 @@ fn version() -> &'static str {
 
 fn main() -> ExitCode {
     fairyfuse::text::hide_contained_panics();
-    let outcome = match Cli::parse().command {
+    let command = Cli::parse().command;
+    // On macOS a template that overflows the stack gets the same signal.
+    if !matches!(command, Command::Template) {
+        fairyfuse::explain_overwritten_files();
+    }
+    let outcome = match command {
         Command::Convert(arguments) => convert::run(&arguments),
         Command::Generate(arguments) => generate::run(&arguments),
         Command::Chat(arguments) => chat::run(&arguments),

@@ -8,7 +8,7 @@ use clap::builder::RangedU64ValueParser;
 
 use crate::arguments::{Writer, describe};
 use crate::server::{ServerOptions, serve};
-use crate::template::Templating;
+use crate::template::{self, Templating};
 use crate::terminal;
 
 #[derive(Args)]
@@ -67,22 +67,25 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         let problem = "the API key must be printable ASCII, and not empty; for no key, leave it unset";
         return Err(fairyfuse::Error::InvalidArgument(problem.into()).into());
     }
-    let model = arguments.model.load()?;
-    let template = match arguments.templating.load(&model, arguments.model.files()) {
-        Err(error) if arguments.templating.chat_template.is_some() => return Err(error),
-        template => template.map_err(|error| error.to_string()),
-    };
+    let given = arguments.templating.read(arguments.model.files())?;
     let host = arguments.host.trim_matches(['[', ']']);
     let port = arguments.port;
     let listener = TcpListener::bind((host, port)).map_err(|cause| {
         anyhow!("cannot listen on {host}, port {port} ({cause}); give another --host or --port")
     })?;
 
+    let refuse_chats = |why: &str| terminal::notice(&format!("chat requests will be refused: {why}"));
+    let (model, is_told) = match arguments.model.load(given.is_none()) {
+        Err(error) if template::is_missing(&error) => {
+            refuse_chats(&template::with_remedy(error).to_string());
+            (arguments.model.load(false)?, true)
+        }
+        model => (model?, false),
+    };
+    let template = template::load(&model, given.as_deref()).map_err(|error| error.to_string());
     let name = arguments.name.clone().unwrap_or_else(|| model.name().into());
     terminal::notice(&format!("serving {name}: {}", describe(&model)));
-    if let Err(why) = &template {
-        terminal::notice(&format!("chat requests will be refused: {why}"));
-    }
+    template.as_ref().err().filter(|_| !is_told).inspect(|why| refuse_chats(why));
     if api_key.is_none() && !listener.local_addr()?.ip().is_loopback() {
         terminal::notice("warning: other machines can reach this server, and it has no --api-key");
     }
@@ -92,6 +95,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         template,
         separate_reasoning: arguments.separate_reasoning,
         thinking: arguments.templating.thinking(),
+        parse_special: arguments.templating.parse_special,
         api_key: api_key.map(Into::into),
         origins: arguments.allow_origin.clone(),
         parallel: arguments.parallel,

@@ -14,6 +14,8 @@ use super::Sandbox;
 pub struct Server {
     pub sandbox: Sandbox,
     pub address: String,
+    /// What it said before it listened.
+    pub start_log: String,
     process: Child,
     log: BufReader<ChildStderr>,
 }
@@ -31,9 +33,10 @@ impl Server {
         let mut command = sandbox.command(&[&["serve", "-m", "model.fairy", "--port", "0"], flags].concat());
         let mut process = command.stderr(Stdio::piped()).spawn().unwrap();
         let mut log = BufReader::new(process.stderr.take().unwrap());
-        let mut lines = log.by_ref().lines().map(Result::unwrap);
+        let mut start_log = String::new();
+        let mut lines = log.by_ref().lines().map(Result::unwrap).inspect(|line| start_log += line);
         let address = lines.find_map(|line| line.strip_prefix("listening on http://").map(String::from));
-        Self { sandbox, address: address.expect("the server did not start"), process, log }
+        Self { sandbox, address: address.expect(&start_log), start_log, process, log }
     }
 
     /// Returns once the headers have come.
@@ -76,7 +79,11 @@ impl Server {
     }
 
     pub fn terminate(&self) {
-        super::signal(&self.process, "TERM");
+        self.signal("TERM");
+    }
+
+    pub fn signal(&self, name: &str) {
+        super::signal(&self.process, name);
     }
 
     /// Waits for the end, and returns the exit code and the rest of the log.

@@ -15,6 +15,10 @@ pub(crate) struct Failure {
     code: Option<&'static str>,
 }
 
+/// What the log says of a failure.
+#[derive(Clone)]
+pub(crate) struct Reason(pub String);
+
 impl Failure {
     pub fn new(status: StatusCode, code: &'static str, message: impl Into<String>) -> Self {
         Self { status, message: message.into(), param: None, code: Some(code) }
@@ -53,6 +57,11 @@ impl Failure {
         Self { param: Some(param.into()), ..self }
     }
 
+    /// Only the message of the server's own fault is sure to have none of the client's text.
+    pub fn reason(&self) -> Reason {
+        Reason(self.code.unwrap_or(&self.message).into())
+    }
+
     pub fn body(&self) -> Value {
         let kind = match self.status {
             StatusCode::TOO_MANY_REQUESTS => "rate_limit_error",
@@ -72,6 +81,7 @@ impl IntoResponse for Failure {
             _ => None,
         };
         response.headers_mut().extend(hint);
+        response.extensions_mut().insert(self.reason());
         response
     }
 }

@@ -9,6 +9,7 @@ mod failure;
 mod guard;
 mod metrics;
 mod queue;
+mod record;
 mod request;
 mod routes;
 mod socket;
@@ -27,6 +28,8 @@ use self::queue::Client;
 
 /// Requests that may compile grammars at once. The other threads that prepare requests stay free for plain ones.
 const GRAMMAR_COMPILERS: usize = 2;
+/// Requests of more bytes are prepared one at a time, for the same reason.
+const LARGE_BODY_BYTES: usize = 256 << 10;
 
 /// How to serve a model.
 pub struct ServerOptions {
@@ -40,6 +43,8 @@ pub struct ServerOptions {
     pub separate_reasoning: bool,
     /// Whether the model thinks, unless a request says otherwise. By default its template decides.
     pub thinking: Option<bool>,
+    /// Whether a message may spell control tokens.
+    pub parse_special: bool,
     /// The bearer token that every route but `/health` asks for.
     pub api_key: Option<String>,
     /// The origins whose pages may call the server; `*` stands for all.
@@ -65,6 +70,7 @@ struct Server {
     /// A permit for each sequence that may be running or waiting.
     permits: Arc<Semaphore>,
     grammar_compilers: Arc<Semaphore>,
+    large_bodies: Arc<Semaphore>,
     batch: mpsc::Sender<Vec<Sequence<Client>>>,
     metrics: Arc<Metrics>,
     /// When it started, in Unix time.
@@ -84,10 +90,13 @@ pub fn serve(model: Model, listener: TcpListener, options: ServerOptions) -> Res
             "the cache's memory holds no token of this model; raise it".into(),
         ));
     }
-    if most_tokens < model.context_length() {
-        let context = model.context_length();
-        (options.log)(&format!("the cache's memory holds {most_tokens} tokens of the context of {context}"));
-    }
+    let (context, budget) = (model.context_length(), options.cache_bytes >> 20);
+    let held = if most_tokens < context {
+        format!(", which holds only {most_tokens} tokens")
+    } else {
+        String::new()
+    };
+    (options.log)(&format!("the context is {context} tokens, and the cache's budget {budget} MiB{held}"));
     let (sender, arrivals) = mpsc::channel();
     let log = options.log;
     let router = routes::router(Arc::new(Server {
@@ -95,6 +104,7 @@ pub fn serve(model: Model, listener: TcpListener, options: ServerOptions) -> Res
         most_tokens,
         permits: Arc::new(Semaphore::new(options.parallel + options.queue)),
         grammar_compilers: Arc::new(Semaphore::new(GRAMMAR_COMPILERS)),
+        large_bodies: Arc::new(Semaphore::new(1)),
         batch: sender,
         metrics: Arc::clone(&metrics),
         started: jiff::Timestamp::now().as_second(),

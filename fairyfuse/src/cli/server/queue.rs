@@ -13,6 +13,7 @@ use super::Server;
 use super::answer::{Answer, Transcript};
 use super::failure::Failure;
 use super::metrics::Metrics;
+use super::record::Record;
 use super::request::{Prompt, Reasoning, Request};
 
 /// The events of a request that may be unread before its replies wait for the client.
@@ -72,6 +73,7 @@ impl Server {
         &self,
         mut request: Request,
         mut permits: OwnedSemaphorePermit,
+        record: Arc<Record>,
     ) -> Result<Answer, Failure> {
         let arrival = Instant::now();
         if let Some(name) = request.model.as_ref().filter(|_| self.options.only_this_name) {
@@ -85,6 +87,7 @@ impl Server {
         }
         permits.merge(self.reserve(count - 1)?);
         self.complete(&mut request)?;
+        record.facts().notices = std::mem::take(&mut request.notices);
 
         let form = request.form;
         let (sender, events) = mpsc::channel(UNREAD_EVENTS + count * MOST_EVENTS_PER_STEP);
@@ -102,8 +105,10 @@ impl Server {
                 };
                 let sequence = Sequence::new(&self.model, &tokens, &options, client);
                 let sequence = sequence.map_err(|error| failure(&error, &request))?;
-                self.check_memory(sequence.prompt().len())
-                    .map_err(|it| it.about(form.endpoint.prompt_field()))?;
+                sequence.check_room(self.most_tokens).map_err(|error| {
+                    Failure::new(StatusCode::PAYLOAD_TOO_LARGE, "cache_too_small", error.to_string())
+                        .about(form.endpoint.prompt_field())
+                })?;
                 let tokens = sequence.prompt().to_vec();
                 transcripts.push(Transcript::new(
                     form,
@@ -121,7 +126,12 @@ impl Server {
             }
         }
         self.batch.send(sequences).map_err(|_| Failure::internal("the model has stopped"))?;
-        Ok(Answer::new(Arc::clone(&self.model), &self.options.name, request, transcripts, events))
+        Ok(Answer::new(Arc::clone(&self.model), &self.options.name, request, transcripts, events, record))
+    }
+
+    pub(super) fn needs_grammar(&self, request: &Request) -> bool {
+        request.schema.is_some()
+            || self.options.template.as_ref().is_ok_and(|it| it.needs_grammar(&request.options))
     }
 
     pub(super) fn check_name(&self, name: &str) -> Result<(), Failure> {
@@ -134,7 +144,8 @@ impl Server {
 
     /// Adds what depends on the model and on the server's flags, and the schema, which takes time to check.
     fn complete(&self, request: &mut Request) -> Result<(), Failure> {
-        let ChatOptions { generate, thinking, separate_reasoning, .. } = &mut request.options;
+        let ChatOptions { generate, thinking, separate_reasoning, parse_special, .. } = &mut request.options;
+        *parse_special = self.options.parse_special;
         // OpenAI's default is to sample, also where a checkpoint says nothing.
         if self.model.default_temperature() == 0.0 {
             generate.temperature.get_or_insert(1.0);
@@ -142,16 +153,11 @@ impl Server {
         *thinking = thinking.or(self.options.thinking);
         *separate_reasoning =
             request.form.reasoning.map_or(self.options.separate_reasoning, |it| it != Reasoning::Inline);
-        let size = self.model.vocabulary_size();
-        if let Some((id, _)) = generate.logit_bias.iter().find(|(id, _)| *id as usize >= size) {
-            return Err(Failure::invalid(
-                "logit_bias",
-                format!("has token id {id}, outside the model's vocabulary of {size}"),
-            ));
-        }
         let schema = request.schema.take().map(Schema::new).transpose();
         generate.schema =
             schema.map_err(|error| Failure::of(&error, request.form.endpoint.format_field()))?;
+        let unchecked = generate.schema.iter().flat_map(Schema::unchecked_formats);
+        request.notices.extend(unchecked.map(|format| format!("the format {format} is not checked")));
         Ok(())
     }
 
@@ -181,26 +187,16 @@ impl Server {
         };
         encoded.map_err(|error| failure(&error, request))
     }
-
-    fn check_memory(&self, tokens: usize) -> Result<(), Failure> {
-        let most = self.most_tokens;
-        if tokens < most {
-            return Ok(());
-        }
-        let message = format!(
-            "{tokens} tokens leave no room in the {most} that the cache's memory holds; shorten the input"
-        );
-        Err(Failure::new(StatusCode::PAYLOAD_TOO_LARGE, "cache_too_small", message))
-    }
 }
 
 /// Names the field that is at fault.
 fn failure(error: &Error, request: &Request) -> Failure {
-    let endpoint = request.form.endpoint;
-    let field = match error {
-        Error::Schema(_) if request.options.tools.is_empty() => endpoint.format_field(),
-        Error::Schema(_) => "tools",
-        _ => endpoint.prompt_field(),
-    };
-    Failure::of(error, field)
+    let is_biased = |id: u32| request.options.generate.logit_bias.iter().any(|bias| bias.0 == id);
+    match error {
+        Error::UnknownToken { id, .. } if is_biased(*id) => {
+            Failure::invalid("logit_bias", format!("is unsound: {error}"))
+        }
+        Error::Schema(_) => Failure::of(error, request.form.grammar_field),
+        _ => Failure::of(error, request.form.endpoint.prompt_field()),
+    }
 }

@@ -1,59 +1,78 @@
 //! The routes, and the order in which a request meets the limits.
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use axum::body::{Body, Bytes, HttpBody};
 use axum::extract::rejection::PathRejection;
 use axum::extract::{MatchedPath, Path, Request as HttpRequest, State};
-use axum::http::{Method, StatusCode, header};
+use axum::http::{HeaderValue, Method, StatusCode, header};
 use axum::middleware::{Next, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
-use axum::{Json, Router};
+use axum::{Extension, Json, Router};
 use serde_json::{Value, json};
+use tokio::sync::Semaphore;
 
-use super::failure::Failure;
+use super::failure::{Failure, Reason};
+use super::record::Record;
 use super::request::{Endpoint, Request};
 use super::socket::PATIENCE;
-use super::{Server, guard};
+use super::{LARGE_BODY_BYTES, Server, guard};
 
 type Shared = State<Arc<Server>>;
 
 pub(super) fn router(server: Arc<Server>) -> Router {
     let routes = Router::new()
-        .route(guard::HEALTH, get(async || Json(json!({"status": "ok"}))))
+        .route(guard::HEALTH, get(health))
         .route("/metrics", get(metrics))
         .route("/v1/models", get(models))
         .route("/v1/models/{*name}", get(model))
         .route(
             "/v1/completions",
-            post(async |server, body| generate(server, Endpoint::Completions, body).await),
+            post(async |server, record, body| generate(server, record, Endpoint::Completions, body).await),
         )
         .route(
             "/v1/chat/completions",
-            post(async |server, body| generate(server, Endpoint::Chat, body).await),
+            post(async |server, record, body| generate(server, record, Endpoint::Chat, body).await),
         )
-        .route("/v1/responses", post(async |server, body| generate(server, Endpoint::Responses, body).await))
+        .route(
+            "/v1/responses",
+            post(async |server, record, body| generate(server, record, Endpoint::Responses, body).await),
+        )
         .fallback(unknown_route)
         .method_not_allowed_fallback(unknown_method);
     guard::protect(routes, &server).layer(from_fn_with_state(Arc::clone(&server), record)).with_state(server)
 }
 
-async fn generate(State(server): Shared, endpoint: Endpoint, body: Body) -> Result<Response, Failure> {
-    let body = read(body, server.options.body_bytes).await?;
-    let permit = server.reserve(1)?;
-    let (request, permit) = blocking(move || Ok((Request::parse(endpoint, &body)?, permit))).await?;
-    let compiler = match request.may_need_grammar() {
-        true => Arc::clone(&server.grammar_compilers).acquire_owned().await.ok(),
+async fn generate(
+    State(server): Shared,
+    Extension(record): Extension<Arc<Record>>,
+    endpoint: Endpoint,
+    body: Body,
+) -> Result<Response, Failure> {
+    let turn = async |is_needed: bool, turns: &Arc<Semaphore>| match is_needed {
+        true => Arc::clone(turns).acquire_owned().await.ok(),
         false => None,
     };
+    let body = read(body, server.options.body_bytes).await?;
+    let permit = server.reserve(1)?;
+    // The work holds each permit, since it goes on even if the client leaves.
+    let large = turn(body.len() > LARGE_BODY_BYTES, &server.large_bodies).await;
+    let (request, permit, large) =
+        blocking(move || Ok((Request::parse(endpoint, &body)?, permit, large))).await?;
+    let compiler = turn(server.needs_grammar(&request), &server.grammar_compilers).await;
     let answer = blocking(move || {
-        // Held here, since the work goes on even if the client leaves.
-        let _compiler = compiler;
-        server.enqueue(request, permit)
+        let _turns = (large, compiler);
+        server.enqueue(request, permit, record)
     });
     answer.await?.send().await
+}
+
+async fn health(State(server): Shared) -> Result<Json<Value>, Failure> {
+    let unwell = |_| {
+        Failure::new(StatusCode::SERVICE_UNAVAILABLE, "model_overwritten", "the model's file was overwritten")
+    };
+    server.model.check_file().map(|()| Json(json!({"status": "ok"}))).map_err(unwell)
 }
 
 /// Keeps `work` off the thread that speaks HTTP.
@@ -84,7 +103,8 @@ async fn read(body: Body, limit: usize) -> Result<Bytes, Failure> {
 }
 
 fn description(server: &Server) -> Value {
-    json!({"id": server.options.name, "object": "model", "created": server.started, "owned_by": "fairyfuse"})
+    // Clients look for the context under either name.
+    json!({"id": server.options.name, "object": "model", "created": server.started, "owned_by": "fairyfuse", "context_length": server.most_tokens, "max_model_len": server.most_tokens})
 }
 
 async fn models(State(server): Shared) -> Json<Value> {
@@ -121,13 +141,17 @@ async fn unknown_method(method: Method) -> Failure {
 }
 
 /// Logs and counts a request by its route. Nothing that the client wrote goes into either.
-async fn record(State(server): Shared, request: HttpRequest, next: Next) -> Response {
+async fn record(State(server): Shared, mut request: HttpRequest, next: Next) -> Response {
     let route = request.extensions().get::<MatchedPath>().map_or("other", MatchedPath::as_str).to_owned();
-    let start = Instant::now();
-    let response = next.run(request).await;
+    let record = Arc::new(Record::new(route.clone(), server.options.log));
+    request.extensions_mut().insert(Arc::clone(&record));
+    let mut response = next.run(request).await;
     let status = response.status().as_u16();
-    if status != 200 || route.starts_with("/v1") {
-        (server.options.log)(&format!("{route} {status} {:.3} s", start.elapsed().as_secs_f64()));
+    let mut facts = record.facts();
+    facts.status = Some(status);
+    facts.reasons.extend(response.extensions().get::<Reason>().map(|reason| reason.0.clone()));
+    if let Some(notices) = HeaderValue::try_from(facts.notices.join("; ")).ok().filter(|it| !it.is_empty()) {
+        response.headers_mut().insert("x-fairyfuse-notice", notices);
     }
     server.metrics.record_request(route, status);
     response

@@ -10,7 +10,7 @@ use std::io::{self, BufWriter};
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Result, anyhow};
 use clap::Args;
 use fairyfuse::chat::{ChatTemplate, RenderJob, Renderer};
 use fairyfuse::{Error, Model};
@@ -24,34 +24,56 @@ pub const JOB_COMMAND: &str = "render-template";
 pub struct Templating {
     /// A Jinja chat template, in place of the checkpoint's
     #[arg(long, value_name = "FILE")]
-    pub chat_template: Option<PathBuf>,
+    chat_template: Option<PathBuf>,
     /// Tell a model that can think to answer at once
     #[arg(long)]
     no_thinking: bool,
+    /// Let a text such as <|im_start|> in a message become that control token; its writer can then write any turn
+    #[arg(long)]
+    pub parse_special: bool,
 }
 
 impl Templating {
-    pub fn load(&self, model: &Model, files: &Converting) -> Result<ChatTemplate> {
-        let name = model.name();
-        let (source, origin) = match (&self.chat_template, model.chat_template()) {
-            (Some(path), _) => (files.read(path)?, path.display().to_string()),
-            (None, Some(source)) => (source.into(), name.into()),
-            (None, None) => {
-                bail!(
-                    "{name} has no chat template, so it may not be a chat model; give one with --chat-template FILE"
-                )
-            }
-        };
-        ChatTemplate::new(model, &source, OwnProcess).map_err(|error| match error {
-            Error::Template(problem) => {
-                anyhow!("{origin}: the chat template is unusable: {problem}; give a sound one with --chat-template")
-            }
-            other => other.into(),
-        })
+    /// The text of `--chat-template`, checked. This needs no model, so it comes before a conversion.
+    pub fn read(&self, files: &Converting) -> Result<Option<String>> {
+        let Some(path) = &self.chat_template else { return Ok(None) };
+        let source = files.read(path)?;
+        ChatTemplate::check(&source, &OwnProcess)
+            .map_err(|error| unusable(&path.display().to_string(), error))?;
+        Ok(Some(source))
     }
 
     pub fn thinking(&self) -> Option<bool> {
         self.no_thinking.then_some(false)
+    }
+}
+
+/// The template that was `given`, or else the model's own.
+pub fn load(model: &Model, given: Option<&str>) -> Result<ChatTemplate> {
+    let template = match given {
+        Some(source) => ChatTemplate::new(model, source, OwnProcess).map(Some),
+        None => ChatTemplate::of_with(model, OwnProcess),
+    };
+    let template = template.map_err(|error| unusable(model.name(), error))?;
+    template.ok_or_else(|| with_remedy(Error::NoChatTemplate(model.name().into()).into()))
+}
+
+pub fn is_missing(error: &anyhow::Error) -> bool {
+    matches!(error.downcast_ref(), Some(Error::NoChatTemplate(_)))
+}
+
+pub fn with_remedy(error: anyhow::Error) -> anyhow::Error {
+    if is_missing(&error) { anyhow!("{error}; give one with --chat-template FILE") } else { error }
+}
+
+fn unusable(origin: &str, error: Error) -> anyhow::Error {
+    match error {
+        Error::Template(problem) => {
+            anyhow!(
+                "{origin}: the chat template is unusable: {problem}; give a sound one with --chat-template"
+            )
+        }
+        other => other.into(),
     }
 }
 
@@ -81,5 +103,5 @@ fn run_apart(job: &RenderJob) -> io::Result<Result<String, String>> {
     let mut process = command.spawn()?;
     // It reads all before it writes. If it ends sooner, its status says why.
     let _ = process.stdin.take().map(|input| serde_json::to_writer(BufWriter::new(input), job));
-    outcome::of(&process.wait_with_output()?)
+    Ok(outcome::of(&process.wait_with_output()?)?.unwrap_or(Err(RenderJob::PAST_THE_LIMIT.into())))
 }

@@ -5,19 +5,18 @@ use std::process::Output;
 
 /// The status with which the child exits when its time is up.
 pub const OUT_OF_TIME: i32 = 124;
-const PAST_THE_LIMIT: &str = "it runs, grows or nests past the limit";
 /// What Rust's runtime prints when memory or the stack runs out.
 const EXHAUSTION: [&str; 3] = ["memory allocation of", "capacity overflow", "overflowed its stack"];
 
-/// What a job's process answered, or else what ended it.
-pub fn of(output: &Output) -> io::Result<Result<String, String>> {
+/// What a job's process answered, or `None` if it went past a limit, or else what ended it.
+pub fn of(output: &Output) -> io::Result<Option<Result<String, String>>> {
     if let Ok(answer) = serde_json::from_slice(&output.stdout) {
-        return Ok(answer);
+        return Ok(Some(answer));
     }
     let last_words = String::from_utf8_lossy(&output.stderr);
     if output.status.code() == Some(OUT_OF_TIME) || EXHAUSTION.iter().any(|words| last_words.contains(words))
     {
-        return Ok(Err(PAST_THE_LIMIT.into()));
+        return Ok(None);
     }
     let last_words = last_words.split_whitespace().collect::<Vec<_>>().join(" ");
     Err(io::Error::other(format!("it crashed ({}) {last_words:.300}", output.status).trim_end()))
@@ -32,7 +31,7 @@ mod tests {
     #[test]
     fn only_a_limit_is_reported_as_one() {
         let after = |script: &str| of(&Command::new("sh").args(["-c", script]).output().unwrap());
-        assert_eq!(after("exit 124").unwrap(), Err(PAST_THE_LIMIT.into()));
+        assert_eq!(after("exit 124").unwrap(), None);
         assert!(after("kill -KILL $$").unwrap_err().to_string().contains("SIGKILL"));
         assert!(after("echo panicked here >&2; exit 101").unwrap_err().to_string().contains("panicked here"));
     }

@@ -1,13 +1,11 @@
 //! The answer of `/v1/completions` and `/v1/chat/completions`: a list of choices.
 
-use fairyfuse::FinishReason;
-use fairyfuse::chat::ToolCall;
 use serde_json::{Map, Value, json};
 
 use super::transcript::{Entry, News, Usage};
 use super::{Chunk, Writer, new_id};
 use crate::server::failure::Failure;
-use crate::server::request::{Endpoint, Form};
+use crate::server::request::{Call, Endpoint, Form};
 
 pub(super) struct Choices {
     form: Form,
@@ -43,15 +41,11 @@ impl Choices {
             Endpoint::Completions => ("text", json!(news.text)),
             _ => (if self.form.stream { "delta" } else { "message" }, self.message(news)),
         };
-        let finish = news.finish.map(|reason| match reason {
-            FinishReason::Stop if news.earlier_calls + news.calls.len() > 0 => "tool_calls".into(),
-            reason => reason.to_string(),
-        });
         let logprobs = self.form.logprobs.map(|_| match self.form.endpoint {
             Endpoint::Completions => completion_logprobs(&news.entries),
             _ => chat_logprobs(&news.entries),
         });
-        json!({"index": index, key: content, "logprobs": logprobs, "finish_reason": finish})
+        json!({"index": index, key: content, "logprobs": logprobs, "finish_reason": news.finish_reason()})
     }
 
     fn message(&self, news: &News) -> Value {
@@ -87,6 +81,11 @@ impl Writer for Choices {
         vec![Chunk::unnamed(self.object(vec![self.choice(index, &news)], usage))]
     }
 
+    /// The comments that every stream sends are enough.
+    fn remind(&mut self) -> Vec<Chunk> {
+        Vec::new()
+    }
+
     fn end(&mut self, usage: Usage) -> Vec<Chunk> {
         let usage = self.form.stream_usage.then(|| self.object(Vec::new(), Some(usage_json(usage))));
         usage.map(Chunk::unnamed).into_iter().chain([Chunk::unnamed("[DONE]")]).collect()
@@ -103,8 +102,12 @@ impl Writer for Choices {
 }
 
 /// In a stream, each call has an index.
-fn call(ToolCall { id, name, arguments, .. }: &ToolCall, index: Option<usize>) -> Value {
-    let mut call = json!({"id": id, "type": "function", "function": {"name": name, "arguments": arguments}});
+fn call(Call { id, name, namespace, is_custom, text }: &Call, index: Option<usize>) -> Value {
+    let (kind, key) = if *is_custom { ("custom", "input") } else { ("function", "arguments") };
+    let mut call = json!({"id": id, "type": kind, kind: {"name": name, key: text}});
+    if let Some(namespace) = namespace {
+        call[kind]["namespace"] = json!(namespace);
+    }
     if let Some(index) = index {
         call["index"] = json!(index);
     }

@@ -1,12 +1,12 @@
 //! The answer of `/v1/responses`: a list of items, and the events that build it.
 
 use fairyfuse::FinishReason;
-use fairyfuse::chat::ToolCall;
 use serde_json::{Map, Value, json};
 
 use super::transcript::{News, Usage};
 use super::{Chunk, Writer, new_id};
 use crate::server::failure::Failure;
+use crate::server::request::Call;
 
 /// An item that has one part, whose text comes a little at a time.
 #[derive(Clone, Copy, PartialEq)]
@@ -27,6 +27,7 @@ pub(super) struct Items {
     done: Vec<Value>,
     open: Option<OpenItem>,
     is_cut_short: bool,
+    is_streamed: bool,
     unsent: Vec<Chunk>,
     sequence_number: usize,
 }
@@ -61,7 +62,7 @@ impl Kind {
 }
 
 impl Items {
-    pub fn new(model: &str, repeated: Map<String, Value>) -> Self {
+    pub fn new(model: &str, repeated: Map<String, Value>, is_streamed: bool) -> Self {
         let mut response = json!({
             "id": new_id("resp_"),
             "object": "response",
@@ -83,17 +84,23 @@ impl Items {
             "top_p": null,
         });
         repeated.into_iter().for_each(|(key, value)| response[key] = value);
-        Self {
+        let mut items = Self {
             response,
             done: Vec::new(),
             open: None,
             is_cut_short: false,
+            is_streamed,
             unsent: Vec::new(),
             sequence_number: 0,
-        }
+        };
+        items.emit_response("created");
+        items
     }
 
     fn emit(&mut self, name: &str, mut event: Value) {
+        if !self.is_streamed {
+            return;
+        }
         let name = format!("response.{name}");
         event["type"] = json!(name);
         event["sequence_number"] = json!(self.sequence_number);
@@ -102,7 +109,9 @@ impl Items {
     }
 
     fn emit_response(&mut self, name: &str) {
-        self.emit(name, json!({"response": self.response}));
+        if self.is_streamed {
+            self.emit(name, json!({"response": self.response}));
+        }
     }
 
     /// An event of the item that is being written.
@@ -157,30 +166,40 @@ impl Items {
         self.done.push(item);
     }
 
-    fn call(&mut self, ToolCall { id: call_id, name, arguments, .. }: &ToolCall) {
+    fn call(&mut self, Call { id: call_id, namespace, name, is_custom, text }: &Call) {
         self.close("completed");
-        let id = new_id("fc_");
-        let item = |status: &str, arguments: &str| json!({"id": id, "type": "function_call", "status": status, "call_id": call_id, "name": name, "arguments": arguments});
+        let (kind, key, prefix) = if *is_custom {
+            ("custom_tool_call", "input", "ctc_")
+        } else {
+            ("function_call", "arguments", "fc_")
+        };
+        let id = new_id(prefix);
+        let item = |status: &str, text: &str| {
+            let mut item = json!({"id": id, "type": kind, "status": status, "call_id": call_id, "name": name, key: text});
+            if let Some(namespace) = namespace {
+                item["namespace"] = json!(namespace);
+            }
+            item
+        };
         self.emit_item("output_item.added", json!({"item": item("in_progress", "")}));
-        self.emit_item("function_call_arguments.delta", json!({"item_id": id, "delta": arguments}));
-        self.emit_item(
-            "function_call_arguments.done",
-            json!({"item_id": id, "name": name, "arguments": arguments}),
-        );
-        self.keep(item("completed", arguments));
+        self.emit_item(&format!("{kind}_{key}.delta"), json!({"item_id": id, "delta": text}));
+        self.emit_item(&format!("{kind}_{key}.done"), json!({"item_id": id, "name": name, key: text}));
+        self.keep(item("completed", text));
     }
 }
 
 impl Writer for Items {
     fn add(&mut self, _choice: usize, news: News) -> Vec<Chunk> {
-        if self.sequence_number == 0 {
-            self.emit_response("created");
-            self.emit_response("in_progress");
-        }
         self.write(Kind::Reasoning, &news.reasoning);
         self.write(Kind::Message, &news.text);
         news.calls.iter().for_each(|call| self.call(call));
         self.is_cut_short = news.finish == Some(FinishReason::Length);
+        std::mem::take(&mut self.unsent)
+    }
+
+    /// Codex drops a stream that has had no event for five minutes, and a comment is none.
+    fn remind(&mut self) -> Vec<Chunk> {
+        self.emit_response("in_progress");
         std::mem::take(&mut self.unsent)
     }
 

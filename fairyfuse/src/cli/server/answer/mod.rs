@@ -7,6 +7,7 @@ mod transcript;
 use std::convert::Infallible;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use axum::Json;
 use axum::response::sse::{self, KeepAlive, Sse};
@@ -22,7 +23,11 @@ use self::items::Items;
 pub(super) use self::transcript::Transcript;
 use self::transcript::{News, Usage};
 use super::failure::Failure;
-use super::request::{Endpoint, Request};
+use super::record::Record;
+use super::request::{Endpoint, Request, Toolbox};
+
+/// How long a stream may have nothing to send, as during a prompt or a call, before its client is reminded of it.
+const LONGEST_SILENCE: Duration = Duration::from_secs(5);
 
 /// An event of a stream.
 struct Chunk {
@@ -39,6 +44,8 @@ impl Chunk {
 /// The shape of one endpoint's answers. Each method but the last returns what a stream is to send.
 trait Writer: Send {
     fn add(&mut self, choice: usize, news: News) -> Vec<Chunk>;
+    /// Says that the answer is under way: at its start, and after each silence.
+    fn remind(&mut self) -> Vec<Chunk>;
     fn end(&mut self, usage: Usage) -> Vec<Chunk>;
     fn fail(&mut self, failure: &Failure) -> Vec<Chunk>;
     /// Takes the place of `end` for an answer that is not streamed.
@@ -53,6 +60,8 @@ pub(super) struct Answer {
     transcripts: Vec<Transcript>,
     unfinished: usize,
     events: Receiver<(usize, Event)>,
+    toolbox: Toolbox,
+    record: Arc<Record>,
 }
 
 impl Answer {
@@ -62,9 +71,11 @@ impl Answer {
         request: Request,
         transcripts: Vec<Transcript>,
         events: Receiver<(usize, Event)>,
+        record: Arc<Record>,
     ) -> Self {
+        record.facts().is_running = true;
         let writer: Box<dyn Writer> = match request.form.endpoint {
-            Endpoint::Responses => Box::new(Items::new(name, request.repeated)),
+            Endpoint::Responses => Box::new(Items::new(name, request.repeated, request.form.stream)),
             Endpoint::Completions | Endpoint::Chat => {
                 Box::new(Choices::new(name, request.form, transcripts.len()))
             }
@@ -76,6 +87,8 @@ impl Answer {
             unfinished: transcripts.len(),
             transcripts,
             events,
+            toolbox: request.toolbox,
+            record,
         }
     }
 
@@ -91,24 +104,58 @@ impl Answer {
 
     /// Waits for the news of any choice, and gives it to the writer.
     async fn next(&mut self) -> Result<Vec<Chunk>, Failure> {
-        let (index, event) = self.events.recv().await.ok_or(Failure::internal("the model has stopped"))?;
-        let news = self.transcripts[index].read(self.model.tokenizer(), event)?;
-        self.unfinished -= usize::from(news.finish.is_some());
-        Ok(self.writer.add(index, news))
+        let outcome = match self.events.recv().await {
+            Some((index, event)) => self.transcripts[index]
+                .read(self.model.tokenizer(), &self.toolbox, event)
+                .map(|news| (index, news)),
+            None => Err(Failure::internal("the model has stopped")),
+        };
+        self.unfinished -= usize::from(outcome.as_ref().is_ok_and(|(_, news)| news.finish.is_some()));
+        self.note(outcome.as_ref().map(|(_, news)| news));
+        outcome.map(|(index, news)| self.writer.add(index, news))
     }
 
-    fn streamed(self) -> Response {
-        let chunks = stream::unfold(Some(self), async |answer| {
-            let mut answer = answer?;
-            Some(match answer.next().await {
-                Ok(chunks) if answer.unfinished > 0 => (chunks, Some(answer)),
+    /// Keeps the record up to date, since the client may leave at any time.
+    fn note(&self, outcome: Result<&News, &Failure>) {
+        let (mut facts, usage, now) = (self.record.facts(), self.usage(), Instant::now());
+        (facts.read, facts.reused, facts.written) = (usage.prompt, usage.cached, usage.completion);
+        facts.is_running = self.unfinished > 0 && outcome.is_ok();
+        match outcome {
+            Ok(news) => {
+                facts.first_and_last = Some((facts.first_and_last.map_or(now, |(first, _)| first), now));
+                facts.reasons.extend(news.finish_reason());
+            }
+            Err(failure) => facts.reasons.push(failure.reason().0),
+        }
+    }
+
+    /// What a stream is to send next, and whether more follows.
+    async fn next_chunks(&mut self) -> (Vec<Chunk>, bool) {
+        let deadline = tokio::time::Instant::now() + LONGEST_SILENCE;
+        // Tokens may come faster than they are read, and then the timer alone would never fire.
+        while tokio::time::Instant::now() < deadline
+            && let Ok(outcome) = tokio::time::timeout_at(deadline, self.next()).await
+        {
+            match outcome {
+                Ok(chunks) if self.unfinished > 0 && chunks.is_empty() => {}
+                Ok(chunks) if self.unfinished > 0 => return (chunks, true),
                 Ok(mut chunks) => {
-                    chunks.extend(answer.writer.end(answer.usage()));
-                    (chunks, None)
+                    chunks.extend(self.writer.end(self.usage()));
+                    return (chunks, false);
                 }
-                Err(failure) => (answer.writer.fail(&failure), None),
-            })
-        });
+                Err(failure) => return (self.writer.fail(&failure), false),
+            }
+        }
+        (self.writer.remind(), true)
+    }
+
+    fn streamed(mut self) -> Response {
+        let first = stream::iter([self.writer.remind()]);
+        let chunks = first.chain(stream::unfold(Some(self), async |answer| {
+            let mut answer = answer?;
+            let (chunks, goes_on) = answer.next_chunks().await;
+            Some((chunks, goes_on.then_some(answer)))
+        }));
         let events = chunks.flat_map(stream::iter).map(|Chunk { name, data }| {
             Ok::<_, Infallible>(name.into_iter().fold(sse::Event::default(), sse::Event::event).data(data))
         });

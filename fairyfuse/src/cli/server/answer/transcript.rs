@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use fairyfuse::batch::{Event, Scored};
-use fairyfuse::chat::{ReplyReader, ToolCall};
+use fairyfuse::chat::ReplyReader;
 use fairyfuse::{Error, FinishReason, Piece, Token, Tokenizer};
 
 use crate::server::failure::Failure;
-use crate::server::request::{Form, Reasoning};
+use crate::server::request::{Call, Form, Reasoning, Toolbox};
 
 /// What a choice gains from one event, or from all of them.
 #[derive(Default)]
@@ -15,7 +15,7 @@ pub(super) struct News {
     pub is_first: bool,
     pub reasoning: String,
     pub text: String,
-    pub calls: Vec<ToolCall>,
+    pub calls: Vec<Call>,
     /// How many calls the choice had before.
     pub earlier_calls: usize,
     /// Empty unless log-probabilities are wanted.
@@ -63,6 +63,13 @@ impl News {
         !has_text && self.calls.is_empty() && self.entries.is_empty() && self.finish.is_none()
     }
 
+    pub fn finish_reason(&self) -> Option<String> {
+        self.finish.map(|reason| match reason {
+            FinishReason::Stop if self.earlier_calls + self.calls.len() > 0 => "tool_calls".into(),
+            reason => reason.to_string(),
+        })
+    }
+
     pub fn append(&mut self, later: Self) {
         self.is_first |= later.is_first;
         self.reasoning += &later.reasoning;
@@ -94,13 +101,16 @@ impl Transcript {
         }
     }
 
-    pub(super) fn read(&mut self, tokenizer: &Tokenizer, event: Event) -> Result<News, Failure> {
+    pub(super) fn read(
+        &mut self,
+        tokenizer: &Tokenizer,
+        toolbox: &Toolbox,
+        event: Event,
+    ) -> Result<News, Failure> {
         match event {
             Event::Started { reused, scores, .. } => Ok(self.start(tokenizer, reused, &scores)),
-            Event::Piece(piece) => Ok(self.extend(tokenizer, piece)),
-            Event::Failed(error @ Error::Schema(_)) => {
-                Err(Failure::of(&error, self.form.endpoint.format_field()))
-            }
+            Event::Piece(piece) => Ok(self.extend(tokenizer, toolbox, piece)),
+            Event::Failed(error @ Error::Schema(_)) => Err(Failure::of(&error, self.form.grammar_field)),
             Event::Failed(error) => Err(Failure::internal(error.to_string())),
             _ => Ok(News::default()),
         }
@@ -133,7 +143,7 @@ impl Transcript {
         news
     }
 
-    fn extend(&mut self, tokenizer: &Tokenizer, piece: Piece) -> News {
+    fn extend(&mut self, tokenizer: &Tokenizer, toolbox: &Toolbox, piece: Piece) -> News {
         // To score a text, lm-eval asks for an echo and one more token, and drops the last entry unseen.
         // If an EOS had no entry, it would drop the text's last token.
         let token = piece.token.or(piece.eos.filter(|_| self.form.echo));
@@ -151,7 +161,8 @@ impl Transcript {
         self.usage.reasoning = reader.reasoning_tokens();
         let reasoning =
             if self.form.reasoning == Some(Reasoning::Hidden) { String::new() } else { delta.reasoning };
-        News { reasoning, text: delta.text, calls: delta.tool_calls, earlier_calls, ..news }
+        let calls = delta.tool_calls.into_iter().map(|call| toolbox.for_client(call)).collect();
+        News { reasoning, text: delta.text, calls, earlier_calls, ..news }
     }
 
     fn entry(&mut self, tokenizer: &Tokenizer, id: u32, logprob: Option<f32>, likeliest: &[Token]) -> Entry {

@@ -5,15 +5,18 @@ mod inert;
 mod messages;
 mod reasoning;
 mod sampling;
+mod toolbox;
 mod tools;
 
-use fairyfuse::chat::{ChatOptions, Message};
+use fairyfuse::chat::{ChatOptions, Message, ToolChoice};
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
 use self::fields::Fields;
+use self::messages::History;
 pub(super) use self::reasoning::Reasoning;
 use self::sampling::OneOrMany;
+pub(super) use self::toolbox::{Call, Toolbox};
 use super::failure::Failure;
 
 /// The fields that a response repeats.
@@ -29,6 +32,8 @@ const REPEATED: [&str; 10] = [
     "tools",
     "top_p",
 ];
+
+const VERBOSITIES: [(&str, &str); 3] = [("low", "low"), ("medium", "medium"), ("high", "high")];
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Endpoint {
@@ -54,6 +59,9 @@ pub(super) struct Request {
     pub form: Form,
     /// What the answer is to repeat.
     pub repeated: Map<String, Value>,
+    pub toolbox: Toolbox,
+    /// What it asks for and does not get. They have none of its text.
+    pub notices: Vec<String>,
 }
 
 /// How the answer is to be written.
@@ -66,6 +74,8 @@ pub(super) struct Form {
     pub stream: bool,
     pub stream_usage: bool,
     pub reasoning: Option<Reasoning>,
+    /// The field that is at fault if the reply's grammar fails.
+    pub grammar_field: &'static str,
 }
 
 impl Endpoint {
@@ -96,6 +106,7 @@ impl Request {
                 .object("stream_options")?
                 .map_or(Ok(false), |mut it| it.flag("include_usage"))?,
             reasoning: None,
+            grammar_field: endpoint.format_field(),
         };
         let mut request = Self {
             model: fields.take("model", "a string")?,
@@ -105,6 +116,8 @@ impl Request {
             schema: fields.object("response_format")?.map(tools::schema).transpose()?.flatten(),
             form,
             repeated,
+            toolbox: Toolbox::default(),
+            notices: Vec::new(),
         };
         request.schema = request.schema.or_else(|| fields.value("json_schema"));
         let default_limit = if endpoint == Endpoint::Completions { 16 } else { usize::MAX };
@@ -118,10 +131,6 @@ impl Request {
         fields.pass_over_if("best_of", &json!(request.n));
         inert::pass_over(&mut fields)?;
         fields.finish().map(|()| request)
-    }
-
-    pub fn may_need_grammar(&self) -> bool {
-        self.schema.is_some() || !self.options.tools.is_empty()
     }
 
     fn read_completion(&mut self, fields: &mut Fields) -> Result<(), Failure> {
@@ -146,7 +155,7 @@ impl Request {
     }
 
     fn read_chat(&mut self, fields: &mut Fields) -> Result<(), Failure> {
-        let messages = messages::of_chat(fields)?;
+        let history = messages::of_chat(fields)?;
         fields.pass_over_if("logprobs", &json!(0));
         self.form.logprobs = match (fields.flag("logprobs")?, fields.count("top_logprobs", 0..=20)?) {
             (false, Some(1..)) => {
@@ -154,17 +163,18 @@ impl Request {
             }
             (wanted, alternatives) => wanted.then_some(alternatives.unwrap_or(0)),
         };
-        self.read_conversation(fields, messages)
+        self.read_conversation(fields, history)
     }
 
     fn read_response(&mut self, fields: &mut Fields) -> Result<(), Failure> {
         for key in ["previous_response_id", "conversation", "prompt"] {
             fields.refuse(key, "this server stores nothing, so send the whole conversation as `input`")?;
         }
+        let mut verbosity = None;
         if let Some(mut text) = fields.object("text")? {
             self.schema =
                 text.object("format")?.map(tools::schema).transpose()?.flatten().or(self.schema.take());
-            text.pass_over_if("verbosity", &json!("medium"));
+            verbosity = text.choice("verbosity", &VERBOSITIES)?;
             text.finish()?;
         }
         // The others name parts of items that this server never writes.
@@ -177,17 +187,37 @@ impl Request {
         }
         // An input that is too long gets an error under either value.
         fields.pass_over(&["truncation"]);
-        let messages = messages::of_response(fields)?;
-        self.read_conversation(fields, messages)?;
+        let history = messages::of_response(fields)?;
+        self.read_conversation(fields, history)?;
+        self.set_verbosity(verbosity);
         self.form.reasoning.get_or_insert(Reasoning::Separate);
         Ok(())
     }
 
     /// The fields that chat completions and responses share.
-    fn read_conversation(&mut self, fields: &mut Fields, messages: Vec<Message>) -> Result<(), Failure> {
-        self.prompts = vec![Prompt::Chat(messages)];
-        self.options.variables = fields.take("chat_template_kwargs", "an object")?.unwrap_or_default();
-        self.form.reasoning = reasoning::read(fields, &mut self.options)?;
-        tools::read(fields, &mut self.options)
+    fn read_conversation(&mut self, fields: &mut Fields, history: History) -> Result<(), Failure> {
+        self.prompts = vec![Prompt::Chat(history.messages)];
+        if history.lacks_media {
+            self.notices.push("an image or a file was left out".into());
+        }
+        let options = &mut self.options;
+        options.variables = fields.take("chat_template_kwargs", "an object")?.unwrap_or_default();
+        options.continue_final_message = fields.flag("continue_final_message")? || history.is_unfinished;
+        options.add_generation_prompt =
+            fields.take("add_generation_prompt", "true or false")?.unwrap_or(true);
+        self.form.reasoning = reasoning::read(fields, options)?;
+        self.set_verbosity(fields.choice("verbosity", &VERBOSITIES)?);
+        tools::read(fields, history.tools, self)?;
+        if !self.options.tools.is_empty() && self.options.tool_choice != ToolChoice::None {
+            self.form.grammar_field = "tools";
+        }
+        Ok(())
+    }
+
+    fn set_verbosity(&mut self, verbosity: Option<&str>) {
+        if let Some(verbosity) = verbosity.filter(|&it| it != "medium") {
+            self.options.variables.entry("verbosity").or_insert(json!(verbosity));
+            self.notices.push("`verbosity` only reaches the template, and most ignore it".into());
+        }
     }
 }

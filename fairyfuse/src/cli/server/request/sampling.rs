@@ -9,7 +9,7 @@ use serde_json::{Number, json};
 use super::Failure;
 use super::fields::Fields;
 
-const MOST_STOPS: usize = 16;
+const MOST_STOPS: usize = 256;
 const MOST_STOP_BYTES: usize = 1024;
 /// The names under which clients give the length of a reply.
 const LIMITS: [&str; 6] = [
