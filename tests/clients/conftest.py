@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import subprocess
+import threading
 from pathlib import Path
 
 import openai
@@ -19,30 +20,32 @@ def cases():
     return json.loads((TINY / "expected.json").read_text())["greedy"]
 
 
-@pytest.fixture
-def serve(tmp_path):
+@pytest.fixture(scope="module")
+def serve(tmp_path_factory):
     """Starts a server, and gives its process and its address."""
     processes = []
 
     def start(checkpoint=TINY):
         template = ROOT / "tests/fixtures/chat/template.jinja"
         command = [os.environ["FAIRYFUSE"], "serve", "-m", checkpoint, "--port", "0", "--chat-template", template]
-        variables = {"FAIRYFUSE_CACHE": str(tmp_path), "FAIRYFUSE_API_KEY": "key"}
+        variables = {"FAIRYFUSE_CACHE": str(tmp_path_factory.mktemp("cache")), "FAIRYFUSE_API_KEY": "key"}
         process = subprocess.Popen([*command, "--prefill", "exact"], stderr=subprocess.PIPE, text=True, env=variables)
         processes.append(process)
         line = next(line for line in process.stderr if line.startswith("listening on"))
+        # A log that nobody reads would fill its pipe, and stop the server.
+        threading.Thread(target=process.stderr.read, daemon=True).start()
         return process, line.strip().removeprefix("listening on http://")
 
     yield start
     for process in processes:
         process.kill()
-        process.communicate()
+        process.wait()
 
 
-@pytest.fixture
-def roomy_client(serve, tmp_path):
+@pytest.fixture(scope="module")
+def roomy_client(serve, tmp_path_factory):
     """A client of the tiny checkpoint, with a context that holds the description of a tool."""
-    checkpoint = shutil.copytree(TINY, tmp_path / TINY.name)
+    checkpoint = shutil.copytree(TINY, tmp_path_factory.mktemp("roomy") / TINY.name)
     config = json.loads((checkpoint / "config.json").read_text())
     (checkpoint / "config.json").write_text(json.dumps(config | {"max_position_embeddings": 4096}))
     return openai.OpenAI(base_url=f"http://{serve(checkpoint)[1]}/v1", api_key="key", _strict_response_validation=True)

@@ -23,6 +23,19 @@ fn every_source_of_drafts_gives_pytorchs_tokens() {
     }
 }
 
+/// The tiny model goes round in circles, so guesses from its text are right.
+#[test]
+fn drafts_are_made_unless_speculation_is_off() {
+    let sandbox = Sandbox::with_model();
+    let is_drafted = |flags: &[&str]| {
+        let command = ["generate", "-m", "model.fairy", "The", "-n", "200", "--threads", "1"];
+        sandbox.run(&[&command, flags].concat()).ok().stderr.contains("of them drafted")
+    };
+    assert!(
+        is_drafted(&[]) && is_drafted(&["--draft", "model.fairy"]) && !is_drafted(&["--speculate", "off"])
+    );
+}
+
 #[test]
 fn a_draft_model_with_another_vocabulary_is_refused() {
     let [model, other] = [TINY, "gguf/gpt-2.gguf"].map(fixture);

@@ -6,10 +6,13 @@ use std::fs;
 
 use fairyfuse::ModelInfo;
 use fairyfuse::{LoadOptions, Model};
+use serde_json::json;
 use xxhash_rust::xxh3::xxh3_64;
 
+use crate::agents::{assert_prompt, encode};
 use crate::pytorch::assert_matches;
-use crate::support::{Sandbox, end_of, expected, fixture, largest_difference, phasequant};
+use crate::support::{Sandbox, Server, end_of, expected, fixture, largest_difference, phasequant};
+use crate::tools::tools;
 
 #[test]
 fn version_1_opens_whole() {
@@ -47,6 +50,19 @@ fn version_2_opens_whole() {
         assert!(largest_difference(&logprobs(&found), &logprobs(&recorded)) < 0.01);
         assert_eq!(sandbox.run(&["inspect", path, "--verify", "--json"]).json()["format_version"], 2);
     }
+}
+
+/// It is the `llama-odd` checkpoint with a template of its own for tools.
+#[test]
+fn version_3_opens_whole() {
+    let sandbox = Sandbox::new();
+    let path = sandbox.write("model.fairy", fs::read(fixture("format/3-tools.fairy")).unwrap());
+    assert_matches(&Model::load(path, &LoadOptions::default()).unwrap(), "llama-odd");
+    assert_eq!(sandbox.run(&["inspect", "model.fairy", "--verify", "--json"]).json()["format_version"], 3);
+    let [plain, with_tools] = ["without tools", "with f"].map(|text| encode(&sandbox, text));
+    let (server, messages) = (Server::start(sandbox, &[]), json!([{"role": "user", "content": "f"}]));
+    assert_prompt(&server, json!({"messages": messages}), &plain);
+    assert_prompt(&server, json!({"messages": messages, "tools": tools()}), &with_tools);
 }
 
 #[test]

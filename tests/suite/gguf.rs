@@ -5,9 +5,11 @@ use std::fs;
 
 use fairyfuse::{LoadOptions, Model};
 use safetensors::SafeTensors;
+use serde_json::json;
 
+use crate::agents::{assert_prompt, encode};
 use crate::pytorch::assert_converts_like;
-use crate::support::{Sandbox, TINY, end_of, fixture, phasequant};
+use crate::support::{Sandbox, Server, TINY, end_of, fixture, phasequant};
 
 #[test]
 fn every_block_type_decodes_as_the_gguf_package_does() {
@@ -81,4 +83,32 @@ fn a_tensor_that_would_be_ignored_is_refused_by_name() {
     bytes[end - 8..end].copy_from_slice(b"qk.scale");
     sandbox.write("a.gguf", bytes);
     sandbox.run(&["convert", "a.gguf", "-o", "out"]).fails(1, &["blk.1.attn_qk.scale", "not implemented"]);
+}
+
+#[test]
+fn bitnets_wrong_template_gives_way_to_its_checkpoints() {
+    const STRING: u32 = 8;
+    let text = |text: &str| [&(text.len() as u64).to_le_bytes(), text.as_bytes()].concat();
+    // One more key after the two counts. Its 96 bytes keep the tensors aligned.
+    let key = [
+        text("tokenizer.chat_template"),
+        STRING.to_le_bytes().into(),
+        text(&format!("{:>53}", "BITNETAssistant:")),
+    ];
+    let mut bytes = fs::read(fixture("gguf/llama3.gguf")).unwrap();
+    bytes[16] += 1;
+    bytes.splice(24..24, key.concat());
+    let sandbox = Sandbox::new();
+    sandbox.write("a.gguf", bytes);
+    assert!(
+        sandbox
+            .run(&["convert", "a.gguf", "-o", "model.fairy"])
+            .ok()
+            .stderr
+            .contains("using its checkpoint's")
+    );
+
+    let wanted = encode(&sandbox, "System: Be brief.<|eot_id|>User: Hi<|eot_id|>Assistant: ");
+    let messages = json!([{"role": "system", "content": "Be brief."}, {"role": "user", "content": " Hi\n"}]);
+    assert_prompt(&Server::start(sandbox, &[]), json!({"messages": messages}), &wanted);
 }

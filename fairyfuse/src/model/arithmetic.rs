@@ -102,8 +102,9 @@ mod tests {
         if auto.tuned.bytes.is_none() {
             return eprintln!("SKIPPED: portable code is always exact");
         }
+        // The docs promise `int8` from 64 tokens at the latest.
         assert_eq!(
-            [1, ALWAYS].map(|tokens| auto.arithmetic(tokens, false)),
+            [1, 64].map(|tokens| auto.arithmetic(tokens, false)),
             [Arithmetic::Bytes, Arithmetic::Int8]
         );
         let tuned = load(Prefill::Auto, "entries=words,int8-from=100");
