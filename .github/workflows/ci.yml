@@ -1,4 +1,4 @@
-# Tests on each system that FairyFuse supports, and builds its binary there.
+# Runs every check once. Tests on each system that FairyFuse supports, and builds its binary there.
 name: CI
 
 on:
@@ -15,6 +15,19 @@ defaults:
     shell: bash
 
 jobs:
+  all:
+    name: .ci/run --all
+    runs-on: ubuntu-latest
+    container: rust:1.95-bookworm
+    timeout-minutes: 90
+    steps:
+      - uses: actions/checkout@v4
+      - run: apt-get update -qq && apt-get install -qq python3-venv && rustup component add clippy rustfmt
+      - uses: mamba-org/setup-micromamba@v2
+        with:
+          micromamba-binary-path: /usr/local/bin/micromamba
+      - run: .ci/run --all
+
   test:
     name: ${{ matrix.target }}
     runs-on: ${{ matrix.runner }}
