@@ -4,7 +4,7 @@
 
 // The server is part of the binary, so its parser is compiled in here.
 #[path = "../../fairyfuse/src/cli/server"]
-#[expect(dead_code, reason = "only the parser is called")]
+#[expect(dead_code, unused_imports, reason = "only the parser is called")]
 mod server {
     mod failure;
     mod request;

@@ -81,6 +81,8 @@ impl<K: KernelSet> Model<K> {
 
 #[cfg(test)]
 mod tests {
+    use std::io::Write;
+
     use super::*;
     use crate::convert::{RandomModel, RandomWeights};
     use crate::model::LoadOptions;
@@ -100,7 +102,7 @@ mod tests {
         assert_eq!(exact.shared_arithmetic(500), Arithmetic::Exact);
         assert_eq!(auto.arithmetic(500, true), Arithmetic::Exact);
         if auto.tuned.bytes.is_none() {
-            return eprintln!("SKIPPED: portable code is always exact");
+            return writeln!(std::io::stderr(), "SKIPPED: portable code is always exact").unwrap();
         }
         // The docs promise `int8` from 64 tokens at the latest.
         assert_eq!(
