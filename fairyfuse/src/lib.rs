@@ -31,6 +31,9 @@
 compile_error!("FairyFuse maps its files in place, which needs a 64-bit, little-endian target");
 
 // Each module imports only from those above it.
+mod isa;
+mod shape;
+
 mod error;
 mod progress;
 
@@ -64,7 +67,8 @@ pub mod unstable;
 pub use convert::{CachedModel, ConvertOptions, Head, Level, Summary, cache_folder, convert, prepare};
 pub use error::{Error, Result};
 pub use generate::{FinishReason, GenerateOptions, Generation, Piece, Token};
-pub use kernel::{AnyShape, Builtin, Covers, Isa, KernelSet, Shape, Tuning};
+pub use isa::Isa;
+pub use kernel::{AnyShape, Builtin, Covers, KernelSet, Tuning};
 pub use layer::Kernel;
 pub use model::{Cancel, Context, Draft, LayerInfo, LoadOptions, Model, ModelInfo, Prefill, Unroll};
 pub use os::explain_overwritten_files;
@@ -72,6 +76,7 @@ pub use progress::Progress;
 pub use quantize::Method;
 #[cfg(feature = "schema")]
 pub use schema::Schema;
+pub use shape::Shape;
 pub use standalone::{FixedLayer, Layer, PackedMatrix, PlaneMatrix, PlaneScales};
 pub use text::tokenizer::Tokenizer;
 

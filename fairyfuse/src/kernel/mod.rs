@@ -39,13 +39,15 @@ mod x86;
 pub use backend::Backend;
 pub(crate) use backend::Lookup;
 pub(crate) use cpu::Cpu;
-pub use cpu::Isa;
 pub(crate) use fairyfuse_shapes::tables::Entries;
 pub(crate) use prepared::Prepared;
 pub(crate) use rotation::Rotation;
-pub use set::{AnyShape, Builtin, Call, Covers, KernelSet, Shape};
+pub use set::{AnyShape, Builtin, Call, Covers, KernelSet};
 pub(crate) use tuning::Tuned;
 pub use tuning::Tuning;
+
+pub(crate) use crate::isa::Isa;
+pub(crate) use crate::shape::Shape;
 
 /// The routines that read their shape at run time.
 mod any_shape {

@@ -1,34 +1,12 @@
 //! Sets of specialised kernels, and how they are called.
 
-use std::fmt;
-
 use fairyfuse_shapes::limits::{MOST_INPUTS, MOST_OUTPUTS, MOST_STAGES};
 
 use super::Backend;
 use crate::error::{Error, Result};
-
-/// The size of a packed layer. It prints as [`kernels!`](crate::kernels) takes it.
-///
-/// ```
-/// assert_eq!(fairyfuse::Shape::new(11008, 4096, 2).to_string(), "11008 x 4096: 2");
-/// ```
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-#[non_exhaustive]
-pub struct Shape {
-    /// Real outputs: the rows of the checkpoint's matrix.
-    pub outputs: usize,
-    /// Real inputs: its columns.
-    pub inputs: usize,
-    /// Complex stages or real planes, each of which costs one bit per weight.
-    pub stages: usize,
-}
+use crate::shape::Shape;
 
 impl Shape {
-    /// A shape of `outputs` × `inputs` in `stages` stages.
-    pub const fn new(outputs: usize, inputs: usize, stages: usize) -> Self {
-        Self { outputs, inputs, stages }
-    }
-
     pub(crate) fn check(self) -> Result<Self> {
         for (what, found, most) in [
             ("outputs", self.outputs, MOST_OUTPUTS),
@@ -40,12 +18,6 @@ impl Shape {
             }
         }
         Ok(self)
-    }
-}
-
-impl fmt::Display for Shape {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} x {}: {}", self.outputs, self.inputs, self.stages)
     }
 }
 
