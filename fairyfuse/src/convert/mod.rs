@@ -2,26 +2,19 @@
 
 mod budget;
 mod cache;
-mod cached;
-mod calibration;
-mod dense_pass;
-mod dense_weights;
-mod expert_samples;
+mod calibrate;
 mod native;
 mod options;
 mod outline;
 mod pack;
 mod plan;
 mod random;
-mod sample;
-mod self_calibration;
-mod survey;
 mod write;
 
 use std::path::Path;
 
+pub use self::cache::listing::CachedModel;
 pub use cache::{cache_folder, prepare};
-pub use cached::CachedModel;
 pub use options::{ConvertOptions, Head, Level};
 pub use random::{RandomModel, RandomWeights, example_file};
 

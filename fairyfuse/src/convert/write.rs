@@ -8,14 +8,15 @@ use rayon::prelude::*;
 use safetensors::Dtype;
 
 use super::budget::{self, Claim};
-use super::calibration::Calibration;
+use super::calibrate::inputs::Calibration;
+use super::calibrate::own_text;
+use super::calibrate::sample::{Samples, Window};
+use super::calibrate::survey::Survey;
 use super::native::NativeMatrices;
 use super::options::{CalibrationText, Settings, Stages};
 use super::pack::{Pack, PackMatrix, Role};
 use super::plan::{Step, plan};
-use super::sample::{Samples, Window};
-use super::survey::Survey;
-use super::{Summary, outline, self_calibration};
+use super::{Summary, outline};
 use crate::error::{Error, Result};
 use crate::format::{Conversion, Entry, Manifest, TOKENIZER, Writer};
 use crate::kernel::layout::GROUP;
@@ -124,7 +125,7 @@ fn calibration_windows(
             let author = output.scratch_path()?;
             let steps = plan(checkpoint, &NativeMatrices::default(), &Settings::AUTHOR)?;
             carry_out(checkpoint, steps, &Settings::AUTHOR, Conversion::default(), &author, report)?;
-            windows.extend(self_calibration::write_windows(&author, &samples.openings()?, report)?);
+            windows.extend(own_text::write_windows(&author, &samples.openings()?, report)?);
         }
     }
     Ok(windows)

@@ -4,31 +4,24 @@
 
 mod encoding;
 mod family;
-mod files;
 mod folder;
-mod folds;
 mod gguf;
 #[cfg(feature = "hub")]
 mod hub;
-mod hub_id;
-mod location;
-mod name;
-mod placement;
-mod sampling;
-mod special_tokens;
-mod tensor;
-mod unused;
+mod locate;
+mod settings;
 mod vocabulary;
+mod weights;
 
 use std::path::PathBuf;
 
-pub(crate) use gguf::names as gguf_names;
-pub(crate) use hub_id::{HubId, Wanted};
-pub(crate) use location::Location;
-pub(crate) use tensor::Tensor;
+pub(crate) use self::gguf::file_names as gguf_names;
+pub(crate) use self::locate::Location;
+pub(crate) use self::locate::hub_id::{HubId, Wanted};
+pub(crate) use self::weights::tensor::Tensor;
 
-use self::files::Files;
-use self::folds::Folds;
+use self::locate::files::Files;
+use self::weights::folds::Folds;
 use crate::error::Result;
 use crate::format::{Config, MatrixSpec, Sampling, TensorSpec, Tokens};
 use crate::progress::Report;

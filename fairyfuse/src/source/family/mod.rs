@@ -7,8 +7,8 @@ mod rope;
 
 use fairyfuse_shapes::family::{self as shapes, Settings, Sizes, TEXT_CONFIG};
 
-use super::name::{Name, translate};
-use super::placement::{Mapping, Placement};
+use super::weights::placement::{Mapping, Placement};
+use super::weights::tensor_name::{Name, translate};
 use crate::error::{Error, Result};
 use crate::format::{Activation, Config, DeltaNetConfig, ExpertsConfig, NormKind, Positions, TensorSpec};
 use crate::text::Json;

@@ -10,11 +10,11 @@ use crate::format::{Config, Sampling, Tokens};
 use crate::os::Bytes;
 use crate::progress::Report;
 use crate::source::family::{Family, language_model};
-use crate::source::folds::Folds;
-use crate::source::sampling::Defaults;
-use crate::source::special_tokens;
-use crate::source::unused::Used;
+use crate::source::settings::sampling::Defaults;
+use crate::source::settings::special_tokens;
 use crate::source::vocabulary::{TokenizerFiles, model_file};
+use crate::source::weights::folds::Folds;
+use crate::source::weights::unused::Used;
 use crate::text::{Json, Tokenizer};
 
 pub(super) const CONFIG: &str = "config.json";

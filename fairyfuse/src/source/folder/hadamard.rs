@@ -7,8 +7,8 @@ use serde_json::{Value, json};
 use crate::error::Result;
 use crate::format::{Config, MatrixSpec};
 use crate::source::family::Family;
-use crate::source::folds::{Folds, StatedFolds, refusal};
-use crate::source::unused::left_out;
+use crate::source::weights::folds::{Folds, StatedFolds, refusal};
+use crate::source::weights::unused::left_out;
 use crate::text::Json;
 
 pub(super) const HADAMARD: &str = "hadamard_packing.json";

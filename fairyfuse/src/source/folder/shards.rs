@@ -12,8 +12,8 @@ use crate::os::Bytes;
 use crate::quantize::Matrix;
 use crate::source::encoding::Encoding;
 use crate::source::family::Family;
-use crate::source::placement::Placement;
-use crate::source::tensor::Order;
+use crate::source::weights::placement::Placement;
+use crate::source::weights::tensor::Order;
 use crate::source::{Tensor, Tensors};
 
 const EMBEDDING: &str = "embedding.weight";

@@ -6,7 +6,7 @@ use super::Store;
 use super::shards::Shards;
 use crate::error::{Error, Result};
 use crate::source::family::Family;
-use crate::source::unused::Used;
+use crate::source::weights::unused::Used;
 
 const ADAPTER: &str = "an adapter, such as a LoRA, changes the weights, and that is not implemented; \
                        merge it with PEFT's `merge_and_unload`, or move it away";

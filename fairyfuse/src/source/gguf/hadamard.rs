@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use super::Gguf;
 use crate::error::Result;
-use crate::source::folds::StatedFolds;
+use crate::source::weights::folds::StatedFolds;
 
 const PREFIX: &str = "prism.hadamard.";
 const KEYS: [&str; 11] = [

@@ -2,8 +2,8 @@
 
 mod config;
 mod container;
+pub(crate) mod file_names;
 mod hadamard;
-pub(crate) mod names;
 pub(super) mod parts;
 mod tensors;
 mod tokenizer;
@@ -15,9 +15,9 @@ use serde_json::{Map, json};
 pub(super) use self::container::Gguf;
 use self::parts::Parts;
 use self::tensors::GgufTensors;
-use super::folds::{Folds, StatedFolds, refusal};
-use super::sampling::Defaults;
-use super::unused::Used;
+use super::settings::sampling::Defaults;
+use super::weights::folds::{Folds, StatedFolds, refusal};
+use super::weights::unused::Used;
 use super::{Checkpoint, Tensors};
 use crate::error::Result;
 use crate::format::{Config, MatrixSpec, Positions, RopeScaling, TensorSpec};

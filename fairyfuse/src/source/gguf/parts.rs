@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
 use super::Gguf;
-use super::names::Part;
+use super::file_names::Part;
 use crate::error::{Error, Result};
 use crate::os::Bytes;
 

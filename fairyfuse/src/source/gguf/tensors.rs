@@ -4,9 +4,9 @@ use super::container::StoredTensor;
 use super::parts::Parts;
 use crate::error::Result;
 use crate::format::{Config, DeltaNetConfig, TensorSpec};
-use crate::source::name::{Name, translate};
-use crate::source::placement::Placement;
-use crate::source::tensor::Order;
+use crate::source::weights::placement::Placement;
+use crate::source::weights::tensor::Order;
+use crate::source::weights::tensor_name::{Name, translate};
 use crate::source::{Tensor, Tensors};
 
 const NAMES: &[(&str, &str)] = &[

@@ -3,7 +3,7 @@
 use super::Gguf;
 use crate::error::Result;
 use crate::format::Tokens;
-use crate::source::special_tokens::reply_ends;
+use crate::source::settings::special_tokens::reply_ends;
 use crate::source::vocabulary::{Piece, PieceKind, SentencePiece, Vocabulary, byte_level};
 use crate::text::Tokenizer;
 

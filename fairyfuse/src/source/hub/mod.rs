@@ -16,10 +16,10 @@ use std::path::{Path, PathBuf};
 use std::{env, fs};
 
 use self::client::{Client, Failure, Remote};
-use super::files::Files;
 use super::folder::{Store, is_inside, names_under};
-use super::gguf::names::is_gguf;
-use super::hub_id::{HubId, Wanted};
+use super::gguf::file_names::is_gguf;
+use super::locate::files::Files;
+use super::locate::hub_id::{HubId, Wanted};
 use crate::error::{Error, Result};
 use crate::os::{AtomicFile, cache_home, variable};
 use crate::progress::{Progress, Report};

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::class::Class;
 use crate::error::Result;
-use crate::source::special_tokens::{NAMED, text_of};
+use crate::source::settings::special_tokens::{NAMED, text_of};
 use crate::text::Json;
 
 /// Lists of special tokens, under their old name and their new one.

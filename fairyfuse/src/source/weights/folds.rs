@@ -10,7 +10,7 @@ use crate::format::{Config, MatrixSpec, ProjectionSpec};
 use crate::kernel::Rotation;
 
 /// A rotation as a checkpoint describes it.
-pub(super) struct StatedFolds {
+pub(crate) struct StatedFolds {
     /// The values that one transform mixes.
     pub size: usize,
     /// By the width of an input. `None` if they are all positive.
@@ -105,6 +105,6 @@ impl StatedFolds {
 }
 
 /// What to say of a `problem` that [`StatedFolds::resolve`] found.
-pub(super) fn refusal(problem: &str) -> String {
+pub(crate) fn refusal(problem: &str) -> String {
     format!("the Hadamard rotation cannot be applied: {problem}; get the model again, as it was published")
 }

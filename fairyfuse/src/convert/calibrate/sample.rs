@@ -11,17 +11,17 @@ use crate::text::Tokenizer;
 /// Many kinds of text, a paragraph of each. Every calibration has it, so that none fits one kind alone.
 const BUILT_IN: &str = include_str!("sample.txt");
 /// Tokens that the model sees together.
-pub(super) const WINDOW: usize = 256;
+pub(crate) const WINDOW: usize = 256;
 /// The windows that calibration adds to the built-in ones.
-pub(super) const CALIBRATION_WINDOWS: usize = 32;
+pub(crate) const CALIBRATION_WINDOWS: usize = 32;
 /// The windows of a survey, and their length.
 const SURVEY_WINDOWS: usize = 4;
 const SURVEY_WINDOW: usize = 128;
 
 /// Tokens that start a sequence.
-pub(super) type Window = Vec<u32>;
+pub(crate) type Window = Vec<u32>;
 
-pub(super) struct Samples {
+pub(crate) struct Samples {
     tokenizer: Tokenizer,
     /// What the tokenizer puts before every text.
     prefix: Vec<u32>,

@@ -7,7 +7,7 @@ use crate::format::Tokens;
 use crate::text::{Json, Tokenizer};
 
 /// The keys under which a tokenizer's files name its special tokens, in the order in which `transformers` adds them.
-pub(super) const NAMED: [&str; 7] =
+pub(crate) const NAMED: [&str; 7] =
     ["bos_token", "eos_token", "unk_token", "sep_token", "pad_token", "cls_token", "mask_token"];
 
 /// The tokens at which llama.cpp ends a reply, whatever a model's EOS ids say. Those from `<|fim_pad|>` on part
@@ -51,7 +51,7 @@ const REPLY_ENDS: [&str; 35] = [
 ];
 
 /// The tokens that end a reply, among those that a vocabulary `has`.
-pub(super) fn reply_ends(has: impl Fn(&str) -> bool) -> Vec<&'static str> {
+pub(crate) fn reply_ends(has: impl Fn(&str) -> bool) -> Vec<&'static str> {
     // In some formats `<|end|>` ends a message within a reply, and in others `</s>` is plain text.
     let has_messages = (has("<|call|>") || has("<|calls|>")) && (has("<|return|>") || has("<|flush|>"));
     let has_other_end = has("<|tool_response>") || has("<|plamo:eos|>");
@@ -64,12 +64,12 @@ pub(super) fn reply_ends(has: impl Fn(&str) -> bool) -> Vec<&'static str> {
 }
 
 /// A token is its text, or an object that has it as `content`.
-pub(super) fn text_of(token: &Value) -> Option<&str> {
+pub(crate) fn text_of(token: &Value) -> Option<&str> {
     token.get("content").unwrap_or(token).as_str()
 }
 
 /// `configs` give ids and `tokenizer_files` give text. In each, an earlier file wins.
-pub(super) fn read(
+pub(crate) fn read(
     tokenizer: &Tokenizer,
     configs: [&Json; 2],
     tokenizer_files: [&Json; 3],

@@ -16,7 +16,7 @@ use crate::progress::{Progress, Report};
 const BATCH: usize = 16;
 
 /// Continues `openings` into whole windows, by sampling from the model at `path` with a fixed seed.
-pub(super) fn write_windows(path: &Path, openings: &[Window], report: Report<'_>) -> Result<Vec<Window>> {
+pub(crate) fn write_windows(path: &Path, openings: &[Window], report: Report<'_>) -> Result<Vec<Window>> {
     let options =
         LoadOptions { threads: Some(rayon::current_num_threads().min(1024)), ..LoadOptions::default() };
     let model = Model::load_with(path, &options, AnyShape)?;

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
-use super::cache_folder;
+use crate::convert::cache_folder;
 use crate::error::{Error, Result};
 use crate::format::{Conversion, ModelFile};
 use crate::os::remove_even_in_use;

@@ -2,14 +2,14 @@
 
 use std::path::PathBuf;
 
-use super::folder::{self, Store};
-use super::gguf::names::{self, Part};
-use super::gguf::parts::missing_part;
 use super::hub_id::Wanted;
 use crate::error::{Error, Result};
 use crate::progress::{Progress, Report};
+use crate::source::folder::{self, Store};
+use crate::source::gguf::file_names::{self, Part};
+use crate::source::gguf::parts::missing_part;
 
-pub(super) enum Files {
+pub(crate) enum Files {
     Folder(folder::Files),
     /// The parts of one model.
     Gguf(Vec<PathBuf>),
@@ -24,18 +24,18 @@ impl Files {
             Wanted::Best => None,
         };
         let has_checkpoint = kind.is_none() && folder::is_in(store)?;
-        let models = if has_checkpoint { Vec::new() } else { names::models(store.list_all(report)?) };
+        let models = if has_checkpoint { Vec::new() } else { file_names::models(store.list_all(report)?) };
         if models.is_empty() && kind.is_none() {
             return folder::Files::find(store, None, report).map(Self::Folder);
         }
         if models.is_empty() {
             return Err(store.refusal("it has no GGUF files; leave out the colon and the type"));
         }
-        let chosen = names::choose(&models, kind).map_err(|problem| store.refusal(&problem))?;
+        let chosen = file_names::choose(&models, kind).map_err(|problem| store.refusal(&problem))?;
         let among =
             if models.len() > 1 { format!("of {} models in GGUF, ", models.len()) } else { String::new() };
         report(Progress::Notice(&format!("{among}taking {chosen}")));
-        if kind.is_none() && names::may_be_ruined(chosen, &models) {
+        if kind.is_none() && file_names::may_be_ruined(chosen, &models) {
             report(Progress::Notice(
                 "warning: that type is right only for a model that was trained binary or ternary; if this one was \
                  not, name another, such as Q8_0",

@@ -1,7 +1,7 @@
 //! The names under which people give a model on the hub.
 
-use super::folder::is_inside;
-use super::gguf::names::is_gguf;
+use crate::source::folder::is_inside;
+use crate::source::gguf::file_names::is_gguf;
 
 /// The models that the hub also knows without their owner, from before it had owners.
 const OWNERLESS: [&str; 5] = ["gpt2", "gpt2-medium", "gpt2-large", "gpt2-xl", "distilgpt2"];

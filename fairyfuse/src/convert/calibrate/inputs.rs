@@ -17,7 +17,7 @@ use crate::source::Checkpoint;
 /// The fewest tokens that an expert is given.
 const LEAST_EXPERT_TOKENS: usize = 256;
 
-pub(super) struct Calibration<'a> {
+pub(crate) struct Calibration<'a> {
     pass: DensePass<'a>,
     /// The blocks that have not been run.
     blocks: std::ops::Range<usize>,

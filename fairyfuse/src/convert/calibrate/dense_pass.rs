@@ -21,12 +21,12 @@ use crate::source::Checkpoint;
 const BATCH: usize = 4;
 
 /// One block of the checkpoint.
-pub(super) struct DenseBlock {
+pub(crate) struct DenseBlock {
     pub layers: TransformerBlock<DenseProjection>,
     index: usize,
 }
 
-pub(super) struct DensePass<'a> {
+pub(crate) struct DensePass<'a> {
     pub weights: DenseWeights<'a>,
     windows: Vec<Window>,
     /// The residual stream, with a row for each token of every window.

@@ -31,7 +31,7 @@ const LEFT_OUT: [(&str, &str); 2] = [
 const WRAPPERS: [&str; 3] = ["base_model.model.", "_orig_mod.", "module."];
 
 /// The tensors that a model reads, in the names of its checkpoint.
-pub(super) struct Used {
+pub(crate) struct Used {
     /// What a checkpoint may put before a name, such as `model.`. The fields below lack it.
     prefixes: &'static [&'static str],
     /// What the names of a block's tensors start with, such as `layers.`.
@@ -43,7 +43,7 @@ pub(super) struct Used {
 
 /// Tensors that a model does not read.
 #[derive(Default)]
-pub(super) struct Unused<'a> {
+pub(crate) struct Unused<'a> {
     /// In a layer that runs.
     in_layers: BTreeSet<&'a str>,
     /// Elsewhere in a block, or in a block that the model lacks.
@@ -90,7 +90,7 @@ impl Used {
 }
 
 /// What the tensor `name` belongs to, if that is left out of every model.
-pub(super) fn left_out(name: &str) -> Option<&'static str> {
+pub(crate) fn left_out(name: &str) -> Option<&'static str> {
     LEFT_OUT.iter().find(|(start, _)| name.starts_with(start)).map(|&(_, what)| what)
 }
 

@@ -1,5 +1,7 @@
 //! Conversions that are made once and kept.
 
+pub(super) mod listing;
+
 use std::fs;
 use std::path::{Path, PathBuf};
 

@@ -16,14 +16,14 @@ use crate::source::{Checkpoint, Tensor};
 const STRIP: usize = 256;
 
 /// A projection in the checkpoint's own weights.
-pub(super) struct DenseProjection {
+pub(crate) struct DenseProjection {
     pub spec: ProjectionSpec,
     pub tensors: Vec<Tensor>,
     biases: Vec<Option<Vec<f32>>>,
 }
 
 /// Values are checked as they are loaded, so that a bad tensor is named before it spoils the statistics.
-pub(super) struct DenseWeights<'a>(pub &'a Checkpoint);
+pub(crate) struct DenseWeights<'a>(pub &'a Checkpoint);
 
 impl DenseWeights<'_> {
     pub fn weight(&self, spec: &MatrixSpec) -> Result<Tensor> {
@@ -93,6 +93,6 @@ impl DenseProjection {
     }
 }
 
-pub(super) fn as_rows(values: &[f32], width: usize) -> ArrayView2<'_, f32> {
+pub(crate) fn as_rows(values: &[f32], width: usize) -> ArrayView2<'_, f32> {
     ArrayView2::from_shape((values.len() / width, width), values).expect("the values are whole rows")
 }

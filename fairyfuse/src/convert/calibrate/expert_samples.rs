@@ -9,7 +9,7 @@ use super::dense_weights::DenseProjection;
 use crate::kernel::{Cpu, vector};
 use crate::layer::{Experts, activate};
 
-pub(super) struct ExpertSamples {
+pub(crate) struct ExpertSamples {
     /// What the router took, with a row for each token.
     inputs: Array2<f32>,
     /// `[token][expert]`: the logarithm of the router's weight.

@@ -2,7 +2,7 @@
 
 /// A name such as `norm.weight`, `blocks.3.q.bias` or `blocks.3.experts.17.up.weight`.
 #[derive(Clone, Copy)]
-pub(super) struct Name<'a> {
+pub(crate) struct Name<'a> {
     pub block: Option<&'a str>,
     pub expert: Option<usize>,
     pub part: &'a str,
@@ -33,7 +33,7 @@ impl<'a> Name<'a> {
 ///
 /// An entry of `names` is for one tensor, as `delta_rates.weight` is, or for all of a part, as `q` is. Those for
 /// an expert's parts start with `experts.`, and their spelling may have `*` for its number.
-pub(super) fn translate<'a>(names: &[(&str, &str)], name: &'a str) -> (Option<&'a str>, String) {
+pub(crate) fn translate<'a>(names: &[(&str, &str)], name: &'a str) -> (Option<&'a str>, String) {
     let Name { block, expert, part, suffix } = Name::parse(name);
     let part = if expert.is_some() { format!("experts.{part}") } else { part.into() };
     let find = |wanted: &str| names.iter().find(|(ours, _)| *ours == wanted).map(|&(_, own)| own);

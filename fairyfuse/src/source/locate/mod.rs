@@ -1,13 +1,16 @@
 //! Works out what a user means by the name of a checkpoint.
 
+pub(super) mod files;
+pub(super) mod hub_id;
+
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
+use self::files::Files;
+use self::hub_id::{HubId, Wanted};
 use super::Source;
-use super::files::Files;
 use super::folder::{self, Folder};
 use super::gguf::{self, Gguf};
-use super::hub_id::{HubId, Wanted};
 use crate::error::{Error, Result};
 use crate::format::ModelFile;
 use crate::format::container::Container;
@@ -106,7 +109,7 @@ impl Location {
             }
             Self::Gguf(path) => {
                 let name = path.file_name().unwrap_or_default().to_string_lossy();
-                (gguf::names::stem(&name).into(), Files::Gguf(gguf::parts::find(path)?))
+                (gguf::file_names::stem(&name).into(), Files::Gguf(gguf::parts::find(path)?))
             }
             Self::Folder(path, None) => {
                 (folder_name(path), Files::find(&mut Folder(path), &Wanted::Best, report)?)

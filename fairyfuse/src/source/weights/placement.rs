@@ -4,7 +4,7 @@ use std::ops::Range;
 
 /// What turns a stored value into ours.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Mapping {
+pub(crate) enum Mapping {
     Same,
     PlusOne,
     NegativeExp,
@@ -12,7 +12,7 @@ pub(super) enum Mapping {
 
 /// *Entries* are the rows of a matrix, or the values of a vector.
 #[derive(Clone)]
-pub(super) struct Placement {
+pub(crate) struct Placement {
     /// The name of the stored tensor.
     pub name: String,
     /// Its shape.

@@ -74,7 +74,7 @@ fn unimplemented_settings() -> Vec<(&'static str, Value)> {
 }
 
 #[derive(Default)]
-pub(super) struct Defaults {
+pub(crate) struct Defaults {
     pub sampling: Sampling,
     pub stop_strings: Vec<String>,
     pub notices: Vec<String>,

@@ -29,7 +29,7 @@ const EMBEDDING_EFFECT: f64 = 0.8;
 const LEAST_EXPERT_TOKENS: usize = 32;
 
 #[derive(Default)]
-pub(super) struct Survey {
+pub(crate) struct Survey {
     /// By projection.
     pub dense_inputs: HashMap<String, Vec<u32>>,
     /// By the common name of a matrix. Empty unless they were asked for.

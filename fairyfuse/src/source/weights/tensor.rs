@@ -5,16 +5,16 @@ use std::sync::Arc;
 
 use rayon::prelude::*;
 
-use super::encoding::{Encoding, trit};
 use super::placement::{Mapping, Placement};
 use crate::error::{Error, Result};
 use crate::kernel::{Cpu, Rotation};
 use crate::os::Bytes;
 use crate::quantize::{LARGEST_WEIGHT, Matrix, Precision};
+use crate::source::encoding::{Encoding, trit};
 
 /// How the rows of a matrix are stored.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Order {
+pub(crate) enum Order {
     Plain,
     /// As columns, as in GPT-2's `Conv1D`.
     Transposed,
@@ -57,7 +57,7 @@ pub(crate) struct Tensor {
 impl Tensor {
     /// Checks the shape that was `found` against the one that the configuration implies, and takes the part of the
     /// `bytes` that `placement` points at.
-    pub(super) fn new(
+    pub(in crate::source) fn new(
         path: &Path,
         placement: Placement,
         mut bytes: Bytes,
@@ -113,12 +113,12 @@ impl Tensor {
     }
 
     /// With the rotation taken out that is folded into it, if one is.
-    pub(super) fn unfolded(self, fold: Option<Arc<Rotation>>) -> Self {
+    pub(crate) fn unfolded(self, fold: Option<Arc<Rotation>>) -> Self {
         Self { fold, ..self }
     }
 
     /// With every value times `scale`.
-    pub(super) fn scaled(self, scale: f32) -> Result<Self> {
+    pub(crate) fn scaled(self, scale: f32) -> Result<Self> {
         if !scale.is_finite() {
             return Err(self.damaged("a scale that is not finite"));
         }
@@ -126,7 +126,7 @@ impl Tensor {
     }
 
     /// With its values rounded as BitNet rounds latent weights: to a step of their mean size.
-    pub(super) fn made_ternary(self) -> Result<Self> {
+    pub(crate) fn made_ternary(self) -> Result<Self> {
         const LEAST_STEP: f32 = 1e-5;
         self.check_values(LARGEST_WEIGHT)?;
         let sums: Vec<f64> =
@@ -195,7 +195,7 @@ impl Tensor {
     }
 
     /// Whether it has the values of `other`, which has its shape.
-    pub(super) fn equals(&self, other: &Self) -> bool {
+    pub(crate) fn equals(&self, other: &Self) -> bool {
         let scratch = || [vec![0.0; self.columns], vec![0.0; self.columns]];
         let rows = (0..self.rows).into_par_iter().map_init(scratch, |[ours, theirs], row| {
             self.read_row(row, ours);

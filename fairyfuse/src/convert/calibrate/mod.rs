@@ -1,0 +1,9 @@
+//! What `fit` learns by running sample text through a checkpoint's own weights.
+
+mod dense_pass;
+mod dense_weights;
+mod expert_samples;
+pub(super) mod inputs;
+pub(super) mod own_text;
+pub(super) mod sample;
+pub(super) mod survey;
