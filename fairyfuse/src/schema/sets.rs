@@ -11,6 +11,7 @@ pub(super) const IS_SET: &str = "x-unique-items";
 const MOST_LEVELS: usize = 128;
 
 /// An item that its list has already, or the start of one that can only become such.
+#[cfg_attr(not(feature = "chat"), expect(dead_code, reason = "only a call drops its repeats"))]
 pub(super) struct Repeat {
     /// With the comma before it.
     pub place: Range<usize>,

@@ -15,13 +15,15 @@ use bytemuck::{Pod, Zeroable};
 use fairyfuse_shapes::tables::{Entries, HEADER_BYTES, HEADER_TOTALS, HEADER_UNITS, LOW_DIGIT_BITS, Tables};
 
 use super::byte_tables;
+#[cfg(vectors)]
+use crate::kernel::Backend;
 use crate::kernel::layout::{BLOCK_COLUMNS, Form, Parts, QUARTER};
 #[cfg(neon)]
 use crate::kernel::neon::tables::nibble_byte_tables;
 use crate::kernel::simd::{LANES, Simd};
 #[cfg(x86)]
 use crate::kernel::x86::tables::{nibble_byte_tables, wide_byte_tables, wide_digit_tables, wide_tables};
-use crate::kernel::{Backend, Cpu, Lookup};
+use crate::kernel::{Cpu, Lookup};
 
 /// The most that `|x|` may add up to in a quarter of a block, with half a unit per column kept for
 /// rounding. It fits AVX2's two digits of 5 and 8 bits, and four of it fit a signed 16-bit lane.
