@@ -232,19 +232,21 @@ fn int8_is_close_to_the_reference() {
             .collect();
         for codes in [random.codes(), &vec![0; random.codes().len()]] {
             let matrix = PackedMatrix::from_parts(shape, codes, &scales, None).unwrap();
+            let wanted: Vec<_> = x.chunks(shape.inputs).map(|x| reference(&matrix, x)).collect();
             for mut options in int8_kernels() {
                 let exact = product(&matrix, &options, AnyShape, &x);
                 options.prefill = Prefill::Int8;
                 let found = product(&matrix, &options, AnyShape, &x);
                 assert_ne!(found, exact, "{shape} did not take the int8 path");
-                for (x, found) in x.chunks(shape.inputs).zip(found.chunks(shape.outputs)) {
-                    let wanted = reference(&matrix, x);
+                for ((x, found), wanted) in
+                    x.chunks(shape.inputs).zip(found.chunks(shape.outputs)).zip(&wanted)
+                {
                     let norm = |x: &mut dyn Iterator<Item = f64>| x.map(|x| x * x).sum::<f64>().sqrt();
                     let error =
                         norm(&mut wanted.iter().zip(found).map(|(wanted, &found)| wanted - f64::from(found)));
                     let typical = norm(&mut x.iter().map(|&x| x.into())) * (shape.outputs as f64).sqrt();
                     assert!(
-                        error <= 0.02 * norm(&mut wanted.into_iter()).max(2.0 * typical),
+                        error <= 0.02 * norm(&mut wanted.iter().copied()).max(2.0 * typical),
                         "{shape} on {:?}",
                         options.isa
                     );
