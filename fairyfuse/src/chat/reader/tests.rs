@@ -262,6 +262,22 @@ fn what_is_no_call_stays_text() {
 }
 
 #[test]
+fn a_value_ends_at_its_own_tag_and_not_at_one_of_a_call_inside_it() {
+    let (inner, _) = written(TaggedXml, &json!({"a": "x", "b": "y"}));
+    let arguments = json!({"a": inner, "b": "z"});
+    assert_eq!(
+        read(of_texts(TaggedXml), &written(TaggedXml, &arguments).0).2,
+        [arguments.clone(), arguments]
+    );
+
+    // One line feed beside the tag is enough.
+    for tag in ["\n</parameter>", "</parameter>\n"] {
+        let reply = XML_CALL.replace("x\n", &format!("x{tag}<parameter=b>\ny\n"));
+        assert_eq!(read(of_texts(TaggedXml), &reply).2, [json!({"a": "x", "b": "y"})], "{reply}");
+    }
+}
+
+#[test]
 fn a_guided_call_ends_where_its_grammar_does() {
     let guided = || ExpectedCalls { are_guided: true, ..of_texts(TaggedXml) };
     let arguments = json!({"a": "<tool_call><function=f> </parameter></function></tool_call> .", "b": "</function></tool_call>"});
@@ -334,16 +350,31 @@ fn only_the_answer_is_open_to_stop_strings() {
 fn tokens_of_reasoning_are_counted_with_their_markers() {
     let mut reader = reader(of_texts(TaggedJson), false);
     let token = Some(Token { id: 1, logprob: 0.0 });
-    let deltas = [("<think>", token), ("Hm", token), ("", None), ("</think>", token), ("Yes", token)].map(
-        |(text, token)| {
-            reader.read(&Piece {
-                text: text.into(),
-                token,
-                alternatives: Vec::new(),
-                finish: None,
-                eos: None,
-            })
-        },
-    );
-    assert_eq!((reader.reasoning_tokens(), deltas[4].token), (3, token));
+    let piece = |text: &str, token, finish| Piece {
+        text: text.into(),
+        token,
+        alternatives: Vec::new(),
+        finish,
+        eos: None,
+    };
+    for (text, token, count) in
+        [("<think>", token, 1), ("Hm", token, 2), ("", None, 2), ("</think>", token, 3), ("Yes", token, 3)]
+    {
+        assert_eq!(
+            (reader.read(&piece(text, token, None)).token, reader.reasoning_tokens()),
+            (token, count),
+            "{text}"
+        );
+    }
+    let finish = Some(FinishReason::Length);
+    assert_eq!(reader.read(&piece("", None, finish)).finish, finish);
+}
+
+#[test]
+fn space_at_the_start_is_kept_unless_it_is_to_be_skipped() {
+    for (skips, wanted) in [(false, " a"), (true, "a")] {
+        let mut reader = ReplyReader::new(None, false, None);
+        reader.skip_leading_space(skips);
+        assert_eq!(reader.push(" a", None).text, wanted);
+    }
 }
