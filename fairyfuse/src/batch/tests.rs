@@ -155,6 +155,47 @@ fn a_prefix_is_computed_once() {
 }
 
 #[test]
+fn an_ended_sequence_is_kept_unless_another_has_all_of_it() {
+    let mut batch = batch(4, 1000);
+    // The tokens that a prompt has to run, and the sequences that are kept after it.
+    let mut run = |prompt: &[u32], scored: bool| {
+        let _client = add(&mut batch, prompt, 1, scored);
+        (drain(&mut batch).iter().sum::<usize>(), batch.kept.len())
+    };
+    assert_eq!([run(&[1; 10], false), run(&[2; 20], false)], [(10, 1), (20, 2)]);
+    assert_eq!([run(&[1; 15], false), run(&[1; 12], false), run(&[2; 20], false)], [(5, 2), (1, 2), (1, 2)]);
+    // Scores are worth keeping beside a longer sequence that has none.
+    assert_eq!([run(&[1; 10], true), run(&[1; 10], true), run(&[1; 16], false)], [(10, 3), (1, 3), (1, 3)]);
+}
+
+#[test]
+fn a_reply_that_goes_back_to_the_queue_frees_its_memory() {
+    let mut batch = batch(2, 64);
+    let _clients = [1, 2].map(|id| add(&mut batch, &[id; 30], 9, false));
+    (0..5).for_each(|_| _ = batch.step());
+    assert_eq!(batch.waiting.iter().map(|it| it.prefix.computed()).collect::<Vec<_>>(), [0]);
+}
+
+#[test]
+fn a_scored_prompt_does_not_wait_for_one_that_will_have_no_scores() {
+    let mut batch = batch(2, 1000);
+    let _clients = [false, true].map(|scored| add(&mut batch, &[1; 100], 1, scored));
+    batch.step();
+    assert_eq!(batch.active[1].prefix.computed(), CHUNK / 2);
+}
+
+#[test]
+fn tokens_that_a_prompt_ran_itself_do_not_count_as_reused() {
+    let [mut batch, mut other] = [batch(1, 1000), batch(1, 1000)];
+    let [client, _other] = [add(&mut batch, &[1; 200], 1, false), add(&mut other, &[1; 150], 1, false)];
+    drain(&mut other);
+    assert_eq!(batch.step(), CHUNK);
+    batch.kept = other.kept;
+    assert_eq!(drain(&mut batch), [50]);
+    assert!(matches!(client.borrow()[0], Event::Started { reused, .. } if reused == 150 - CHUNK));
+}
+
+#[test]
 fn a_prompt_takes_up_the_nearest_snapshot_of_another() {
     let mut batch = Batch::new(&WITH_DELTA_NET, Capacity { sequences: 4, cache_bytes: 1 << 30 });
     let prompt: Vec<_> = (1..=100).collect();
