@@ -5,7 +5,9 @@
 
 mod input;
 
-pub(crate) use input::{InputBlock, POOLED_SLICES, SLICES, round_block};
+#[cfg(x86)]
+pub(crate) use input::POOLED_SLICES;
+pub(crate) use input::{InputBlock, SLICES, round_block};
 
 /// The factors of one term.
 type Factors = [f32; 4];
