@@ -5,8 +5,6 @@
 
 #![forbid(unsafe_code)]
 
-pub mod family;
 pub mod geometry;
 pub mod limits;
-pub mod python_json;
 pub mod tables;

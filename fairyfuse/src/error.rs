@@ -153,3 +153,10 @@ impl Error {
         if found == expected { Ok(()) } else { Err(Self::Length { what, expected, found }) }
     }
 }
+
+#[doc(hidden)]
+impl From<fairyfuse_families::Refusal> for Error {
+    fn from(fairyfuse_families::Refusal { path, problem, is_invalid }: fairyfuse_families::Refusal) -> Self {
+        if is_invalid { Self::invalid_file(&path, problem) } else { Self::unsupported(&path, problem) }
+    }
+}

@@ -55,8 +55,8 @@ fn an_unknown_architecture_or_setting() {
     assert_config_refused(
         TINY,
         "rope_scaling",
-        json!({"rope_type": "longrope", "factor": 4}),
-        &["longrope", "implemented"],
+        json!({"rope_type": "dynamic", "factor": 4}),
+        &["dynamic", "implemented"],
     );
     assert_config_refused(TINY, "partial_rotary_factor", json!(0.5), &["partial_rotary_factor"]);
     assert_config_refused(TINY, "hidden_act", json!("xielu"), &["hidden_act", "xielu"]);

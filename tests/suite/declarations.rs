@@ -67,6 +67,32 @@ fn a_config_gives_the_kernels_that_the_loader_asks_for() {
 }
 
 #[test]
+fn so_it_does_for_every_family() {
+    macro_rules! assert_all {
+        ($($config:tt),+) => {$({
+            fairyfuse::kernels! { struct Own; config = $config; method = fit; unroll = block; }
+            assert_covers(Own, &Path::new(env!("CARGO_MANIFEST_DIR")).join($config), Method::Fit, None);
+        })+};
+    }
+    assert_all!(
+        "fixtures/families/smollm3/config.json",
+        "fixtures/families/granite/config.json",
+        "fixtures/families/granite4/config.json",
+        "fixtures/families/granite4_moe/config.json",
+        "fixtures/families/gemma3/config.json",
+        "fixtures/families/gemma4/config.json",
+        "fixtures/families/gemma4_e/config.json",
+        "fixtures/families/gemma4_moe/config.json",
+        "fixtures/families/gpt_oss/config.json",
+        "fixtures/families/phi3/config.json",
+        "fixtures/families/ministral3/config.json",
+        "fixtures/families/lfm2/config.json",
+        "fixtures/families/lfm2_moe/config.json",
+        "fixtures/families/lfm3/config.json"
+    );
+}
+
+#[test]
 fn the_macro_and_the_engine_have_the_same_limits() {
     fairyfuse::kernels! { struct Largest; unroll = block; shapes = [1048576 x 1: 1, 1 x 131072: 8]; }
     for &shape in Largest::SHAPES {

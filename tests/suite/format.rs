@@ -65,6 +65,13 @@ fn version_3_opens_whole() {
     assert_prompt(&server, json!({"messages": messages, "tools": tools()}), &with_tools);
 }
 
+/// It is the `gemma4_e` checkpoint, whose blocks differ.
+#[test]
+fn version_3_opens_whole_with_a_description_of_each_block() {
+    let model = Model::load(fixture("format/3-blocks.fairy"), &LoadOptions::default()).unwrap();
+    assert_matches(&model, "families/gemma4_e");
+}
+
 #[test]
 fn a_newer_version_asks_for_an_upgrade() {
     let sandbox = Sandbox::new();

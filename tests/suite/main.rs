@@ -15,6 +15,7 @@ mod declarations;
 mod disassembly;
 mod drafts;
 mod engine;
+mod families;
 mod faults;
 mod format;
 mod gguf;
@@ -31,6 +32,7 @@ mod pytorch;
 mod quality;
 mod qwen;
 mod reports;
+mod rewinding;
 mod schemas;
 mod serving;
 // The binary has no tests of its own, since building it a second time takes long.

@@ -1,47 +1,21 @@
 //! DeltaNet, experts and Bonsai 2's rotation, on the checkpoints that `oracle/make_qwen.py` made.
 
 use std::fs;
-use std::path::Path;
-use std::sync::LazyLock;
 
 use fairyfuse::bench::Bench;
-use fairyfuse::{ConvertOptions, LoadOptions, Model, Prefill};
+use fairyfuse::{LoadOptions, Model, Prefill};
 use half::f16;
-use proptest::prelude::*;
 use safetensors::SafeTensors;
 use serde_json::{Value, json};
 
 use crate::pytorch::{assert_matches, assert_perplexity};
-use crate::support::{
-    Sandbox, edit_json, edit_tensors, every_kernel, fixture, int8_kernels, options, seeded,
-};
+use crate::support::converted::{convert, divergence, load, off_its_grid};
+use crate::support::{Sandbox, edit_json, edit_tensors, every_kernel, fixture, int8_kernels, options};
 
 const BONSAI2: &str = "qwen/bonsai2";
 const QWEN3_5_MOE: &str = "qwen/qwen3_5_moe";
 const QWEN3_MOE: &str = "qwen/qwen3_moe";
 const CHECKPOINTS: [&str; 3] = [BONSAI2, QWEN3_5_MOE, QWEN3_MOE];
-
-/// Converts into `model.fairy`, and gives the notices and what `inspect` says.
-fn convert(sandbox: &Sandbox, source: &Path, flags: &[&str]) -> (String, Value) {
-    let outcome =
-        sandbox.run(&[&["convert", source.to_str().unwrap(), "-o", "model.fairy"], flags].concat()).ok();
-    (outcome.stderr, sandbox.run(&["inspect", "model.fairy", "--json"]).json())
-}
-
-fn load(checkpoint: &str, options: &LoadOptions) -> Model {
-    let sandbox = Sandbox::new();
-    fairyfuse::convert(fixture(checkpoint), sandbox.path("model"), &ConvertOptions::default(), |_| ())
-        .unwrap();
-    Model::load(sandbox.path("model"), options).unwrap()
-}
-
-/// The KL divergence of the sandbox's `model.fairy` from the exact conversion of `source`.
-fn divergence(sandbox: &Sandbox, source: &Path, flags: &[&str]) -> f64 {
-    let [text, source] = [&fixture("text.txt"), source].map(|path| path.display().to_string());
-    let command =
-        ["perplexity", "-m", "model.fairy", &text, "--context", "128", "--compare", &source, "--json"];
-    sandbox.run(&[&command[..], flags].concat()).json()["kl_divergence"].as_f64().unwrap()
-}
 
 #[test]
 fn every_source_is_exact_and_matches_pytorch_on_every_kernel() {
@@ -111,14 +85,7 @@ fn a_dense_checkpoint_comes_close_with_and_without_calibration() {
     for checkpoint in CHECKPOINTS {
         for flags in [&[][..], &["--calibration", &text]] {
             let sandbox = Sandbox::new();
-            // Next to nothing in place of each zero takes every matrix off its grid, and leaves the model as it was.
-            let dense = sandbox.copy(checkpoint, "dense");
-            edit_tensors(&dense, |tensors| {
-                let weights = tensors.values_mut().flat_map(|(_, _, bytes)| bytes.as_chunks_mut().0);
-                for weight in weights.filter(|weight| f16::from_le_bytes(**weight) == f16::ZERO) {
-                    *weight = f16::from_f32(1e-6).to_le_bytes();
-                }
-            });
+            let dense = off_its_grid(&sandbox, checkpoint);
             let (_, info) = convert(&sandbox, &dense, flags);
             assert_eq!(info["conversion"]["exact"], json!([]));
             let exact = divergence(&sandbox, &fixture(checkpoint), &[]);
@@ -233,60 +200,4 @@ fn tokens_that_are_computed_again_take_the_arithmetic_that_they_had() {
     let mut fresh = model.context();
     fresh.feed(&prompt[..20]).unwrap();
     assert!(fresh.feed(&[7]).unwrap() == found);
-}
-
-#[derive(Clone, Debug)]
-enum Action {
-    Feed(Vec<u32>),
-    /// One token at a time.
-    Decode(Vec<u32>),
-    /// To this share of the tokens.
-    Rewind(f64),
-}
-
-fn action() -> impl Strategy<Value = Action> {
-    prop_oneof![
-        prop::collection::vec(0..512_u32, 1..20).prop_map(Action::Feed),
-        prop::collection::vec(0..512_u32, 1..5).prop_map(Action::Decode),
-        (0.0..1.1).prop_map(Action::Rewind),
-    ]
-}
-
-proptest! {
-    #![proptest_config(seeded(36))]
-
-    #[test]
-    fn any_feeding_and_rewinding_gives_the_logits_of_a_fresh_context(
-        model in 0..CHECKPOINTS.len(),
-        actions in prop::collection::vec(action(), 1..13),
-    ) {
-        static MODELS: LazyLock<[[Model; 2]; 3]> = LazyLock::new(|| {
-            CHECKPOINTS.map(|checkpoint| [3, 1].map(|threads| {
-                load(checkpoint, &options(|o: &mut LoadOptions| (o.prefill, o.threads) = (Prefill::Exact, Some(threads))))
-            }))
-        });
-        let [model, on_one_thread] = &MODELS[model];
-        let mut context = model.context();
-        let mut tokens = Vec::new();
-        for action in actions {
-            match action {
-                Action::Feed(more) => {
-                    context.feed(&more)?;
-                    tokens.extend(more);
-                }
-                Action::Decode(more) => {
-                    more.iter().try_for_each(|&token| context.feed(&[token]).map(drop))?;
-                    tokens.extend(more);
-                }
-                Action::Rewind(share) => {
-                    let len = (share * tokens.len() as f64) as usize;
-                    context.rewind(len);
-                    tokens.truncate(len);
-                    prop_assert_eq!(context.tokens(), &tokens);
-                    continue;
-                }
-            }
-            prop_assert!(context.logits() == Some(on_one_thread.context().feed(&tokens)?));
-        }
-    }
 }

@@ -10,7 +10,7 @@ use crate::model::Model;
 pub struct Capacity {
     /// Sequences in a step; 16 by default, and at least one.
     pub sequences: usize,
-    /// Bytes of keys and values, and of DeltaNet's states and snapshots; 4 GiB by default. What sequences share counts
+    /// Bytes of keys and values, and of recurrent states and their snapshots; 4 GiB by default. What sequences share counts
     /// for each.
     pub cache_bytes: usize,
 }
@@ -24,7 +24,7 @@ impl Default for Capacity {
 impl Capacity {
     /// The most tokens that a sequence can have.
     pub fn tokens<K: KernelSet>(self, model: &Model<K>) -> usize {
-        let cache = Cache::new(model.config());
+        let cache = Cache::new(model.core.config());
         // Memory never falls as tokens are added, so the answer can be found a bit at a time.
         let with_bit = |tokens: usize, bit: u32| {
             let more = tokens | 1 << bit;

@@ -35,6 +35,7 @@ mod sequence;
 mod tests;
 
 use std::collections::VecDeque;
+use std::marker::PhantomData;
 use std::time::{Duration, Instant};
 
 pub use self::capacity::Capacity;
@@ -44,7 +45,7 @@ pub use self::sequence::Sequence;
 use crate::error::Error;
 use crate::kernel::{Builtin, KernelSet};
 use crate::layer::Arithmetic;
-use crate::model::{Drafter, Model, RunState};
+use crate::model::{Drafter, Model, ModelCore, RunState};
 use crate::os::Grain;
 
 /// Prompt tokens in a step, while no reply waits for its next token. More would be little faster.
@@ -58,33 +59,36 @@ const GRAMMAR_SHARE: f64 = 0.25;
 
 /// Sequences that run together. A prompt that starts like another, running or ended, computes only the rest.
 pub struct Batch<'m, L, K = Builtin> {
-    model: &'m Model<K>,
+    model: &'m ModelCore,
     capacity: Capacity,
     most_tokens: usize,
     /// The time that grammars have taken beyond their share.
     grammar_debt: Duration,
     state: RunState,
-    drafter: Drafter<'m, K>,
+    drafter: Drafter,
     /// The oldest first, in all three.
     waiting: VecDeque<Sequence<L>>,
     active: Vec<Sequence<L>>,
     kept: VecDeque<Prefix>,
+    kernels: PhantomData<K>,
 }
 
 impl<'m, L: Listener, K: KernelSet> Batch<'m, L, K> {
     /// An empty batch.
     pub fn new(model: &'m Model<K>, capacity: Capacity) -> Self {
+        let (most_tokens, model) = (capacity.tokens(model), &*model.core);
         let state = model.run_state();
         Self {
             model,
             capacity: Capacity { sequences: capacity.sequences.max(1), ..capacity },
-            most_tokens: capacity.tokens(model),
+            most_tokens,
             grammar_debt: Duration::ZERO,
             drafter: Drafter::new(model, &state.cancel),
             state,
             waiting: VecDeque::new(),
             active: Vec::new(),
             kept: VecDeque::new(),
+            kernels: PhantomData,
         }
     }
 
@@ -187,12 +191,15 @@ impl<'m, L: Listener, K: KernelSet> Batch<'m, L, K> {
             let sequence = &self.active[at];
             if sequence.pending() > 1 {
                 let others = self.active.iter().map(|other| &other.prefix).chain(&self.kept);
-                let usable = |other: &Prefix| other.cache.resumable(sequence.could_take(other));
-                let best = others.map(|other| (usable(other), other)).max_by_key(|(count, _)| *count);
+                let wanted = others.map(|other| (sequence.could_take(other).min(other.computed()), other));
+                let fork = wanted.clone().map(|(count, _)| count).max().unwrap_or(0);
+                let usable = wanted.map(|(count, other)| (other.cache.resumable(count), other));
+                let best = usable.max_by_key(|(count, _)| *count);
                 if let Some((count, other)) = best.filter(|(count, _)| *count > sequence.prefix.computed()) {
                     let start = other.start(count);
                     self.active[at].take(start);
                 }
+                self.active[at].prefix.cache.expect_fork(fork);
             }
         }
     }
@@ -247,11 +254,11 @@ impl<'m, L: Listener, K: KernelSet> Batch<'m, L, K> {
             running.iter_mut().for_each(|(sequence, _)| sequence.fail(Error::Exhausted(error.to_string())));
             return Duration::ZERO;
         }
-        let mut logits = self.state.logits.chunks(self.model.vocabulary_size());
+        let mut logits = self.state.logits.chunks(self.model.config().vocabulary);
         let rows: Vec<Vec<_>> = scored.iter().map(|&count| logits.by_ref().take(count).collect()).collect();
         let mut choices: Vec<_> =
             running.iter_mut().zip(&rows).map(|((sequence, _), rows)| sequence.choice(rows)).collect();
-        let (tokenizer, start) = (self.model.tokenizer(), Instant::now());
+        let (tokenizer, start) = (&self.model.tokenizer, Instant::now());
         self.model.team.for_chunks(&mut choices, 1, Grain::ONE, |_, choice| choice[0].make(tokenizer));
         let choosing = start.elapsed();
         let chosen: Vec<_> = choices.into_iter().map(|choice| (choice.pieces, choice.time)).collect();
@@ -264,8 +271,8 @@ impl<'m, L: Listener, K: KernelSet> Batch<'m, L, K> {
 
 /// A pass has one arithmetic. A prompt that is scored decides it; otherwise the faster one is taken if the
 /// model's options allow it for any one prompt, or for this many sequences.
-fn arithmetic<'a, K: KernelSet, L: Listener + 'a>(
-    model: &Model<K>,
+fn arithmetic<'a, L: Listener + 'a>(
+    model: &ModelCore,
     sequences: impl ExactSizeIterator<Item = &'a Sequence<L>> + Clone,
 ) -> Arithmetic {
     let longest = sequences.clone().map(Sequence::run_length).max().unwrap_or(1);

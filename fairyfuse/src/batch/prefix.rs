@@ -27,14 +27,24 @@ impl Prefix {
         self.cache.bytes_for(self.tokens.len())
     }
 
-    /// How many tokens the two have in common at their start.
+    /// Readies the cache for all the tokens. What that makes wrong is forgotten.
+    pub fn aim(&mut self) {
+        if self.cache.aim_at(self.tokens.len()) {
+            self.scores.clear();
+        }
+    }
+
+    /// How many tokens the two have in common at their start, and compute alike.
     pub fn common(&self, other: &Self) -> usize {
+        if self.cache.is_long() != other.cache.is_long() {
+            return 0;
+        }
         self.tokens.iter().zip(&other.tokens).take_while(|(ours, theirs)| ours == theirs).count()
     }
 
     /// Whether it has all that `other` has.
     pub fn covers(&self, other: &Self) -> bool {
-        self.tokens.starts_with(&other.tokens) && self.scores.len() >= other.scores.len()
+        self.common(other) == other.tokens.len() && self.scores.len() >= other.scores.len()
     }
 
     pub fn start(&self, count: usize) -> Start {

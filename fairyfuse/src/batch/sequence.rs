@@ -9,7 +9,7 @@ use crate::error::{Error, Result};
 use crate::generate::{GenerateOptions, Piece, Reply, Token};
 use crate::kernel::{KernelSet, vector};
 use crate::layer::{Cache, Segment};
-use crate::model::{Drafter, Model};
+use crate::model::{Drafter, Model, ModelCore};
 
 /// The likeliest tokens that are kept beside each scored token of a prompt.
 const ALTERNATIVES: usize = 5;
@@ -46,9 +46,11 @@ impl<L: Listener> Sequence<L> {
         options: &GenerateOptions,
         listener: L,
     ) -> Result<Self> {
+        let model = &model.core;
         let reply = Reply::new(model, prompt, options)?;
-        let prefix =
+        let mut prefix =
             Prefix { tokens: reply.prompt().to_vec(), cache: Cache::new(model.config()), scores: Vec::new() };
+        prefix.aim();
         Ok(Self {
             model_id: model.id,
             grammar_time: Duration::ZERO,
@@ -83,7 +85,7 @@ impl<L: Listener> Sequence<L> {
     }
 
     /// Makes it keep within `most_tokens`, or says why it cannot run on `model`.
-    pub(super) fn fit<K: KernelSet>(&mut self, model: &Model<K>, most_tokens: usize) -> Result<()> {
+    pub(super) fn fit(&mut self, model: &ModelCore, most_tokens: usize) -> Result<()> {
         let tokens = self.prompt().len();
         if self.model_id != model.id {
             let problem = "the sequence was made for another model; make it with the batch's";
@@ -162,12 +164,10 @@ impl<L: Listener> Sequence<L> {
     }
 
     /// Adds drafts to the pending token, and returns how many.
-    pub(super) fn add_drafts<K: KernelSet>(
-        &mut self,
-        model: &Model<K>,
-        drafter: &mut Drafter<'_, K>,
-    ) -> usize {
-        let drafts = drafter.draft(model, &self.prefix.tokens, self.reply.room_for_drafts());
+    pub(super) fn add_drafts(&mut self, model: &ModelCore, drafter: &mut Drafter) -> usize {
+        let room =
+            self.reply.room_for_drafts().min(self.prefix.cache.room_for_drafts(self.prefix.tokens.len()));
+        let drafts = drafter.draft(model, &self.prefix.tokens, room);
         self.prefix.tokens.extend_from_slice(&drafts);
         self.drafted = drafts.len();
         self.drafted
@@ -190,12 +190,7 @@ impl<L: Listener> Sequence<L> {
     }
 
     /// Takes those logits, and what its [`Choice`] made of them.
-    pub(super) fn advance<K: KernelSet>(
-        &mut self,
-        model: &Model<K>,
-        rows: &[&[f32]],
-        (pieces, time): Chosen,
-    ) {
+    pub(super) fn advance(&mut self, model: &ModelCore, rows: &[&[f32]], (pieces, time): Chosen) {
         if self.reply.has_grammar() {
             self.grammar_time = time;
         }
@@ -218,7 +213,7 @@ impl<L: Listener> Sequence<L> {
         self.listener.tell(Event::Failed(error));
     }
 
-    fn score<K: KernelSet>(&mut self, model: &Model<K>, rows: &[&[f32]]) -> Result<()> {
+    fn score(&mut self, model: &ModelCore, rows: &[&[f32]]) -> Result<()> {
         let Prefix { tokens, scores, .. } = &mut self.prefix;
         for (logits, &id) in rows.iter().zip(&tokens[scores.len() + 1..]) {
             let normaliser = vector::log_sum_exp(model.cpu, logits);
@@ -237,6 +232,9 @@ impl<L: Listener> Sequence<L> {
         }
         self.phase = if piece.finish.is_some() { Phase::Ended } else { Phase::Reply };
         self.prefix.tokens.extend(piece.token.map(|token| token.id));
+        if self.phase == Phase::Reply {
+            self.prefix.aim();
+        }
         self.listener.tell(Event::Piece(piece));
     }
 }

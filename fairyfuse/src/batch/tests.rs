@@ -46,13 +46,17 @@ fn options(max_tokens: usize) -> GenerateOptions {
 }
 
 fn batch(sequences: usize, positions: usize) -> Batch<'static, Client> {
-    let cache_bytes = Cache::new(MODEL.config()).bytes_for(positions);
+    let cache_bytes = Cache::new(MODEL.core.config()).bytes_for(positions);
     Batch::new(&MODEL, Capacity { sequences, cache_bytes })
+}
+
+fn model_of(batch: &Batch<'_, Client>) -> &'static Model {
+    [&*MODEL, &*WITH_DELTA_NET].into_iter().find(|model| model.core.id == batch.model.id).unwrap()
 }
 
 fn add(batch: &mut Batch<'_, Client>, prompt: &[u32], max_tokens: usize, scored: bool) -> Client {
     let client = Client::default();
-    let sequence = Sequence::new(batch.model, prompt, &options(max_tokens), client.clone()).unwrap();
+    let sequence = Sequence::new(model_of(batch), prompt, &options(max_tokens), client.clone()).unwrap();
     batch.add(if scored { sequence.scored() } else { sequence });
     client
 }
@@ -75,7 +79,7 @@ proptest! {
         let model: &Model = if has_delta_net { &WITH_DELTA_NET } else { &MODEL };
         // States take most of such a model's memory, however short a sequence is.
         let states = if has_delta_net { positions / 100 } else { 1 };
-        let cache_bytes = states * Cache::new(model.config()).bytes_for(positions);
+        let cache_bytes = states * Cache::new(model.core.config()).bytes_for(positions);
         let mut batch = Batch::new(model, Capacity { sequences, cache_bytes });
         let mut clients = Vec::new();
         for (shared, branch, own, max_tokens, scored, pause) in requests {

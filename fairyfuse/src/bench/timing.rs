@@ -40,9 +40,9 @@ impl<'m, K: KernelSet> Bench<'m, K> {
 
     /// Adds a prompt of `count` tokens.
     pub fn prefill(&mut self, count: usize) -> Result<Duration> {
-        let vocabulary = self.context.model.vocabulary_size() as u32;
+        let vocabulary = self.context.model().vocabulary_size() as u32;
         let tokens: Vec<_> = (0..count).map(|_| self.rng.random_range(0..vocabulary)).collect();
-        self.context.catch_up()?;
+        self.context.core.catch_up()?;
         let start = Instant::now();
         self.context.feed(&tokens)?;
         Ok(start.elapsed())
@@ -55,14 +55,14 @@ impl<'m, K: KernelSet> Bench<'m, K> {
 
     /// The bytes of weights that a token reads.
     pub fn bytes_per_token(&self) -> usize {
-        self.context.model.layers_of_a_token().iter().map(|layer| layer.bytes().len()).sum()
+        self.context.core.model.layers_of_a_token().iter().map(|layer| layer.bytes().len()).sum()
     }
 
     /// Reads those bytes with the same threads, and computes next to nothing.
     pub fn read_weights(&mut self) -> Duration {
         const CHUNK: usize = 1 << 16;
-        let executor = &mut self.context.state.executor;
-        let layers = self.context.model.layers_of_a_token();
+        let executor = &mut self.context.core.state.executor;
+        let layers = self.context.core.model.layers_of_a_token();
         let start = Instant::now();
         for bytes in layers.iter().map(|layer| layer.bytes()) {
             let cpu = executor.cpu;

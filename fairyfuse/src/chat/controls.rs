@@ -29,7 +29,7 @@ impl ControlTokens {
         let (mut ids, mut without_brackets) = (HashSet::new(), Vec::new());
         for (id, text) in tokenizer.added_tokens().filter(|(_, text)| !text.trim().is_empty()) {
             let is_in_template = || text.contains(BRACKETS) && template.contains(text);
-            if tokenizer.is_special(id) || markers::ALL.contains(&text) || is_in_template() {
+            if tokenizer.is_special(id) || markers::is_marker(text) || is_in_template() {
                 ids.insert(id);
                 without_brackets.extend((!text.contains(BRACKETS)).then(|| text.into()));
             }
@@ -88,7 +88,7 @@ fn replaced(
     let mut replaced = String::with_capacity(text.len());
     while let Some(next) = text.chars().next() {
         let starts_control = || controls.without_brackets.iter().any(|token| text.starts_with(token.trim()));
-        let marker = markers::ALL.into_iter().find(|marker| is_reply && text.starts_with(marker));
+        let marker = markers::within_a_turn().find(|marker| is_reply && text.starts_with(marker));
         match marker {
             Some(marker) => replaced += marker,
             None if BRACKETS.contains(&next) || starts_control() => replaced.push(stand_ins[&next]),

@@ -59,7 +59,7 @@ pub struct Prompt {
 impl<K: KernelSet> Model<K> {
     /// The text of the checkpoint's chat template, if it has one.
     pub fn chat_template(&self) -> Option<&str> {
-        self.manifest.tokens.chat_template.as_deref()
+        self.core.manifest.tokens.chat_template.as_deref()
     }
 }
 
@@ -78,7 +78,7 @@ impl ChatTemplate {
         let compile = |source: Option<&str>| {
             source.map(|it| Self::compile(model, it, Arc::clone(&renderer))).transpose()
         };
-        let for_tools = compile(model.manifest.tokens.tool_template.as_deref())?.map(Arc::new);
+        let for_tools = compile(model.core.manifest.tokens.tool_template.as_deref())?.map(Arc::new);
         Ok(compile(model.chat_template())?.map(|template| Self { for_tools, ..template }))
     }
 
@@ -104,7 +104,7 @@ impl ChatTemplate {
 
     fn compile<K: KernelSet>(model: &Model<K>, source: &str, renderer: Arc<dyn Renderer>) -> Result<Self> {
         Self::check(source, &*renderer)?;
-        let special = &model.manifest.tokens.special;
+        let special = &model.core.manifest.tokens.special;
         Ok(Self {
             source: source.into(),
             renderer,

@@ -94,7 +94,7 @@ fn one_call(dialect: &str, members: &[(&str, Value)]) -> String {
 /// Whether the prompt's grammar, if it has one, allows `reply` and its end.
 fn allows(prompt: &Prompt, reply: &str) -> bool {
     let Some(grammar) = &prompt.options.grammar else { return true };
-    let mut constraint = MODEL.constraint(grammar).unwrap();
+    let mut constraint = MODEL.core.constraint(grammar).unwrap();
     const EOS: u8 = 0xFF;
     reply.bytes().chain([EOS]).all(|byte| {
         let allowed = constraint.allowed(&[EOS.into()]).unwrap();

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::pack::{Pack, PackMatrix, Role};
+use super::pack::{Pack, PackMatrix, Site};
 use super::plan::Step;
 use crate::progress::some_of;
 use crate::quantize::Method;
@@ -12,13 +12,13 @@ const MOST_NAMES: usize = 8;
 /// A source with fewer bits has an error that counts beside ours.
 const FINE_BITS: f64 = 7.0;
 
-fn matrices(steps: &[Step], keep: impl Fn(Role) -> bool) -> impl Iterator<Item = &PackMatrix> {
-    steps.iter().filter_map(Step::pack).filter(move |pack| keep(pack.role)).flat_map(|pack| &pack.matrices)
+fn matrices(steps: &[Step], keep: impl Fn(Site) -> bool) -> impl Iterator<Item = &PackMatrix> {
+    steps.iter().filter_map(Step::pack).filter(move |pack| keep(pack.site)).flat_map(|pack| &pack.matrices)
 }
 
 /// The nearest whole number to the mean stages of the blocks' weights.
 pub(super) fn mean_stages(steps: &[Step]) -> usize {
-    let in_blocks = || matrices(steps, |role| role == Role::Block);
+    let in_blocks = || matrices(steps, |site| site == Site::Block);
     let weights: usize = in_blocks().map(PackMatrix::weights).sum();
     let bits: usize = in_blocks().map(|matrix| matrix.weights() * matrix.stages).sum();
     (bits as f64 / weights as f64).round() as usize
@@ -34,7 +34,7 @@ pub(super) fn bits_per_weight(steps: &[Step]) -> f64 {
 /// What a specialised build must declare. A kernel for real planes serves any number of them, so for those
 /// it is one shape of each size.
 pub(super) fn shapes(steps: &[Step], method: Method) -> BTreeSet<[usize; 3]> {
-    let all = matrices(steps, |role| role != Role::Embedding)
+    let all = matrices(steps, |site| site != Site::Embedding)
         .map(|matrix| [matrix.spec.outputs, matrix.spec.inputs, matrix.stages]);
     if method == Method::PhaseQuant {
         return all.collect();
@@ -64,11 +64,8 @@ pub(super) fn exactness_notice(steps: &[Step]) -> Option<String> {
     let mut others: Vec<_> =
         matrices(steps, |_| true).filter(|matrix| !is_exact(matrix)).map(describe).collect();
     for step in steps {
-        if let Step::Copy(entry, _) = step
-            && entry.shape.len() == 2
-            && !entry.name.contains("convolution")
-        {
-            others.push(format!("{} (dense)", entry.name.trim_end_matches(".weight")));
+        if let Step::Copy { dense: Some(spec), .. } = step {
+            others.push(format!("{} (dense)", spec.name));
         }
     }
     let exact = exact(steps);
@@ -88,7 +85,7 @@ pub(super) fn exactness_notice(steps: &[Step]) -> Option<String> {
 pub(super) fn coarse_source_bits(steps: &[Step]) -> Option<f64> {
     let mut bits = 0.0;
     let mut weights = 0.0;
-    for matrix in matrices(steps, |role| role == Role::Block).filter(|matrix| matrix.grid.is_none()) {
+    for matrix in matrices(steps, |site| site == Site::Block).filter(|matrix| matrix.grid.is_none()) {
         if let Some(each) = matrix.tensor.quantised_bits() {
             bits += each * matrix.weights() as f64;
             weights += matrix.weights() as f64;

@@ -15,7 +15,7 @@ use crate::source::Tensor;
 
 /// Where in a model a packed matrix lies.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Role {
+pub(super) enum Site {
     Embedding,
     Block,
     Head,
@@ -23,7 +23,7 @@ pub(super) enum Role {
 
 pub(super) struct Pack {
     pub projection: ProjectionSpec,
-    pub role: Role,
+    pub site: Site,
     pub matrices: Vec<PackMatrix>,
     /// The inputs that stay dense. A survey fills them in.
     pub dense_inputs: Vec<u32>,
@@ -69,7 +69,7 @@ impl PackMatrix {
 impl Pack {
     pub fn new(
         projection: ProjectionSpec,
-        role: Role,
+        site: Site,
         matrices: Vec<PackMatrix>,
         fold: Option<Arc<Rotation>>,
         settings: &Settings<'_>,
@@ -78,7 +78,7 @@ impl Pack {
         let rotates = settings.rotates() && matrices.iter().all(|matrix| matrix.grid.is_none());
         Self {
             projection,
-            role,
+            site,
             matrices,
             dense_inputs: Vec::new(),
             method: settings.method(),

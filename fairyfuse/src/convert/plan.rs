@@ -4,18 +4,23 @@ use safetensors::Dtype;
 
 use super::native::NativeMatrices;
 use super::options::{FIT_HEAD_STAGES, Settings, Stages};
-use super::pack::{Pack, PackMatrix, Role};
+use super::pack::{Pack, PackMatrix, Site};
 use crate::error::Result;
-use crate::format::{Entry, MatrixSpec, Part, ProjectionSpec, TensorSpec};
+use crate::format::{Entry, MatrixSpec, Part, ProjectionSpec, Role, TensorSpec};
 use crate::quantize::{Matrix, Method, Precision};
 use crate::source::{Checkpoint, Tensor};
 
 /// In a binary or ternary model, a matrix of fewer weights that lies on no grid stays dense.
 const LARGE: usize = 1 << 20;
 
+#[expect(clippy::large_enum_variant, reason = "a plan has one for each tensor, and is made once")]
 pub(super) enum Step {
-    /// Copies a tensor, in the entry's type.
-    Copy(Entry, Tensor),
+    /// Copies a tensor, in the entry's type. It may be the weights of a matrix that stays `dense`.
+    Copy {
+        entry: Entry,
+        tensor: Tensor,
+        dense: Option<MatrixSpec>,
+    },
     Pack(Pack),
 }
 
@@ -23,21 +28,21 @@ impl Step {
     /// The tensors that it writes, in order.
     pub fn entries(&self) -> Vec<Entry> {
         match self {
-            Self::Copy(entry, _) => vec![entry.clone()],
+            Self::Copy { entry, .. } => vec![entry.clone()],
             Self::Pack(pack) => pack.entries(),
         }
     }
 
     pub fn pack(&self) -> Option<&Pack> {
         match self {
-            Self::Copy(..) => None,
+            Self::Copy { .. } => None,
             Self::Pack(pack) => Some(pack),
         }
     }
 
     pub fn pack_mut(&mut self) -> Option<&mut Pack> {
         match self {
-            Self::Copy(..) => None,
+            Self::Copy { .. } => None,
             Self::Pack(pack) => Some(pack),
         }
     }
@@ -51,13 +56,11 @@ pub(super) fn plan(
     let mut planner = Planner { checkpoint, native, settings, steps: Vec::new() };
     for part in checkpoint.config.parts() {
         match part {
-            Part::Table(spec) if spec.name == checkpoint.config.embedding().name => {
-                planner.embedding(spec)?
-            }
+            Part::Table(spec) if spec.id.role == Role::Embedding => planner.embedding(spec)?,
             Part::Table(spec) => planner.dense(&spec, checkpoint.weight(&spec)?),
             Part::Floats(spec) => planner.floats(spec)?,
-            Part::Projection(spec) => planner.projection(spec, Role::Block, Some(settings.stages))?,
-            Part::Head(spec) => planner.projection(spec, Role::Head, settings.head_stages)?,
+            Part::Projection(spec) => planner.projection(spec, Site::Block, Some(settings.stages))?,
+            Part::Head(spec) => planner.projection(spec, Site::Head, settings.head_stages)?,
         }
     }
     Ok(planner.steps)
@@ -73,7 +76,11 @@ struct Planner<'a> {
 impl Planner<'_> {
     fn floats(&mut self, spec: TensorSpec) -> Result<()> {
         let tensor = self.checkpoint.tensor(&spec)?;
-        self.steps.push(Step::Copy(Entry::new(spec.name, Dtype::F32, &spec.shape), tensor));
+        self.steps.push(Step::Copy {
+            entry: Entry::new(spec.name(), Dtype::F32, &spec.shape),
+            tensor,
+            dense: None,
+        });
         Ok(())
     }
 
@@ -84,8 +91,8 @@ impl Planner<'_> {
             Precision::F32 | Precision::F16 => Dtype::F16,
             Precision::Bf16 => Dtype::BF16,
         };
-        self.steps
-            .push(Step::Copy(Entry::new(spec.tensor("weight"), dtype, &[spec.outputs, spec.inputs]), tensor));
+        let entry = Entry::new(spec.tensor("weight"), dtype, &[spec.outputs, spec.inputs]);
+        self.steps.push(Step::Copy { entry, tensor, dense: Some(spec.clone()) });
     }
 
     /// Beside a head of real planes, a tied embedding is not stored. Any other is packed if it is native, under
@@ -101,13 +108,13 @@ impl Planner<'_> {
             Stages::Budgeted => Some(Stages::Budgeted),
             Stages::Fixed(_) => None,
         };
-        self.projection(ProjectionSpec::of(spec), Role::Embedding, stages.filter(|_| head_has_planes))
+        self.projection(ProjectionSpec::of(spec), Site::Embedding, stages.filter(|_| head_has_planes))
     }
 
     /// Without `stages`, matrices that are not native stay dense. A tied head that does is not stored a second time.
-    fn projection(&mut self, projection: ProjectionSpec, role: Role, stages: Option<Stages>) -> Result<()> {
+    fn projection(&mut self, projection: ProjectionSpec, site: Site, stages: Option<Stages>) -> Result<()> {
         let checkpoint = self.checkpoint;
-        let tied = role == Role::Head && checkpoint.config.tied;
+        let tied = site == Site::Head && checkpoint.config.tied;
         let source_of = |spec: &MatrixSpec| if tied { checkpoint.config.embedding() } else { spec.clone() };
         // Native matrices stay on their grid only with the rotation that the checkpoint has folded into them.
         let native = projection.matrices.iter().find(|spec| self.native.grid(spec).is_some());
@@ -128,7 +135,7 @@ impl Planner<'_> {
             let is_even = spec.outputs % 2 == 0 && spec.inputs % 2 == 0;
             let is_packed = match self.settings.method() {
                 Method::PhaseQuant => is_even,
-                Method::Exact => role == Role::Head || spec.weights() >= LARGE,
+                Method::Exact => site == Site::Head || spec.weights() >= LARGE,
                 Method::Fit => true,
             };
             match stages.filter(|_| is_packed && !spec.stays_dense) {
@@ -138,7 +145,7 @@ impl Planner<'_> {
             }
         }
         if !matrices.is_empty() {
-            self.steps.push(Step::Pack(Pack::new(projection, role, matrices, fold, self.settings)));
+            self.steps.push(Step::Pack(Pack::new(projection, site, matrices, fold, self.settings)));
         }
         Ok(())
     }

@@ -12,8 +12,9 @@ use super::pack::{complex_entries, plane_entries};
 use crate::error::Result;
 use crate::format::tensor_names::{INPUT_GAINS, ROW_GAINS};
 use crate::format::{
-    Activation, Config, Conversion, DeltaNetConfig, Entry, ExpertsConfig, Manifest, MatrixSpec, ModelFile,
-    NormKind, Part, Positions, Sampling, TOKENIZER, Tokens, Writer,
+    Activation, AttentionConfig, BlockConfig, Config, Conversion, DeltaNetConfig, Entry, ExpertsConfig,
+    FeedForwardConfig, Gate, Manifest, MatrixSpec, MixerConfig, MlpConfig, ModelFile, Part, Role, RopeConfig,
+    RouterConfig, Sampling, TOKENIZER, Tokens, Writer,
 };
 use crate::kernel::Shape;
 use crate::kernel::layout::{GROUP, Layout};
@@ -177,67 +178,47 @@ impl RandomModel {
 
     fn config(&self) -> Config {
         let Self { hidden, intermediate, blocks, heads, kv_heads, vocabulary, .. } = *self;
-        let llama = Config {
-            family: "llama".into(),
-            vocabulary,
-            hidden,
-            intermediate,
-            blocks,
+        let attention = |head_dim: usize, turned: usize| AttentionConfig {
             heads,
             kv_heads,
-            head_dim: hidden / heads,
-            context: 4096,
-            positions: Positions::Rotary { theta: 10_000.0, scaling: None },
-            norm: NormKind::Rms,
-            norm_epsilon: 1e-5,
-            activation: Activation::Silu,
-            gated: true,
-            fused_qkv: false,
-            qk_norm: false,
-            sub_norms: false,
-            qkv_bias: false,
-            output_bias: false,
-            mlp_bias: false,
-            tied: false,
-            windows: Vec::new(),
-            rotary_dim: None,
-            attention_gate: false,
-            delta_net: None,
-            experts: None,
+            head_dim,
+            rope: Some(RopeConfig { turned, theta: 10_000.0, scaling: None }),
+            qk_norms: self.kind != Blocks::Llama,
+            ..AttentionConfig::default()
         };
-        match self.kind {
-            Blocks::Llama => llama,
-            Blocks::Qwen35 => Config {
-                family: "qwen3_5".into(),
-                head_dim: 256,
-                rotary_dim: Some(64),
-                qk_norm: true,
-                attention_gate: true,
-                delta_net: Some(DeltaNetConfig {
-                    blocks: (0..blocks).filter(|block| block % 4 != 3).collect(),
-                    key_heads: heads,
-                    value_heads: 2 * heads,
-                    key_dim: 128,
-                    value_dim: 128,
-                    taps: 4,
-                }),
-                ..llama
-            },
-            Blocks::Qwen3Moe => Config {
-                family: "qwen3_moe".into(),
-                head_dim: 128,
-                qk_norm: true,
-                experts: Some(ExpertsConfig {
-                    blocks: (0..blocks).collect(),
-                    count: 128,
-                    per_token: 8,
-                    intermediate,
-                    normalised: true,
-                    shared: false,
-                }),
-                ..llama
-            },
-        }
+        let mlp = MlpConfig::gated(intermediate, Activation::Silu);
+        let (family, attention, feed_forward) = match self.kind {
+            Blocks::Llama => {
+                ("llama", attention(hidden / heads, hidden / heads), FeedForwardConfig::Mlp(mlp))
+            }
+            Blocks::Qwen35 => {
+                let gated = AttentionConfig { gate: Some(Gate::PerValue), ..attention(256, 64) };
+                ("qwen3_5", gated, FeedForwardConfig::Mlp(mlp))
+            }
+            Blocks::Qwen3Moe => {
+                let router = RouterConfig::USUAL;
+                let experts = ExpertsConfig { count: 128, per_token: 8, expert: mlp, router, shared: None };
+                ("qwen3_moe", attention(128, 128), FeedForwardConfig::Experts(experts))
+            }
+        };
+        let block = BlockConfig::plain(MixerConfig::Attention(attention), feed_forward);
+        let mut config = Config {
+            family: family.into(),
+            context: 4096,
+            norm_epsilon: 1e-5,
+            ..Config::plain(vocabulary, hidden, vec![block; blocks])
+        };
+        let delta_net = DeltaNetConfig {
+            key_heads: heads,
+            value_heads: 2 * heads,
+            key_dim: 128,
+            value_dim: 128,
+            taps: 4,
+        };
+        config.give_mixer(&MixerConfig::DeltaNet(delta_net), |block| {
+            self.kind == Blocks::Qwen35 && block % 4 != 3
+        });
+        config
     }
 
     fn manifest(&self) -> Manifest {
@@ -278,19 +259,16 @@ impl RandomModel {
             match part {
                 Part::Table(spec) => entries.push(dense(&spec, 1.0)),
                 Part::Floats(spec) => {
-                    let contents = if spec.name.contains("delta_rates") {
-                        Contents::Same(-0.1)
-                    } else {
-                        Contents::Gains
-                    };
-                    entries.push((Entry::new(spec.name, Dtype::F32, &spec.shape), contents));
+                    let contents =
+                        if spec.id.role == Role::DeltaRates { Contents::Same(-0.1) } else { Contents::Gains };
+                    entries.push((Entry::new(spec.name(), Dtype::F32, &spec.shape), contents));
                 }
                 Part::Projection(projection) | Part::Head(projection) => {
                     let rotated = self.rotated && self.weights == RandomWeights::Fairy2i;
                     entries
                         .extend(rotated.then(|| gains(projection.tensor(INPUT_GAINS), projection.inputs())));
                     for spec in &projection.matrices {
-                        entries.extend(spec.bias_tensor().map(|bias| gains(bias.name, spec.outputs)));
+                        entries.extend(spec.bias_tensor().map(|bias| gains(bias.name(), spec.outputs)));
                         if spec.stays_dense {
                             entries.push(dense(spec, (spec.inputs as f32).sqrt().recip()));
                             continue;

@@ -14,7 +14,7 @@ use super::calibrate::sample::{Samples, Window};
 use super::calibrate::survey::Survey;
 use super::native::NativeMatrices;
 use super::options::{CalibrationText, Settings, Stages};
-use super::pack::{Pack, PackMatrix, Role};
+use super::pack::{Pack, PackMatrix, Site};
 use super::plan::{Step, plan};
 use super::{Summary, outline};
 use crate::error::{Error, Result};
@@ -158,12 +158,12 @@ fn spend_budget(
     let mut matrices: Vec<(&mut PackMatrix, usize)> = Vec::new();
     for pack in packs {
         for matrix in pack.matrices.iter_mut().filter(|matrix| matrix.is_budgeted) {
-            let name = matrix.spec.common_name();
+            let name = matrix.spec.id.common_name();
             // Without a survey, all that is known is that the head matters most.
-            let guess = matrix.weights() as f64 * if pack.role == Role::Head { 16.0 } else { 1.0 };
+            let guess = matrix.weights() as f64 * if pack.site == Site::Head { 16.0 } else { 1.0 };
             let effect = survey.effects.get(&name).copied().unwrap_or(guess);
             let place = *places.entry(name).or_insert_with(|| {
-                claims.push(Claim { plane_bytes: 0, effect, is_in_block: pack.role == Role::Block });
+                claims.push(Claim { plane_bytes: 0, effect, is_in_block: pack.site == Site::Block });
                 claims.len() - 1
             });
             claims[place].plane_bytes += matrix.plane_bytes() + size_of::<f32>();
@@ -198,9 +198,9 @@ fn write_steps(
     for step in steps {
         report(Progress::Step { task: "converting", done, total });
         match step {
-            Step::Copy(entry, tensor) => copy(&mut writer, entry, tensor)?,
+            Step::Copy { entry, tensor, .. } => copy(&mut writer, entry, tensor)?,
             Step::Pack(pack) => {
-                let calibration = calibration.as_mut().filter(|_| pack.role != Role::Embedding);
+                let calibration = calibration.as_mut().filter(|_| pack.site != Site::Embedding);
                 let inputs =
                     || calibration.map(|calibration| calibration.inputs(&pack.projection)).transpose();
                 loss = loss + pack.write(&mut writer, inputs)?;

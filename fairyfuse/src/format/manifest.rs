@@ -8,6 +8,7 @@ use super::Config;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Manifest {
+    #[serde(rename = "description")]
     pub config: Config,
     pub tokens: Tokens,
     pub sampling: Sampling,
@@ -27,6 +28,9 @@ pub(crate) struct Tokens {
     /// Texts that end a reply.
     #[serde(default)]
     pub stop: Vec<String>,
+    /// Ids that no reply has.
+    #[serde(default)]
+    pub suppressed: Vec<u32>,
     pub chat_template: Option<String>,
     /// The one that takes its place when there are tools.
     #[serde(default)]

@@ -2,23 +2,18 @@
 
 #![forbid(unsafe_code)]
 
-mod config;
 pub(crate) mod container;
+mod flat;
 mod manifest;
 mod packed;
-mod parts;
 mod reader;
-mod spec;
 mod writer;
 
-pub(crate) use config::{
-    Activation, Config, DeltaNetConfig, ExpertsConfig, NormKind, Positions, RopeScaling, Yarn,
-};
+pub(crate) use fairyfuse_families::description::*;
+pub(crate) use flat::FlatConfig;
 pub(crate) use manifest::{Conversion, Manifest, Sampling, Tokens};
 pub(crate) use packed::{InputTransform, PackedWeights, tensor_names};
-pub(crate) use parts::{AttentionSpec, DeltaNetSpec, ExpertsSpec, FeedForwardSpec, MixerSpec, MlpSpec};
 pub(crate) use reader::{ModelFile, Storage};
-pub(crate) use spec::{MatrixSpec, NormSpec, Part, ProjectionSpec, TensorSpec};
 pub(crate) use writer::{Entry, Writer};
 
 const FORMAT: &str = "fairyfuse";

@@ -5,7 +5,7 @@ use safetensors::Dtype;
 use super::{MatrixSpec, ModelFile, ProjectionSpec};
 use crate::error::Result;
 use crate::kernel::layout::{Codes, Form, Layout, TILE_OUTPUTS, stage_factors};
-use crate::kernel::{Rotation, Shape};
+use crate::kernel::{Rotation, Routines, Shape};
 use crate::os::{Bytes, Floats};
 
 /// What follows the name of a layer or of an input in the names of its tensors.
@@ -52,13 +52,13 @@ impl PackedWeights {
         Self { shape, layout: Layout::complex(shape), codes, factors, row_gains, dense_columns: None }
     }
 
-    pub fn codes(&self, specialised: bool) -> Codes<'_> {
+    pub fn codes(&self, specialised: Option<&'static Routines>) -> Codes<'_> {
         Codes { layout: self.layout, bytes: &self.codes, factors: &self.factors, specialised }
     }
 
     /// Sets `out` to one row of real planes, with its scales. A rotation and dense columns are left to the caller.
     pub fn read_row(&self, row: usize, out: &mut [f32]) {
-        self.codes(false).read_row(row, out);
+        self.codes(None).read_row(row, out);
         if let Some(gains) = &self.row_gains {
             out.iter_mut().for_each(|weight| *weight *= gains[row]);
         }

@@ -5,9 +5,12 @@ use std::path::Path;
 use fairyfuse_shapes::limits::MOST_MODEL_HEADER_BYTES;
 use rayon::prelude::*;
 use safetensors::Dtype;
+use serde_json::{Map, Value, json};
 
 use super::container::{self, Container, Stored};
-use super::{ALIGNMENT, CHECKSUMS, FORMAT, Manifest, MatrixSpec, PackedWeights, VERSION, checksum};
+use super::{
+    ALIGNMENT, CHECKSUMS, FORMAT, FlatConfig, Manifest, MatrixSpec, PackedWeights, Role, VERSION, checksum,
+};
 use crate::error::{Error, Result};
 use crate::kernel::layout::GROUP;
 use crate::os::{Bytes, Watch};
@@ -17,6 +20,8 @@ const REMEDY: &str = "copy or convert the model again";
 pub(crate) struct ModelFile {
     container: Container,
     pub manifest: Manifest,
+    /// The description that the file has, if it has that older form.
+    pub flat_config: Option<FlatConfig>,
     pub version: u32,
 }
 
@@ -63,10 +68,10 @@ impl ModelFile {
                 format!("the checksum of the table of checksums fails; {REMEDY}"),
             ));
         }
-        let manifest = manifest(field("manifest").unwrap_or_default()).map_err(|problem| {
+        let (manifest, flat_config) = manifest(field("manifest").unwrap_or_default()).map_err(|problem| {
             Error::invalid_file(path, format!("the manifest is unsound: {problem}; {REMEDY}"))
         })?;
-        Ok(Self { container, manifest, version })
+        Ok(Self { container, manifest, flat_config, version })
     }
 
     pub fn path(&self) -> &Path {
@@ -124,7 +129,7 @@ impl ModelFile {
             return Ok(Storage::Packed(weights));
         }
         let config = &self.manifest.config;
-        let shares_embedding = config.tied && spec.name == config.head().matrices[0].name;
+        let shares_embedding = config.tied && spec.id.role == Role::Head;
         let (dtype, values) =
             if shares_embedding { self.dense(&config.embedding()) } else { self.dense(spec) }?;
         Ok(Storage::Dense { dtype, values })
@@ -175,11 +180,18 @@ fn header_is_sound(bytes: &[u8]) -> Option<bool> {
     (checksum(table) == u64::from_le_bytes(*last)).then_some(header == Some(wanted))
 }
 
-fn manifest(json: &str) -> Result<Manifest, String> {
-    let manifest: Manifest = serde_json::from_str(json).map_err(|cause| cause.to_string())?;
+fn manifest(json: &str) -> Result<(Manifest, Option<FlatConfig>), String> {
+    let unsound = |cause: serde_json::Error| cause.to_string();
+    let mut fields: Map<String, Value> = serde_json::from_str(json).map_err(unsound)?;
+    let flat =
+        fields.remove("config").map(serde_json::from_value::<FlatConfig>).transpose().map_err(unsound)?;
+    if let Some(flat) = &flat {
+        fields.insert("description".into(), json!(flat.describe()?));
+    }
+    let manifest: Manifest = serde_json::from_value(fields.into()).map_err(unsound)?;
     manifest.config.check()?;
     if manifest.group != GROUP {
         return Err(format!("its groups have {} tiles, not {GROUP}", manifest.group));
     }
-    Ok(manifest)
+    Ok((manifest, flat))
 }

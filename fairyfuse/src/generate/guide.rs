@@ -2,8 +2,7 @@
 
 use super::GenerateOptions;
 use crate::error::Result;
-use crate::kernel::KernelSet;
-use crate::model::Model;
+use crate::model::ModelCore;
 #[cfg(feature = "schema")]
 use crate::schema::{Constraint, Preamble, Schema};
 use crate::text::Tokenizer;
@@ -20,7 +19,7 @@ pub(super) struct Guide {
 
 #[cfg(feature = "schema")]
 impl Guide {
-    pub fn start<K: KernelSet>(model: &Model<K>, options: &GenerateOptions) -> Result<Option<Self>> {
+    pub fn start(model: &ModelCore, options: &GenerateOptions) -> Result<Option<Self>> {
         let Some(grammar) = options.grammar.as_ref().or(options.schema.as_ref().map(Schema::grammar)) else {
             return Ok(None);
         };
@@ -66,7 +65,7 @@ pub(super) enum Guide {}
 
 #[cfg(not(feature = "schema"))]
 impl Guide {
-    pub fn start<K: KernelSet>(_: &Model<K>, _: &GenerateOptions) -> Result<Option<Self>> {
+    pub fn start(_: &ModelCore, _: &GenerateOptions) -> Result<Option<Self>> {
         Ok(None)
     }
 

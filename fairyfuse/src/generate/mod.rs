@@ -9,6 +9,8 @@ mod sampler;
 mod stop;
 mod utf8;
 
+use std::marker::PhantomData;
+
 pub use options::GenerateOptions;
 pub(crate) use reply::Reply;
 pub use reply::{FinishReason, Piece, Token};
@@ -16,7 +18,7 @@ pub(crate) use stop::Shelter;
 
 use crate::error::Result;
 use crate::kernel::{Builtin, KernelSet};
-use crate::model::Context;
+use crate::model::{Context, ContextCore};
 
 impl<'m, K: KernelSet> Context<'m, K> {
     /// Continues `prompt`, which takes the place of the context's tokens. What the two share at their
@@ -33,10 +35,7 @@ impl<'m, K: KernelSet> Context<'m, K> {
     /// # Ok::<(), fairyfuse::Error>(())
     /// ```
     pub fn generate(&mut self, prompt: &[u32], options: &GenerateOptions) -> Result<Generation<'_, 'm, K>> {
-        let reply = Reply::new(&self.model, prompt, options)?;
-        let pending = self.rewind_for(reply.prompt()).to_vec();
-        let reused = self.cache.len().min(self.tokens().len());
-        Ok(Generation { context: self, reply, pending, reused, drafted: 0 })
+        Ok(Generation { core: GenerationCore::new(&mut self.core, prompt, options)?, context: PhantomData })
     }
 }
 
@@ -44,7 +43,13 @@ impl<'m, K: KernelSet> Context<'m, K> {
 /// has a reason to finish. Drop it to stop sooner.
 #[must_use = "nothing is generated until it is iterated"]
 pub struct Generation<'c, 'm, K = Builtin> {
-    context: &'c mut Context<'m, K>,
+    core: GenerationCore<'c>,
+    context: PhantomData<&'c mut Context<'m, K>>,
+}
+
+/// A [`Generation`], whatever its set of kernels.
+struct GenerationCore<'c> {
+    context: &'c mut ContextCore,
     reply: Reply,
     /// The tokens to run next. There are none once the reply has ended.
     pending: Vec<u32>,
@@ -55,21 +60,38 @@ pub struct Generation<'c, 'm, K = Builtin> {
 impl<K> Generation<'_, '_, K> {
     /// The tokens that the reply follows.
     pub fn prompt(&self) -> &[u32] {
-        self.reply.prompt()
+        self.core.reply.prompt()
     }
 
     /// How many of those the context held already, and does not compute again.
     pub fn reused(&self) -> usize {
-        self.reused
+        self.core.reused
     }
 
     /// How many tokens of the reply so far needed no pass of their own, since a [`Draft`](crate::Draft) had them.
     pub fn drafted(&self) -> usize {
-        self.drafted
+        self.core.drafted
     }
 }
 
-impl<K: KernelSet> Generation<'_, '_, K> {
+impl<K: KernelSet> Iterator for Generation<'_, '_, K> {
+    type Item = Result<Piece>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.core.next_piece()
+    }
+}
+
+impl<K: KernelSet> std::iter::FusedIterator for Generation<'_, '_, K> {}
+
+impl<'c> GenerationCore<'c> {
+    fn new(context: &'c mut ContextCore, prompt: &[u32], options: &GenerateOptions) -> Result<Self> {
+        let reply = Reply::new(&context.model, prompt, options)?;
+        let pending = context.rewind_for(reply.prompt()).to_vec();
+        let reused = context.cache.len().min(context.tokens().len());
+        Ok(Self { context, reply, pending, reused, drafted: 0 })
+    }
+
     /// Runs the pending tokens, and chooses the next one.
     fn step(&mut self) -> Result<Piece> {
         match self.pending[..] {
@@ -80,14 +102,10 @@ impl<K: KernelSet> Generation<'_, '_, K> {
             _ => self.context.feed(&self.pending)?,
         };
         let logits = self.context.logits().expect("a token has just run");
-        self.reply.advance(self.context.model.tokenizer(), logits)
+        self.reply.advance(&self.context.model.tokenizer, logits)
     }
-}
 
-impl<K: KernelSet> Iterator for Generation<'_, '_, K> {
-    type Item = Result<Piece>;
-
-    fn next(&mut self) -> Option<Self::Item> {
+    fn next_piece(&mut self) -> Option<Result<Piece>> {
         if self.pending.is_empty() {
             return None;
         }
@@ -99,5 +117,3 @@ impl<K: KernelSet> Iterator for Generation<'_, '_, K> {
         Some(piece)
     }
 }
-
-impl<K: KernelSet> std::iter::FusedIterator for Generation<'_, '_, K> {}

@@ -6,8 +6,8 @@ use super::sampler::{Sampler, likeliest};
 use super::stop::StopStrings;
 use super::utf8::Utf8Stream;
 use crate::error::{Error, Result};
-use crate::kernel::{Cpu, KernelSet, vector};
-use crate::model::Model;
+use crate::kernel::{Cpu, vector};
+use crate::model::ModelCore;
 use crate::text::Tokenizer;
 
 /// How many tokens in turn may be chosen and refused, because each repeats an item of a set.
@@ -76,21 +76,25 @@ pub(crate) struct Reply {
 }
 
 impl Reply {
-    pub fn new<K: KernelSet>(model: &Model<K>, prompt: &[u32], options: &GenerateOptions) -> Result<Self> {
+    pub fn new(model: &ModelCore, prompt: &[u32], options: &GenerateOptions) -> Result<Self> {
         let manifest = &model.manifest;
-        let tokenizer = model.tokenizer();
-        let context = model.context_length();
+        let tokenizer = &model.tokenizer;
+        let context = model.config().context;
         let prompt = Self::checked_prompt(model, prompt)?;
         options.logit_bias.iter().try_for_each(|&(id, _)| model.check_tokens(0, &[id]))?;
         let guide = Guide::start(model, options)?;
         // A stop string that the caller did not ask for must not cut a value short.
         let own_stops = if guide.is_some() { &[][..] } else { &manifest.tokens.stop };
+        let mut sampler = Sampler::new(model.cpu, options.sampling(manifest.sampling)?, options, &prompt);
+        sampler.suppress(
+            manifest.tokens.suppressed.iter().copied().filter(|&id| model.check_tokens(0, &[id]).is_ok()),
+        );
         Ok(Self {
             cpu: model.cpu,
             // A grammar takes them for text.
             shows_markers: options.shows_markers || guide.is_some(),
             guide,
-            sampler: Sampler::new(model.cpu, options.sampling(manifest.sampling)?, options, &prompt),
+            sampler,
             room: options.max_tokens.min(context - prompt.len()),
             eos: [&manifest.tokens.eos[..], &options.stop_tokens].concat(),
             alternatives: options.alternatives,
@@ -102,9 +106,9 @@ impl Reply {
     }
 
     /// The tokens that a reply to `prompt` follows, if the model knows them and has room for one more.
-    fn checked_prompt<K: KernelSet>(model: &Model<K>, prompt: &[u32]) -> Result<Vec<u32>> {
+    fn checked_prompt(model: &ModelCore, prompt: &[u32]) -> Result<Vec<u32>> {
         let bos = model.manifest.tokens.bos;
-        let context = model.context_length();
+        let context = model.config().context;
         let no_start = || {
             Error::InvalidArgument(
                 "the prompt is empty, and the model has no BOS token to start from; give some text".into(),

@@ -43,6 +43,12 @@ impl Sampler {
         }
     }
 
+    /// Puts `ids` below every other token.
+    pub fn suppress(&mut self, ids: impl Iterator<Item = u32>) {
+        const OUT_OF_REACH: f32 = -1e30;
+        self.logit_bias.extend(ids.map(|id| (id, OUT_OF_REACH)));
+    }
+
     /// With `allowed`, which has a bit for each token, the others are out before any filter applies.
     pub fn choose(&mut self, logits: &[f32], allowed: Option<&[u32]>) -> u32 {
         self.penalise(logits);

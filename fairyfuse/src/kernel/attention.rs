@@ -43,6 +43,8 @@ pub(crate) fn store(cpu: Cpu, page: &mut [Line], slot: usize, key: &[f32], value
 #[derive(Default)]
 pub(crate) struct Query<'a> {
     vector: &'a [f32],
+    /// What its scores are multiplied by.
+    scale: f32,
     /// The positions that it attends to.
     visible: Range<usize>,
     /// A *partial result*: the weighted sum of values so far, padded to whole lines, and room for the next two fields.
@@ -52,9 +54,9 @@ pub(crate) struct Query<'a> {
 }
 
 impl<'a> Query<'a> {
-    pub fn new(vector: &'a [f32], visible: Range<usize>, output: &'a mut [f32]) -> Self {
+    pub fn new(vector: &'a [f32], scale: f32, visible: Range<usize>, output: &'a mut [f32]) -> Self {
         output.fill(0.0);
-        Self { vector, visible, output, largest: f32::MIN, total: 0.0 }
+        Self { vector, scale, visible, output, largest: f32::MIN, total: 0.0 }
     }
 
     /// Completes the partial result for the pages that it has seen.
@@ -88,9 +90,10 @@ pub(crate) fn merge(cpu: Cpu, earlier: &mut [f32], later: &[f32]) {
     }
 }
 
-/// Turns the `partial` result for all pages into the output.
-pub(crate) fn finish(partial: &mut [f32], head_dim: usize) -> &[f32] {
-    let scale = partial[partial.len() - 1].recip();
+/// Turns the `partial` result for all pages into the output. A `sink` is one more score, which has no value.
+pub(crate) fn finish(partial: &mut [f32], head_dim: usize, sink: Option<f32>) -> &[f32] {
+    let [largest, total] = [partial[partial.len() - 2], partial[partial.len() - 1]];
+    let scale = (total + sink.map_or(0.0, |sink| (sink - largest).exp())).recip();
     partial[..head_dim].iter_mut().for_each(|x| *x *= scale);
     &partial[..head_dim]
 }
@@ -177,7 +180,7 @@ fn online_softmax<S: Simd>(
     slots: Range<usize>,
     weights: &mut Row,
 ) -> f32 {
-    let scale = simd.splat((query.vector.len() as f32).sqrt().recip());
+    let scale = simd.splat(query.scale);
     let mut scores = [simd.mul(simd.load(&scores[0]), scale), simd.mul(simd.load(&scores[1]), scale)];
     if slots.len() < PAGE {
         let mut masked = [simd.to_array(scores[0]), simd.to_array(scores[1])];

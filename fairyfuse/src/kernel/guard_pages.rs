@@ -14,7 +14,7 @@ use super::attention::{self, Line, PAGE, Query};
 use super::dense::{self, Floats};
 use super::int8::{self, Integers, Multiplier, Rounding};
 use super::layout::{self, Codes, Form, Layout, Parts, Sums};
-use super::{AnyShape, Builtin, Cpu, KernelSet, Lookup, Prepared, Shape, masked, permute, vector};
+use super::{AnyShape, Builtin, Cpu, KernelSet, Lookup, Prepared, Routines, Shape, masked, permute, vector};
 
 /// A multiple of every system's page.
 const GUARD: usize = 1 << 16;
@@ -112,7 +112,11 @@ impl Case {
     }
 
     fn codes(&self) -> Codes<'_> {
-        Codes { layout: self.layout, bytes: &self.bytes, factors: &self.factors, specialised: true }
+        Codes { layout: self.layout, bytes: &self.bytes, factors: &self.factors, specialised: None }
+    }
+
+    fn codes_for<K: KernelSet>(&self) -> Codes<'_> {
+        Codes { specialised: Some(Routines::of::<K>()), ..self.codes() }
     }
 
     fn block(&self, block: usize) -> Parts<'_> {
@@ -140,9 +144,9 @@ impl Case {
                 permute::build_tables(lookup, self.layout.form, self.block(block), out);
             }
             self.last_of_batch(tokens, |tiles, sums| {
-                permute::multiply::<K>(
+                permute::multiply(
                     lookup,
-                    self.codes(),
+                    self.codes_for::<K>(),
                     tiles,
                     Prepared::new(&tables, size, tokens),
                     sums,
@@ -166,14 +170,14 @@ impl Case {
         let mut input = self.side.zeros(masked::input_bytes(self.layout));
         masked::prepare(self.layout, &self.x, &mut input);
         let mut words = self.side.zeros(2 * self.bytes.len());
-        let mut codes = self.codes();
+        let mut codes = self.codes_for::<K>();
         if self.layout.form == Form::Complex {
             for (tile, words) in words.chunks_mut(masked::tile_bytes(self.layout)).enumerate() {
                 masked::repack_tile(self.layout, &self.bytes, tile, words);
             }
             codes.bytes = &words;
         }
-        self.sums(|first, sums| masked::multiply::<K>(self.cpu, codes, first, &input, sums))
+        self.sums(|first, sums| masked::multiply(self.cpu, codes, first, &input, sums))
     }
 
     /// Of the last of `tokens` equal inputs.
@@ -250,11 +254,11 @@ fn float_kernels_stay_inside_their_buffers() {
         let mut page = side.zeros::<Line>(attention::lines(len));
         let mut output = side.zeros(attention::partial_len(len));
         (0..PAGE).for_each(|slot| attention::store(cpu, &mut page, slot, &x, &x));
-        let mut queries = [Query::new(&x, 0..PAGE, &mut output)];
+        let mut queries = [Query::new(&x, (len as f32).sqrt().recip(), 0..PAGE, &mut output)];
         attention::attend(cpu, &mut queries, 0, &page, &page);
         queries[0].end();
         assert!(
-            attention::finish(&mut output, len)
+            attention::finish(&mut output, len, None)
                 .iter()
                 .zip(&*x)
                 .all(|(found, wanted)| (found - wanted).abs() < 1e-2)

@@ -178,8 +178,8 @@ pub(crate) struct Codes<'a> {
     pub bytes: &'a [u8],
     /// The [`stage_factors`] of each stage, or the span of each plane.
     pub factors: &'a [f32],
-    /// Whether to call the kernel set's own routine.
-    pub specialised: bool,
+    /// The set whose own routine is to be called, if one is.
+    pub specialised: Option<&'static super::Routines>,
 }
 
 /// One block of one tile.

@@ -42,6 +42,7 @@ pub(crate) use cpu::Cpu;
 pub(crate) use fairyfuse_shapes::tables::Entries;
 pub(crate) use prepared::Prepared;
 pub(crate) use rotation::Rotation;
+pub(crate) use set::Routines;
 pub use set::{AnyShape, Builtin, Call, Covers, KernelSet};
 pub(crate) use tuning::Tuned;
 pub use tuning::Tuning;

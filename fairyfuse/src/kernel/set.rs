@@ -23,7 +23,7 @@ impl Shape {
 
 /// Kernels that were generated for a list of shapes. [`kernels!`](crate::kernels) implements it.
 ///
-/// Models and layers are generic over their set, so they call its kernels directly.
+/// A layer settles on its kernel when it is made, and no call looks a shape up.
 pub trait KernelSet: Send + Sync + 'static {
     /// The shapes that have kernels of their own.
     const SHAPES: &'static [Shape];
@@ -52,6 +52,29 @@ pub trait KernelSet: Send + Sync + 'static {
     #[doc(hidden)]
     unsafe fn planes(_backend: Backend, _call: &Call) -> bool {
         false
+    }
+}
+
+/// A [`KernelSet`] as a value, so that nothing that runs one needs to be generic.
+pub(crate) struct Routines {
+    pub shapes: &'static [Shape],
+    pub fully_unrolled: bool,
+    pub(super) permute: unsafe fn(Backend, &Call) -> bool,
+    pub(super) masked: unsafe fn(Backend, &Call) -> bool,
+    pub(super) planes: unsafe fn(Backend, &Call) -> bool,
+}
+
+impl Routines {
+    pub fn of<K: KernelSet>() -> &'static Self {
+        const {
+            &Self {
+                shapes: K::SHAPES,
+                fully_unrolled: K::FULLY_UNROLLED,
+                permute: K::permute,
+                masked: K::masked,
+                planes: K::planes,
+            }
+        }
     }
 }
 

@@ -17,6 +17,30 @@ pub(crate) fn add_scaled(cpu: Cpu, x: &mut [f32], y: &[f32], factor: f32) {
     dispatch!(cpu, |_simd| x.iter_mut().zip(y).for_each(|(x, y)| *x += factor * y));
 }
 
+/// `x = (x + factor * y) * scale`.
+pub(crate) fn join(cpu: Cpu, x: &mut [f32], y: &[f32], factor: f32, scale: f32) {
+    dispatch!(cpu, |_simd| x.iter_mut().zip(y).for_each(|(x, y)| *x = (*x + factor * y) * scale));
+}
+
+/// `x *= y`.
+pub(crate) fn multiply(cpu: Cpu, x: &mut [f32], y: &[f32]) {
+    dispatch!(cpu, |_simd| x.iter_mut().zip(y).for_each(|(x, y)| *x *= y));
+}
+
+/// Divides `x`, and with a `cap` then replaces it by `cap * tanh(x / cap)`.
+pub(crate) fn divide_and_cap(cpu: Cpu, x: &mut [f32], divisor: f32, cap: Option<f32>) {
+    dispatch!(cpu, |simd| {
+        for chunk in x.chunks_mut(LANES) {
+            let mut y = simd.div(simd.load_some(chunk, 0.0), simd.splat(divisor));
+            if let Some(cap) = cap {
+                let rise = simd.add(simd.exp(simd.mul(y, simd.splat(2.0 / cap))), simd.splat(1.0));
+                y = simd.sub(simd.splat(cap), simd.div(simd.splat(2.0 * cap), rise));
+            }
+            simd.store_some(y, chunk);
+        }
+    });
+}
+
 /// `x += y * z`.
 pub(crate) fn add_products(cpu: Cpu, x: &mut [f32], y: &[f32], z: &[f32]) {
     dispatch!(cpu, |_simd| x.iter_mut().zip(y).zip(z).for_each(|((x, y), z)| *x += y * z));
@@ -124,6 +148,19 @@ pub(crate) fn activate(cpu: Cpu, [linear, cubic]: [f32; 2], x: &[f32], up: Optio
                 y = simd.mul(y, simd.load_some(&up[at * LANES..], 0.0));
             }
             simd.store_some(y, out);
+        }
+    });
+}
+
+/// Sets `out` to `(up + 1) * x * sigmoid(slope * x)`, where `x` and the size of `up` are first cut off at `limit`.
+pub(crate) fn activate_clamped(cpu: Cpu, [slope, limit]: [f32; 2], x: &[f32], up: &[f32], out: &mut [f32]) {
+    dispatch!(cpu, |simd| {
+        let (one, most) = (simd.splat(1.0), simd.splat(limit));
+        for (at, (x, out)) in x.chunks(LANES).zip(out.chunks_mut(LANES)).enumerate() {
+            let x = simd.min(most, simd.load_some(x, 0.0));
+            let up = simd.min(most, simd.max(simd.splat(-limit), simd.load_some(&up[at * LANES..], 0.0)));
+            let gate = simd.div(x, simd.add(one, simd.exp(simd.mul(x, simd.splat(-slope)))));
+            simd.store_some(simd.mul(gate, simd.add(up, one)), out);
         }
     });
 }
@@ -245,6 +282,21 @@ mod tests {
             let mut out = vec![0.0; 203];
             activate(cpu, [1.0, 0.0], &x, Some(&[2.0; 203]), &mut out);
             assert_close(&out, x.iter().map(|&x| 2.0 * f64::from(x) / (1.0 + f64::from(-x).exp())));
+
+            let up = ramp(203, -9.0);
+            activate_clamped(cpu, [1.702, 7.0], &x, &up, &mut out);
+            let clamped = |(&x, &up): (&f32, &f32)| {
+                let gate = f64::from(x.min(7.0));
+                (f64::from(up.clamp(-7.0, 7.0)) + 1.0) * gate / (1.0 + (-1.702 * gate).exp())
+            };
+            assert_close(&out, x.iter().zip(&up).map(clamped));
+
+            let logits = ramp(203, 9000.0);
+            out.copy_from_slice(&logits);
+            divide_and_cap(cpu, &mut out, 4.0, Some(30.0));
+            assert!(
+                out.iter().zip(logits).all(|(found, x)| (found - 30.0 * (x / 120.0).tanh()).abs() < 1e-4)
+            );
         }
     }
 

@@ -1,6 +1,6 @@
-//! The table from which each token's row is read.
+//! A table of a model file, from which each token's row is read.
 
-use super::{Dense, Packed};
+use super::{Dense, Packed, Table};
 use crate::format::InputTransform;
 use crate::kernel::Cpu;
 use crate::kernel::layout::TILE_OUTPUTS;
@@ -11,8 +11,8 @@ pub(crate) enum Embedding {
     Packed(Box<Packed>, InputTransform),
 }
 
-impl Embedding {
-    pub fn read_row(&self, cpu: Cpu, row: usize, out: &mut [f32]) {
+impl Table for Embedding {
+    fn look_up(&self, cpu: Cpu, row: usize, out: &mut [f32]) {
         let (packed, transform) = match self {
             Self::Dense(dense) => return dense.read_row(row, out),
             Self::Packed(packed, transform) => (packed, transform),

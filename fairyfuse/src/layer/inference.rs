@@ -1,33 +1,21 @@
 //! Applies a model's projections and its chosen experts.
 
-use std::marker::PhantomData;
-
 use super::packed::Path;
 use super::product::Product;
 use super::projection::Layers;
 use super::{Arithmetic, Executor, Input, Projection, Projector, Routes};
-use crate::kernel::{KernelSet, Tuned};
+use crate::kernel::Tuned;
 use crate::os::SharedRows;
 
-/// Runs on the kernels of `K`.
-pub(crate) struct Inference<K> {
-    arithmetic: Arithmetic,
-    kernels: PhantomData<K>,
-}
+pub(crate) struct Inference(pub Arithmetic);
 
-impl<K> Inference<K> {
-    pub fn new(arithmetic: Arithmetic) -> Self {
-        Self { arithmetic, kernels: PhantomData }
-    }
-}
-
-impl<K: KernelSet> Projector<Projection> for Inference<K> {
+impl Projector<Projection> for Inference {
     fn arithmetic(&self) -> Arithmetic {
-        self.arithmetic
+        self.0
     }
 
     fn project(&mut self, executor: &mut Executor, projection: &Projection, x: Input<'_>, out: &mut [f32]) {
-        projection.all().apply::<K>(executor, self.arithmetic, x, out);
+        projection.all().apply(executor, self.0, x, out);
     }
 
     fn project_up(
@@ -39,9 +27,8 @@ impl<K: KernelSet> Projector<Projection> for Inference<K> {
         out: &mut [f32],
     ) {
         let layers = &|expert| up.of_expert(expert);
-        let product =
-            Product { layers, groups: routes.groups(), by_token: Some(routes), arithmetic: self.arithmetic };
-        run_experts::<K>(executor, &product, x, out);
+        let product = Product { layers, groups: routes.groups(), by_token: Some(routes), arithmetic: self.0 };
+        run_experts(executor, &product, x, out);
     }
 
     fn project_down(
@@ -53,19 +40,18 @@ impl<K: KernelSet> Projector<Projection> for Inference<K> {
         out: &mut [f32],
     ) {
         let layers = &|expert: usize| downs[expert].all();
-        let product =
-            Product { layers, groups: routes.groups(), by_token: None, arithmetic: self.arithmetic };
-        run_experts::<K>(executor, &product, x, out);
+        let product = Product { layers, groups: routes.groups(), by_token: None, arithmetic: self.0 };
+        run_experts(executor, &product, x, out);
     }
 }
 
 /// All in one loop if they take their inputs in one form, and else one after the other.
-fn run_experts<K: KernelSet>(executor: &mut Executor, product: &Product<'_>, x: Input<'_>, out: &mut [f32]) {
+fn run_experts(executor: &mut Executor, product: &Product<'_>, x: Input<'_>, out: &mut [f32]) {
     let Product { layers, groups, by_token, arithmetic } = *product;
     let first = layers(groups[0].expert);
     let outputs = first.outputs();
     if groups.iter().all(|group| are_alike(&executor.tuned, arithmetic, [first, layers(group.expert)])) {
-        return product.run::<K>(executor, x, SharedRows::new(out, outputs));
+        return product.run(executor, x, SharedRows::new(out, outputs));
     }
     for group in groups {
         let own = |row: usize, column: usize, out: &mut [f32]| {
@@ -73,7 +59,7 @@ fn run_experts<K: KernelSet>(executor: &mut Executor, product: &Product<'_>, x: 
             x.read(by_token.map_or(row, |routes| routes.token_of(row)), column, out);
         };
         let out = &mut out[group.rows.start * outputs..group.rows.end * outputs];
-        layers(group.expert).apply::<K>(
+        layers(group.expert).apply(
             executor,
             arithmetic,
             Input::computed(group.rows.len(), x.width, &own),

@@ -5,6 +5,7 @@
 mod block;
 mod cache;
 mod dense;
+mod embedder;
 mod embedding;
 mod inference;
 mod input;
@@ -18,17 +19,19 @@ mod routes;
 mod stopwatch;
 
 pub(crate) use block::{
-    Activations, BlockSource, Experts, Half, Pass, Projector, Segment, TransformerBlock, activate,
+    Activations, BlockSource, Branch, Experts, Pass, Projector, Segment, TransformerBlock, activate,
 };
-pub(crate) use cache::{Cache, MOST_DRAFTED};
+pub(crate) use cache::{Cache, MOST_DRAFTED, MOST_TOKENS, Slot};
 pub(crate) use dense::Dense;
+pub(crate) use embedder::{Embedder, Place, Table};
 pub(crate) use embedding::Embedding;
 pub(crate) use inference::Inference;
 pub(crate) use input::Input;
 pub(crate) use norm::Norm;
 pub(crate) use packed::Packed;
 pub(crate) use projection::{Linear, Projection, Weights};
-pub(crate) use rope::Rope;
+use rope::Rope;
+use routes::Ranking;
 pub(crate) use routes::Routes;
 pub use stopwatch::Operation;
 use stopwatch::Stopwatch;

@@ -1,7 +1,10 @@
 //! RMS norm and layer norm.
 
-use super::Input;
+use std::cell::RefCell;
+
+use super::{Executor, Input};
 use crate::kernel::{Cpu, vector};
+use crate::os::{Aligned, Grain};
 
 pub(crate) struct Norm {
     weight: Vec<f32>,
@@ -26,6 +29,20 @@ impl Norm {
         if let Some(bias) = &self.bias {
             vector::add(cpu, out, &bias[column..]);
         }
+    }
+
+    /// Normalises each row of `x` in its place.
+    pub fn apply_to_rows(&self, executor: &Executor, x: &mut [f32]) {
+        thread_local! {
+            static ROW: RefCell<Aligned<f32>> = RefCell::default();
+        }
+        let cpu = executor.cpu;
+        executor.team.for_chunks(x, self.width(), Grain::for_cost(self.width()), |_, x| {
+            ROW.with_borrow_mut(|row| {
+                row.resize(x.len()).copy_from_slice(x);
+                self.apply(cpu, row, 0, 0, x);
+            });
+        });
     }
 
     /// Calls `take` with the normalised rows of `x`.

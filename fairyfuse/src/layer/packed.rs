@@ -10,7 +10,7 @@ use crate::error::Result;
 use crate::format::PackedWeights;
 use crate::kernel::int8::{self, Integers, Rounding};
 use crate::kernel::layout::{COMPLEX_ROWS, Codes, Form, Layout, Sums, TILE_OUTPUTS};
-use crate::kernel::{Cpu, KernelSet, Lookup, Prepared, masked, permute, vector};
+use crate::kernel::{Cpu, Lookup, Prepared, Routines, masked, permute, vector};
 use crate::os::{Aligned, Grain, Pages, SharedRows, Team};
 
 /// The most bytes of tables that one block of the tokens has which are looked up together. They stay in the first cache.
@@ -25,8 +25,8 @@ pub(crate) struct Packed {
     /// For `masked` on complex stages, its codes are words that were made from the file's.
     pub weights: PackedWeights,
     kernel: Kernel,
-    /// Whether it calls its kernel set's own routines.
-    specialised: bool,
+    /// The set whose own routines it calls, if it does.
+    specialised: Option<&'static Routines>,
     /// For the `int8` path, if its projection takes that.
     pub(super) integers: Option<Integers>,
 }
@@ -61,7 +61,12 @@ pub(super) struct Output<'a> {
 
 impl Packed {
     /// Lays the weights out for `kernel`.
-    pub fn new(mut weights: PackedWeights, kernel: Kernel, specialised: bool, team: &Team) -> Result<Self> {
+    pub fn new(
+        mut weights: PackedWeights,
+        kernel: Kernel,
+        specialised: Option<&'static Routines>,
+        team: &Team,
+    ) -> Result<Self> {
         let layout = weights.layout;
         if kernel == Kernel::Masked && layout.form == Form::Complex {
             let tile_bytes = masked::tile_bytes(layout);
@@ -88,7 +93,7 @@ impl Packed {
     }
 
     /// Multiplies `tiles` by each token of `input`, which was prepared for `path`, and writes their outputs.
-    pub(super) fn multiply<K: KernelSet>(
+    pub(super) fn multiply(
         &self,
         cpu: Cpu,
         path: Path,
@@ -106,7 +111,7 @@ impl Packed {
                 // Parts of about equal size, so that no token is left on its own.
                 for tokens in (0..parts).map(|part| Team::share(input.tokens(), part, parts)) {
                     let sums = sums.resize(run.len() * tokens.len());
-                    self.sum::<K>(cpu, path, run.clone(), input.select(tokens.clone()), sums);
+                    self.sum(cpu, path, run.clone(), input.select(tokens.clone()), sums);
                     for (at, token) in tokens.clone().enumerate() {
                         for (tile, sums) in run.clone().zip(sums[at..].iter_mut().step_by(tokens.len())) {
                             self.finish(cpu, tile, token, sums, out);
@@ -118,17 +123,10 @@ impl Packed {
     }
 
     /// Sets `sums` to the products of a `run` of tiles, with all tokens of a tile together.
-    fn sum<K: KernelSet>(
-        &self,
-        cpu: Cpu,
-        path: Path,
-        run: Range<usize>,
-        input: Prepared<'_>,
-        sums: &mut [Sums],
-    ) {
+    fn sum(&self, cpu: Cpu, path: Path, run: Range<usize>, input: Prepared<'_>, sums: &mut [Sums]) {
         match path {
-            Path::Masked => masked::multiply::<K>(cpu, self.codes(), run.start, input.block(0), sums),
-            Path::Lookup(lookup) => permute::multiply::<K>(lookup, self.codes(), run, input, sums),
+            Path::Masked => masked::multiply(cpu, self.codes(), run.start, input.block(0), sums),
+            Path::Lookup(lookup) => permute::multiply(lookup, self.codes(), run, input, sums),
             Path::Int8(_) => {
                 let integers = self.integers.as_ref().expect("a projection's rounding suits all its layers");
                 int8::multiply(self.codes(), integers, run, input, sums);

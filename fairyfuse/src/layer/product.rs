@@ -12,7 +12,7 @@ use super::projection::{Layers, Tiles};
 use super::routes::Group;
 use super::{Arithmetic, Executor, Input, Routes};
 use crate::kernel::layout::{GROUP, Layout, Sums};
-use crate::kernel::{Entries, KernelSet, Lookup, Tuned, int8, permute, vector};
+use crate::kernel::{Entries, Lookup, Tuned, int8, permute, vector};
 use crate::os::{Aligned, Grain, SharedRows, Team};
 
 /// The most bytes of tables at a time, so that they stay in cache while the tiles go by.
@@ -58,7 +58,7 @@ impl<'a> Product<'a> {
         self.by_token.map_or(row - window.first, |routes| routes.token_of(row))
     }
 
-    pub fn run<K: KernelSet>(&self, executor: &mut Executor, input: Input<'_>, out: SharedRows<'_>) {
+    pub fn run(&self, executor: &mut Executor, input: Input<'_>, out: SharedRows<'_>) {
         let Executor { cpu, tuned, team, ready, range_sums, .. } = executor;
         let (tuned, layout) = (&*tuned, self.layout());
         let of_row = |row: usize| {
@@ -81,9 +81,9 @@ impl<'a> Product<'a> {
             let rows = if self.by_token.is_some() { 0..usize::MAX } else { inputs };
             match (path, self.groups) {
                 (Path::Lookup(lookup), [group]) if self.is_cut_by_columns(team, lookup, &rows) => {
-                    self.by_columns::<K>(team, window, lookup, self.of(group), range_sums);
+                    self.by_columns(team, window, lookup, self.of(group), range_sums);
                 }
-                _ => self.by_tiles::<K>(team, window, path, rows),
+                _ => self.by_tiles(team, window, path, rows),
             }
         }
     }
@@ -95,7 +95,7 @@ impl<'a> Product<'a> {
     }
 
     /// One loop over the tiles of each group that has some of `rows`.
-    fn by_tiles<K: KernelSet>(&self, team: &Team, window: Window<'_>, path: Path, rows: Range<usize>) {
+    fn by_tiles(&self, team: &Team, window: Window<'_>, path: Path, rows: Range<usize>) {
         let groups = &self.groups[self.groups.partition_point(|group| group.rows.end <= rows.start)
             ..self.groups.partition_point(|group| group.rows.start < rows.end)];
         let rows_of = |group: &Group| group.rows.start.max(rows.start)..group.rows.end.min(rows.end);
@@ -108,7 +108,7 @@ impl<'a> Product<'a> {
                 return team.for_ranges(tiles * parts, Grain::ONE, |taken| {
                     let (tile, part) =
                         (taken.start / parts, Team::share(rows.len(), taken.start % parts, parts));
-                    self.multiply::<K>(
+                    self.multiply(
                         window,
                         group,
                         rows.start + part.start..rows.start + part.end,
@@ -129,19 +129,13 @@ impl<'a> Product<'a> {
                 groups.iter().enumerate().take(taken.end.div_ceil(tiles)).skip(taken.start / tiles)
             {
                 let own = taken.start.saturating_sub(index * tiles)..taken.end - index * tiles;
-                self.multiply::<K>(window, group, rows_of(group), own);
+                self.multiply(window, group, rows_of(group), own);
             }
         });
     }
 
     /// Fills some `rows` of a `group`, as far as its `tiles` go.
-    fn multiply<K: KernelSet>(
-        &self,
-        window: Window<'_>,
-        group: &Group,
-        rows: Range<usize>,
-        tiles: Range<usize>,
-    ) {
+    fn multiply(&self, window: Window<'_>, group: &Group, rows: Range<usize>, tiles: Range<usize>) {
         let layers = self.of(group);
         let path = layers.path(window.tuned, self.arithmetic);
         let inputs = rows.clone().map(|row| self.input_of(window, row));
@@ -157,13 +151,13 @@ impl<'a> Product<'a> {
                 if is_scattered { all.gather(inputs, room) } else { all.select(first..first + rows.len()) };
             for Tiles { packed, tiles, column, bias } in layers.find(tiles) {
                 let out = Output { rows: window.out.from(rows.start, column), bias, dense_values };
-                packed.multiply::<K>(window.tuned.cpu(), path, tiles, input, out);
+                packed.multiply(window.tuned.cpu(), path, tiles, input, out);
             }
         });
     }
 
     /// One loop over each range of columns of each tile, and one that adds their sums up.
-    fn by_columns<K: KernelSet>(
+    fn by_columns(
         &self,
         team: &Team,
         window: Window<'_>,
@@ -177,7 +171,7 @@ impl<'a> Product<'a> {
         team.for_chunks(sums, tokens, Grain::ONE, |task, sums| {
             let blocks = layout.ranges().nth(task % ranges).unwrap_or_default();
             for Tiles { packed, tiles, .. } in layers.find(task / ranges..task / ranges + 1) {
-                permute::multiply_blocks::<K>(lookup, packed.codes(), tiles, blocks.clone(), input, sums);
+                permute::multiply_blocks(lookup, packed.codes(), tiles, blocks.clone(), input, sums);
             }
         });
         team.for_chunks(

@@ -8,9 +8,9 @@ use super::routes::Group;
 use super::{Arithmetic, Dense, Executor, Input, Kernel, Packed};
 use crate::error::Result;
 use crate::format::InputTransform;
+use crate::kernel::Tuned;
 use crate::kernel::int8::Rounding;
 use crate::kernel::layout::{GROUP, Layout};
-use crate::kernel::{KernelSet, Tuned};
 use crate::os::{SharedRows, Stripe, Team};
 
 pub(crate) enum Weights {
@@ -164,13 +164,7 @@ impl<'a> Layers<'a> {
     }
 
     /// For each row of `input`, fills a row of `out` with every layer's outputs, side by side.
-    pub fn apply<K: KernelSet>(
-        self,
-        executor: &mut Executor,
-        arithmetic: Arithmetic,
-        input: Input<'_>,
-        out: &mut [f32],
-    ) {
+    pub fn apply(self, executor: &mut Executor, arithmetic: Arithmetic, input: Input<'_>, out: &mut [f32]) {
         let out = SharedRows::new(out, self.outputs());
         if self.packed().count() < self.layers.len() {
             let x = input.values(&executor.team, &mut executor.stored);
@@ -188,7 +182,7 @@ impl<'a> Layers<'a> {
         }
         if self.tiles() > 0 && input.rows > 0 {
             let groups = &[Group { expert: 0, rows: 0..input.rows }];
-            Product { layers: &|_| self, groups, by_token: None, arithmetic }.run::<K>(executor, input, out);
+            Product { layers: &|_| self, groups, by_token: None, arithmetic }.run(executor, input, out);
         }
     }
 

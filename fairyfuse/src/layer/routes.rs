@@ -7,7 +7,7 @@ use std::cell::RefCell;
 use std::ops::Range;
 
 use super::Executor;
-use crate::format::ExpertsConfig;
+use crate::format::{ExpertsConfig, Scoring};
 use crate::kernel::{Cpu, vector};
 use crate::os::Grain;
 
@@ -39,17 +39,13 @@ pub(crate) struct Group {
 
 impl Routes {
     /// `scores` has a row of `width` for each token, which starts with a score for each expert.
-    pub fn choose(&mut self, executor: &Executor, sizes: &ExpertsConfig, scores: &[f32], width: usize) {
+    pub fn choose(&mut self, executor: &Executor, ranking: &Ranking, scores: &[f32], width: usize) {
+        let sizes = &ranking.sizes;
         self.per_token = sizes.per_token;
         self.choices.resize(scores.len() / width * sizes.per_token, Choice::default());
         let grain = Grain::for_cost(20 * sizes.count);
         executor.team.for_chunks(&mut self.choices, sizes.per_token, grain, |token, choices| {
-            choose_for_token(
-                executor.cpu,
-                &scores[token * width..][..sizes.count],
-                sizes.normalised,
-                choices,
-            );
+            ranking.choose(executor.cpu, &scores[token * width..][..sizes.count], choices);
         });
 
         self.next_rows.clear();
@@ -82,24 +78,49 @@ impl Routes {
     }
 }
 
-/// Weights are the softmax of all scores. Of two experts with one score, the first wins.
-fn choose_for_token(cpu: Cpu, scores: &[f32], normalised: bool, choices: &mut [Choice]) {
-    thread_local! {
-        static RANKING: RefCell<Vec<usize>> = RefCell::default();
-    }
-    RANKING.with_borrow_mut(|ranking| {
-        let by_score = |&a: &usize, &b: &usize| scores[b].total_cmp(&scores[a]).then(a.cmp(&b));
-        ranking.clear();
-        ranking.extend(0..scores.len());
-        ranking.select_nth_unstable_by(choices.len() - 1, by_score);
-        let best = &mut ranking[..choices.len()];
-        best.sort_unstable_by(by_score);
+/// How a block turns a token's scores into choices.
+pub(crate) struct Ranking {
+    pub sizes: ExpertsConfig,
+    /// By expert, as is the next.
+    pub selection_bias: Option<Vec<f32>>,
+    pub expert_scales: Option<Vec<f32>>,
+}
 
-        let normaliser = vector::log_sum_exp(cpu, scores);
-        let weight = |&expert: &usize| (scores[expert] - normaliser).exp();
-        let total = if normalised { best.iter().map(weight).sum() } else { 1.0 };
-        for (choice, expert) in choices.iter_mut().zip(&*best) {
-            *choice = Choice { expert: *expert, weight: weight(expert) / total, row: 0 };
+impl Ranking {
+    /// Of two experts with one rank, the first wins.
+    fn choose(&self, cpu: Cpu, scores: &[f32], choices: &mut [Choice]) {
+        /// Sigmoids may all be next to nothing, so their sum is given this much more.
+        const EPSILON: f32 = 1e-6;
+        thread_local! {
+            static RANKS: RefCell<Vec<(f32, usize)>> = RefCell::default();
         }
-    });
+        let router = self.sizes.router;
+        let normaliser = vector::log_sum_exp(cpu, scores);
+        let weight = |expert: usize| match router.scoring {
+            Scoring::Softmax => (scores[expert] - normaliser).exp(),
+            Scoring::Sigmoid => vector::sigmoid(scores[expert]),
+        };
+        let rank = |expert: usize| {
+            self.selection_bias.as_ref().map_or(scores[expert], |bias| weight(expert) + bias[expert])
+        };
+        RANKS.with_borrow_mut(|ranks| {
+            let best_first = |a: &(f32, usize), b: &(f32, usize)| b.0.total_cmp(&a.0).then(a.1.cmp(&b.1));
+            ranks.clear();
+            ranks.extend((0..scores.len()).map(|expert| (rank(expert), expert)));
+            ranks.select_nth_unstable_by(choices.len() - 1, best_first);
+            let best = &mut ranks[..choices.len()];
+            best.sort_unstable_by(best_first);
+
+            let sum: f32 = best.iter().map(|&(_, expert)| weight(expert)).sum();
+            let total = match router.scoring {
+                _ if !router.normalised => 1.0,
+                Scoring::Softmax => sum,
+                Scoring::Sigmoid => sum + EPSILON,
+            };
+            for (choice, &(_, expert)) in choices.iter_mut().zip(&*best) {
+                let scale = router.factor * self.expert_scales.as_ref().map_or(1.0, |scales| scales[expert]);
+                *choice = Choice { expert, weight: weight(expert) / total * scale, row: 0 };
+            }
+        });
+    }
 }

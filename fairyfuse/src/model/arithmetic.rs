@@ -1,7 +1,6 @@
 //! Which arithmetic a pass takes. The rule follows from the model and the tuned choices, and never from timing.
 
-use super::{Model, Prefill};
-use crate::kernel::KernelSet;
+use super::{ModelCore, Prefill};
 use crate::layer::{Arithmetic, Kernel};
 
 /// From this many tokens on, `auto` takes `int8` on any model.
@@ -25,7 +24,7 @@ impl Rules {
     pub const EXACT: Self = Self { decoding: Arithmetic::Exact, prompt: usize::MAX, sequences: usize::MAX };
 }
 
-impl<K: KernelSet> Model<K> {
+impl ModelCore {
     /// The arithmetic for the tokens of a reply and for their drafts.
     pub(crate) fn decoding(&self) -> Arithmetic {
         self.rules.decoding
@@ -85,14 +84,15 @@ mod tests {
 
     use super::*;
     use crate::convert::{RandomModel, RandomWeights};
-    use crate::model::LoadOptions;
+    use crate::model::{LoadOptions, Model};
 
-    fn load(prefill: Prefill, tuning: &str) -> Model {
+    fn load(prefill: Prefill, tuning: &str) -> std::sync::Arc<ModelCore> {
         let mut random = RandomModel::ONE_BLOCK;
         random.weights = RandomWeights::Fairy2i;
         let path = random.file_in(&std::env::temp_dir(), |_| ()).unwrap();
         Model::load(&path, &LoadOptions { prefill, tuning: tuning.parse().unwrap(), ..Default::default() })
             .unwrap()
+            .core
     }
 
     #[test]

@@ -1,10 +1,12 @@
 //! The forward pass, for one token or many, of one sequence or several.
 
-use super::{Cancel, Model, Positions};
+use super::{Cancel, ModelCore};
 use crate::error::{Error, Result};
-use crate::kernel::{KernelSet, vector};
-use crate::layer::{Activations, Arithmetic, Executor, Half, Inference, Operation, Pass, Segment};
-use crate::os::{Aligned, Grain, Team};
+use crate::kernel::vector;
+use crate::layer::{
+    Activations, Arithmetic, Executor, Inference, Operation, Pass, Projection, Segment, TransformerBlock,
+};
+use crate::os::{Aligned, Grain};
 
 /// All that a pass needs beside the model and the caches.
 pub(crate) struct RunState {
@@ -15,8 +17,93 @@ pub(crate) struct RunState {
     pub logits: Aligned<f32>,
 }
 
-impl<K: KernelSet> Model<K> {
-    pub(crate) fn run_state(&self) -> RunState {
+impl ModelCore {
+    /// Appends each segment to its cache, and leaves the logits in `state` and only the scored tokens in the segments.
+    /// After an error the caches hold unfinished positions, which the caller must truncate.
+    pub fn forward(
+        &self,
+        state: &mut RunState,
+        segments: &mut [Segment<'_>],
+        arithmetic: Arithmetic,
+    ) -> Result<()> {
+        self.watch.check()?;
+        state.activations.scratch.stopwatch.start();
+        let (remembering, others) = self.blocks.split_at(self.config().remembering_blocks());
+        self.embed(state, segments)?;
+        self.run(remembering, state, segments, arithmetic)?;
+        self.keep_scored(&mut state.activations.x, segments);
+        self.run(others, state, segments, arithmetic)?;
+        self.score(state, arithmetic);
+        Ok(())
+    }
+
+    fn embed(&self, state: &mut RunState, segments: &mut [Segment<'_>]) -> Result<()> {
+        segments.iter().try_for_each(|segment| self.check_tokens(segment.cache.len(), segment.tokens))?;
+        segments
+            .iter_mut()
+            .try_for_each(|segment| segment.cache.grow(segment.tokens.len(), segment.drafted))?;
+        let places = segments.iter().flat_map(Segment::places);
+        let x = state.activations.x.resize(places.clone().count() * self.config().hidden);
+        self.embedder.embed(&state.executor, places, x);
+        Ok(())
+    }
+
+    fn run(
+        &self,
+        blocks: &[TransformerBlock<Projection>],
+        state: &mut RunState,
+        segments: &mut [Segment<'_>],
+        arithmetic: Arithmetic,
+    ) -> Result<()> {
+        let Activations { x, branch: out, scratch } = &mut state.activations;
+        if blocks.is_empty() || x.is_empty() {
+            return Ok(());
+        }
+        self.embedder.prepare(&state.executor, segments.iter().flat_map(Segment::places), scratch);
+        let out = out.resize(x.len());
+        let mut pass = Pass { executor: &mut state.executor, projector: &mut Inference(arithmetic), scratch };
+        for block in blocks {
+            if state.cancel.is_cancelled() {
+                return Err(Error::Cancelled);
+            }
+            block.branches().iter().for_each(|&branch| block.apply(branch, &mut pass, x, out, segments));
+        }
+        Ok(())
+    }
+
+    /// Drops the tokens whose logits nobody needs, and their rows of `x`.
+    fn keep_scored(&self, x: &mut Aligned<f32>, segments: &mut [Segment<'_>]) {
+        let hidden = self.config().hidden;
+        let (mut end, mut kept) = (0, 0);
+        for segment in segments {
+            end += segment.tokens.len();
+            x.copy_within((end - segment.scored) * hidden..end * hidden, kept * hidden);
+            kept += segment.scored;
+            segment.tokens = &segment.tokens[segment.tokens.len() - segment.scored..];
+        }
+        x.resize(kept * hidden);
+    }
+
+    fn score(&self, state: &mut RunState, arithmetic: Arithmetic) {
+        const CHUNK: usize = 1 << 13;
+        let Activations { x, scratch, .. } = &mut state.activations;
+        let (cpu, config) = (self.cpu, self.config());
+        let logits = state.logits.resize(x.len() / config.hidden * config.vocabulary);
+        let arithmetic = if arithmetic == Arithmetic::Int8 { self.decoding() } else { arithmetic };
+        if !x.is_empty() {
+            self.norm.with(cpu, x, |normed| {
+                self.head.all().apply(&mut state.executor, arithmetic, normed, logits)
+            });
+        }
+        if config.logit_divisor != 1.0 || config.logit_cap.is_some() {
+            state.executor.team.for_chunks(logits, CHUNK, Grain::ONE, |_, logits| {
+                vector::divide_and_cap(cpu, logits, config.logit_divisor, config.logit_cap);
+            });
+        }
+        scratch.stopwatch.lap(Operation::Head);
+    }
+
+    pub fn run_state(&self) -> RunState {
         // The team's other threads were pinned the same way, so this is not expected to fail, and a failure
         // would cost only speed.
         let _ = self.team.seat_caller();
@@ -29,34 +116,8 @@ impl<K: KernelSet> Model<K> {
         }
     }
 
-    /// Appends each segment to its cache, and leaves the logits in `state`. After an error the caches
-    /// hold unfinished positions, which the caller must truncate.
-    pub(crate) fn forward(
-        &self,
-        state: &mut RunState,
-        segments: &mut [Segment<'_>],
-        arithmetic: Arithmetic,
-    ) -> Result<()> {
-        self.check_file()?;
-        state.activations.scratch.stopwatch.start();
-        self.embed(&state.executor.team, &mut state.activations, segments)?;
-        let Activations { x, branch, scratch } = &mut state.activations;
-        let branch = branch.resize(x.len());
-        let mut pass =
-            Pass { executor: &mut state.executor, projector: &mut Inference::<K>::new(arithmetic), scratch };
-        for block in &self.blocks {
-            if state.cancel.is_cancelled() {
-                return Err(Error::Cancelled);
-            }
-            block.apply(Half::Mixer, &mut pass, x, branch, segments);
-            block.apply(Half::FeedForward, &mut pass, x, branch, segments);
-        }
-        self.score(state, segments, arithmetic);
-        Ok(())
-    }
-
     /// Checks that `tokens` can follow `held` others.
-    pub(crate) fn check_tokens(&self, held: usize, tokens: &[u32]) -> Result<()> {
+    pub fn check_tokens(&self, held: usize, tokens: &[u32]) -> Result<()> {
         let vocabulary = self.config().vocabulary;
         let context = self.config().context;
         if held + tokens.len() > context {
@@ -66,48 +127,5 @@ impl<K: KernelSet> Model<K> {
             .iter()
             .find(|&&id| id as usize >= vocabulary)
             .map_or(Ok(()), |&id| Err(Error::UnknownToken { id, vocabulary }))
-    }
-
-    fn embed(&self, team: &Team, activations: &mut Activations, segments: &mut [Segment<'_>]) -> Result<()> {
-        let Activations { x, branch, scratch } = activations;
-        let hidden = self.config().hidden;
-        segments.iter().try_for_each(|segment| self.check_tokens(segment.cache.len(), segment.tokens))?;
-        let tokens = segments.iter().flat_map(|segment| segment.tokens.iter().zip(segment.cache.len()..));
-        let values = tokens.clone().count() * hidden;
-        if let Positions::Rotary(rope) = &self.positions {
-            rope.fill(team, tokens.clone().map(|(_, position)| position), &mut scratch.angles);
-        }
-        let rows = x.resize(values).chunks_mut(hidden).zip(branch.resize(values).chunks_mut(hidden));
-        team.for_each(tokens.zip(rows), Grain::for_cost(4 * hidden), |((&token, position), (x, spare))| {
-            self.embedding.read_row(self.cpu, token as usize, x);
-            if let Positions::Learned(table) = &self.positions {
-                table.read_row(position, spare);
-                vector::add(self.cpu, x, spare);
-            }
-        });
-        segments.iter_mut().try_for_each(|segment| segment.cache.grow(segment.tokens.len(), segment.drafted))
-    }
-
-    fn score(&self, state: &mut RunState, segments: &[Segment<'_>], arithmetic: Arithmetic) {
-        let Activations { x, scratch, .. } = &mut state.activations;
-        let config = self.config();
-        let mut end = 0;
-        let mut scored = 0;
-        for segment in segments {
-            end += segment.tokens.len();
-            x.copy_within(
-                (end - segment.scored) * config.hidden..end * config.hidden,
-                scored * config.hidden,
-            );
-            scored += segment.scored;
-        }
-        let logits = state.logits.resize(scored * config.vocabulary);
-        let arithmetic = if arithmetic == Arithmetic::Int8 { self.decoding() } else { arithmetic };
-        if scored > 0 {
-            self.norm.with(self.cpu, &x[..scored * config.hidden], |normed| {
-                self.head.all().apply::<K>(&mut state.executor, arithmetic, normed, logits);
-            });
-        }
-        scratch.stopwatch.lap(Operation::Head);
     }
 }

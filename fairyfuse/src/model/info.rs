@@ -8,9 +8,9 @@ use serde_json::{Value, json};
 
 use super::LoadOptions;
 use crate::error::Result;
-use crate::format::{MatrixSpec, ModelFile, PackedWeights, Storage};
+use crate::format::{FlatConfig, MatrixSpec, ModelFile, PackedWeights, Storage};
 use crate::kernel::layout::Form;
-use crate::kernel::{KernelSet, Shape, Tuned};
+use crate::kernel::{KernelSet, Routines, Shape, Tuned};
 
 /// A summary of a model file.
 #[derive(Clone, Debug, Serialize)]
@@ -20,8 +20,10 @@ pub struct ModelInfo {
     pub format_version: u32,
     /// The size of the file.
     pub bytes: usize,
-    /// The architecture.
+    /// The architecture in brief. Where blocks differ, it has the sizes of the first of each kind.
     pub config: Value,
+    /// The architecture, block by block.
+    pub description: Value,
     /// How the file was made.
     pub conversion: Value,
     /// The checkpoint's sampling defaults.
@@ -68,13 +70,18 @@ pub struct LayerInfo {
 }
 
 impl LayerInfo {
-    fn new<K: KernelSet>(spec: MatrixSpec, storage: &Storage, options: &LoadOptions, tuned: &Tuned) -> Self {
-        let common_name = spec.common_name();
-        let MatrixSpec { name, outputs, inputs, expert, .. } = spec;
+    fn new(
+        kernels: &Routines,
+        spec: MatrixSpec,
+        storage: &Storage,
+        options: &LoadOptions,
+        tuned: &Tuned,
+    ) -> Self {
+        let MatrixSpec { id, name, outputs, inputs, .. } = spec;
         let dense = |bytes| Self {
             name,
-            expert,
-            common_name,
+            expert: id.expert,
+            common_name: id.common_name(),
             outputs,
             inputs,
             stages: None,
@@ -87,7 +94,7 @@ impl LayerInfo {
         match storage {
             Storage::Dense { values, .. } => dense(values.len()),
             Storage::Packed(weights) => {
-                let is_full = K::FULLY_UNROLLED && options.specialises::<K>(tuned, weights);
+                let is_full = kernels.fully_unrolled && options.specialises(kernels, tuned, weights);
                 Self {
                     stages: Some(weights.shape.stages),
                     form: Some(match weights.layout.form {
@@ -107,21 +114,24 @@ impl ModelInfo {
     /// Reads the header of a model file.
     pub fn read<K: KernelSet>(path: &Path, options: &LoadOptions) -> Result<Self> {
         let file = ModelFile::open(path)?;
-        let tuned = options.tuned()?;
+        let (tuned, kernels) = (options.tuned()?, Routines::of::<K>());
         let manifest = &file.manifest;
         let mut layers = Vec::new();
         let exact: HashSet<_> = manifest.conversion.exact.iter().collect();
         for spec in manifest.config.matrices() {
             let storage = file.matrix(&spec)?;
             let exact = exact.contains(&spec.name);
-            layers.push(LayerInfo { exact, ..LayerInfo::new::<K>(spec, &storage, options, &tuned) });
+            layers.push(LayerInfo { exact, ..LayerInfo::new(kernels, spec, &storage, options, &tuned) });
         }
         let packed = file.packed_layers()?;
-        options.missing::<K>(&packed)?;
+        options.missing(kernels, &packed)?;
         Ok(Self {
             format_version: file.version,
             bytes: file.bytes(),
-            config: shortest(&manifest.config),
+            config: shortest(
+                &file.flat_config.clone().unwrap_or_else(|| FlatConfig::summary(&manifest.config)),
+            ),
+            description: shortest(&manifest.config),
             conversion: json!(manifest.conversion),
             sampling: shortest(&manifest.sampling),
             chat_template: manifest.tokens.chat_template.is_some(),

@@ -4,6 +4,8 @@
 
 mod arithmetic;
 mod context;
+mod context_core;
+mod core;
 mod draft;
 mod forward;
 mod handle;
@@ -12,24 +14,23 @@ mod load;
 mod options;
 
 use std::marker::PhantomData;
+use std::path::Path;
 use std::sync::Arc;
 
-pub use context::{Cancel, Context};
+pub use context::Context;
+pub use context_core::Cancel;
+pub(crate) use context_core::ContextCore;
 pub(crate) use draft::Drafter;
 pub(crate) use forward::RunState;
 pub use info::{LayerInfo, ModelInfo};
 pub use options::{Draft, LoadOptions, Prefill, Unroll};
 
-use self::arithmetic::Rules;
-use self::draft::PassTimes;
+pub(crate) use self::core::ModelCore;
 use self::handle::Handle;
 use crate::error::Result;
-use crate::format::{Config, Manifest};
-use crate::kernel::{Builtin, Cpu, Isa, KernelSet, Shape, Tuned};
-use crate::layer::{Dense, Embedding, Half, Kernel, Linear, Norm, Projection, Rope, TransformerBlock};
-use crate::os::{Team, Watch};
-#[cfg(feature = "schema")]
-use crate::schema::{Constraint, Grammar, Vocabulary};
+use crate::format::ModelFile;
+use crate::kernel::{Builtin, Isa, KernelSet, Routines, Shape};
+use crate::layer::Kernel;
 use crate::text::Tokenizer;
 
 /// A model's weights and tokenizer. It never changes, so threads can share it, each with a [`Context`].
@@ -50,38 +51,37 @@ use crate::text::Tokenizer;
 /// # Ok::<(), fairyfuse::Error>(())
 /// ```
 pub struct Model<K = Builtin> {
-    /// No other model of this process has the same.
-    pub(crate) id: u64,
-    pub(crate) manifest: Manifest,
-    watch: Watch,
-    tokenizer: Tokenizer,
-    /// Built when a grammar first needs it.
-    #[cfg(feature = "schema")]
-    grammar_vocabulary: std::sync::OnceLock<Arc<Vocabulary>>,
-    pub(crate) cpu: Cpu,
-    tuned: Tuned,
-    pub(crate) team: Team,
-    kernel: Kernel,
-    prefill: Prefill,
-    rules: Rules,
-    speculates: bool,
-    draft_model: Option<Arc<Self>>,
-    pub(crate) pass_times: PassTimes,
-    missing: Vec<Shape>,
-    embedding: Embedding,
-    positions: Positions,
-    blocks: Vec<TransformerBlock<Projection>>,
-    norm: Norm,
-    head: Projection,
+    pub(crate) core: Arc<ModelCore>,
     kernels: PhantomData<K>,
 }
 
-enum Positions {
-    Learned(Dense),
-    Rotary(Rope),
+impl Model {
+    /// Maps a `.fairy` file, to run on the [`Builtin`] kernels.
+    pub fn load(path: impl AsRef<Path>, options: &LoadOptions) -> Result<Self> {
+        Model::load_with(path, options, Builtin)
+    }
 }
 
 impl<K: KernelSet> Model<K> {
+    /// Maps a `.fairy` file, to run on a set from [`kernels!`](crate::kernels).
+    ///
+    /// ```
+    /// # let path = fairyfuse::unstable::example_file();
+    /// use fairyfuse::{Error, LoadOptions, Model, Unroll};
+    ///
+    /// fairyfuse::kernels! { struct TooFew; shapes = [64 x 64]; }
+    ///
+    /// let mut options = LoadOptions::default();
+    /// assert!(!Model::load_with(&path, &options, TooFew)?.missing_shapes().is_empty());
+    /// options.unroll = Unroll::Full;
+    /// assert!(matches!(Model::load_with(&path, &options, TooFew), Err(Error::MissingKernels { .. })));
+    /// # Ok::<(), Error>(())
+    /// ```
+    pub fn load_with(path: impl AsRef<Path>, options: &LoadOptions, _kernels: K) -> Result<Self> {
+        let core = ModelCore::load(&ModelFile::open(path.as_ref())?, options, Routines::of::<K>())?;
+        Ok(Self { core: Arc::new(core), kernels: PhantomData })
+    }
+
     /// An empty context.
     pub fn context(&self) -> Context<'_, K> {
         Context::new(Handle::Borrowed(self))
@@ -102,103 +102,67 @@ impl<K: KernelSet> Model<K> {
 
     /// The name of the checkpoint that it was made from.
     pub fn name(&self) -> &str {
-        &self.manifest.conversion.source
+        &self.core.manifest.conversion.source
     }
 
     /// The temperature that the checkpoint asks for. Zero is greedy.
     pub fn default_temperature(&self) -> f32 {
-        self.manifest.sampling.temperature
+        self.core.manifest.sampling.temperature
     }
 
     /// The model's tokenizer.
     pub fn tokenizer(&self) -> &Tokenizer {
-        &self.tokenizer
+        &self.core.tokenizer
     }
 
     /// The ids that [`Tokenizer::encode`] gives, but a text far beyond the context is refused at little cost.
     pub fn encode_prompt(&self, text: &str) -> Result<Vec<u32>> {
-        self.tokenizer.encode_prompt(text, self.context_length(), |text| self.tokenizer.encode(text))
+        self.core
+            .tokenizer
+            .encode_prompt(text, self.context_length(), |text| self.core.tokenizer.encode(text))
     }
 
     /// The most tokens that a context can hold.
     pub fn context_length(&self) -> usize {
-        self.config().context
+        self.core.config().context
     }
 
     /// The number of logits per token.
     pub fn vocabulary_size(&self) -> usize {
-        self.config().vocabulary
+        self.core.config().vocabulary
     }
 
     /// The instruction set that the model runs on.
     pub fn isa(&self) -> Isa {
-        self.cpu.isa()
+        self.core.cpu.isa()
     }
 
     /// The kernel of its packed layers.
     pub fn kernel(&self) -> Kernel {
-        self.kernel
+        self.core.kernel
     }
 
     /// The threads that work on each context, the caller's included.
     pub fn threads(&self) -> usize {
-        self.team.size()
+        self.core.team.size()
     }
 
     /// The model's shapes for which `K` has no kernel, and which run on the any-shape ones.
     pub fn missing_shapes(&self) -> &[Shape] {
-        &self.missing
+        &self.core.missing
     }
 
     /// Fails if the model's file has been overwritten in place, as by `cp`. Every pass checks this first. A file that is
     /// renamed over it, as FairyFuse's own are, does no harm.
     pub fn check_file(&self) -> Result<()> {
-        self.watch.check()
-    }
-
-    pub(crate) fn config(&self) -> &Config {
-        &self.manifest.config
-    }
-
-    /// The start of a reply that is held to `grammar`.
-    #[cfg(feature = "schema")]
-    pub(crate) fn constraint(&self, grammar: &Grammar) -> Result<Constraint> {
-        if let Some(vocabulary) = self.grammar_vocabulary.get() {
-            return grammar.start(vocabulary);
-        }
-        let vocabulary = Vocabulary::new(&self.tokenizer, self.vocabulary_size())?;
-        grammar.start(self.grammar_vocabulary.get_or_init(|| Arc::new(vocabulary)))
-    }
-
-    /// The linear layers that one token reads. Where it has a choice of experts, it takes the first.
-    pub(crate) fn layers_of_a_token(&self) -> Vec<&Linear> {
-        self.layers_of_blocks().into_iter().map(|(layer, _)| layer).chain(&self.head.layers).collect()
-    }
-
-    /// The same without the head. Each comes with the number of layers that tokens could take in its place.
-    fn layers_of_blocks(&self) -> Vec<(&Linear, usize)> {
-        let mut layers = Vec::new();
-        for block in &self.blocks {
-            let projections =
-                Half::BOTH.into_iter().filter_map(|half| block.reader_and_writer(half)).flatten();
-            layers.extend(projections.flat_map(|projection| &projection.layers).map(|layer| (layer, 1)));
-            if let Some(experts) = block.experts() {
-                layers.extend(experts.router.layers.iter().map(|layer| (layer, 1)));
-                let alternatives = experts.downs.len() / experts.sizes.per_token;
-                for expert in 0..experts.sizes.per_token {
-                    let own = experts.up.of_expert(expert).layers.iter().chain(&experts.downs[expert].layers);
-                    layers.extend(own.map(|layer| (layer, alternatives)));
-                }
-            }
-        }
-        layers
+        self.core.watch.check()
     }
 }
 
 impl<K: KernelSet> std::fmt::Debug for Model<K> {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("Model")
-            .field("config", self.config())
+            .field("config", self.core.config())
             .field("isa", &self.isa())
             .finish_non_exhaustive()
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use crate::error::{Error, Result};
 use crate::format::PackedWeights;
 use crate::kernel::layout::Form;
-use crate::kernel::{Cpu, Isa, KernelSet, Shape, Tuned, Tuning};
+use crate::kernel::{Cpu, Isa, Routines, Shape, Tuned, Tuning};
 use crate::layer::Kernel;
 use crate::os::Team;
 
@@ -67,7 +67,7 @@ pub enum Draft {
     Off,
 }
 
-/// Which layers run on the specialised kernels of their [`KernelSet`].
+/// Which layers run on the specialised kernels of their [`KernelSet`](crate::KernelSet).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Unroll {
@@ -148,28 +148,29 @@ impl LoadOptions {
         }
     }
 
-    /// Whether a layer of these `weights` runs on a kernel of `K`.
-    pub(crate) fn specialises<K: KernelSet>(&self, tuned: &Tuned, weights: &PackedWeights) -> bool {
+    /// Whether a layer of these `weights` runs on one of the `kernels`.
+    pub(crate) fn specialises(&self, kernels: &Routines, tuned: &Tuned, weights: &PackedWeights) -> bool {
         // On real planes, `masked` is plain Rust.
         let is_generated = self.kernel == Kernel::Permute || weights.layout.form == Form::Complex;
         let may = is_generated
             && self.unroll != Unroll::Block
             && tuned.cpu().isa() != Isa::Portable
-            && weights.is_served_by(K::SHAPES);
+            && weights.is_served_by(kernels.shapes);
         let is_as_fast = match self.kernel {
             Kernel::Permute => tuned.unrolls(weights.layout),
             Kernel::Masked => tuned.unrolls_masked(),
         };
-        may && (is_as_fast || self.unroll == Unroll::Full || !K::FULLY_UNROLLED)
+        may && (is_as_fast || self.unroll == Unroll::Full || !kernels.fully_unrolled)
     }
 
-    /// The shapes that `K` would need for `layers` and lacks, or an error if it may lack none.
-    pub(crate) fn missing<'a, K: KernelSet>(
+    /// The shapes that the `kernels` would need for `layers` and lack, or an error if they may lack none.
+    pub(crate) fn missing<'a>(
         &self,
+        kernels: &Routines,
         layers: impl IntoIterator<Item = &'a PackedWeights>,
     ) -> Result<Vec<Shape>> {
         let missing =
-            PackedWeights::shapes(layers.into_iter().filter(|weights| !weights.is_served_by(K::SHAPES)));
+            PackedWeights::shapes(layers.into_iter().filter(|weights| !weights.is_served_by(kernels.shapes)));
         if self.unroll == Unroll::Full && !missing.is_empty() {
             return Err(Error::MissingKernels { shapes: missing });
         }

@@ -3,7 +3,6 @@
 #![forbid(unsafe_code)]
 
 mod encoding;
-mod family;
 mod folder;
 mod gguf;
 #[cfg(feature = "hub")]
@@ -57,7 +56,7 @@ impl Checkpoint {
 
 /// A checkpoint's weights.
 pub(crate) trait Tensors {
-    /// The tensor that FairyFuse has a name for, such as `blocks.0.q.weight`, in the model of `config`.
+    /// One tensor of the model of `config`.
     fn get(&self, config: &Config, spec: &TensorSpec) -> Result<Tensor>;
 }
 

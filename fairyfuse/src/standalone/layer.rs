@@ -5,7 +5,7 @@ use std::marker::PhantomData;
 use super::{PackedMatrix, PlaneMatrix};
 use crate::error::{Error, Result};
 use crate::format::{InputTransform, PackedWeights};
-use crate::kernel::{Builtin, Covers, KernelSet, Shape};
+use crate::kernel::{Builtin, Covers, KernelSet, Routines, Shape};
 use crate::layer::{Arithmetic, Executor, Input, Linear, Packed, Projection, Weights};
 use crate::model::{Draft, LoadOptions, Prefill};
 
@@ -59,12 +59,18 @@ impl<K: KernelSet> Layer<K> {
         if matches!(options.draft, Draft::Model(_)) {
             return Err(Error::InvalidArgument("a layer has no use for a draft model; leave it out".into()));
         }
-        options.missing::<K>([&weights])?;
+        let kernels = Routines::of::<K>();
+        options.missing(kernels, [&weights])?;
         let executor = Executor::new(options.tuned()?, options.team()?);
         executor.team.seat_caller()?;
         let shape = weights.shape;
-        let specialised = options.specialises::<K>(&executor.tuned, &weights);
-        let weights = Weights::Packed(Packed::new(weights, options.kernel, specialised, &executor.team)?);
+        let specialised = options.specialises(kernels, &executor.tuned, &weights);
+        let weights = Weights::Packed(Packed::new(
+            weights,
+            options.kernel,
+            specialised.then_some(kernels),
+            &executor.team,
+        )?);
         let layers = vec![Linear { weights, bias: None }];
         let projection =
             Projection::new(layers, InputTransform::default(), &executor.tuned, Some(&executor.team))?;
@@ -101,12 +107,7 @@ impl<K: KernelSet> Layer<K> {
 
     fn apply(&mut self, x: &[f32], y: &mut [f32]) {
         let arithmetic = if x.len() > self.shape.inputs { self.batches } else { self.alone };
-        self.projection.all().apply::<K>(
-            &mut self.executor,
-            arithmetic,
-            Input::stored(x, self.shape.inputs),
-            y,
-        );
+        self.projection.all().apply(&mut self.executor, arithmetic, Input::stored(x, self.shape.inputs), y);
     }
 }
 

@@ -12,13 +12,13 @@
 mod contained;
 mod file;
 mod json;
-pub(crate) mod markers;
 #[cfg(feature = "chat")]
 mod masked;
 pub(crate) mod tokenizer;
 
 pub use contained::hide_contained_panics;
+pub(crate) use fairyfuse_families::{Json, markers};
 pub use file::{Decoding, MOST_TEXT_BYTES, decode_text, read_text};
 pub use json::parse_json;
-pub(crate) use json::{Json, check_counts};
+pub(crate) use json::{check_counts, parse_settings, read_bounded, read_settings};
 pub(crate) use tokenizer::Tokenizer;

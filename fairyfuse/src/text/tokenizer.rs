@@ -149,7 +149,7 @@ impl Tokenizer {
 
     /// Whether `id` marks reasoning or a tool call.
     pub(crate) fn is_marker(&self, id: u32) -> bool {
-        self.name(id).is_some_and(|name| markers::ALL.contains(&&*name))
+        self.name(id).is_some_and(|name| markers::is_marker(&name))
     }
 
     pub(crate) fn has_byte_fallback(&self) -> bool {

@@ -23,9 +23,9 @@ pub use crate::os::RehearsedLoop;
 
 /// The time of `count` decoded tokens, by [`Operation`].
 pub fn decode_by_operation(bench: &mut Bench<'_>, count: usize) -> Result<[Duration; 7]> {
-    bench.context.state.activations.scratch.stopwatch.totals = Some(Default::default());
+    bench.context.core.state.activations.scratch.stopwatch.totals = Some(Default::default());
     bench.decode(count)?;
-    Ok(bench.context.state.activations.scratch.stopwatch.totals.take().unwrap_or_default())
+    Ok(bench.context.core.state.activations.scratch.stopwatch.totals.take().unwrap_or_default())
 }
 
 /// A tiny model for the examples in the documentation. Panics if it cannot be written.

@@ -11,10 +11,10 @@ use crate::os::{Grain, RehearsedLoop, Team};
 /// Runs a pass of so many `tokens` on one thread, divided as it would be among so many `cores`.
 pub fn rehearse(bench: &mut Bench<'_>, cores: usize, tokens: usize) -> Result<Vec<RehearsedLoop>> {
     let team = Team::rehearsing(cores);
-    let own = std::mem::replace(&mut bench.context.state.executor.team, team.clone());
+    let own = std::mem::replace(&mut bench.context.core.state.executor.team, team.clone());
     team.take_rehearsed();
     let outcome = bench.prefill(tokens);
-    bench.context.state.executor.team = own;
+    bench.context.core.state.executor.team = own;
     outcome.map(|_| team.take_rehearsed())
 }
 

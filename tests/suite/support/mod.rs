@@ -1,6 +1,7 @@
 //! What the tests share.
 
 mod checkpoint;
+pub mod converted;
 pub mod mock_hub;
 pub mod mock_proxy;
 mod sandbox;

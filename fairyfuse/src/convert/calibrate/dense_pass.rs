@@ -1,21 +1,23 @@
 //! Runs sample text through the checkpoint's own weights, a block at a time.
 //!
-//! Only the residual stream is kept between blocks, so memory does not grow with depth.
+//! Only the residual stream is kept between blocks, with any keys and values that later ones borrow,
+//! so memory does not grow with depth.
+
+use std::collections::HashMap;
 
 use ndarray::Array2;
 
 use super::dense_weights::{DenseProjection, DenseWeights, as_rows};
 use super::sample::Window;
 use crate::error::{Error, Result};
-use crate::format::Positions;
-use crate::kernel::{Cpu, Tuned, vector};
+use crate::kernel::{Cpu, Tuned};
 use crate::layer::{
-    Activations, Arithmetic, BlockSource, Cache, Executor, Half, Input, Pass, Projector, Rope, Routes,
-    Segment, TransformerBlock,
+    Activations, Arithmetic, BlockSource, Branch, Cache, Embedder, Executor, Input, Norm, Pass, Place,
+    Projector, Routes, Segment, Slot, TransformerBlock,
 };
 use crate::os::{Aligned, Team};
 use crate::quantize::{Matrix, SampleInputs};
-use crate::source::Checkpoint;
+use crate::source::{Checkpoint, Tensor};
 
 /// Windows that go through a block together.
 const BATCH: usize = 4;
@@ -32,6 +34,9 @@ pub(crate) struct DensePass<'a> {
     /// The residual stream, with a row for each token of every window.
     pub stream: Vec<f32>,
     executor: Executor,
+    embedder: Embedder<Tensor>,
+    /// By block, the cache of each window, if later blocks borrow it.
+    lent: HashMap<usize, Vec<Cache>>,
 }
 
 impl<'a> DensePass<'a> {
@@ -39,25 +44,19 @@ impl<'a> DensePass<'a> {
     pub fn new(checkpoint: &'a Checkpoint, windows: Vec<Window>) -> Result<Self> {
         let config = &checkpoint.config;
         let weights = DenseWeights(checkpoint);
-        let embedding = weights.weight(&config.embedding())?;
-        let positions = (config.positions == Positions::Learned)
-            .then(|| weights.weight(&config.position_table()))
-            .transpose()?;
+        let embedder = Embedder::load(&weights)?;
         let team = Team::new(Some(rayon::current_num_threads().min(1024)), false)?;
         let executor = Executor::new(Tuned::of(Cpu::best()), team);
 
-        let tokens: Vec<_> = windows.iter().flat_map(|window| window.iter().enumerate()).collect();
-        let mut stream = vec![0.0; tokens.len() * config.hidden];
-        let mut position_row = vec![0.0; config.hidden];
-        for ((position, &token), x) in tokens.into_iter().zip(stream.chunks_mut(config.hidden)) {
-            embedding.read_row(token as usize, x);
-            if let Some(table) = &positions {
-                table.read_row(position, &mut position_row);
-                vector::add(executor.cpu, x, &position_row);
-            }
-        }
-        embedding.release();
-        Ok(Self { weights, windows, stream, executor })
+        let tokens = windows.iter().flat_map(|window| window.iter().enumerate());
+        let mut stream = vec![0.0; tokens.clone().count() * config.hidden];
+        embedder.embed(
+            &executor,
+            tokens.map(|(position, &token)| Place { token, position, is_long: false }),
+            &mut stream,
+        );
+        embedder.embedding.release();
+        Ok(Self { weights, windows, stream, executor, embedder, lent: HashMap::new() })
     }
 
     pub fn tokens(&self) -> usize {
@@ -82,54 +81,71 @@ impl<'a> DensePass<'a> {
     }
 
     pub fn block(&self, index: usize) -> Result<DenseBlock> {
-        Ok(DenseBlock { layers: TransformerBlock::load(&self.weights, index, index)?, index })
+        Ok(DenseBlock { layers: TransformerBlock::load(&self.weights, index, Slot::default())?, index })
     }
 
-    /// The stream after one `half` of `block`. For each projection that every token takes, `project` is called
+    /// The stream after one `branch` of `block`. For each projection that every token takes, `project` is called
     /// with it, the first of some tokens, their inputs, and the outputs to fill.
     pub fn run(
         &mut self,
         block: &DenseBlock,
-        half: Half,
+        branch: Branch,
         project: impl FnMut(&DenseProjection, usize, &[f32], &mut [f32]),
     ) -> Result<Vec<f32>> {
         let config = self.weights.config();
-        let Activations { mut branch, mut scratch, .. } = Activations::default();
+        let Activations { branch: mut out, mut scratch, .. } = Activations::default();
         let mut projector = Watched { project, first_token: 0, inputs: Aligned::default() };
         let mut after = self.stream.clone();
-        for windows in self.windows.chunks(BATCH) {
-            let mut caches = vec![Cache::for_blocks(config, block.index..block.index + 1); windows.len()];
-            let mut segments = Vec::new();
-            for (cache, tokens) in caches.iter_mut().zip(windows) {
-                cache.grow(tokens.len(), 0)?;
-                segments.push(Segment { cache, tokens, scored: 0, drafted: 0 });
-            }
-            let positions = windows.iter().flat_map(|window| 0..window.len());
-            let tokens = positions.clone().count();
-            if let Positions::Rotary { theta, scaling } = &config.positions {
-                Rope::new(config.rotary_dim(), *theta, scaling.as_ref()).fill(
-                    &self.executor.team,
-                    positions,
-                    &mut scratch.angles,
-                );
-            }
+        let lends =
+            branch == Branch::Mixer && config.blocks.iter().any(|other| other.lender() == Some(block.index));
+        let mut to_lend = Vec::new();
+        for (batch, windows) in self.windows.chunks(BATCH).enumerate() {
+            let mut caches = self.caches(block, batch)?;
+            let pairs = caches.iter_mut().zip(windows);
+            let mut segments: Vec<_> =
+                pairs.map(|(cache, tokens)| Segment { cache, tokens, scored: 0, drafted: 0 }).collect();
+            self.embedder.prepare(&self.executor, segments.iter().flat_map(Segment::places), &mut scratch);
+            let tokens: usize = windows.iter().map(Vec::len).sum();
             let x = &mut after[projector.first_token * config.hidden..][..tokens * config.hidden];
             let mut pass =
                 Pass { executor: &mut self.executor, projector: &mut projector, scratch: &mut scratch };
-            block.layers.apply(half, &mut pass, x, branch.resize(tokens * config.hidden), &mut segments);
+            block.layers.apply(branch, &mut pass, x, out.resize(tokens * config.hidden), &mut segments);
             projector.first_token += tokens;
+            to_lend.extend(caches.into_iter().filter(|_| lends));
+        }
+        if lends {
+            // Later runs of the same block have noise in them.
+            self.lent.entry(block.index).or_insert(to_lend);
         }
         // The square must be finite too, since statistics are taken of it.
         if after.iter().all(|x| (x * x).is_finite()) { Ok(after) } else { Err(Error::NotFinite) }
     }
 
-    /// The inputs of the head, once the stream has been through every block.
-    pub fn head_inputs(&mut self) -> Result<SampleInputs> {
+    /// For each window of one `batch`, a cache that has grown by its tokens.
+    fn caches(&self, block: &DenseBlock, batch: usize) -> Result<Vec<Cache>> {
         let config = self.weights.config();
+        if let Some(lender) = config.blocks[block.index].lender() {
+            return Ok(self.lent[&lender].iter().skip(batch * BATCH).take(BATCH).cloned().collect());
+        }
+        let grown = |window: &Window| {
+            let mut cache = Cache::for_block(config, block.index);
+            cache.aim_at(window.len());
+            cache.grow(window.len(), 0).map(|()| cache)
+        };
+        self.windows.iter().skip(batch * BATCH).take(BATCH).map(grown).collect()
+    }
+
+    /// The stream after a `norm`.
+    pub fn normed(&self, norm: &Norm) -> Array2<f32> {
         let mut normed = vec![0.0; self.stream.len()];
-        let norm = self.weights.norm(&config.final_norm())?;
         norm.with(self.executor.cpu, &self.stream, |input| input.store(&self.executor.team, &mut normed));
-        Ok(SampleInputs { rows: as_rows(&normed, config.hidden).to_owned(), sinks: Vec::new() })
+        as_rows(&normed, norm.width()).to_owned()
+    }
+
+    /// The inputs of the head, once the stream has been through every block.
+    pub fn head_inputs(&self) -> Result<SampleInputs> {
+        let norm = self.weights.norm(&self.weights.config().final_norm())?;
+        Ok(SampleInputs { rows: self.normed(&norm), sinks: Vec::new() })
     }
 }
 

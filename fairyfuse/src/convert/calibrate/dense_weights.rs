@@ -8,7 +8,8 @@ use rayon::prelude::*;
 
 use crate::error::Result;
 use crate::format::{Config, MatrixSpec, ProjectionSpec, TensorSpec};
-use crate::layer::BlockSource;
+use crate::kernel::Cpu;
+use crate::layer::{BlockSource, Table};
 use crate::quantize::{LARGEST_WEIGHT, Matrix};
 use crate::source::{Checkpoint, Tensor};
 
@@ -36,6 +37,7 @@ impl DenseWeights<'_> {
 
 impl BlockSource for DenseWeights<'_> {
     type Projection = DenseProjection;
+    type Table = Tensor;
 
     fn config(&self) -> &Config {
         &self.0.config
@@ -54,6 +56,16 @@ impl BlockSource for DenseWeights<'_> {
             tensors: spec.matrices.iter().map(|spec| self.weight(spec)).collect::<Result<_>>()?,
             biases: spec.matrices.iter().map(bias).collect::<Result<_>>()?,
         })
+    }
+
+    fn table(&self, spec: &MatrixSpec) -> Result<Tensor> {
+        self.weight(spec)
+    }
+}
+
+impl Table for Tensor {
+    fn look_up(&self, _: Cpu, row: usize, out: &mut [f32]) {
+        self.read_row(row, out);
     }
 }
 

@@ -5,28 +5,32 @@
 
 use ndarray::{Array2, ArrayView2, Axis};
 
+use super::dense_pass::{DenseBlock, DensePass};
 use super::dense_weights::DenseProjection;
 use crate::kernel::{Cpu, vector};
 use crate::layer::{Experts, activate};
 
 pub(crate) struct ExpertSamples {
-    /// What the router took, with a row for each token.
+    /// What the experts take, with a row for each token.
     inputs: Array2<f32>,
     /// `[token][expert]`: the logarithm of the router's weight.
     preferences: Array2<f32>,
 }
 
 impl ExpertSamples {
-    pub fn new(experts: &Experts<DenseProjection>, inputs: Array2<f32>) -> Self {
+    /// For a `block` that has experts, whose feed-forward part the stream of `pass` is about to enter.
+    pub fn new(pass: &DensePass<'_>, block: &DenseBlock) -> Option<Self> {
+        let experts = block.layers.experts()?;
+        let [for_router, inputs] = block.layers.norms_before_experts().map(|norm| pass.normed(norm));
         let width = experts.router.spec.outputs();
         let mut scores = vec![0.0; inputs.nrows() * width];
-        experts.router.apply(values(&inputs), &mut scores);
+        experts.router.apply(values(&for_router), &mut scores);
         let mut preferences = Array2::zeros((inputs.nrows(), experts.sizes.count));
         for (scores, mut row) in scores.chunks(width).zip(preferences.rows_mut()) {
             let scores = &scores[..experts.sizes.count];
             row.assign(&(&ndarray::aview1(scores) - vector::log_sum_exp(Cpu::best(), scores)));
         }
-        Self { inputs, preferences }
+        Some(Self { inputs, preferences })
     }
 
     /// The inputs of every expert's gate and up.
@@ -46,14 +50,14 @@ impl ExpertSamples {
         tokens.sort_by(|&a, &b| preferences[b].total_cmp(&preferences[a]));
         tokens.truncate(least.max(tokens.len() * experts.sizes.per_token / experts.sizes.count));
 
-        let width = experts.sizes.intermediate;
+        let width = experts.sizes.expert.intermediate;
         let mut up = vec![0.0; tokens.len() * 2 * width];
         let x: Vec<_> =
             tokens.iter().flat_map(|&token| self.inputs.index_axis(Axis(0), token)).copied().collect();
         experts.up.apply_expert(expert, &x, &mut up);
         let mut mixed = vec![0.0; tokens.len() * width];
         for (up, mixed) in up.chunks(2 * width).zip(mixed.chunks_mut(width)) {
-            activate(Cpu::best(), experts.activation, up, mixed);
+            activate(Cpu::best(), experts.sizes.expert.activation, up, mixed);
         }
         Array2::from_shape_vec((tokens.len(), width), mixed).expect("a row per token")
     }

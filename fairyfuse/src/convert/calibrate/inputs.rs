@@ -10,7 +10,7 @@ use super::expert_samples::ExpertSamples;
 use super::sample::Window;
 use crate::error::Result;
 use crate::format::ProjectionSpec;
-use crate::layer::Half;
+use crate::layer::Branch;
 use crate::quantize::SampleInputs;
 use crate::source::Checkpoint;
 
@@ -31,7 +31,7 @@ impl<'a> Calibration<'a> {
     pub fn new(checkpoint: &'a Checkpoint, windows: Vec<Window>) -> Result<Self> {
         Ok(Self {
             pass: DensePass::new(checkpoint, windows)?,
-            blocks: 0..checkpoint.config.blocks,
+            blocks: 0..checkpoint.config.blocks.len(),
             seen: HashMap::new(),
             with_experts: None,
         })
@@ -53,7 +53,7 @@ impl<'a> Calibration<'a> {
     fn expert_inputs(&self, spec: &ProjectionSpec) -> Option<SampleInputs> {
         let (block, samples) = self.with_experts.as_ref()?;
         let experts = block.layers.experts()?;
-        let expert = spec.matrices[0].expert?;
+        let expert = spec.matrices[0].id.expert?;
         let rows = if spec.name == experts.up.spec.name {
             samples.up_inputs().to_owned()
         } else if spec.name == experts.downs[expert].spec.name {
@@ -70,26 +70,25 @@ impl<'a> Calibration<'a> {
         self.seen.clear();
         self.with_experts = None;
         let mut recorded = HashMap::new();
-        for half in Half::BOTH {
-            self.pass.stream = self.pass.run(&block, half, |projection, first, x, out| {
+        let mut samples = None;
+        for &branch in block.layers.branches() {
+            if branch == Branch::FeedForward {
+                samples = ExpertSamples::new(&self.pass, &block);
+            }
+            self.pass.stream = self.pass.run(&block, branch, |projection, first, x, out| {
                 let x_rows = as_rows(x, projection.spec.inputs());
                 let inputs = recorded.entry(projection.spec.name.clone());
                 let inputs = inputs.or_insert_with(|| Array2::zeros((tokens, x_rows.ncols())));
                 inputs.slice_mut(s![first..first + x_rows.nrows(), ..]).assign(&x_rows);
                 projection.apply(x, out);
             })?;
-            for projection in block.layers.reader_and_writer(half).into_iter().flatten() {
+            for projection in block.layers.projections(branch) {
                 if let Some((name, rows)) = recorded.remove_entry(&projection.spec.name) {
                     self.seen.insert(name, self.pass.sample(&block, projection, rows));
                 }
             }
         }
-        if let Some(experts) = block.layers.experts()
-            && let Some(inputs) = recorded.remove(&experts.router.spec.name)
-        {
-            let samples = ExpertSamples::new(experts, inputs);
-            self.with_experts = Some((block, samples));
-        }
+        self.with_experts = samples.map(|samples| (block, samples));
         Ok(())
     }
 }

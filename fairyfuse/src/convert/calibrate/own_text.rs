@@ -21,13 +21,13 @@ pub(crate) fn write_windows(path: &Path, openings: &[Window], report: Report<'_>
         LoadOptions { threads: Some(rayon::current_num_threads().min(1024)), ..LoadOptions::default() };
     let model = Model::load_with(path, &options, AnyShape)?;
     let length = WINDOW.min(model.context_length());
-    let mut state = model.run_state();
+    let mut state = model.core.run_state();
     let mut rng = ChaCha8Rng::seed_from_u64(0);
     let mut windows: Vec<_> = openings.iter().cycle().take(CALIBRATION_WINDOWS).cloned().collect();
     let total = (windows.len() * length) as u64;
 
     for (batch, windows) in windows.chunks_mut(BATCH).enumerate() {
-        let mut caches = vec![Cache::new(model.config()); windows.len()];
+        let mut caches = vec![Cache::new(model.core.config()); windows.len()];
         while windows.iter().any(|window| window.len() < length) {
             let done = batch * BATCH * length + windows.iter().map(Vec::len).sum::<usize>();
             report(Progress::Step { task: "writing calibration text", done: done as u64, total });
@@ -41,10 +41,10 @@ pub(crate) fn write_windows(path: &Path, openings: &[Window], report: Report<'_>
                     drafted: 0,
                 })
                 .collect();
-            model.forward(&mut state, &mut segments, Arithmetic::Int8)?;
+            model.core.forward(&mut state, &mut segments, Arithmetic::Int8)?;
             let unfinished = windows.iter_mut().filter(|window| window.len() < length);
             for (window, logits) in unfinished.zip(state.logits.chunks_mut(model.vocabulary_size())) {
-                window.push(draw(model.cpu, logits, &mut rng)?);
+                window.push(draw(model.core.cpu, logits, &mut rng)?);
             }
         }
     }

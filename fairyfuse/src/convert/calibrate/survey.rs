@@ -14,7 +14,7 @@ use super::dense_weights::{DenseProjection, as_rows};
 use super::expert_samples::ExpertSamples;
 use super::sample::Window;
 use crate::error::Result;
-use crate::layer::{Experts, Half};
+use crate::layer::{Branch, Experts};
 use crate::progress::{Progress, Report};
 use crate::quantize::{self, Conditioning, Matrix};
 use crate::source::Checkpoint;
@@ -53,12 +53,16 @@ impl Survey {
         let config = &checkpoint.config;
         let mut pass = DensePass::new(checkpoint, windows)?;
         let mut survey = Self::default();
-        let total = config.blocks as u64;
-        for index in 0..config.blocks {
+        let total = config.blocks.len() as u64;
+        for index in 0..config.blocks.len() {
             report(Progress::Step { task: "surveying", done: index as u64, total });
-            let depth = with_effects.then(|| index as f64 / (config.blocks - 1).max(1) as f64);
+            let depth = with_effects.then(|| index as f64 / (config.blocks.len() - 1).max(1) as f64);
             let block = pass.block(index)?;
-            Half::BOTH.into_iter().try_for_each(|half| survey.add_half(&mut pass, &block, half, depth))?;
+            block
+                .layers
+                .branches()
+                .iter()
+                .try_for_each(|&branch| survey.add_branch(&mut pass, &block, branch, depth))?;
         }
         report(Progress::Step { task: "surveying", done: total, total });
 
@@ -69,7 +73,8 @@ impl Survey {
             let spec = if config.tied { &config.embedding() } else { &head.matrices[0] };
             let tensor = pass.weights.weight(spec)?;
             let conditioning = Conditioning::new(&[&tensor], inputs, &dense_inputs);
-            let logit_noise = mean(&conditioning.row_energies(&tensor)) * mean(&conditioning.token_noise);
+            let logit_noise = mean(&conditioning.row_energies(&tensor)) * mean(&conditioning.token_noise)
+                / f64::from(config.logit_divisor).powi(2);
             let as_embedding = if config.tied { EMBEDDING_EFFECT } else { 0.0 };
             survey.effects.insert(head.name.clone(), HEAD_FACTOR * logit_noise + as_embedding);
             survey.effects.insert(config.embedding().name, EMBEDDING_EFFECT);
@@ -80,15 +85,15 @@ impl Survey {
     }
 
     /// Measures effects if it is given the block's `depth`, from 0 for the first to 1 for the last.
-    fn add_half(
+    fn add_branch(
         &mut self,
         pass: &mut DensePass<'_>,
         block: &DenseBlock,
-        half: Half,
+        branch: Branch,
         depth: Option<f64>,
     ) -> Result<()> {
         let mut traces: HashMap<String, Trace> = HashMap::new();
-        let after = pass.run(block, half, |projection, _, x, out| {
+        let after = pass.run(block, branch, |projection, _, x, out| {
             projection.apply(x, out);
             let trace = traces.entry(projection.spec.name.clone()).or_default();
             trace.inputs.extend_from_slice(x);
@@ -98,7 +103,7 @@ impl Survey {
             as_rows(&traces[&projection.spec.name].inputs, projection.spec.inputs())
         };
 
-        for projection in block.layers.reader_and_writer(half).into_iter().flatten() {
+        for projection in block.layers.projections(branch) {
             let inputs = inputs_of(projection);
             let dense_inputs = quantize::dense_inputs(inputs);
             if let Some(depth) = depth {
@@ -114,7 +119,7 @@ impl Survey {
                 for (spec, matrix) in projection.spec.matrices.iter().zip(matrices) {
                     let rows = conditioning.row_energies(matrix);
                     let noise = Noise { projection, first_output, rows, tokens: &conditioning.token_noise };
-                    let disturbed = run_with_noise(pass, block, half, &traces, &noise)?;
+                    let disturbed = run_with_noise(pass, block, branch, &traces, &noise)?;
                     let change = relative_change(&after, &disturbed, pass.tokens());
                     self.effects.insert(spec.name.clone(), depth_factor(depth) * change / f64::from(PROBE));
                     matrix.release();
@@ -123,9 +128,11 @@ impl Survey {
             }
             self.dense_inputs.insert(projection.spec.name.clone(), dense_inputs);
         }
-        if let Some(experts) = block.layers.experts().filter(|_| half == Half::FeedForward) {
-            let added = relative_change(&after, &pass.stream, pass.tokens());
-            let samples = ExpertSamples::new(experts, inputs_of(&experts.router).to_owned());
+        if let Some(experts) = block.layers.experts().filter(|_| branch == Branch::FeedForward)
+            && let Some(samples) = ExpertSamples::new(pass, block)
+        {
+            let without: Vec<_> = pass.stream.iter().map(|x| x * block.layers.scale_after(branch)).collect();
+            let added = relative_change(&after, &without, pass.tokens());
             self.add_experts(experts, &samples, depth.map(|depth| depth_factor(depth) * added));
         }
         pass.stream = after;
@@ -146,7 +153,7 @@ impl Survey {
             self.dense_inputs.insert(down.spec.name.clone(), quantize::dense_inputs_of_expert(inputs.view()));
         }
         let kinds = experts.up.spec.matrices[..2].iter().chain(&experts.downs[0].spec.matrices);
-        self.effects.extend(kinds.filter_map(|spec| Some((spec.common_name(), effect?))));
+        self.effects.extend(kinds.filter_map(|spec| Some((spec.id.common_name(), effect?))));
     }
 }
 
@@ -176,17 +183,17 @@ impl Noise<'_> {
     }
 }
 
-/// The stream after one `half` of `block`, with `noise` in it. Only the projection that carries the noise into
+/// The stream after one `branch` of `block`, with `noise` in it. Only the projection that carries the noise into
 /// the stream is computed again. The others repeat their traces.
 fn run_with_noise(
     pass: &mut DensePass<'_>,
     block: &DenseBlock,
-    half: Half,
+    branch: Branch,
     traces: &HashMap<String, Trace>,
     noise: &Noise<'_>,
 ) -> Result<Vec<f32>> {
-    let writer = block.layers.reader_and_writer(half).map(|[_, writer]| writer);
-    pass.run(block, half, |projection, first, x, out| {
+    let writer = block.layers.projections(branch).pop();
+    pass.run(block, branch, |projection, first, x, out| {
         let width = projection.spec.outputs();
         let has_noise = std::ptr::eq(projection, noise.projection);
         if !has_noise && writer.is_some_and(|writer| std::ptr::eq(projection, writer)) {

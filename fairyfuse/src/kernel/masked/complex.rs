@@ -6,7 +6,7 @@
 use std::array::from_fn;
 
 use crate::kernel::layout::{COMPLEX_ROWS, Codes, Layout, Parts, Sums};
-use crate::kernel::{Backend, Call, Cpu, KernelSet, any_shape};
+use crate::kernel::{Backend, Call, Cpu, any_shape};
 
 const CHUNK: usize = 16;
 const PREFETCH: usize = 2048;
@@ -59,13 +59,7 @@ pub(super) fn build_chunks(parts: Parts<'_>, out: &mut [Chunk]) {
 
 /// Sets `sums` to the products of `input` and as many tiles of `words`, from tile `first` on.
 #[inline]
-pub(super) fn multiply<K: KernelSet>(
-    cpu: Cpu,
-    words: Codes<'_>,
-    first: usize,
-    input: &[Chunk],
-    sums: &mut [Sums],
-) {
+pub(super) fn multiply(cpu: Cpu, words: Codes<'_>, first: usize, input: &[Chunk], sums: &mut [Sums]) {
     let layout = words.layout;
     let run = &words.bytes[first * tile_bytes(layout)..][..sums.len() * tile_bytes(layout)];
     assert!(!run.is_empty() && words.factors.len() == layout.factors() && input.len() == chunks(layout));
@@ -87,7 +81,7 @@ pub(super) fn multiply<K: KernelSet>(
     };
     // SAFETY: `cpu` proves its back end, and every buffer of `call` was checked above.
     unsafe {
-        if !(words.specialised && K::masked(backend, &call)) {
+        if !words.specialised.is_some_and(|set| (set.masked)(backend, &call)) {
             any_shape::masked(backend, &call);
         }
     }

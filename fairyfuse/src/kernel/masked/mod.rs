@@ -5,8 +5,8 @@ mod real;
 
 pub(crate) use complex::{repack_tile, tile_bytes};
 
+use super::Cpu;
 use super::layout::{Codes, Form, Layout, Sums};
-use super::{Cpu, KernelSet};
 
 /// Bytes of one input, in the form that the kernel reads.
 pub(crate) fn input_bytes(layout: Layout) -> usize {
@@ -31,15 +31,9 @@ pub(crate) fn prepare(layout: Layout, x: &[f32], out: &mut [u8]) {
 /// Sets `sums` to the products of a prepared input and as many tiles, from tile `first` on. Complex stages
 /// must have been through [`repack_tile`].
 #[inline]
-pub(crate) fn multiply<K: KernelSet>(
-    cpu: Cpu,
-    codes: Codes<'_>,
-    first: usize,
-    input: &[u8],
-    sums: &mut [Sums],
-) {
+pub(crate) fn multiply(cpu: Cpu, codes: Codes<'_>, first: usize, input: &[u8], sums: &mut [Sums]) {
     match codes.layout.form {
-        Form::Complex => complex::multiply::<K>(cpu, codes, first, bytemuck::cast_slice(input), sums),
+        Form::Complex => complex::multiply(cpu, codes, first, bytemuck::cast_slice(input), sums),
         Form::Real => real::multiply(cpu, codes, first, bytemuck::cast_slice(input), sums),
     }
 }

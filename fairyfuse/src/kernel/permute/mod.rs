@@ -23,7 +23,7 @@ pub(crate) use tables::{block_bytes, build_tables};
 pub(super) use tables::{digits, entries};
 
 use super::layout::{BLOCK_COLUMNS, Codes, Form, Layout, Sums};
-use super::{Backend, Call, Entries, KernelSet, Lookup, Prepared, any_shape, vector};
+use super::{Backend, Call, Entries, Lookup, Prepared, any_shape, vector};
 use crate::os::Aligned;
 
 /// Far enough ahead to hide the latency of DRAM, and near enough to stay in L2.
@@ -34,7 +34,7 @@ const PREFETCH: usize = 8192;
 ///
 /// With entries of a byte, that is the sum of what [`multiply_blocks`] gives for each range of columns, in their order.
 #[inline]
-pub(crate) fn multiply<K: KernelSet>(
+pub(crate) fn multiply(
     lookup: Lookup,
     codes: Codes<'_>,
     tiles: Range<usize>,
@@ -45,21 +45,14 @@ pub(crate) fn multiply<K: KernelSet>(
         static RANGE_SUMS: RefCell<Aligned<Sums>> = RefCell::default();
     }
     if lookup.entries() == Entries::Words {
-        return multiply_blocks::<K>(lookup, codes, tiles, 0..codes.layout.blocks(), tables, sums);
+        return multiply_blocks(lookup, codes, tiles, 0..codes.layout.blocks(), tables, sums);
     }
     RANGE_SUMS.with_borrow_mut(|range_sums| {
         for blocks in codes.layout.ranges() {
             if blocks.start == 0 {
-                multiply_blocks::<K>(lookup, codes, tiles.clone(), blocks, tables, sums);
+                multiply_blocks(lookup, codes, tiles.clone(), blocks, tables, sums);
             } else {
-                multiply_blocks::<K>(
-                    lookup,
-                    codes,
-                    tiles.clone(),
-                    blocks,
-                    tables,
-                    range_sums.resize(sums.len()),
-                );
+                multiply_blocks(lookup, codes, tiles.clone(), blocks, tables, range_sums.resize(sums.len()));
                 vector::add(lookup.cpu(), sums.as_flattened_mut(), range_sums.as_flattened());
             }
         }
@@ -68,7 +61,7 @@ pub(crate) fn multiply<K: KernelSet>(
 
 /// As [`multiply`], for only some `blocks` of the columns.
 #[inline]
-pub(crate) fn multiply_blocks<K: KernelSet>(
+pub(crate) fn multiply_blocks(
     lookup: Lookup,
     codes: Codes<'_>,
     tiles: Range<usize>,
@@ -91,7 +84,7 @@ pub(crate) fn multiply_blocks<K: KernelSet>(
     // SAFETY: `lookup` proves its back end, and the sizes were checked above.
     unsafe {
         match tables.run(blocks.clone()) {
-            Some(tables) => multiply_alone::<K>(backend, codes, tiles, blocks, tables, sums),
+            Some(tables) => multiply_alone(backend, codes, tiles, blocks, tables, sums),
             None => batch::multiply(backend, codes, tiles, blocks, tables, sums),
         }
     }
@@ -101,7 +94,7 @@ pub(crate) fn multiply_blocks<K: KernelSet>(
 /// The CPU must have `backend`, the arguments must pass the checks of [`multiply_blocks`], and `tables` must be one
 /// token's for `blocks`.
 #[inline]
-unsafe fn multiply_alone<K: KernelSet>(
+unsafe fn multiply_alone(
     backend: Backend,
     codes: Codes<'_>,
     tiles: Range<usize>,
@@ -127,9 +120,9 @@ unsafe fn multiply_alone<K: KernelSet>(
     // SAFETY: the caller vouches for `backend`, and for the buffers that `call` points into.
     unsafe {
         match layout.form {
-            Form::Complex if codes.specialised && K::permute(backend, &call) => {}
+            Form::Complex if codes.specialised.is_some_and(|set| (set.permute)(backend, &call)) => {}
             Form::Complex => any_shape::permute(backend, &call),
-            Form::Real if codes.specialised && K::planes(backend, &call) => {}
+            Form::Real if codes.specialised.is_some_and(|set| (set.planes)(backend, &call)) => {}
             Form::Real => any_shape::planes(backend, &call),
         }
     }

@@ -7,7 +7,7 @@ use rand_chacha::ChaCha8Rng;
 use super::tables::round;
 use super::*;
 use crate::kernel::layout::{TILE_OUTPUTS, block_of};
-use crate::kernel::{AnyShape, Cpu, Shape};
+use crate::kernel::{Cpu, Shape};
 
 /// One token's `x`, as the integers that `lookup` rounds it to, times their units.
 fn rounded(lookup: Lookup, x: &[f32]) -> Vec<f64> {
@@ -31,7 +31,7 @@ fn check(spans: &[f32], tokens: &[Vec<f32>], bytes: impl FnOnce(&mut [u8])) {
     let layout = Layout::real(Shape::new(TILE_OUTPUTS, inputs, spans.len()), false);
     let mut packed = Aligned::<u8>::default();
     bytes(packed.resize(layout.bytes()));
-    let codes = Codes { layout, bytes: &packed, factors: spans, specialised: false };
+    let codes = Codes { layout, bytes: &packed, factors: spans, specialised: None };
     for lookup in Lookup::all() {
         let size = block_bytes(lookup, Form::Real);
         let mut tables = Aligned::<u8>::default();
@@ -42,7 +42,7 @@ fn check(spans: &[f32], tokens: &[Vec<f32>], bytes: impl FnOnce(&mut [u8])) {
         let tables = Prepared::new(&tables, size, tokens.len());
         let run = |tables: Prepared<'_>| {
             let mut sums = vec![[f32::NAN; TILE_OUTPUTS]; tables.tokens()];
-            multiply::<AnyShape>(lookup, codes, 0..1, tables, &mut sums);
+            multiply(lookup, codes, 0..1, tables, &mut sums);
             sums
         };
         for (token, sums) in run(tables).into_iter().enumerate() {

@@ -38,10 +38,10 @@ fn attend(cpu: Cpu) -> Vec<f32> {
     }
     let query: Vec<_> = VALUES[WIDTH..][..WIDTH].iter().map(|value| value / 8.0).collect();
     let mut output = vec![0.0; attention::partial_len(WIDTH)];
-    let mut queries = [Query::new(&query, 0..PAGE, &mut output)];
+    let mut queries = [Query::new(&query, (WIDTH as f32).sqrt().recip(), 0..PAGE, &mut output)];
     attention::attend(cpu, &mut queries, 0, page, page);
     queries[0].end();
-    attention::finish(&mut output, WIDTH).to_vec()
+    attention::finish(&mut output, WIDTH, None).to_vec()
 }
 
 fn rotate(cpu: Cpu) -> Vec<f32> {

@@ -9,7 +9,7 @@ use rand_chacha::ChaCha8Rng;
 use crate::kernel::int8::{self, Rounding, Way};
 use crate::kernel::layout::{Codes, Form, GROUP, Layout, Parts, Sums, TILE_OUTPUTS, block_of, stage_factors};
 use crate::kernel::simd::Portable;
-use crate::kernel::{AnyShape, Cpu, KernelSet, Lookup, Prepared, Shape, masked, permute};
+use crate::kernel::{AnyShape, Cpu, KernelSet, Lookup, Prepared, Routines, Shape, masked, permute};
 use crate::os::Aligned;
 
 /// One more than the registers of the `int8` path hold.
@@ -70,7 +70,7 @@ impl Sample {
     }
 
     pub fn codes(&self) -> Codes<'_> {
-        Codes { layout: self.layout, bytes: &self.bytes, factors: &self.factors, specialised: true }
+        Codes { layout: self.layout, bytes: &self.bytes, factors: &self.factors, specialised: None }
     }
 
     pub fn tiles(&self) -> Range<usize> {
@@ -100,7 +100,8 @@ impl Sample {
             permute::build_tables(lookup, self.layout.form, self.block(at / blocks, at % blocks), out);
         });
         one_by_one(tables, move |tables, sums| {
-            permute::multiply::<K>(lookup, self.codes(), self.tiles(), Prepared::new(tables, size, 1), sums)
+            let codes = Codes { specialised: Some(Routines::of::<K>()), ..self.codes() };
+            permute::multiply(lookup, codes, self.tiles(), Prepared::new(tables, size, 1), sums)
         })
     }
 
@@ -108,9 +109,7 @@ impl Sample {
         let form = self.layout.form;
         let tables = self
             .input(permute::block_bytes(lookup, form), |x, out| permute::build_tables(lookup, form, x, out));
-        Box::new(move |sums| {
-            permute::multiply::<AnyShape>(lookup, self.codes(), self.tiles(), tables.prepared(), sums)
-        })
+        Box::new(move |sums| permute::multiply(lookup, self.codes(), self.tiles(), tables.prepared(), sums))
     }
 
     pub fn masked(&self, cpu: Cpu) -> Routine<'_> {
@@ -124,7 +123,7 @@ impl Sample {
         });
         one_by_one(input, move |input, sums| {
             let codes = Codes { bytes: words.as_ref().unwrap_or(&self.bytes), ..self.codes() };
-            masked::multiply::<AnyShape>(cpu, codes, 0, input, sums);
+            masked::multiply(cpu, codes, 0, input, sums);
         })
     }
 

@@ -55,7 +55,7 @@ impl<'a> Attend<'a> {
         arithmetic: Arithmetic,
         out: SharedRows<'a>,
     ) -> Self {
-        let heads = projected.heads;
+        let heads = &projected.heads.sizes;
         let span_pages = if arithmetic == Arithmetic::Exact { usize::MAX } else { SPAN_PAGES };
         let partial = attention::partial_len(heads.head_dim);
         Self { projected, segments, span_pages, sharing: heads.heads / heads.kv_heads, partial, out }
@@ -65,7 +65,7 @@ impl<'a> Attend<'a> {
         let spans = self.plan(bundles);
         let most_queries = bundles.iter().map(|bundle| bundle.queries.len()).max().unwrap_or(0);
         let pages = bundles.iter().map(|bundle| bundle.pages.len()).sum::<usize>();
-        let cost = pages * PAGE * self.projected.heads.head_dim * (most_queries + 2) / 4;
+        let cost = pages * PAGE * self.projected.heads.sizes.head_dim * (most_queries + 2) / 4;
         if spans > bundles.len() && team.parts_for(bundles.len(), 2) > 1 {
             // Room for twice as many, so that a growing sequence seldom allocates.
             let size = most_queries * self.partial;
@@ -122,7 +122,7 @@ impl<'a> Attend<'a> {
         for (segment, Segment { cache, tokens, .. }) in self.segments.iter().enumerate() {
             let first_position = cache.len() - tokens.len();
             let count = tokens.len() * self.sharing;
-            for kv_head in 0..self.projected.heads.kv_heads {
+            for kv_head in 0..self.projected.heads.sizes.kv_heads {
                 for queries in (0..count).step_by(QUERIES).map(|first| first..count.min(first + QUERIES)) {
                     let [first, last] = [queries.start, queries.end - 1]
                         .map(|query| self.visible(first_position + query / self.sharing));
@@ -139,7 +139,7 @@ impl<'a> Attend<'a> {
     }
 
     fn visible(&self, position: usize) -> Range<usize> {
-        (position + 1).saturating_sub(self.projected.heads.window.unwrap_or(usize::MAX))..position + 1
+        (position + 1).saturating_sub(self.projected.heads.sizes.window.unwrap_or(usize::MAX))..position + 1
     }
 
     fn spans(&self, bundle: &Bundle) -> Range<usize> {
@@ -156,30 +156,35 @@ impl<'a> Attend<'a> {
     }
 
     fn position(&self, bundle: &Bundle, queries: &mut Aligned<f32>) {
-        let head_dim = self.projected.heads.head_dim;
+        let head_dim = self.projected.heads.sizes.head_dim;
         for ((row, head), out) in
             self.places(bundle).zip(queries.resize(QUERIES * head_dim).chunks_mut(head_dim))
         {
-            self.projected.positioned(row, head, out);
+            self.projected.query(row, head, out);
         }
     }
 
     /// Sets `partials` to what the bundle's queries, whose `vectors` are given, find in one span.
     fn attend(&self, bundle: &Bundle, span: usize, vectors: &[f32], partials: &mut [f32]) {
-        let heads = self.projected.heads;
+        let (heads, head_dim) = (self.projected.heads, self.projected.heads.sizes.head_dim);
         let mut queries: [Query<'_>; QUERIES] = Default::default();
         let queries = &mut queries[..bundle.queries.len()];
         for (at, (query, partial)) in
             bundle.queries.clone().zip(partials.chunks_mut(self.partial)).enumerate()
         {
-            let visible = self.visible(bundle.first_position + query / self.sharing);
-            queries[at] = Query::new(&vectors[at * heads.head_dim..][..heads.head_dim], visible, partial);
+            let position = bundle.first_position + query / self.sharing;
+            queries[at] = Query::new(
+                &vectors[at * head_dim..][..head_dim],
+                heads.scale(position),
+                self.visible(position),
+                partial,
+            );
         }
-        let cache = &self.segments[bundle.segment].cache.kv;
+        let cache = self.segments[bundle.segment].cache.pages(heads.slot);
         let first = span * self.span_pages;
         for page in bundle.pages.start.max(first)..bundle.pages.end.min(first + self.span_pages) {
             let [lines, next] = [page, (bundle.pages.end - 1).min(page + 1)]
-                .map(|page| cache.head(page, heads.slot, bundle.kv_head));
+                .map(|page| cache.head(page, heads.slot.place, bundle.kv_head));
             attention::attend(self.projected.cpu, queries, page * PAGE, lines, next);
         }
         queries.iter_mut().for_each(Query::end);
@@ -193,9 +198,10 @@ impl<'a> Attend<'a> {
 
     /// Writes the outputs of the bundle's queries from the `first` on, as far as they are `merged`.
     fn finish(&self, bundle: &Bundle, first: usize, merged: &mut [f32]) {
-        let head_dim = self.projected.heads.head_dim;
+        let head_dim = self.projected.heads.sizes.head_dim;
         for ((row, head), merged) in self.places(bundle).skip(first).zip(merged.chunks_mut(self.partial)) {
-            self.out.write(row, head * head_dim, attention::finish(merged, head_dim));
+            let sink = self.projected.heads.sinks.as_ref().map(|sinks| sinks[head]);
+            self.out.write(row, head * head_dim, attention::finish(merged, head_dim, sink));
         }
     }
 }

@@ -1,14 +1,15 @@
-//! Causal attention. Its input projection gives each token a row: all of Q, then K, then V, then any gate.
+//! Causal attention. Its input projection gives each token a row: all of Q, then any K and V, then any gate.
 
 use std::cell::RefCell;
 
 use super::attend::Attend;
-use super::{BlockSource, Pass, Segment};
+use super::pass::project_normed;
+use super::{BlockSource, BlockWeights, Pass, Segment};
 use crate::error::Result;
-use crate::format::{AttentionSpec, Config};
+use crate::format::{AttentionConfig, Gate, Growth, Keys, Role};
 use crate::kernel::attention::{self, PAGE};
 use crate::kernel::{Cpu, vector};
-use crate::layer::{Input, Norm, Operation};
+use crate::layer::{Input, Norm, Operation, Slot};
 use crate::os::{Aligned, Grain, SharedRows, Team};
 
 pub(super) struct Attention<P> {
@@ -20,13 +21,19 @@ pub(super) struct Attention<P> {
 
 /// All that lies between the two projections.
 pub(super) struct Heads {
-    pub slot: usize,
-    pub heads: usize,
-    pub kv_heads: usize,
-    pub head_dim: usize,
-    pub window: Option<usize>,
-    qk_norms: Option<[Norm; 2]>,
-    has_gate: bool,
+    pub sizes: AttentionConfig,
+    pub slot: Slot,
+    /// Its place among the model's RoPEs.
+    rope: Option<usize>,
+    q_norm: Option<Norm>,
+    k_norm: Option<Norm>,
+    v_norm: Option<Norm>,
+    /// By head.
+    pub sinks: Option<Vec<f32>>,
+    /// Where V and the gate start in a row, and where it ends.
+    first_value: usize,
+    first_gate: usize,
+    row_width: usize,
 }
 
 /// What the input projection gave.
@@ -42,99 +49,124 @@ pub(super) struct Projected<'a> {
 
 impl<P> Attention<P> {
     pub fn load(
-        source: &impl BlockSource<Projection = P>,
-        spec: &AttentionSpec,
-        slot: usize,
+        weights: &BlockWeights<'_, impl BlockSource<Projection = P>>,
+        sizes: &AttentionConfig,
+        slot: Slot,
     ) -> Result<Self> {
-        let Config { heads, kv_heads, head_dim, attention_gate: has_gate, .. } = *source.config();
-        let qk_norms = match &spec.qk_norms {
-            Some([q, k]) => Some([source.norm(q)?, source.norm(k)?]),
-            None => None,
+        let config = weights.config();
+        let (q, kv) = (sizes.q_width(), sizes.kv_width());
+        let (first_value, first_gate) = match sizes.keys {
+            Keys::Own | Keys::Fused => (q + kv, q + 2 * kv),
+            Keys::AreValues => (q, q + kv),
+            Keys::Borrowed(_) => (q, q),
+        };
+        let gates = sizes.gate.map_or(0, |gate| if gate == Gate::PerHead { sizes.heads } else { q });
+        let heads = Heads {
+            sizes: sizes.clone(),
+            slot,
+            rope: config.ropes().into_iter().position(|rope| Some(rope) == sizes.rope.as_ref()),
+            q_norm: weights.optional_norm(Role::QNorm)?,
+            k_norm: weights.optional_norm(Role::KNorm)?,
+            v_norm: sizes.value_norm.then(|| Norm::new(vec![1.0; sizes.head_dim], None, config.norm_epsilon)),
+            sinks: weights.optional_floats(Role::Sinks)?,
+            first_value,
+            first_gate,
+            row_width: first_gate + gates,
         };
         Ok(Self {
-            input: source.projection(&spec.input)?,
-            output: source.projection(&spec.output)?,
-            heads: Heads { slot, heads, kv_heads, head_dim, window: spec.window, qk_norms, has_gate },
-            sub_norm: spec.sub_norm.as_ref().map(|norm| source.norm(norm)).transpose()?,
+            input: weights.projection(if sizes.keys == Keys::Fused { Role::Qkv } else { Role::Q })?,
+            output: weights.projection(Role::Output)?,
+            heads,
+            sub_norm: weights.optional_norm(Role::AttentionSubNorm)?,
         })
     }
 
     pub fn apply(&self, pass: &mut Pass<'_, P>, x: Input<'_>, out: &mut [f32], segments: &mut [Segment<'_>]) {
         let Pass { executor, projector, scratch } = pass;
-        let (cpu, heads) = (executor.cpu, &self.heads);
-        let rows = scratch.wide.resize(x.rows * heads.row_width());
-        let outputs = scratch.mixed.resize(x.rows * heads.q_width());
+        let (cpu, heads, q_width) = (executor.cpu, &self.heads, self.heads.sizes.q_width());
+        let rows = scratch.wide.resize(x.rows * heads.row_width);
+        let outputs = scratch.mixed.resize(x.rows * q_width);
 
         projector.project(executor, &self.input, x, rows);
         scratch.stopwatch.lap(Operation::Qkv);
-        let projected =
-            Projected { cpu, heads, rows, angles: &scratch.angles, turned: scratch.angles.len() / x.rows };
-        projected.store(&executor.team, segments);
-        let attend = Attend::new(
-            projected,
-            segments,
-            projector.arithmetic(),
-            SharedRows::new(outputs, heads.q_width()),
-        );
+        let angles = heads.rope.map_or(&[][..], |rope| &scratch.angles[rope]);
+        let projected = Projected { cpu, heads, rows, angles, turned: angles.len() / x.rows };
+        if !matches!(heads.sizes.keys, Keys::Borrowed(_)) {
+            projected.store(&executor.team, segments);
+        }
+        let attend =
+            Attend::new(projected, segments, projector.arithmetic(), SharedRows::new(outputs, q_width));
         attend.run(&executor.team, &mut scratch.bundles, &mut scratch.inner);
         scratch.stopwatch.lap(Operation::Attention);
 
         let gate = |token: usize, column: usize, out: &mut [f32]| {
-            out.copy_from_slice(&outputs[token * heads.q_width() + column..][..out.len()]);
-            if heads.has_gate {
-                let gates = &rows[(token + 1) * heads.row_width() - heads.q_width()..];
-                vector::apply_sigmoid_gate(cpu, out, Some(&gates[column..][..out.len()]));
-            }
+            out.copy_from_slice(&outputs[token * q_width + column..][..out.len()]);
+            projected.gate(token, column, out);
         };
-        let gated = Input::computed(x.rows, heads.q_width(), &gate);
-        match &self.sub_norm {
-            None => projector.project(executor, &self.output, gated, out),
-            Some(norm) => {
-                let gated = gated.values(&executor.team, &mut scratch.inner);
-                norm.with(cpu, gated, |normed| projector.project(executor, &self.output, normed, out));
-            }
-        }
+        let gated = (Input::computed(x.rows, q_width, &gate), self.sub_norm.as_ref());
+        project_normed(executor, *projector, &self.output, gated, &mut scratch.inner, out);
         scratch.stopwatch.lap(Operation::Output);
     }
 }
 
 impl Heads {
-    fn q_width(&self) -> usize {
-        self.heads * self.head_dim
-    }
-
-    fn row_width(&self) -> usize {
-        self.q_width() * (1 + usize::from(self.has_gate)) + 2 * self.kv_heads * self.head_dim
+    /// What the scores of a query at this `position` are multiplied by.
+    pub fn scale(&self, position: usize) -> f32 {
+        let usual = (self.sizes.head_dim as f32).sqrt().recip();
+        let grown = |Growth { factor, period }| 1.0 + factor * ((position / period) as f32).ln_1p();
+        self.sizes.scale.unwrap_or(usual) * self.sizes.growth.map_or(1.0, grown)
     }
 }
 
 impl Projected<'_> {
-    /// Heads count through Q, K and V.
-    fn head(&self, token: usize, head: usize) -> &[f32] {
-        &self.rows[token * self.heads.row_width() + head * self.heads.head_dim..][..self.heads.head_dim]
+    /// Sets `out` to the head that starts at a `column` of a token's row, after its `norm`.
+    fn head(&self, token: usize, column: usize, norm: Option<&Norm>, out: &mut [f32]) {
+        let head = &self.rows[token * self.heads.row_width + column..][..out.len()];
+        match norm {
+            Some(norm) => norm.apply(self.cpu, head, 0, 0, out),
+            None => out.copy_from_slice(head),
+        }
     }
 
-    /// Sets `out` to a head of Q or K, normalised and rotated where the model does that.
-    pub fn positioned(&self, token: usize, head: usize, out: &mut [f32]) {
-        match &self.heads.qk_norms {
-            Some(norms) => norms[usize::from(head >= self.heads.heads)].apply(
-                self.cpu,
-                self.head(token, head),
-                0,
-                0,
-                out,
-            ),
-            None => out.copy_from_slice(self.head(token, head)),
+    fn rotate(&self, token: usize, head: &mut [f32]) {
+        vector::rotate(self.cpu, head, &self.angles[token * self.turned..][..self.turned]);
+    }
+
+    /// Sets `out` to a head of Q, normalised and rotated where the model does that.
+    pub fn query(&self, token: usize, head: usize, out: &mut [f32]) {
+        self.head(token, head * out.len(), self.heads.q_norm.as_ref(), out);
+        self.rotate(token, out);
+    }
+
+    /// Multiplies a token's outputs, from a `column` on, by their gates.
+    fn gate(&self, token: usize, column: usize, out: &mut [f32]) {
+        let Heads { sizes, first_gate, row_width, .. } = self.heads;
+        let gates = &self.rows[token * row_width..][*first_gate..*row_width];
+        match sizes.gate {
+            None => {}
+            Some(Gate::PerValue) => {
+                vector::apply_sigmoid_gate(self.cpu, out, Some(&gates[column..][..out.len()]))
+            }
+            Some(Gate::PerHead) => {
+                let (started, whole) =
+                    out.split_at_mut(out.len().min(sizes.head_dim - column % sizes.head_dim));
+                let heads = [started].into_iter().chain(whole.chunks_mut(sizes.head_dim));
+                for (head, gate) in
+                    heads.zip(gates[column / sizes.head_dim..].iter().copied().map(vector::sigmoid))
+                {
+                    head.iter_mut().for_each(|x| *x *= gate);
+                }
+            }
         }
-        vector::rotate(self.cpu, out, &self.angles[token * self.turned..][..self.turned]);
     }
 
     /// Writes the keys and values into the last positions of each cache. A task is one page of one head.
     fn store(&self, team: &Team, segments: &mut [Segment<'_>]) {
         thread_local! {
-            static KEY: RefCell<Aligned<f32>> = RefCell::default();
+            static KEY_AND_VALUE: RefCell<Aligned<f32>> = RefCell::default();
         }
-        let Heads { slot, heads, kv_heads, head_dim, .. } = *self.heads;
+        let Heads { sizes, slot, k_norm, v_norm, first_value, .. } = self.heads;
+        let head_dim = sizes.head_dim;
         let longest = segments.iter().map(|segment| segment.tokens.len()).max().unwrap_or(1);
         // Each dimension of a key goes into a cache line of its own.
         let grain = Grain::for_cost(head_dim * (16 + 4 * longest.min(PAGE)));
@@ -143,22 +175,21 @@ impl Projected<'_> {
             let first_token = tokens;
             tokens += segment.tokens.len();
             let new = segment.cache.len() - segment.tokens.len()..segment.cache.len();
-            segment.cache.kv.heads_mut(new.start / PAGE, slot).map(move |(page, head, lines)| {
-                let positions = new.start.max(page * PAGE)..new.end.min((page + 1) * PAGE);
-                (first_token + positions.start - new.start, positions, head, lines)
-            })
+            segment.cache.pages_mut(*slot).heads_mut(new.start / PAGE, slot.place).map(
+                move |(page, head, lines)| {
+                    let positions = new.start.max(page * PAGE)..new.end.min((page + 1) * PAGE);
+                    (first_token + positions.start - new.start, positions, head, lines)
+                },
+            )
         });
         team.for_each(tasks, grain, |(first_token, positions, head, lines)| {
-            KEY.with_borrow_mut(|key| {
+            KEY_AND_VALUE.with_borrow_mut(|room| {
+                let (key, value) = room.resize(2 * head_dim).split_at_mut(head_dim);
                 for (token, position) in (first_token..).zip(positions) {
-                    self.positioned(token, heads + head, key.resize(head_dim));
-                    attention::store(
-                        self.cpu,
-                        lines,
-                        position % PAGE,
-                        key,
-                        self.head(token, heads + kv_heads + head),
-                    );
+                    self.head(token, sizes.q_width() + head * head_dim, k_norm.as_ref(), key);
+                    self.rotate(token, key);
+                    self.head(token, first_value + head * head_dim, v_norm.as_ref(), value);
+                    attention::store(self.cpu, lines, position % PAGE, key, value);
                 }
             });
         });

@@ -6,13 +6,13 @@
 
 use std::cell::RefCell;
 
-use super::{BlockSource, Pass, Segment};
+use super::{BlockSource, BlockWeights, Pass, Segment};
 use crate::error::Result;
-use crate::format::{DeltaNetConfig, DeltaNetSpec};
+use crate::format::{DeltaNetConfig, Role};
 use crate::kernel::delta_net::{self, STRIP, Step, StripRow};
 use crate::kernel::{Cpu, vector};
 use crate::layer::cache::BlockState;
-use crate::layer::{Executor, Input, Norm, Operation};
+use crate::layer::{Executor, Input, Norm, Operation, Slot};
 use crate::os::{Aligned, Grain, SharedRows};
 
 /// What is added to the squared length of a query or key, before it is divided by that length.
@@ -34,7 +34,7 @@ pub(super) struct DeltaNet<P> {
 /// All that lies between the two projections.
 struct Heads {
     sizes: DeltaNetConfig,
-    slot: usize,
+    slot: Slot,
     /// `[tap][channel]`, the earliest position first.
     convolution: Vec<f32>,
     rates: Vec<f32>,
@@ -42,17 +42,23 @@ struct Heads {
 }
 
 impl<P> DeltaNet<P> {
-    pub fn load(source: &impl BlockSource<Projection = P>, spec: &DeltaNetSpec, slot: usize) -> Result<Self> {
-        let taps = spec.sizes.taps;
-        let by_channel = source.floats(&spec.convolution)?;
+    pub fn load(
+        weights: &BlockWeights<'_, impl BlockSource<Projection = P>>,
+        sizes: DeltaNetConfig,
+        slot: Slot,
+    ) -> Result<Self> {
         let heads = Heads {
-            sizes: spec.sizes.clone(),
+            sizes,
             slot,
-            convolution: (0..taps).flat_map(|tap| by_channel[tap..].iter().step_by(taps)).copied().collect(),
-            rates: source.floats(&spec.rates)?,
-            norm: source.norm(&spec.norm)?,
+            convolution: weights.by_tap(Role::DeltaConvolution, sizes.taps)?,
+            rates: weights.floats(Role::DeltaRates)?,
+            norm: weights.norm(Role::DeltaNorm)?,
         };
-        Ok(Self { input: source.projection(&spec.input)?, output: source.projection(&spec.output)?, heads })
+        Ok(Self {
+            input: weights.projection(Role::DeltaQkv)?,
+            output: weights.projection(Role::DeltaOutput)?,
+            heads,
+        })
     }
 
     pub fn apply(&self, pass: &mut Pass<'_, P>, x: Input<'_>, out: &mut [f32], segments: &mut [Segment<'_>]) {
@@ -184,7 +190,7 @@ impl Heads {
         let count = steps.len() / self.step_width();
         let certain = count - state.drafted;
         let grain = Grain::for_cost(count * key_dim * STRIP / 4);
-        executor.team.for_chunks(state.strips, key_dim, grain, |index, strip| {
+        executor.team.for_chunks(bytemuck::cast_slice_mut(state.summary), key_dim, grain, |index, strip| {
             let head = index / strips_per_head;
             let first_key = head / (value_heads / key_heads) * key_dim;
             let column = index % strips_per_head * STRIP;

@@ -1,37 +1,38 @@
 //! The dense feed-forward part.
 
-use super::{BlockSource, Pass};
+use super::pass::project_normed;
+use super::{BlockSource, BlockWeights, Pass};
 use crate::error::Result;
-use crate::format::{Activation, MlpSpec};
+use crate::format::{Activation, MlpConfig, Role};
 use crate::kernel::{Cpu, vector};
 use crate::layer::{Input, Norm, Operation};
 
 pub(super) struct Mlp<P> {
+    /// The gate, if there is one, and up.
     pub up: P,
     pub down: P,
     sub_norm: Option<Norm>,
-    activation: Activation,
-    /// The outputs of `up`, with those of a gate.
-    up_width: usize,
-    intermediate: usize,
+    sizes: MlpConfig,
 }
 
 impl<P> Mlp<P> {
-    pub fn load(source: &impl BlockSource<Projection = P>, spec: &MlpSpec) -> Result<Self> {
+    pub fn load(
+        weights: &BlockWeights<'_, impl BlockSource<Projection = P>>,
+        sizes: MlpConfig,
+        [up, down]: [Role; 2],
+    ) -> Result<Self> {
         Ok(Self {
-            up: source.projection(&spec.up)?,
-            down: source.projection(&spec.down)?,
-            sub_norm: spec.sub_norm.as_ref().map(|norm| source.norm(norm)).transpose()?,
-            activation: source.config().activation,
-            up_width: spec.up.outputs(),
-            intermediate: spec.down.inputs(),
+            up: weights.projection(up)?,
+            down: weights.projection(down)?,
+            sub_norm: weights.optional_norm(Role::MlpSubNorm)?,
+            sizes,
         })
     }
 
     pub fn apply(&self, pass: &mut Pass<'_, P>, x: Input<'_>, out: &mut [f32]) {
         let Pass { executor, projector, scratch } = pass;
-        let Self { activation, up_width, intermediate, .. } = *self;
-        let cpu = executor.cpu;
+        let MlpConfig { activation, intermediate, gated, .. } = self.sizes;
+        let (cpu, up_width) = (executor.cpu, intermediate * (1 + usize::from(gated)));
         let wide = scratch.wide.resize(x.rows * up_width);
 
         projector.project(executor, &self.up, x, wide);
@@ -45,14 +46,8 @@ impl<P> Mlp<P> {
                 out,
             );
         };
-        let activated = Input::computed(x.rows, intermediate, &fill);
-        match &self.sub_norm {
-            None => projector.project(executor, &self.down, activated, out),
-            Some(norm) => {
-                let activated = activated.values(&executor.team, &mut scratch.mixed);
-                norm.with(cpu, activated, |normed| projector.project(executor, &self.down, normed, out));
-            }
-        }
+        let activated = (Input::computed(x.rows, intermediate, &fill), self.sub_norm.as_ref());
+        project_normed(executor, *projector, &self.down, activated, &mut scratch.mixed, out);
         scratch.stopwatch.lap(Operation::Down);
     }
 }
@@ -77,5 +72,8 @@ pub(super) fn activate_columns(
         Activation::Silu => vector::activate(cpu, [1.0, 0.0], gate, values, out),
         Activation::GeluTanh => vector::activate(cpu, [GELU, GELU * 0.044_715], gate, values, out),
         Activation::ReluSquared => vector::relu_squared(cpu, gate, values, out),
+        Activation::Clamped { slope, limit } => {
+            vector::activate_clamped(cpu, [slope, limit], gate, values.expect("it comes with a gate"), out);
+        }
     }
 }

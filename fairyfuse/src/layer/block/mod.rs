@@ -1,49 +1,41 @@
 //! One block of a transformer: the same steps for every family, and for inference and calibration alike.
 //!
-//! A block has two halves. Its *mixer* lets a token see earlier ones, and its *feed-forward* part works on each
-//! token alone. In every type here, `P` is what stands for linear layers that share an input.
+//! A block is a few *branches*, each of which reads the residual stream and adds to it. Its *mixer* lets a token see
+//! earlier ones, and its *feed-forward* part works on each token alone. In every type here, `P` is what stands for
+//! linear layers that share an input.
 
 mod attend;
 mod attention;
+mod convolution;
 mod delta_net;
 mod experts;
 mod mlp;
+mod own_input;
 mod pass;
+mod source;
 
 use self::attention::Attention;
+use self::convolution::Convolution;
 use self::delta_net::DeltaNet;
 pub(crate) use self::experts::Experts;
 use self::mlp::Mlp;
 pub(crate) use self::mlp::activate;
+use self::own_input::OwnInput;
+pub(super) use self::pass::Scratch;
 pub(crate) use self::pass::{Activations, Pass, Projector, Segment};
-use super::{Norm, Operation};
+pub(crate) use self::source::BlockSource;
+use self::source::BlockWeights;
+use super::{Input, Norm, Operation, Slot};
 use crate::error::Result;
-use crate::format::{Config, FeedForwardSpec, MixerSpec, NormSpec, ProjectionSpec, TensorSpec};
+use crate::format::{FeedForwardConfig, MixerConfig, Role};
 use crate::kernel::vector;
 use crate::os::Grain;
 
-/// Where a block's weights come from: a model file, or a checkpoint.
-pub(crate) trait BlockSource {
-    type Projection;
-
-    fn config(&self) -> &Config;
-    fn floats(&self, spec: &TensorSpec) -> Result<Vec<f32>>;
-    fn projection(&self, spec: &ProjectionSpec) -> Result<Self::Projection>;
-
-    fn norm(&self, spec: &NormSpec) -> Result<Norm> {
-        let bias = spec.bias_tensor().map(|bias| self.floats(&bias)).transpose()?;
-        Ok(Norm::new(self.floats(&spec.weight_tensor())?, bias, self.config().norm_epsilon))
-    }
-}
-
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Half {
+pub(crate) enum Branch {
     Mixer,
     FeedForward,
-}
-
-impl Half {
-    pub const BOTH: [Self; 2] = [Self::Mixer, Self::FeedForward];
+    OwnInput,
 }
 
 pub(crate) struct TransformerBlock<P> {
@@ -51,74 +43,121 @@ pub(crate) struct TransformerBlock<P> {
     mixer: Mixer<P>,
     feed_forward_norm: Norm,
     feed_forward: FeedForward<P>,
+    own_input: Option<OwnInput<P>>,
+    /// By branch.
+    output_norms: [Option<Norm>; 3],
+    branch_factor: f32,
+    output_scale: f32,
 }
 
 enum Mixer<P> {
-    Attention(Attention<P>),
+    Attention(Box<Attention<P>>),
     DeltaNet(DeltaNet<P>),
+    Convolution(Convolution<P>),
 }
 
 enum FeedForward<P> {
     Mlp(Mlp<P>),
-    Experts(Experts<P>),
+    Experts(Box<Experts<P>>),
 }
 
 impl<P> TransformerBlock<P> {
-    /// Block `index` of a model, for a cache whose first block is `first`.
-    pub fn load(source: &impl BlockSource<Projection = P>, index: usize, first: usize) -> Result<Self> {
+    /// Block `index` of a model, which has this `slot` in a cache.
+    pub fn load(source: &impl BlockSource<Projection = P>, index: usize, slot: Slot) -> Result<Self> {
         let config = source.config();
-        let spec = config.block(index);
-        let states_before = (first..index).filter(|block| config.delta_net_blocks().contains(block)).count();
+        let (block, weights) = (&config.blocks[index], &BlockWeights::new(source, index));
         Ok(Self {
-            mixer_norm: source.norm(&spec.mixer_norm)?,
-            mixer: match &spec.mixer {
-                MixerSpec::Attention(spec) => {
-                    Mixer::Attention(Attention::load(source, spec, index - first - states_before)?)
+            mixer_norm: weights.norm(Role::MixerNorm)?,
+            mixer: match &block.mixer {
+                MixerConfig::Attention(sizes) => {
+                    Mixer::Attention(Box::new(Attention::load(weights, sizes, slot)?))
                 }
-                MixerSpec::DeltaNet(spec) => Mixer::DeltaNet(DeltaNet::load(source, spec, states_before)?),
+                MixerConfig::DeltaNet(sizes) => Mixer::DeltaNet(DeltaNet::load(weights, *sizes, slot)?),
+                MixerConfig::Convolution(sizes) => {
+                    Mixer::Convolution(Convolution::load(weights, *sizes, slot)?)
+                }
             },
-            feed_forward_norm: source.norm(&spec.feed_forward_norm)?,
-            feed_forward: match &spec.feed_forward {
-                FeedForwardSpec::Mlp(spec) => FeedForward::Mlp(Mlp::load(source, spec)?),
-                FeedForwardSpec::Experts(spec) => FeedForward::Experts(Experts::load(source, spec)?),
+            feed_forward_norm: weights.norm(Role::MlpNorm)?,
+            feed_forward: match block.feed_forward {
+                FeedForwardConfig::Mlp(sizes) => {
+                    FeedForward::Mlp(Mlp::load(weights, sizes, [Role::Up, Role::Down])?)
+                }
+                FeedForwardConfig::Experts(sizes) => {
+                    FeedForward::Experts(Box::new(Experts::load(weights, sizes)?))
+                }
             },
+            own_input: config.own_inputs.map(|sizes| OwnInput::load(weights, sizes, index)).transpose()?,
+            output_norms: [
+                weights.optional_norm(Role::MixerOutputNorm)?,
+                weights.optional_norm(Role::MlpOutputNorm)?,
+                weights.optional_norm(Role::OwnOutputNorm)?,
+            ],
+            branch_factor: block.branch_factor,
+            output_scale: weights.optional_floats(Role::OutputScale)?.map_or(1.0, |scale| scale[0]),
         })
     }
 
-    /// Adds one `half` to the residual stream `x`. `branch` has room for as much, and is left with what was added.
+    /// In the order in which they run.
+    pub fn branches(&self) -> &'static [Branch] {
+        &[Branch::Mixer, Branch::FeedForward, Branch::OwnInput][..2 + usize::from(self.own_input.is_some())]
+    }
+
+    /// Adds one `branch` to the residual stream `x`. `out` has room for as much.
     pub fn apply(
         &self,
-        half: Half,
+        branch: Branch,
         pass: &mut Pass<'_, P>,
         x: &mut [f32],
-        branch: &mut [f32],
+        out: &mut [f32],
         segments: &mut [Segment<'_>],
     ) {
-        let norm = if half == Half::Mixer { &self.mixer_norm } else { &self.feed_forward_norm };
         let cpu = pass.executor.cpu;
-        norm.with(cpu, x, |normed| match (half, &self.mixer, &self.feed_forward) {
-            (Half::Mixer, Mixer::Attention(attention), _) => attention.apply(pass, normed, branch, segments),
-            (Half::Mixer, Mixer::DeltaNet(delta_net), _) => delta_net.apply(pass, normed, branch, segments),
-            (Half::FeedForward, _, FeedForward::Mlp(mlp)) => mlp.apply(pass, normed, branch),
-            (Half::FeedForward, _, FeedForward::Experts(experts)) => experts.apply(pass, normed, branch),
-        });
+        match branch {
+            Branch::Mixer => self.mixer_norm.with(cpu, x, |normed| self.mix(pass, normed, out, segments)),
+            Branch::FeedForward => self.feed_forward_norm.with(cpu, x, |normed| match &self.feed_forward {
+                FeedForward::Mlp(mlp) => mlp.apply(pass, normed, out),
+                FeedForward::Experts(experts) => experts.apply(pass, x, normed, out),
+            }),
+            Branch::OwnInput => self.own_input.iter().for_each(|own| own.apply(pass, x, out)),
+        }
+        if let Some(norm) = &self.output_norms[branch as usize] {
+            norm.apply_to_rows(pass.executor, out);
+        }
         const CHUNK: usize = 1 << 13;
-        pass.executor
-            .team
-            .for_chunks(x, CHUNK, Grain::ONE, |at, x| vector::add(cpu, x, &branch[at * CHUNK..]));
+        let (factor, scale) = (self.branch_factor, self.scale_after(branch));
+        pass.executor.team.for_chunks(x, CHUNK, Grain::ONE, |at, x| {
+            vector::join(cpu, x, &out[at * CHUNK..], factor, scale)
+        });
         pass.scratch.stopwatch.lap(Operation::Residual);
     }
 
-    /// The two projections of a `half` that every token takes: the one that reads the stream, and the one that
-    /// writes to it. Among experts, they are those of the shared one.
-    pub fn reader_and_writer(&self, half: Half) -> Option<[&P; 2]> {
-        match (half, &self.mixer, &self.feed_forward) {
-            (Half::Mixer, Mixer::Attention(attention), _) => Some([&attention.input, &attention.output]),
-            (Half::Mixer, Mixer::DeltaNet(delta_net), _) => Some([&delta_net.input, &delta_net.output]),
-            (Half::FeedForward, _, FeedForward::Mlp(mlp)) => Some([&mlp.up, &mlp.down]),
-            (Half::FeedForward, _, FeedForward::Experts(experts)) => {
-                experts.shared.as_ref().map(|shared| [&shared.up, &shared.down])
+    fn mix(&self, pass: &mut Pass<'_, P>, x: Input<'_>, out: &mut [f32], segments: &mut [Segment<'_>]) {
+        match &self.mixer {
+            Mixer::Attention(attention) => attention.apply(pass, x, out, segments),
+            Mixer::DeltaNet(delta_net) => delta_net.apply(pass, x, out, segments),
+            Mixer::Convolution(convolution) => convolution.apply(pass, x, out, segments),
+        }
+    }
+
+    /// What the stream is multiplied by once a `branch` has joined it.
+    pub fn scale_after(&self, branch: Branch) -> f32 {
+        if self.branches().last() == Some(&branch) { self.output_scale } else { 1.0 }
+    }
+
+    /// The projections of a `branch` that every token takes, a router's aside. The last writes to the stream. Among
+    /// experts, they are those of the shared one.
+    pub fn projections(&self, branch: Branch) -> Vec<&P> {
+        match (branch, &self.mixer, &self.feed_forward) {
+            (Branch::Mixer, Mixer::Attention(attention), _) => vec![&attention.input, &attention.output],
+            (Branch::Mixer, Mixer::DeltaNet(delta_net), _) => vec![&delta_net.input, &delta_net.output],
+            (Branch::Mixer, Mixer::Convolution(convolution), _) => {
+                vec![&convolution.input, &convolution.output]
             }
+            (Branch::FeedForward, _, FeedForward::Mlp(mlp)) => vec![&mlp.up, &mlp.down],
+            (Branch::FeedForward, _, FeedForward::Experts(experts)) => {
+                experts.shared.iter().flat_map(|shared| [&shared.up, &shared.down]).collect()
+            }
+            (Branch::OwnInput, ..) => self.own_input.iter().flat_map(OwnInput::projections).collect(),
         }
     }
 
@@ -129,5 +168,10 @@ impl<P> TransformerBlock<P> {
 
     pub fn experts(&self) -> Option<&Experts<P>> {
         if let FeedForward::Experts(experts) = &self.feed_forward { Some(experts) } else { None }
+    }
+
+    /// The norms that make the input of a router, and that of its experts.
+    pub fn norms_before_experts(&self) -> [&Norm; 2] {
+        self.experts().and_then(Experts::own_input_norms).unwrap_or([&self.feed_forward_norm; 2])
     }
 }

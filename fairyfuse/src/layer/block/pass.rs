@@ -1,7 +1,7 @@
 //! What the parts of a block work with.
 
 use super::attend::Bundle;
-use crate::layer::{Arithmetic, Cache, Executor, Input, Routes, Stopwatch};
+use crate::layer::{Arithmetic, Cache, Executor, Input, Norm, Place, Routes, Stopwatch};
 use crate::os::Aligned;
 
 /// The next tokens of one sequence.
@@ -12,6 +12,14 @@ pub(crate) struct Segment<'a> {
     pub scored: usize,
     /// How many of the last tokens are drafts, which may be taken back.
     pub drafted: usize,
+}
+
+impl Segment<'_> {
+    /// Its tokens, once its cache has grown by them.
+    pub fn places(&self) -> impl Iterator<Item = Place> + Clone {
+        let (first, is_long) = (self.cache.len() - self.tokens.len(), self.cache.is_long());
+        (first..).zip(self.tokens).map(move |(position, &token)| Place { token, position, is_long })
+    }
 }
 
 /// Applies projections to rows of inputs. Inference and calibration each have their own way.
@@ -34,6 +42,24 @@ pub(crate) trait Projector<P> {
     );
 }
 
+/// Applies a `projection` to an input, after its norm if it has one. That needs `room` for the input.
+pub(super) fn project_normed<P>(
+    executor: &mut Executor,
+    projector: &mut dyn Projector<P>,
+    projection: &P,
+    (x, norm): (Input<'_>, Option<&Norm>),
+    room: &mut Aligned<f32>,
+    out: &mut [f32],
+) {
+    match norm {
+        None => projector.project(executor, projection, x, out),
+        Some(norm) => {
+            let x = x.values(&executor.team, room);
+            norm.with(executor.cpu, x, |normed| projector.project(executor, projection, normed, out));
+        }
+    }
+}
+
 pub(crate) struct Pass<'a, P> {
     pub executor: &'a mut Executor,
     pub projector: &'a mut dyn Projector<P>,
@@ -45,24 +71,27 @@ pub(crate) struct Pass<'a, P> {
 pub(crate) struct Activations {
     /// `[hidden]`: the residual stream.
     pub x: Aligned<f32>,
-    /// `[hidden]`: the output of a block's half.
+    /// `[hidden]`: the output of a block's branch.
     pub branch: Aligned<f32>,
     pub scratch: Scratch,
 }
 
 #[derive(Default)]
 pub(crate) struct Scratch {
-    /// The outputs of a half's first projection, such as `[Q, K, V]` or `[gate, up]`.
+    /// The outputs of a branch's first projection, such as `[Q, K, V]` or `[gate, up]`.
     pub(super) wide: Aligned<f32>,
     /// The inputs of its second, such as `[heads × head_dim]` or `[intermediate]`.
     pub(super) mixed: Aligned<f32>,
-    /// What DeltaNet's convolution gives, or the experts, or the spans of attention.
+    /// What a convolution takes or gives, or the experts, or the spans of attention.
     pub(super) inner: Aligned<f32>,
     pub(super) bundles: Vec<Bundle>,
     /// The router's score for each expert.
     pub(super) scores: Aligned<f32>,
     pub(super) routes: Routes,
-    /// `[rotary_dim]`: cosines and sines. Empty where positions are learned.
-    pub angles: Aligned<f32>,
+    /// For each of the model's RoPEs, the cosines and sines.
+    pub(in crate::layer) angles: Vec<Aligned<f32>>,
+    /// Where blocks have inputs of their own: the tokens' embeddings, and their rows of that table.
+    pub(in crate::layer) embedded: Aligned<f32>,
+    pub(in crate::layer) looked_up: Aligned<f32>,
     pub stopwatch: Stopwatch,
 }

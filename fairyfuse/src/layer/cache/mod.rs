@@ -1,73 +1,173 @@
-//! What the blocks remember of one sequence: keys and values for attention, and states for DeltaNet.
+//! What the blocks remember of one sequence: keys and values for attention, and states for the recurrent mixers.
 
-mod kv;
+mod pages;
 mod states;
+#[cfg(test)]
+mod tests;
 
-use std::ops::Range;
-
-pub(super) use self::kv::KvCache;
+use self::pages::{Kind, PageList};
 pub(super) use self::states::BlockState;
-use self::states::States;
+use self::states::{StateShape, States};
 use crate::error::Result;
-use crate::format::Config;
+use crate::format::{BlockConfig, Config, MixerConfig};
+use crate::kernel::attention::PAGE;
 
 /// The most positions that a pass can add as *drafts*, which cost nothing to take back.
 pub(crate) const MOST_DRAFTED: usize = 7;
+/// The most positions that a pass adds to a sequence. More would not be faster, and their activations take memory.
+pub(crate) const MOST_TOKENS: usize = 256;
+
+/// Where a block's memory lies in a cache. The default is that of a cache [for it alone](Cache::for_block).
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Slot {
+    /// Of attention: its list of pages.
+    list: usize,
+    /// Its place among the blocks of that list, or among those that have a state.
+    pub(super) place: usize,
+}
 
 /// A clone shares its memory until either side writes to it.
 #[derive(Clone)]
 pub(crate) struct Cache {
-    pub(super) kv: KvCache,
+    len: usize,
+    /// One for each kind of attention.
+    lists: Vec<PageList>,
     states: Option<States>,
+    /// The marks of the lists: where the last prompt ended, and where it was last wanted back in vain.
+    prompt_end: usize,
+    fork: usize,
+    /// With LongRoPE, the most positions of a short sequence.
+    short_context: Option<usize>,
+    is_long: bool,
 }
 
 impl Cache {
     pub fn new(config: &Config) -> Self {
-        Self::for_blocks(config, 0..config.blocks)
+        Self::arrange(config, &config.blocks).0
     }
 
-    /// For some of a model's blocks. Each has a *slot*: its place among those of them that have its kind of mixer.
-    pub fn for_blocks(config: &Config, blocks: Range<usize>) -> Self {
-        let with_state = config.delta_net_blocks().iter().filter(|block| blocks.contains(block)).count();
-        let sizes = config.delta_net.as_ref().filter(|_| with_state > 0);
-        Self {
-            kv: KvCache::new(config, blocks.len() - with_state),
-            states: sizes.map(|sizes| States::new(sizes, with_state)),
+    /// The slot of each block.
+    pub fn slots(config: &Config) -> Vec<Slot> {
+        Self::arrange(config, &config.blocks).1
+    }
+
+    /// For one block, which has its own keys and values if it has attention.
+    pub fn for_block(config: &Config, index: usize) -> Self {
+        Self::arrange(config, &config.blocks[index..=index]).0
+    }
+
+    fn arrange(config: &Config, blocks: &[BlockConfig]) -> (Self, Vec<Slot>) {
+        // States can go back only to where a pass started.
+        let margin = if blocks.iter().all(|block| block.attention().is_some()) { PAGE } else { MOST_TOKENS };
+        let (mut lists, mut shapes, mut slots) = (Vec::<PageList>::new(), Vec::new(), Vec::new());
+        for block in blocks {
+            let mut add_state = |shape: StateShape| {
+                shapes.push(shape);
+                Slot { list: 0, place: shapes.len() - 1 }
+            };
+            slots.push(match (&block.mixer, block.lender()) {
+                (_, Some(lender)) => slots[lender],
+                (MixerConfig::DeltaNet(sizes), _) => add_state(StateShape::of_delta_net(sizes)),
+                (MixerConfig::Convolution(sizes), _) => {
+                    add_state(StateShape::of_convolution(sizes, config.hidden))
+                }
+                (MixerConfig::Attention(attention), _) => {
+                    let kind = Kind::of(attention);
+                    let list = lists.iter().position(|list| list.kind == kind).unwrap_or(lists.len());
+                    lists.extend((list == lists.len()).then(|| PageList::new(kind, margin)));
+                    lists[list].blocks += 1;
+                    Slot { list, place: lists[list].blocks - 1 }
+                }
+            });
         }
+        let states = (!shapes.is_empty()).then(|| States::new(shapes));
+        let short_context = config.short_context();
+        (Self { len: 0, lists, states, prompt_end: 0, fork: 0, short_context, is_long: false }, slots)
     }
 
     /// Positions held.
     pub fn len(&self) -> usize {
-        self.kv.len()
+        self.len
     }
 
     /// The most memory that `positions` take.
     pub fn bytes_for(&self, positions: usize) -> usize {
-        self.kv.bytes_for(positions) + self.states.as_ref().map_or(0, |states| states.bytes_for(positions))
+        let pages: usize = self.lists.iter().map(|list| list.bytes_for(positions)).sum();
+        pages + self.states.as_ref().map_or(0, |states| states.bytes_for(positions))
+    }
+
+    /// Whether its keys are those of a long sequence, to LongRoPE.
+    pub fn is_long(&self) -> bool {
+        self.is_long
+    }
+
+    /// Readies it for a sequence of `len` tokens. Under LongRoPE, all that a short one has computed is wrong for a long
+    /// one, and the other way round. It is then emptied, and says so.
+    pub fn aim_at(&mut self, len: usize) -> bool {
+        let is_long = self.short_context.is_some_and(|most| len > most);
+        let has_changed = std::mem::replace(&mut self.is_long, is_long) != is_long;
+        if has_changed {
+            self.truncate(0);
+        }
+        has_changed
+    }
+
+    /// How many drafts may follow `len` tokens without making the sequence a long one.
+    pub fn room_for_drafts(&self, len: usize) -> usize {
+        self.short_context.and_then(|most| most.checked_sub(len)).unwrap_or(usize::MAX)
     }
 
     /// Adds `count` positions, of which the last few may be `drafted`. Every block must then write them.
     /// After an error it must be truncated.
     pub fn grow(&mut self, count: usize, drafted: usize) -> Result<()> {
         assert!(drafted < count && drafted <= MOST_DRAFTED);
-        self.kv.grow(count)?;
+        let new = self.len..self.len + count;
+        if count - drafted > 1 {
+            self.prompt_end = new.end;
+        }
+        self.lists.iter_mut().try_for_each(|list| list.grow(new.clone(), [self.prompt_end, self.fork]))?;
+        self.len = new.end;
         self.states.as_mut().map_or(Ok(()), |states| states.grow(count, drafted))
     }
 
-    /// The positions that would be left if it were truncated to `len`. With DeltaNet, they may be fewer.
+    /// The positions that would be left if it were truncated to `len`. With states or windows, they may be fewer.
     pub fn resumable(&self, len: usize) -> usize {
-        self.states.as_ref().map_or(len.min(self.len()), |states| states.resumable(len))
+        let mut len = len.min(self.len);
+        loop {
+            let with_pages = self.lists.iter().fold(len, |len, list| list.resumable(len));
+            let with_all = self.states.as_ref().map_or(with_pages, |states| states.resumable(with_pages));
+            if std::mem::replace(&mut len, with_all) == with_all {
+                return len;
+            }
+        }
     }
 
     /// Keeps at most `len` positions. The caller must compute again what [`resumable`](Self::resumable) lacks.
     pub fn truncate(&mut self, len: usize) {
-        self.kv.truncate(self.resumable(len));
+        self.len = self.resumable(len);
+        self.prompt_end = self.prompt_end.min(self.len);
+        self.lists.iter_mut().for_each(|list| list.truncate(self.len));
         if let Some(states) = &mut self.states {
-            states.truncate(len);
+            states.truncate(self.len);
         }
     }
 
-    pub(super) fn state_mut(&mut self, slot: usize) -> BlockState<'_> {
-        self.states.as_mut().expect("a cache is made for the blocks that use it").block_mut(slot)
+    /// Notes that sequences part after `len` positions. If it has yet to compute those, it keeps the window before them.
+    pub fn expect_fork(&mut self, len: usize) {
+        if len > self.len {
+            self.fork = len;
+        }
+    }
+
+    pub(super) fn pages(&self, slot: Slot) -> &PageList {
+        &self.lists[slot.list]
+    }
+
+    pub(super) fn pages_mut(&mut self, slot: Slot) -> &mut PageList {
+        &mut self.lists[slot.list]
+    }
+
+    pub(super) fn state_mut(&mut self, slot: Slot) -> BlockState<'_> {
+        self.states.as_mut().expect("a cache is made for the blocks that use it").block_mut(slot.place)
     }
 }

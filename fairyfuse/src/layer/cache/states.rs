@@ -1,4 +1,4 @@
-//! The states of a sequence's DeltaNet blocks, and a few earlier copies of them.
+//! The states of a sequence's recurrent blocks, and a few earlier copies of them.
 //!
 //! A state sums up all positions so far, so it cannot be cut short as keys and values can. To go back, a sequence
 //! takes up the last *snapshot* from before that point, and computes the rest again.
@@ -9,13 +9,46 @@
 use std::sync::Arc;
 
 use crate::error::Result;
-use crate::format::DeltaNetConfig;
+use crate::format::{ConvolutionConfig, DeltaNetConfig};
 use crate::kernel::delta_net::{STRIP, StripRow};
 use crate::os::Pages;
 
 const MOST_SNAPSHOTS: usize = 4;
 /// Positions between two snapshots, while tokens come one at a time.
 const INTERVAL: usize = 256;
+
+/// The bytes that one block keeps.
+#[derive(Clone, Copy)]
+pub(super) struct StateShape {
+    /// Of the first two parts of a [`BlockState`].
+    summary: usize,
+    history: usize,
+    /// Of one position in its backlog.
+    input: usize,
+}
+
+impl StateShape {
+    pub fn of_delta_net(sizes: &DeltaNetConfig) -> Self {
+        Self {
+            summary: sizes.value_heads
+                * sizes.value_dim.div_ceil(STRIP)
+                * sizes.key_dim
+                * size_of::<StripRow>(),
+            history: (sizes.taps - 1) * sizes.channels() * size_of::<f32>(),
+            input: sizes.inputs() * size_of::<f32>(),
+        }
+    }
+
+    pub fn of_convolution(sizes: &ConvolutionConfig, channels: usize) -> Self {
+        let input = channels * size_of::<f32>();
+        Self { summary: 0, history: (sizes.taps - 1) * input, input }
+    }
+
+    /// Each block's state starts on a cache line.
+    fn padded(&self) -> usize {
+        (self.summary + self.history).next_multiple_of(64).max(64)
+    }
+}
 
 /// A clone shares its memory until either side writes to it.
 #[derive(Clone)]
@@ -30,12 +63,8 @@ pub(crate) struct States {
     drafted: usize,
     /// How many of those the running pass found.
     accepted: usize,
-    /// The bytes of one position in a backlog.
-    input_bytes: usize,
-    /// The bytes of the first two parts of a [`BlockState`].
-    strip_bytes: usize,
-    history_bytes: usize,
-    blocks: usize,
+    /// By block.
+    shapes: Arc<[StateShape]>,
 }
 
 #[derive(Clone)]
@@ -48,8 +77,8 @@ struct Version {
 }
 
 pub(crate) struct BlockState<'a> {
-    /// `[value head][strip][dimension of a key]`.
-    pub strips: &'a mut [StripRow],
+    /// What sums up all positions, in whatever form its mixer has.
+    pub summary: &'a mut [u8],
     /// The convolution's inputs at the last positions, the earliest first.
     pub history: &'a mut [f32],
     /// Starts with the inputs of `accepted` positions that the state has yet to take in. The pass must leave
@@ -60,29 +89,25 @@ pub(crate) struct BlockState<'a> {
 }
 
 impl States {
-    pub fn new(sizes: &DeltaNetConfig, blocks: usize) -> Self {
-        let rows = sizes.value_heads * sizes.value_dim.div_ceil(STRIP) * sizes.key_dim;
+    pub(super) fn new(shapes: Vec<StateShape>) -> Self {
         Self {
             versions: Vec::new(),
             follows_prompt: false,
-            backlogs: vec![Vec::new(); blocks],
+            backlogs: vec![Vec::new(); shapes.len()],
             drafted: 0,
             accepted: 0,
-            input_bytes: sizes.inputs() * size_of::<f32>(),
-            strip_bytes: rows * size_of::<StripRow>(),
-            history_bytes: (sizes.taps - 1) * sizes.channels() * size_of::<f32>(),
-            blocks,
+            shapes: shapes.into(),
         }
     }
 
     /// The most memory that it takes with so many `positions`.
     pub fn bytes_for(&self, positions: usize) -> usize {
         positions.min(1 + MOST_SNAPSHOTS) * self.version_bytes()
-            + positions.min(super::MOST_DRAFTED) * self.blocks * self.input_bytes
+            + positions.min(super::MOST_DRAFTED) * self.shapes.iter().map(|shape| shape.input).sum::<usize>()
     }
 
     fn version_bytes(&self) -> usize {
-        self.blocks * (self.strip_bytes + self.history_bytes)
+        self.shapes.iter().map(StateShape::padded).sum()
     }
 
     /// The most positions, up to `len`, that it can go back to.
@@ -164,12 +189,11 @@ impl States {
     pub fn block_mut(&mut self, block: usize) -> BlockState<'_> {
         let present = self.versions.last_mut().and_then(|present| Arc::get_mut(&mut present.memory));
         let memory = present.expect("`grow` leaves a present version that is not shared");
-        let (strips, histories) = memory.split_at_mut(self.blocks * self.strip_bytes);
+        let (start, shape) = (self.shapes[..block].iter().map(StateShape::padded).sum(), self.shapes[block]);
+        let (summary, rest) = memory[start..].split_at_mut(shape.summary);
         BlockState {
-            strips: bytemuck::cast_slice_mut(&mut strips[block * self.strip_bytes..][..self.strip_bytes]),
-            history: bytemuck::cast_slice_mut(
-                &mut histories[block * self.history_bytes..][..self.history_bytes],
-            ),
+            summary,
+            history: bytemuck::cast_slice_mut(&mut rest[..shape.history]),
             backlog: &mut self.backlogs[block],
             accepted: self.accepted,
             drafted: self.drafted,
@@ -184,15 +208,8 @@ mod tests {
     use super::*;
 
     fn states() -> States {
-        let sizes = DeltaNetConfig {
-            blocks: vec![0],
-            key_heads: 1,
-            value_heads: 1,
-            key_dim: 1,
-            value_dim: 1,
-            taps: 2,
-        };
-        States::new(&sizes, 1)
+        let sizes = DeltaNetConfig { key_heads: 1, value_heads: 1, key_dim: 1, value_dim: 1, taps: 2 };
+        States::new(vec![StateShape::of_delta_net(&sizes)])
     }
 
     proptest! {

@@ -12,23 +12,22 @@ mod timing;
 use self::repeat::Repeats;
 use self::small_model::SmallModel;
 pub(super) use self::timing::PassTimes;
-use super::{Cancel, Model};
-use crate::kernel::KernelSet;
+use super::{Cancel, ModelCore};
 use crate::layer::MOST_DRAFTED;
 
 /// Makes the drafts for one sequence at a time, and learns how often they are right.
-pub(crate) struct Drafter<'m, K> {
+pub(crate) struct Drafter {
     /// The tokens that the last guesses followed.
     seen: Vec<u32>,
     repeats: Repeats,
-    small_model: Option<SmallModel<'m, K>>,
+    small_model: Option<SmallModel>,
     /// By position, drafts that take the place of all others, and of the choice by time.
     #[cfg(test)]
     pub script: Vec<Vec<u32>>,
 }
 
-impl<K: KernelSet> Drafter<'_, K> {
-    pub fn new(model: &Model<K>, cancel: &Cancel) -> Self {
+impl Drafter {
+    pub fn new(model: &ModelCore, cancel: &Cancel) -> Self {
         Self {
             seen: Vec::new(),
             repeats: Repeats::default(),
@@ -39,7 +38,7 @@ impl<K: KernelSet> Drafter<'_, K> {
     }
 
     /// At most `room` tokens that may follow `tokens`: as many as promise the most tokens per second.
-    pub fn draft(&mut self, model: &Model<K>, tokens: &[u32], room: usize) -> Vec<u32> {
+    pub fn draft(&mut self, model: &ModelCore, tokens: &[u32], room: usize) -> Vec<u32> {
         let most = room.min(MOST_DRAFTED);
         #[cfg(test)]
         if let Some(draft) = self.script.get(tokens.len()) {

@@ -5,8 +5,8 @@ use std::time::Instant;
 
 use super::{blend, verdicts};
 use crate::error::Result;
-use crate::kernel::{KernelSet, vector};
-use crate::model::{Cancel, Context, Model};
+use crate::kernel::vector;
+use crate::model::{Cancel, ContextCore, ModelCore};
 
 /// The chance of a guess before any was tried.
 const FIRST_CHANCE: f64 = 0.7;
@@ -15,8 +15,8 @@ const SAMPLE_SHARE: f64 = 0.05;
 /// How fast an unused model regains its credit. Only running it can show that it has become of use.
 const RECOVERY: f64 = 0.003;
 
-pub(super) struct SmallModel<'m, K> {
-    context: Box<Context<'m, K>>,
+pub(super) struct SmallModel {
+    context: Box<ContextCore>,
     /// The ids that both models know.
     vocabulary: usize,
     guessed: Vec<u32>,
@@ -25,11 +25,11 @@ pub(super) struct SmallModel<'m, K> {
     seconds: Option<f64>,
 }
 
-impl<K: KernelSet> SmallModel<'_, K> {
-    pub fn new(small: &Arc<Model<K>>, large: &Model<K>, cancel: &Cancel) -> Self {
-        let mut context = Box::new(small.owned_context());
+impl SmallModel {
+    pub fn new(small: &Arc<ModelCore>, large: &ModelCore, cancel: &Cancel) -> Self {
+        let mut context = Box::new(ContextCore::new(Arc::clone(small)));
         context.state.cancel = cancel.clone();
-        let vocabulary = small.vocabulary_size().min(large.vocabulary_size());
+        let vocabulary = small.config().vocabulary.min(large.config().vocabulary);
         Self { context, vocabulary, guessed: Vec::new(), chance: FIRST_CHANCE, seconds: None }
     }
 

@@ -62,7 +62,7 @@ proptest! {
         let second = prompt.len() + 1;
         let starts_well = wanted.len() > 2 && script[second].first().is_some_and(|&token| token == tokens[second]);
         let mut drafting = model.context();
-        drafting.drafter.script = script;
+        drafting.core.drafter.script = script;
         let (found, drafted) = reply(&mut drafting, &prompt, &options, left_after)?;
         prop_assert_eq!(found, wanted);
         prop_assert!(drafted > 0 || !starts_well);
@@ -85,7 +85,7 @@ fn a_model_that_drafts_for_itself_is_always_right() {
     let mut tokens = vec![1, 20, 30];
     let (pieces, _) = reply(&mut model.context(), &tokens, &GenerateOptions::default(), 12).unwrap();
     tokens.extend(pieces.iter().map(|piece| piece.token.unwrap().id));
-    let mut small_model = model.context().drafter.small_model.unwrap();
+    let mut small_model = model.context().core.drafter.small_model.unwrap();
     for known in [3, 9, 4] {
         assert_eq!(small_model.guess(&tokens[..known], 5), &tokens[known..][..5]);
     }

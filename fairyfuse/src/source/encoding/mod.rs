@@ -2,6 +2,7 @@
 
 mod k_quants;
 mod low_bit;
+pub(super) mod mxfp4;
 mod non_linear;
 mod quant_block;
 mod uniform;
@@ -46,6 +47,7 @@ const GGML_TYPES: &[Encoding] = &[
     Encoding::quantised::<k_quants::Q6K>("Q6_K"),
     Encoding::quantised::<non_linear::Iq4Nl>("IQ4_NL"),
     Encoding::quantised::<non_linear::Iq4Xs>("IQ4_XS"),
+    Encoding::quantised::<mxfp4::Mxfp4>("MXFP4"),
     Encoding::quantised::<low_bit::Q1_0>("Q1_0"),
     Encoding::quantised::<low_bit::Q2_0>("Q2_0"),
     Encoding::quantised::<low_bit::Pq2_0>("PQ2_0"),
@@ -77,6 +79,9 @@ impl Encoding {
         validator: low_bit::are_trits,
         ..Self::float("U8", Precision::F32, 1, |bytes, out| decode_each(bytes, out, |[byte]| byte.into()))
     };
+
+    /// MXFP4 without its exponents.
+    pub const MXFP4_CODES: Self = Self::quantised::<mxfp4::Codes>("E2M1");
 
     const fn float(name: &'static str, precision: Precision, bytes: usize, decoder: Decoder) -> Self {
         Self { name, precision, block_values: 1, block_bytes: bytes, decoder, validator: |_| true }

@@ -2,20 +2,21 @@
 
 use std::path::PathBuf;
 
+use fairyfuse_families::{Family, Placement, language_model};
+
 use super::Store;
 use super::hadamard::{self, HADAMARD};
-use super::quantization::{Quantization, SCALE};
+use super::quantization::{Quantization, scale_of};
 use crate::error::{Error, Result};
 use crate::format::{Config, Sampling, Tokens};
 use crate::os::Bytes;
 use crate::progress::Report;
-use crate::source::family::{Family, language_model};
 use crate::source::settings::sampling::Defaults;
 use crate::source::settings::special_tokens;
 use crate::source::vocabulary::{TokenizerFiles, model_file};
 use crate::source::weights::folds::Folds;
 use crate::source::weights::unused::Used;
-use crate::text::{Json, Tokenizer};
+use crate::text::{Json, Tokenizer, parse_settings, read_bounded, read_settings};
 
 pub(super) const CONFIG: &str = "config.json";
 const GENERATION: &str = "generation_config.json";
@@ -44,15 +45,25 @@ pub(super) struct Description {
 }
 
 impl Description {
-    /// The name of each tensor that the model reads, without its prefix, in a checkpoint that `has` some names.
-    pub fn stored_names(&self, has: impl Fn(&str) -> bool) -> impl Iterator<Item = String> {
-        self.config.tensors().map(move |spec| self.family.placement(&self.config, &spec, &has).name)
+    /// Where each tensor lies that the model reads, in a checkpoint that `has` some full names.
+    pub fn placements(&self, has: impl Fn(&str) -> bool) -> impl Iterator<Item = Placement> {
+        let has = move |bare: &str| self.family.spellings(bare).iter().any(|name| has(name));
+        self.config.tensors().map(move |spec| self.family.in_safetensors(&self.config, &spec).choose(&has))
     }
 
     pub fn used_tensors(&self, has: impl Fn(&str) -> bool) -> Used {
+        let name = |spec| self.family.in_safetensors(&self.config, &spec).name;
         let scaled = self.config.matrices().filter(|_| self.quantization.has_scales());
-        let scales = scaled.map(|spec| self.family.tensor_name(&spec.tensor(SCALE)));
-        Used::new(self.family.prefixes, self.family.blocks, self.stored_names(has).chain(scales))
+        let scales = scaled.map(|matrix| scale_of(&name(matrix.weight_tensor())));
+        let stored = self
+            .placements(has)
+            .flat_map(|placement| [placement.name].into_iter().chain(placement.exponents));
+        Used::new(
+            self.family,
+            self.family.blocks,
+            stored.chain(scales),
+            self.config.spare_tensors().map(name),
+        )
     }
 
     pub fn folds(&self) -> Result<Folds> {
@@ -75,9 +86,10 @@ impl SmallFiles {
             return Err(Error::invalid_file(&folder, problem));
         }
         // For a model of another kind, that is the cause to name, and not some file that it lacks.
-        let model = Json::read(&folder.join(CONFIG))?;
-        Quantization::read(&model)?;
-        Family::read(&model)?;
+        let model = read_settings(&folder.join(CONFIG))?;
+        let quantization = Quantization::read(&model)?;
+        let (family, config) = Family::read(&model)?;
+        quantization.check(&model, family, &config)?;
         let mut present = vec![CONFIG];
         for name in [
             GENERATION,
@@ -112,7 +124,7 @@ impl SmallFiles {
 
     /// Empty if the checkpoint lacks the file.
     fn json(&self, name: &str) -> Result<Json> {
-        self.path(name).map_or(Ok(Json::default()), |path| Json::read(&path))
+        self.path(name).map_or(Ok(Json::default()), |path| read_settings(&path))
     }
 
     pub fn read(&self) -> Result<Description> {
@@ -120,20 +132,8 @@ impl SmallFiles {
         let (family, config) = Family::read(&model)?;
         let quantization = Quantization::read(&model)?;
         let model = language_model(&model)?;
-        let has_new_parts = config.attention_gate || config.experts.is_some();
-        if has_new_parts && !matches!(quantization, Quantization::None) {
-            return Err(model.unsupported(format!(
-                "BitNet's quantisation is not implemented for {}; convert the weights as floats or as GGUF",
-                config.family
-            )));
-        }
-        if config.tied && quantization.is_latent("lm_head") {
-            return Err(model.unsupported(
-                "a tied head that is made ternary is not implemented; add `lm_head` to `modules_to_not_convert` if it is dense",
-            ));
-        }
         let generation = self.json(GENERATION)?;
-        let Defaults { sampling, stop_strings, mut notices } = if generation.fields.is_empty() {
+        let Defaults { sampling, stop_strings, suppressed, mut notices } = if generation.fields.is_empty() {
             Defaults::read_among_others(&model, config.context)
         } else {
             Defaults::read(&generation, config.context)
@@ -148,8 +148,8 @@ impl SmallFiles {
         let (path, own) = self.own_tokenizer(&files)?;
         // Parsed by itself first, so that its own faults are named as such.
         Tokenizer::parse(&path, own.as_bytes())?;
-        let mut merged = Json::parse(&path, &own)?.fields.into();
-        files.apply(&mut merged, &config.family, &mut notices)?;
+        let mut merged = parse_settings(&path, &own)?.fields.into();
+        files.apply(&mut merged, family, &mut notices)?;
         let tokenizer = merged.to_string();
         drop(merged);
 
@@ -158,16 +158,16 @@ impl SmallFiles {
             [&generation, &model],
             [files.config, files.special, &self.json(TEMPLATE_JSON)?],
         )?;
-        tokens.stop = stop_strings;
+        (tokens.stop, tokens.suppressed) = (stop_strings, suppressed);
         let template =
-            |name| self.path(name).map(|path| Json::read_text(&path, MOST_TEMPLATE_BYTES)).transpose();
+            |name| self.path(name).map(|path| read_bounded(&path, MOST_TEMPLATE_BYTES)).transpose();
         let (default, for_tools) = (template(TEMPLATE)?, template(TOOL_TEMPLATE)?);
         // Files take the place of every template in the settings.
         if default.is_some() || for_tools.is_some() {
             tokens.chat_template = default.or(tokens.chat_template).or(for_tools.clone());
             tokens.tool_template = for_tools;
         }
-        let rotation = self.path(HADAMARD).map(|path| Json::read(&path)).transpose()?;
+        let rotation = self.path(HADAMARD).map(|path| read_settings(&path)).transpose()?;
         Ok(Description { family, config, quantization, rotation, tokenizer, tokens, sampling, notices })
     }
 
@@ -178,7 +178,7 @@ impl SmallFiles {
             return Ok((path, text));
         }
         let path = self.folder.join(TOKENIZER);
-        let text = Json::read_text(&path, MOST_TOKENIZER_BYTES)?;
+        let text = read_bounded(&path, MOST_TOKENIZER_BYTES)?;
         Ok((path, text))
     }
 }

@@ -7,7 +7,8 @@ use super::description::Description;
 use super::shards::missing;
 use super::store::is_inside;
 use crate::error::{Error, Result};
-use crate::text::Json;
+use crate::format::{Id, Role, TensorSpec};
+use crate::text::read_settings;
 
 pub(super) const INDEX: &str = "model.safetensors.index.json";
 const MOST_SHARDS: usize = 1024;
@@ -20,7 +21,7 @@ pub(super) struct Index {
 
 impl Index {
     pub fn read(path: &Path) -> Result<Self> {
-        let json = Json::read(path)?;
+        let json = read_settings(path)?;
         let shards = json
             .get("weight_map")
             .and_then(|map| serde_json::from_value(map.clone()).ok())
@@ -28,14 +29,14 @@ impl Index {
         let index = Self { path: path.into(), shards };
         let names = index.shards();
         if names.len() > MOST_SHARDS {
-            return Err(
-                json.invalid(format!("it names {} shards, and the limit is {MOST_SHARDS}", names.len()))
-            );
+            return Err(json
+                .invalid(format!("it names {} shards, and the limit is {MOST_SHARDS}", names.len()))
+                .into());
         }
         if let Some(shard) = names.iter().find(|shard| !is_inside(shard)) {
             let problem =
                 format!("shard `{shard}` lies outside the checkpoint's folder; give plain file names");
-            return Err(json.invalid(problem));
+            return Err(json.invalid(problem).into());
         }
         Ok(index)
     }
@@ -56,9 +57,14 @@ impl Index {
         unused.judge().map_err(|problem| Error::unsupported(&self.path, problem))?;
 
         let has = |bare: &String| family.spellings(bare).iter().any(|name| is_listed(name));
-        let tied_pair = ["embedding.weight", "head.weight"].map(|name| family.tensor_name(name));
+        let tied_pair = [Role::Embedding, Role::Head]
+            .map(|role| family.in_safetensors(config, &TensorSpec::weight(Id::outer(role), &[0])).name);
         let is_shared = |bare: &String| config.tied && tied_pair.contains(bare) && tied_pair.iter().any(has);
-        match description.stored_names(is_listed).find(|bare| !has(bare) && !is_shared(bare)) {
+        match description
+            .placements(is_listed)
+            .map(|placement| placement.name)
+            .find(|bare| !has(bare) && !is_shared(bare))
+        {
             Some(bare) => Err(missing(&self.path, &family.usual_name(&bare))),
             None => Ok(()),
         }

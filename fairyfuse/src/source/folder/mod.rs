@@ -86,7 +86,13 @@ impl Files {
         let unused = used.leave(shards.names());
         notices.extend(unused.judge().map_err(|problem| Error::unsupported(&self.folder, problem))?);
         for name in &self.side_files {
-            notices.push(side_files::judge(&self.folder, name, description.family, &used)?);
+            notices.push(side_files::judge(
+                &self.folder,
+                name,
+                description.family,
+                &description.config,
+                &used,
+            )?);
         }
         notices.extend(shards.settle_tying(&mut description.config)?);
         let folds = description.folds()?;

@@ -2,23 +2,17 @@
 
 use std::path::{Path, PathBuf};
 
+use fairyfuse_families::{Family, Placement};
 use safetensors::Dtype;
 
-use super::quantization::{Quantization, SCALE};
+use super::quantization::{Quantization, layer_of, scale_of};
 use crate::error::{Error, Result};
 use crate::format::container::{Container, Stored};
-use crate::format::{Config, TensorSpec};
+use crate::format::{Config, Id, Role, TensorSpec};
 use crate::os::Bytes;
 use crate::quantize::Matrix;
 use crate::source::encoding::Encoding;
-use crate::source::family::Family;
-use crate::source::weights::placement::Placement;
-use crate::source::weights::tensor::Order;
 use crate::source::{Tensor, Tensors};
-
-const EMBEDDING: &str = "embedding.weight";
-const POSITIONS: &str = "positions.weight";
-const HEAD: &str = "head.weight";
 
 pub(super) struct Shards {
     folder: PathBuf,
@@ -54,13 +48,12 @@ impl Shards {
         self.shards.iter().any(|shard| shard.get(name).is_some())
     }
 
-    pub fn has_embedding(&self) -> bool {
-        self.find(EMBEDDING).is_some()
+    pub fn has_embedding(&self, config: &Config) -> bool {
+        self.has_own(config, &config.embedding().weight_tensor())
     }
 
-    /// The tensor that FairyFuse calls `name`, where it is stored by itself.
-    fn find(&self, name: &str) -> Option<Stored<'_>> {
-        self.find_bare(&self.family.tensor_name(name)).map(|(_, _, stored)| stored)
+    fn has_own(&self, config: &Config, spec: &TensorSpec) -> bool {
+        self.find_bare(&self.family.in_safetensors(config, spec).name).is_some()
     }
 
     /// A tensor's full name, its shard and itself. As in `transformers`, the last shard that has it wins.
@@ -72,16 +65,16 @@ impl Shards {
 
     /// Does with tied weights what `transformers` does: one that is missing is the other, and two that differ both stay.
     pub fn settle_tying(&mut self, config: &mut Config) -> Result<Option<String>> {
-        if !config.tied || self.find(HEAD).is_none() {
+        let head = config.head().matrices[0].weight_tensor();
+        if !config.tied || !self.has_own(config, &head) {
             return Ok(None);
         }
-        if !self.has_embedding() {
+        if !self.has_embedding(config) {
             self.embedding_is_head = true;
             return Ok(None);
         }
-        let shape = [config.vocabulary, config.hidden];
-        let embedding = self.get(config, &TensorSpec::new(EMBEDDING.into(), &shape))?;
-        let head = self.get(config, &TensorSpec::new(HEAD.into(), &shape))?;
+        let embedding = self.get(config, &config.embedding().weight_tensor())?;
+        let head = self.get(config, &head)?;
         config.tied = embedding.equals(&head);
         embedding.release();
         head.release();
@@ -90,63 +83,83 @@ impl Shards {
         Ok((!config.tied).then(|| notice.into()))
     }
 
-    /// A tensor's values as they are stored.
-    fn stored(&self, placement: Placement) -> Result<Tensor> {
-        let bare = &placement.name;
-        let (own_name, shard, stored) =
-            self.find_bare(bare).ok_or_else(|| missing(&self.folder, &self.family.usual_name(bare)))?;
-        let transposed = self.family.transposed && bare.starts_with(&format!("{}.", self.family.blocks));
-        let is_matrix = placement.shape.len() == 2;
-        let (encoding, order) = match Encoding::of_dtype(stored.dtype) {
-            Some(encoding) if transposed && is_matrix => (encoding, Order::Transposed),
-            Some(encoding) => (encoding, Order::Plain),
-            None if stored.dtype == Dtype::U8 && is_matrix && self.quantization.has_scales() => {
-                (Encoding::FOUR_TRITS, Order::Quartered)
-            }
-            None => {
-                let problem = format!(
-                    "tensor {own_name} is {}, perhaps already quantised; convert a BF16, F16 or F32 checkpoint",
-                    stored.dtype
-                );
-                return Err(Error::unsupported(&shard.path, problem));
-            }
-        };
-        Tensor::new(
-            &shard.path,
-            Placement { name: own_name, ..placement },
-            stored.bytes,
-            encoding,
-            order,
-            stored.shape,
-        )
+    fn required(&self, bare: &str) -> Result<(String, &Container, Stored<'_>)> {
+        self.find_bare(bare).ok_or_else(|| missing(&self.folder, &self.family.usual_name(bare)))
     }
 
-    /// The scale of a BitNet `layer`, if it has one. Packed weights must.
-    fn scale(&self, layer: &str) -> Result<Option<f32>> {
-        let name = format!("{layer}.{SCALE}");
-        let is_packed = self.find(&format!("{layer}.weight")).is_some_and(|stored| stored.dtype == Dtype::U8);
-        if !is_packed && self.find(&name).is_none() {
+    /// A tensor's values as they are stored.
+    fn stored(&self, mut placement: Placement) -> Result<Tensor> {
+        if let Some(exponents) = placement.exponents.take() {
+            return self.mxfp4(placement, &exponents);
+        }
+        let (own_name, shard, stored) = self.required(&placement.name)?;
+        let has_trits =
+            stored.dtype == Dtype::U8 && placement.shape.len() == 2 && self.quantization.has_scales();
+        let Some(encoding) = Encoding::of_dtype(stored.dtype).or(has_trits.then_some(Encoding::FOUR_TRITS))
+        else {
+            let problem = format!(
+                "tensor {own_name} is {}, perhaps already quantised; convert a BF16, F16 or F32 checkpoint",
+                stored.dtype
+            );
+            return Err(Error::unsupported(&shard.path, problem));
+        };
+        placement.name = own_name;
+        Tensor::new(&shard.path, placement, stored.bytes, encoding, stored.shape)
+    }
+
+    /// Its codes are bytes of `[.., row][block][16]`, and its `exponents` of `[.., row][block]`.
+    fn mxfp4(&self, mut placement: Placement, exponents: &str) -> Result<Tensor> {
+        let encoding = Encoding::MXFP4_CODES;
+        let mut blocks = placement.shape.clone();
+        let per_row = blocks.pop().unwrap_or(0).div_ceil(encoding.block_values);
+        let bytes_of = |bare: &str, last: &[usize]| {
+            let (name, shard, stored) = self.required(bare)?;
+            let wanted = [&blocks[..], last].concat();
+            if stored.dtype != Dtype::U8 || stored.shape != wanted {
+                let (dtype, found) = (stored.dtype, stored.shape);
+                let problem = format!(
+                    "tensor {name} is {dtype} {found:?}, but the config implies U8 {wanted:?}; check that they belong together"
+                );
+                return Err(Error::invalid_file(&shard.path, problem));
+            }
+            Ok((name, shard, stored.bytes))
+        };
+        let exponents = bytes_of(exponents, &[per_row])?
+            .2
+            .slice(placement.span.start * per_row..placement.span.end * per_row);
+        let (name, shard, codes) = bytes_of(&placement.name, &[per_row, encoding.block_bytes])?;
+        let shape = placement.shape.clone();
+        placement.name = name;
+        Ok(Tensor::new(&shard.path, placement, codes, encoding, &shape)?.with_exponents(exponents))
+    }
+
+    /// The scale of the BitNet layer that has this `tensor`, if it has one. Packed weights must.
+    fn scale(&self, tensor: &str) -> Result<Option<f32>> {
+        let name = scale_of(tensor);
+        let weight = self.find_bare(&format!("{}.weight", layer_of(tensor)));
+        if weight.is_none_or(|(.., stored)| stored.dtype != Dtype::U8) && self.find_bare(&name).is_none() {
             return Ok(None);
         }
         let mut scale = [0.0];
-        self.stored(Placement::whole(self.family.tensor_name(&name), &[1]))?.read_row(0, &mut scale);
+        self.stored(Placement::whole(name, &[1]))?.read_row(0, &mut scale);
         Ok(Some(scale[0]))
     }
 }
 
 impl Tensors for Shards {
     fn get(&self, config: &Config, spec: &TensorSpec) -> Result<Tensor> {
-        let is_linear = spec.shape.len() == 2 && ![EMBEDDING, POSITIONS].contains(&&*spec.name);
-        let name = if spec.name == EMBEDDING && self.embedding_is_head { HEAD } else { &spec.name };
-        let placement =
-            self.family.placement(config, &TensorSpec::new(name.into(), &spec.shape), |name| self.has(name));
-        let own_name = self.family.usual_name(&placement.name);
+        let is_linear = spec.shape.len() == 2
+            && !matches!(spec.id.role, Role::Embedding | Role::Positions | Role::Convolution);
+        let as_head = (spec.id.role == Role::Embedding && self.embedding_is_head)
+            .then(|| TensorSpec::weight(Id::outer(Role::Head), &spec.shape));
+        let placement = self.family.in_safetensors(config, as_head.as_ref().unwrap_or(spec));
+        let placement = placement.choose(|bare| self.find_bare(bare).is_some());
+        let bare = placement.name.clone();
         let tensor = self.stored(placement)?;
-        let layer = name.rsplit_once('.').map_or(name, |(layer, _)| layer);
-        if is_linear && self.quantization.is_latent(own_name.trim_end_matches(".weight")) {
+        if is_linear && self.quantization.is_latent(layer_of(&self.family.usual_name(&bare))) {
             return tensor.made_ternary();
         }
-        let scale = if self.quantization.has_scales() { self.scale(layer)? } else { None };
+        let scale = if self.quantization.has_scales() { self.scale(&bare)? } else { None };
         match (scale, &self.quantization) {
             (Some(scale), Quantization::Multiplied) => tensor.scaled(scale),
             (Some(scale), _) if is_linear => {

@@ -2,10 +2,12 @@
 
 use std::path::Path;
 
+use fairyfuse_families::Family;
+
 use super::Store;
 use super::shards::Shards;
 use crate::error::{Error, Result};
-use crate::source::family::Family;
+use crate::format::Config;
 use crate::source::weights::unused::Used;
 
 const ADAPTER: &str = "an adapter, such as a LoRA, changes the weights, and that is not implemented; \
@@ -47,10 +49,16 @@ pub(super) fn find(store: &mut dyn Store, shards: &[String]) -> Vec<String> {
 }
 
 /// Refuses the file `name` if it adds to a layer that runs, and otherwise gives a notice.
-pub(super) fn judge(folder: &Path, name: &str, family: &'static Family, used: &Used) -> Result<String> {
+pub(super) fn judge(
+    folder: &Path,
+    name: &str,
+    family: &'static Family,
+    config: &Config,
+    used: &Used,
+) -> Result<String> {
     // One with an embedding is a model of its own.
     if let Ok(file) = Shards::open(folder, &[name.into()], family)
-        && !file.has_embedding()
+        && !file.has_embedding(config)
     {
         used.leave(file.names())
             .judge_beside()

@@ -13,6 +13,11 @@ pub(in crate::source) trait Store {
     /// The same, without fetching it.
     fn has(&mut self, name: &str) -> Result<bool>;
 
+    /// The first `count` bytes of a longer file that is yet to be downloaded, if they can be had at once.
+    fn preview(&mut self, _name: &str, _count: u64) -> Option<Vec<u8>> {
+        None
+    }
+
     /// The names of the files that are in the folder.
     fn list(&mut self) -> Vec<String> {
         names_in(self.folder())

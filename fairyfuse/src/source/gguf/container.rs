@@ -141,10 +141,16 @@ impl Gguf {
         bytes.starts_with(b"GGUF")
     }
 
-    pub fn parse(path: &Path, bytes: Bytes) -> Result<Self> {
+    /// From the start of a file, which need not have any tensor's data.
+    pub fn parse_tables(path: &Path, bytes: Bytes) -> Result<Self> {
         let mut file =
             Self { path: path.into(), bytes, metadata: HashMap::new(), tensors: HashMap::new(), data: 0 };
-        let end = file.read_tables().map_err(|problem| Error::invalid_file(path, problem))?;
+        file.data = file.read_tables().map_err(|problem| Error::invalid_file(path, problem))?;
+        Ok(file)
+    }
+
+    pub fn parse(path: &Path, bytes: Bytes) -> Result<Self> {
+        let mut file = Self::parse_tables(path, bytes)?;
         let alignment = file.number("general.alignment").unwrap_or(32.0) as u32 as usize;
         // The specification asks for the one, and llama.cpp for the other.
         if !(alignment.is_power_of_two() || alignment > 0 && alignment.is_multiple_of(8)) {
@@ -152,7 +158,7 @@ impl Gguf {
                 file.invalid(format!("`general.alignment` is {alignment}, and must be a multiple of 8"))
             );
         }
-        file.data = end.next_multiple_of(alignment);
+        file.data = file.data.next_multiple_of(alignment);
         file.recognise_wide_q2_0(alignment);
         file.check_ranges(alignment).map_err(|problem| file.invalid(problem))?;
         Ok(file)

@@ -3,10 +3,14 @@
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
+use fairyfuse_families::{GgufFile, Placement};
+
 use super::Gguf;
+use super::container::StoredTensor;
 use super::file_names::Part;
 use crate::error::{Error, Result};
 use crate::os::Bytes;
+use crate::source::Tensor;
 
 /// The files of the model that the one at `path` belongs to, in their order. They all exist.
 pub(in crate::source) fn find(path: &Path) -> Result<Vec<PathBuf>> {
@@ -71,7 +75,7 @@ impl Parts {
     }
 
     /// The part that has the tensor `name`, or else the first.
-    pub fn holder(&self, name: &str) -> &Gguf {
+    fn holder(&self, name: &str) -> &Gguf {
         self.0.iter().find(|file| file.shape(name).is_some()).unwrap_or(self.first())
     }
 
@@ -81,5 +85,45 @@ impl Parts {
 
     pub fn tensor_names(&self) -> impl Iterator<Item = &str> {
         self.0.iter().flat_map(Gguf::tensor_names)
+    }
+
+    pub fn tensor(&self, placement: Placement) -> Result<Tensor> {
+        let file = self.holder(&placement.name);
+        let StoredTensor { bytes, encoding, shape: found, scale } = file.tensor(&placement.name)?;
+        let tensor = Tensor::new(&file.path, placement, bytes, encoding, found)?;
+        match scale {
+            Some(scale) => tensor.scaled(scale),
+            None => Ok(tensor),
+        }
+    }
+}
+
+impl GgufFile for Parts {
+    fn path(&self) -> &Path {
+        &self.first().path
+    }
+
+    fn keys(&self) -> Vec<&str> {
+        self.first().keys().collect()
+    }
+
+    fn numbers(&self, key: &str) -> Option<Vec<f64>> {
+        self.first().numbers(key)
+    }
+
+    fn text(&self, key: &str) -> Option<String> {
+        self.first().text(key)
+    }
+
+    fn shape(&self, tensor: &str) -> Option<&[usize]> {
+        Self::shape(self, tensor)
+    }
+
+    fn vector(&self, tensor: &str, len: usize) -> Result<Vec<f32>, String> {
+        let found = self.tensor(Placement::whole(tensor.into(), &[len.max(1)]));
+        found.map(|tensor| tensor.to_vec()).map_err(|error| match error {
+            Error::InvalidFile { problem, .. } | Error::Unsupported { problem, .. } => problem,
+            other => other.to_string(),
+        })
     }
 }

@@ -1,10 +1,12 @@
 //! The tokenizer and the chat template inside a GGUF file.
 
+use fairyfuse_families::Family;
+
 use super::Gguf;
 use crate::error::Result;
 use crate::format::Tokens;
-use crate::source::settings::special_tokens::reply_ends;
-use crate::source::vocabulary::{Piece, PieceKind, SentencePiece, Vocabulary, byte_level};
+use crate::source::settings::special_tokens::{message_end, reply_ends};
+use crate::source::vocabulary::{Piece, PieceKind, SentencePiece, Vocabulary, byte_level, sentencepiece};
 use crate::text::Tokenizer;
 
 /// The tokens that end a reply, by the names under which a file may give their ids.
@@ -22,17 +24,8 @@ fn id(file: &Gguf, name: &str) -> Option<u32> {
     number(file, &format!("{name}_token_id")).filter(|&id| id >= 0.0).map(|id| id as u32)
 }
 
-/// How a text is split, for files from before they said so.
-fn implied_splitting(architecture: &str) -> &'static str {
-    match architecture {
-        "gpt2" => "gpt-2",
-        "bitnet-b1.58" | "bitnet" => "llama-bpe",
-        _ => "default",
-    }
-}
-
 /// The text of a `tokenizer.json` that does the same.
-pub(super) fn json(file: &Gguf, architecture: &str) -> Result<String> {
+pub(super) fn json(file: &Gguf, family: &Family) -> Result<String> {
     let texts = file
         .texts("tokenizer.ggml.tokens")
         .ok_or_else(|| file.invalid("it has no tokenizer; convert a whole model's file"))?;
@@ -48,21 +41,23 @@ pub(super) fn json(file: &Gguf, architecture: &str) -> Result<String> {
     let flag = |key: &str, default: bool| number(file, key).map_or(default, |flag| flag != 0.0);
     let model = file.text("tokenizer.ggml.model").unwrap_or_default();
     let pre = file.text("tokenizer.ggml.pre");
-    let pre = pre.filter(|pre| pre != "default").unwrap_or_else(|| implied_splitting(architecture).into());
-    let adds_bos = flag("add_bos_token", model == "llama" || byte_level::adds_bos(&pre));
+    let pre = pre.filter(|pre| pre != "default").unwrap_or_else(|| family.splitting.into());
+    // Gemma 4 needs its BOS token, and its first files say otherwise.
+    let adds_bos = model == "gemma4" || flag("add_bos_token", model == "llama" || byte_level::adds_bos(&pre));
     let vocabulary = Vocabulary {
         pieces: texts.into_iter().enumerate().map(piece).collect(),
         bos: id(file, "bos").or((model == "llama").then_some(1)).filter(|_| adds_bos),
         eos: id(file, "eos").filter(|_| flag("add_eos_token", false)),
+        strips_after_special: family.strips_after_special && model == "llama",
     };
+    let merges = || file.texts("tokenizer.ggml.merges").unwrap_or_default();
     let json = match &*model {
         "llama" => SentencePiece { prefix_space: flag("add_space_prefix", true), ..SentencePiece::default() }
             .json(&vocabulary),
-        "gpt2" => {
-            byte_level::json(&vocabulary, &file.texts("tokenizer.ggml.merges").unwrap_or_default(), &pre)
-        }
+        "gpt2" => byte_level::json(&vocabulary, &merges(), &pre),
+        "gemma4" => sentencepiece::with_merges(&vocabulary, &merges()),
         _ => Err(format!(
-            "its tokenizer is of the kind `{model}`, and only `llama` and `gpt2` are implemented"
+            "its tokenizer is of the kind `{model}`, and only `llama`, `gpt2` and `gemma4` are implemented"
         )),
     };
     json.map_err(|problem| file.unsupported(problem))
@@ -73,6 +68,8 @@ pub(super) fn tokens(file: &Gguf, tokenizer: &Tokenizer, notices: &mut Vec<Strin
     eos.extend(
         reply_ends(|name| tokenizer.id(name).is_some()).into_iter().filter_map(|name| tokenizer.id(name)),
     );
+    let within_a_reply = message_end(|name| tokenizer.id(name).is_some()).and_then(|name| tokenizer.id(name));
+    eos.retain(|&id| Some(id) != within_a_reply);
     eos.sort_unstable();
     eos.dedup();
     let names =
@@ -90,5 +87,7 @@ pub(super) fn tokens(file: &Gguf, tokenizer: &Tokenizer, notices: &mut Vec<Strin
                 .into(),
         );
     }
-    Tokens { bos: id(file, "bos"), eos, stop: Vec::new(), chat_template, tool_template, special }
+    let suppressed = file.numbers("tokenizer.ggml.suppress_tokens").unwrap_or_default();
+    let suppressed = suppressed.into_iter().filter(|&id| id >= 0.0).map(|id| id as u32).collect();
+    Tokens { bos: id(file, "bos"), eos, stop: Vec::new(), suppressed, chat_template, tool_template, special }
 }

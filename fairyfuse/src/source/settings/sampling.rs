@@ -27,6 +27,8 @@ const NO_EFFECT: [&str; 18] = [
     "trust_remote_code",
 ];
 
+const SUPPRESSED: &str = "suppress_tokens";
+
 /// Keys that only count where `do_sample` is true, with the defaults of `transformers`.
 const FILTERS: [(&str, f64); 4] = [("temperature", 1.0), ("top_k", 50.0), ("top_p", 1.0), ("min_p", 0.0)];
 
@@ -56,7 +58,6 @@ fn unimplemented_settings() -> Vec<(&'static str, Value)> {
     let off_when_empty = [
         "bad_words_ids",
         "force_words_ids",
-        "suppress_tokens",
         "begin_suppress_tokens",
         "sequence_bias",
         "forced_bos_token_id",
@@ -77,6 +78,7 @@ fn unimplemented_settings() -> Vec<(&'static str, Value)> {
 pub(crate) struct Defaults {
     pub sampling: Sampling,
     pub stop_strings: Vec<String>,
+    pub suppressed: Vec<u32>,
     pub notices: Vec<String>,
 }
 
@@ -87,6 +89,7 @@ impl Defaults {
         let mut defaults = Self::default();
         defaults.take_sampling(&mut file);
         defaults.take_stop_strings(&mut file);
+        defaults.take_suppressed(&mut file);
         let unimplemented = unimplemented_settings();
         for (key, value) in &file.fields {
             let is_off = unimplemented.iter().any(|(name, off)| name == key && file.is_absent_or(key, off));
@@ -100,7 +103,7 @@ impl Defaults {
 
     /// Old checkpoints keep their sampling defaults in `config.json`, among many other keys.
     pub fn read_among_others(config: &Json, context: usize) -> Self {
-        let mut known = vec!["do_sample", "repetition_penalty", "stop_strings", "max_new_tokens"];
+        let mut known = vec!["do_sample", "repetition_penalty", "stop_strings", SUPPRESSED, "max_new_tokens"];
         known.extend(FILTERS.map(|(key, _)| key));
         known.extend(unimplemented_settings().into_iter().map(|(key, _)| key));
         let mut file = config.clone();
@@ -158,6 +161,15 @@ impl Defaults {
                 Some(text) => self.stop_strings.push(text.into()),
                 None => self.leave_out("stop_strings", stop, "it must be some text"),
             }
+        }
+    }
+
+    fn take_suppressed(&mut self, file: &mut Json) {
+        let ids = file.ids(SUPPRESSED);
+        let Some(value) = take(file, SUPPRESSED) else { return };
+        match ids {
+            Ok(ids) => self.suppressed = ids.unwrap_or_default(),
+            Err(_) => self.leave_out(SUPPRESSED, &value, "it must be a list of token ids"),
         }
     }
 

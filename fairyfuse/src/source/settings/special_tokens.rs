@@ -4,6 +4,7 @@ use serde_json::Value;
 
 use crate::error::Result;
 use crate::format::Tokens;
+use crate::text::markers::HARMONY_END;
 use crate::text::{Json, Tokenizer};
 
 /// The keys under which a tokenizer's files name its special tokens, in the order in which `transformers` adds them.
@@ -52,15 +53,16 @@ const REPLY_ENDS: [&str; 35] = [
 
 /// The tokens that end a reply, among those that a vocabulary `has`.
 pub(crate) fn reply_ends(has: impl Fn(&str) -> bool) -> Vec<&'static str> {
-    // In some formats `<|end|>` ends a message within a reply, and in others `</s>` is plain text.
-    let has_messages = (has("<|call|>") || has("<|calls|>")) && (has("<|return|>") || has("<|flush|>"));
-    let has_other_end = has("<|tool_response>") || has("<|plamo:eos|>");
-    let ends = |name: &&str| match *name {
-        "<|end|>" => !has_messages,
-        "</s>" => !has_other_end,
-        _ => true,
-    };
+    // To Gemma and PLaMo, `</s>` is plain text.
+    let has_other_end = ["<end_of_turn>", "<|tool_response>", "<|plamo:eos|>"].into_iter().any(&has);
+    let ends = |name: &&str| Some(*name) != message_end(&has) && !(*name == "</s>" && has_other_end);
     REPLY_ENDS.into_iter().filter(ends).filter(|name| has(name)).collect()
+}
+
+/// The token that ends a message within a reply, in a vocabulary that `has` such messages. Elsewhere it ends the reply.
+pub(crate) fn message_end(has: impl Fn(&str) -> bool) -> Option<&'static str> {
+    let has_messages = (has("<|call|>") || has("<|calls|>")) && (has("<|return|>") || has("<|flush|>"));
+    has_messages.then_some(HARMONY_END)
 }
 
 /// A token is its text, or an object that has it as `content`.

@@ -7,7 +7,7 @@ use super::Vocabulary;
 const CONTRACTIONS: &str = r"(?i:'s|'t|'re|'ve|'m|'ll|'d)";
 const CONTRACTIONS_AND_WORDS: &str = r"(?i:'s|'t|'re|'ve|'m|'ll|'d)|[^\r\n\p{L}\p{N}]?\p{L}+";
 const SPACES: &str = r"\s*[\r\n]+|\s+(?!\S)|\s+";
-const LLAMA3: [&str; 4] = ["llama-bpe", "llama3", "llama-v3", "falcon3"];
+const LLAMA3: [&str; 5] = ["llama-bpe", "llama3", "llama-v3", "falcon3", "lfm2"];
 
 /// Whether a text starts with BOS, where the file does not say.
 pub(in crate::source) fn adds_bos(splitting: &str) -> bool {
@@ -43,6 +43,14 @@ pub(super) fn qwen35_split() -> Value {
     isolate(&format!(r"{CONTRACTIONS}|{words}|\p{{N}}|{signs}|{SPACES}"))
 }
 
+/// Words that end where a capital follows a small letter. Each may have an `ending`.
+fn cased_words(ending: &str) -> String {
+    let lead = r"[^\r\n\p{L}\p{N}]?";
+    let upper = r"[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]";
+    let lower = r"[\p{Ll}\p{Lm}\p{Lo}\p{M}]";
+    format!("{lead}{upper}*{lower}+{ending}|{lead}{upper}+{lower}*{ending}")
+}
+
 pub(in crate::source) fn json(
     vocabulary: &Vocabulary,
     merges: &[String],
@@ -56,28 +64,31 @@ pub(in crate::source) fn json(
             normalizer = json!({"type": "NFC"});
             vec![bytes(false, true)]
         }
-        "smollm" => vec![json!({"type": "Digits", "individual_digits": true}), bytes(false, true)],
+        "smollm" | "refact" | "starcoder" => {
+            vec![json!({"type": "Digits", "individual_digits": true}), bytes(false, true)]
+        }
         "qwen2" | "deepseek-r1-qwen" => {
             normalizer = json!({"type": "NFC"});
             vec![qwen2_split(), bytes(false, false)]
         }
         // llama.cpp's test vectors for it keep a letter and its combining mark apart, so there is no NFC.
         "qwen35" => vec![qwen35_split(), bytes(false, false)],
-        _ if LLAMA3.contains(&splitting) => {
-            ignore_merges = true;
+        _ if LLAMA3.contains(&splitting) || ["dbrx", "smaug-bpe"].contains(&splitting) => {
+            ignore_merges = splitting != "dbrx";
             vec![split(CONTRACTIONS_AND_WORDS, r"\p{N}{1,3}", ""), bytes(false, false)]
         }
         "tekken" => {
             ignore_merges = true;
-            let lead = r"[^\r\n\p{L}\p{N}]?";
-            let upper = r"[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]";
-            let lower = r"[\p{Ll}\p{Lm}\p{Lo}\p{M}]";
-            let words = format!("{lead}{upper}*{lower}+|{lead}{upper}+{lower}*");
-            vec![split(&words, r"\p{N}", "/"), bytes(false, false)]
+            vec![split(&cased_words(""), r"\p{N}", "/"), bytes(false, false)]
+        }
+        "gpt-4o" => {
+            ignore_merges = true;
+            vec![split(&cased_words(&format!("{CONTRACTIONS}?")), r"\p{N}{1,3}", "/"), bytes(false, false)]
         }
         _ => {
             return Err(format!(
-                "`tokenizer.ggml.pre` is `{splitting}`, and only gpt-2, olmo, smollm, qwen2, qwen35, llama-bpe, falcon3 and tekken are implemented; \
+                "`tokenizer.ggml.pre` is `{splitting}`, and only gpt-2, olmo, smollm, refact, starcoder, qwen2, qwen35, \
+                 llama-bpe, falcon3, lfm2, dbrx, smaug-bpe, gpt-4o and tekken are implemented; \
                  convert the model's safetensors checkpoint instead"
             ));
         }

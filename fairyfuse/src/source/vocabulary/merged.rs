@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
+use fairyfuse_families::{Family, TokenizerClass};
 use serde_json::{Value, json};
 
 use super::class::Class;
@@ -26,15 +27,15 @@ pub(in crate::source) struct TokenizerFiles<'a> {
 
 impl TokenizerFiles<'_> {
     /// Changes `tokenizer`, which must be sound, as these files say for a model of `family`.
-    pub fn apply(&self, tokenizer: &mut Value, family: &str, notices: &mut Vec<String>) -> Result<()> {
+    pub fn apply(&self, tokenizer: &mut Value, family: &Family, notices: &mut Vec<String>) -> Result<()> {
         let stated = self.config.text("tokenizer_class")?.or(self.model.text("tokenizer_class")?);
-        let class = Class::of(family, stated).unwrap_or_else(|name| {
+        let class = family.tokenizer_class(stated).unwrap_or_else(|name| {
             notices.push(format!(
                 "warning: the `tokenizer_class` {name:.60} is not implemented, so the tokenizer's file is used as it is"
             ));
-            Class::Plain
+            TokenizerClass::Plain
         });
-        let class = if class.suits(tokenizer) { class } else { Class::Plain };
+        let class = Class(if Class(class).suits(tokenizer) { class } else { TokenizerClass::Plain });
         class.rebuild(tokenizer, self.config)?;
         if self.config.flag("split_special_tokens")? == Some(true) {
             notices.push(

@@ -4,7 +4,7 @@ pub(super) mod byte_level;
 mod class;
 mod merged;
 pub(crate) mod model_file;
-mod sentencepiece;
+pub(super) mod sentencepiece;
 
 pub(super) use merged::TokenizerFiles;
 pub(super) use sentencepiece::SentencePiece;
@@ -16,6 +16,8 @@ pub(super) struct Vocabulary {
     /// The ids to put before and after every text.
     pub bos: Option<u32>,
     pub eos: Option<u32>,
+    /// Whether the tokens that are matched whole take the white space after them, as in Phi-3.
+    pub strips_after_special: bool,
 }
 
 pub(super) struct Piece {
@@ -58,7 +60,8 @@ impl Vocabulary {
     fn finish(&self, mut tokenizer: Value) -> Result<String, String> {
         let whole = self.pieces.iter().enumerate().filter_map(|(id, Piece { text, kind, .. })| {
             let special = matches!(kind, PieceKind::Unknown | PieceKind::Control);
-            let token = || json!({"id": id, "content": text, "special": special, "normalized": false, "single_word": false, "lstrip": false, "rstrip": false});
+            let strips = self.strips_after_special && !["<unk>", "<s>", "<|endoftext|>"].contains(&&**text);
+            let token = || json!({"id": id, "content": text, "special": special, "normalized": false, "single_word": false, "lstrip": false, "rstrip": strips});
             (special || *kind == PieceKind::UserDefined).then(token)
         });
         tokenizer["added_tokens"] = whole.collect();

@@ -86,6 +86,7 @@ pub(crate) fn json(path: &Path, bytes: &[u8], config: &Json, added: &Json) -> Re
         config.flag(key).map(|flag| u32::try_from(id).ok().filter(|_| flag.unwrap_or(default)))
     };
     let vocabulary = Vocabulary {
+        strips_after_special: false,
         pieces,
         bos: around("add_bos_token", true, trainer.bos_id)?,
         eos: around("add_eos_token", false, trainer.eos_id)?,
@@ -127,7 +128,9 @@ fn add_tokens(pieces: &mut Vec<Piece>, config: &Json, added: &Json) -> Result<()
             std::cmp::Ordering::Less => pieces[id] = piece,
             std::cmp::Ordering::Equal => pieces.push(piece),
             std::cmp::Ordering::Greater => {
-                return Err(config.invalid(format!("the added token {id} leaves a gap after the vocabulary")));
+                return Err(config
+                    .invalid(format!("the added token {id} leaves a gap after the vocabulary"))
+                    .into());
             }
         }
     }

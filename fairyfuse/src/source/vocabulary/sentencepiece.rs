@@ -43,7 +43,7 @@ impl SentencePiece {
         } else if self.prefix_space {
             normalizers.push(json!({"type": "Prepend", "prepend": SPACE}));
         }
-        normalizers.push(replace(json!({"String": " "}), SPACE));
+        normalizers.push(mark_spaces());
 
         let pieces = &vocabulary.pieces;
         let unknown = pieces.iter().position(|piece| piece.kind == PieceKind::Unknown);
@@ -62,6 +62,23 @@ impl SentencePiece {
             "decoder": decoder(self.prefix_space),
         }))
     }
+}
+
+/// For a vocabulary of that kind that comes with its `merges`, each as two pieces with a space between them.
+pub(in crate::source) fn with_merges(vocabulary: &Vocabulary, merges: &[String]) -> Result<String, String> {
+    let pairs: Option<Vec<_>> = merges.iter().map(|merge| merge.split_once(' ')).collect();
+    let pairs = pairs.ok_or("a merge of its tokenizer has only one piece")?;
+    let unknown =
+        vocabulary.pieces.iter().find(|piece| piece.kind == PieceKind::Unknown).map(|piece| &piece.text);
+    vocabulary.finish(json!({
+        "normalizer": mark_spaces(),
+        "model": {"type": "BPE", "vocab": vocabulary.ids(), "merges": pairs, "unk_token": unknown, "fuse_unk": true, "byte_fallback": true},
+        "decoder": decoder(false),
+    }))
+}
+
+pub(super) fn mark_spaces() -> Value {
+    replace(json!({"String": " "}), SPACE)
 }
 
 fn replace(pattern: Value, content: &str) -> Value {

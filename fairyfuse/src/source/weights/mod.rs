@@ -1,7 +1,5 @@
 //! A checkpoint's tensors, whatever kind of file they lie in.
 
 pub(super) mod folds;
-pub(super) mod placement;
 pub(super) mod tensor;
-pub(super) mod tensor_name;
 pub(super) mod unused;

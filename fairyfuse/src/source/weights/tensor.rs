@@ -3,36 +3,33 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use fairyfuse_families::{Mapping, Placement};
 use rayon::prelude::*;
 
-use super::placement::{Mapping, Placement};
 use crate::error::{Error, Result};
 use crate::kernel::{Cpu, Rotation};
 use crate::os::Bytes;
 use crate::quantize::{LARGEST_WEIGHT, Matrix, Precision};
-use crate::source::encoding::{Encoding, trit};
+use crate::source::encoding::{Encoding, mxfp4, trit};
 
 /// How the rows of a matrix are stored.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Order {
+enum Order {
     Plain,
     /// As columns, as in GPT-2's `Conv1D`.
     Transposed,
-    /// With rows `i` and `i + head_dim / 2` of each head side by side, or in a vector, those values.
-    Paired {
-        head_dim: usize,
-    },
     /// With four rows in the bits of each stored one. The first quarter of the rows has the lowest bits.
     Quartered,
 }
 
 /// How stored values become weights.
-#[derive(Clone, Copy)]
 enum Scaling {
     None,
     Times(f32),
     /// They are rounded to this step, to its negative or to zero.
     Ternary(f32),
+    /// Each block has a power of two, in a byte of these.
+    Exponents(Bytes),
 }
 
 /// A matrix, or a vector as a matrix of one row.
@@ -62,12 +59,17 @@ impl Tensor {
         placement: Placement,
         mut bytes: Bytes,
         encoding: Encoding,
-        order: Order,
         found: &[usize],
     ) -> Result<Self> {
-        let Placement { name, shape, span, entries, columns: column_order, mapping } = placement;
+        let Placement { name, shape, span, entries, columns: column_order, mapping, is_transposed, .. } =
+            placement;
+        let order = match shape.len() {
+            2.. if encoding.name == Encoding::FOUR_TRITS.name => Order::Quartered,
+            2.. if is_transposed => Order::Transposed,
+            _ => Order::Plain,
+        };
         let wanted = match (order, &shape[..]) {
-            (Order::Transposed, &[rows, columns]) => vec![columns, rows],
+            (Order::Transposed, &[ref stack @ .., rows, columns]) => [stack, &[columns, rows]].concat(),
             (Order::Quartered, &[rows, columns]) => vec![rows.div_ceil(4), columns],
             _ => shape.clone(),
         };
@@ -125,6 +127,11 @@ impl Tensor {
         Ok(Self { scaling: Scaling::Times(scale), ..self })
     }
 
+    /// With each block times a power of two. `exponents` has a byte for each block of this tensor's stored rows.
+    pub(in crate::source) fn with_exponents(self, exponents: Bytes) -> Self {
+        Self { scaling: Scaling::Exponents(exponents), ..self }
+    }
+
     /// With its values rounded as BitNet rounds latent weights: to a step of their mean size.
     pub(crate) fn made_ternary(self) -> Result<Self> {
         const LEAST_STEP: f32 = 1e-5;
@@ -139,7 +146,8 @@ impl Tensor {
     /// The bits of each value, if they are stored in a quantised type.
     pub fn quantised_bits(&self) -> Option<f64> {
         let Encoding { block_bytes, block_values, .. } = self.encoding;
-        self.encoding.is_quantised().then(|| 8.0 * block_bytes as f64 / block_values as f64)
+        let bytes = block_bytes + usize::from(matches!(self.scaling, Scaling::Exponents(_)));
+        self.encoding.is_quantised().then(|| 8.0 * bytes as f64 / block_values as f64)
     }
 
     /// Checks that every value is defined, finite and no larger than `limit`.
@@ -152,8 +160,12 @@ impl Tensor {
             self.map_stored_rows(|values| values.iter().fold(0, |most, x| x.abs().to_bits().max(most)));
         let mut largest =
             if self.order == Order::Quartered { 1.0 } else { f32::from_bits(largest.max().unwrap_or(0)) };
-        if let Scaling::Times(scale) = self.scaling {
-            largest *= scale.abs();
+        match &self.scaling {
+            Scaling::Times(scale) => largest *= scale.abs(),
+            Scaling::Exponents(exponents) => {
+                largest *= mxfp4::scale(exponents.iter().copied().max().unwrap_or(0))
+            }
+            Scaling::None | Scaling::Ternary(_) => {}
         }
         if self.mapping == Mapping::NegativeExp && largest.is_finite() {
             let most = self.map_stored_rows(|values| values.iter().copied().fold(0.0, f32::max));
@@ -240,6 +252,7 @@ impl Matrix for Tensor {
             Mapping::Same => {}
             Mapping::PlusOne => out.iter_mut().for_each(|x| *x += 1.0),
             Mapping::NegativeExp => out.iter_mut().for_each(|x| *x = -x.exp()),
+            Mapping::Times(factor) => out.iter_mut().for_each(|x| *x *= factor),
         }
         if let Some(rotation) = &self.fold {
             rotation.restore_weights(Cpu::best(), out);
@@ -265,6 +278,13 @@ impl Tensor {
         match self.scaling {
             Scaling::None => {}
             Scaling::Times(scale) => out.iter_mut().for_each(|x| *x *= scale),
+            Scaling::Exponents(ref exponents) => {
+                let blocks = out.chunks_mut(self.encoding.block_values);
+                let first = row * blocks.len();
+                for (block, &exponent) in blocks.zip(&exponents[first..]) {
+                    block.iter_mut().for_each(|x| *x *= mxfp4::scale(exponent));
+                }
+            }
             Scaling::Ternary(step) => {
                 let inverse = step.recip();
                 // A half rounds to zero, the even one of its neighbours.
@@ -281,17 +301,6 @@ impl Tensor {
         };
         match self.order {
             Order::Plain => read(row * self.columns, out),
-            Order::Paired { head_dim } => {
-                let stored = |at: usize| {
-                    at / head_dim * head_dim + at % (head_dim / 2) * 2 + at % head_dim / (head_dim / 2)
-                };
-                if self.rows > 1 {
-                    return read(stored(row) * self.columns, out);
-                }
-                read(0, out);
-                let paired = out.to_vec();
-                out.iter_mut().enumerate().for_each(|(at, out)| *out = paired[stored(at)]);
-            }
             Order::Quartered => {
                 let stored_rows = self.rows.div_ceil(4);
                 let shift = 2 * (row / stored_rows);

@@ -4,6 +4,8 @@
 
 use std::collections::BTreeSet;
 
+use fairyfuse_families::Family;
+
 use crate::progress::some_of;
 
 /// Names in a message, before the rest are counted.
@@ -21,24 +23,19 @@ const HARMLESS: [&str; 8] = [
     "_extra_state",
 ];
 
-/// How the names start of whole parts that text does not need, and what each is.
-const LEFT_OUT: [(&str, &str); 2] = [
-    ("visual.", "the vision tower, so the model takes text only"),
-    ("mtp.", "the blocks that draft several tokens"),
-];
-
 /// What training code puts before every name.
 const WRAPPERS: [&str; 3] = ["base_model.model.", "_orig_mod.", "module."];
 
 /// The tensors that a model reads, in the names of its checkpoint.
 pub(crate) struct Used {
-    /// What a checkpoint may put before a name, such as `model.`. The fields below lack it.
-    prefixes: &'static [&'static str],
-    /// What the names of a block's tensors start with, such as `layers.`.
+    family: &'static Family,
+    /// What the names of a block's tensors start with, such as `layers.`. No name here has the family's prefix.
     blocks: String,
     tensors: BTreeSet<String>,
     /// Their names up to the last dot.
     layers: BTreeSet<String>,
+    /// Those that it has a place for, and does not read.
+    spare: BTreeSet<String>,
 }
 
 /// Tensors that a model does not read.
@@ -49,19 +46,20 @@ pub(crate) struct Unused<'a> {
     /// Elsewhere in a block, or in a block that the model lacks.
     in_blocks: BTreeSet<&'a str>,
     others: BTreeSet<&'a str>,
-    /// What they are, for those in [`LEFT_OUT`].
+    /// What they are, for those that are left out on purpose.
     left_out: BTreeSet<&'static str>,
 }
 
 impl Used {
     pub fn new(
-        prefixes: &'static [&'static str],
+        family: &'static Family,
         blocks: &str,
         names: impl IntoIterator<Item = String>,
+        spare: impl IntoIterator<Item = String>,
     ) -> Self {
         let tensors: BTreeSet<String> = names.into_iter().collect();
         let layers = tensors.iter().filter_map(|name| Some(name.rsplit_once('.')?.0.into())).collect();
-        Self { prefixes, blocks: format!("{blocks}."), tensors, layers }
+        Self { family, blocks: format!("{blocks}."), tensors, layers, spare: spare.into_iter().collect() }
     }
 
     /// Sorts out those of `names` that are neither used nor known to be harmless.
@@ -70,13 +68,14 @@ impl Used {
         for name in names {
             let unwrapped =
                 WRAPPERS.iter().fold(name, |name, start| name.strip_prefix(start).unwrap_or(name));
-            let bare =
-                self.prefixes.iter().find_map(|prefix| unwrapped.strip_prefix(prefix)).unwrap_or(unwrapped);
+            let bare = self.family.bare(unwrapped);
             if self.tensors.contains(bare) || is_harmless(bare) {
                 continue;
             }
-            if let Some(what) = left_out(bare) {
+            if let Some(what) = left_out(self.family, bare) {
                 unused.left_out.insert(what);
+            } else if self.spare.contains(bare) {
+                unused.left_out.insert("the keys and values of blocks that read another's");
             } else if bare.match_indices('.').any(|(dot, _)| self.layers.contains(&bare[..dot])) {
                 unused.in_layers.insert(name);
             } else if bare.starts_with(&self.blocks) {
@@ -89,9 +88,9 @@ impl Used {
     }
 }
 
-/// What the tensor `name` belongs to, if that is left out of every model.
-pub(crate) fn left_out(name: &str) -> Option<&'static str> {
-    LEFT_OUT.iter().find(|(start, _)| name.starts_with(start)).map(|&(_, what)| what)
+/// What the tensor `name` belongs to, if that is left out of every model of its `family`.
+pub(crate) fn left_out(family: &Family, name: &str) -> Option<&'static str> {
+    family.left_out.iter().find(|(start, _)| name.starts_with(start)).map(|&(_, what)| what)
 }
 
 fn is_harmless(name: &str) -> bool {
