@@ -3,13 +3,14 @@
 use std::fmt;
 use std::sync::Arc;
 
+use fairyfuse_families::Family;
 use serde_json::{Map, Value, json};
 
 use super::callable::{self, ExpectedCalls};
 use super::controls::{ControlTokens, StandIns};
 use super::dialect::Dialect;
 use super::grammar::{self, Thought};
-use super::{ChatOptions, InProcess, Message, RenderJob, Renderer, ReplyReader, Role, Tool, history};
+use super::{ChatOptions, InProcess, Message, RenderJob, Renderer, ReplyReader, Role, history};
 use crate::error::{Error, Result};
 use crate::generate::GenerateOptions;
 use crate::kernel::KernelSet;
@@ -105,10 +106,11 @@ impl ChatTemplate {
     fn compile<K: KernelSet>(model: &Model<K>, source: &str, renderer: Arc<dyn Renderer>) -> Result<Self> {
         Self::check(source, &*renderer)?;
         let special = &model.core.manifest.tokens.special;
+        let family = Family::named(&model.core.manifest.config.family);
         Ok(Self {
             source: source.into(),
             renderer,
-            dialect: Dialect::of(source),
+            dialect: Dialect::of(source, family.and_then(|family| family.calls)),
             end_of_turn: special.get("eos_token").and_then(|text| model.tokenizer().id(text)),
             special: special.iter().map(|(key, text)| (key.clone(), json!(text))).collect(),
             controls: Arc::new(ControlTokens::new(model.tokenizer(), source)),
@@ -138,18 +140,24 @@ impl ChatTemplate {
         let template = self.suited_to(options);
         let rendered = template.rendered(messages, options)?;
         let tokens = template.encode(model, &rendered)?;
-        let (markers, thought) = (template.dialect.thought, rendered.thought);
+        let (dialect, thought) = (template.dialect, rendered.thought);
         let calls = ExpectedCalls::of(template.dialect, options)?;
         let has_schema = options.generate.schema.is_some();
         let separates = options.separate_reasoning || has_schema || calls.is_some();
 
         let mut generate = options.generate.clone();
         generate.stop_tokens.extend(self.end_of_turn);
-        generate.shows_markers = separates;
-        generate.grammar = grammar::of_reply((markers, thought), calls.as_ref(), options);
+        generate.shows_markers = separates || dialect.has_channels();
+        generate.grammar = grammar::of_reply(dialect, thought, calls.as_ref(), options);
         let reader = |separates: bool| {
-            let mut reader =
-                ReplyReader::new(separates.then_some(markers), thought == Thought::Begun, calls.clone());
+            if dialect.has_channels() {
+                return ReplyReader::of_channels(separates, options.continue_final_message, calls.clone());
+            }
+            let mut reader = ReplyReader::new(
+                separates.then_some(dialect.thought),
+                thought == Thought::Begun,
+                calls.clone(),
+            );
             if has_schema || options.continue_final_message {
                 reader.skip_leading_space(has_schema);
             }
@@ -206,6 +214,11 @@ impl ChatTemplate {
             text += &format!("\n{}\n\n", self.dialect.thought.close);
             thought = Thought::Never;
         }
+        if self.dialect.has_channels() && options.continue_final_message {
+            thought = Thought::Never;
+        } else if self.dialect.has_channels() && options.forbids_thinking() && options.add_generation_prompt {
+            text.extend([self.dialect.thought.open, self.dialect.thought.close]);
+        }
         Ok(Rendered { text, stand_ins, thought })
     }
 
@@ -225,7 +238,7 @@ impl ChatTemplate {
     }
 
     fn run(&self, messages: &[Message], options: &ChatOptions) -> Result<String> {
-        let messages = messages.iter().map(|message| history::to_json(self.dialect, message)).collect();
+        let messages = history::to_json(self.dialect, messages, &options.tools);
         let variables = Some(self.variables(messages, options));
         self.renderer.render(&RenderJob { source: self.source.to_string(), variables })
     }
@@ -280,7 +293,7 @@ impl ChatTemplate {
         }
         variables.extend(options.variables.clone());
         if self.dialect.knows_tools && !options.tools.is_empty() {
-            variables.insert("tools".into(), options.tools.iter().map(Tool::definition).collect());
+            variables.insert("tools".into(), history::tools_to_json(self.dialect, &options.tools));
         }
         variables.insert("messages".into(), messages);
         let opens_turn = options.add_generation_prompt && !options.continue_final_message;
@@ -291,9 +304,11 @@ impl ChatTemplate {
     fn thought_after(&self, prompt: &str, options: &ChatOptions) -> Thought {
         let Dialect { thought, thinks, .. } = self.dialect;
         let prompt = prompt.trim_end();
+        // Every turn in channels starts as if after a thought.
+        let is_over = prompt.ends_with(thought.close) && !self.dialect.has_channels();
         if thinks && prompt.ends_with(thought.open) {
             Thought::Begun
-        } else if thinks && !prompt.ends_with(thought.close) && !options.forbids_thinking() {
+        } else if thinks && !is_over && !options.forbids_thinking() {
             Thought::Optional
         } else {
             Thought::Never

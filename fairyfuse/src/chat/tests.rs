@@ -22,7 +22,11 @@ const LLAMA3: &str = r#"tools tool_calls ipython "parameters": "#;
 const NEMO: &str = "tools tool_calls [TOOL_CALLS]";
 const MINISTRAL: &str = "tools tool_calls [TOOL_CALLS] [ARGS] [THINK]";
 const PLAIN: &str = "";
-const DIALECTS: [&str; 6] = [QWEN3, QWEN35, LLAMA3, NEMO, MINISTRAL, PLAIN];
+const GRANITE3: &str = "tools <|tool_call|>";
+const LFM2: &str = "List of tools: ";
+const GEMMA4: &str = "tools tool_calls <|tool_call>call: <channel|>";
+const GPT_OSS: &str = "tools tool_calls <|channel|>analysis<|message|>";
+const DIALECTS: [&str; 10] = [QWEN3, QWEN35, LLAMA3, NEMO, MINISTRAL, PLAIN, GRANITE3, LFM2, GEMMA4, GPT_OSS];
 
 const ARGUMENTS: &str =
     r#"{"city": "A \"b\"\n</c>", "days": 3, "unit": "C", "near": {"x": [1]}, "rain": true}"#;
@@ -67,12 +71,25 @@ fn calls(dialect: &str) -> (String, usize) {
         ),
         LLAMA3 => return (format!(r#"{{"name": "weather", "parameters": {ARGUMENTS}}}"#), 1),
         NEMO => format!(r#"[TOOL_CALLS][{weather}, "id": "abcdefgh1"}}, {now}}}]"#),
+        GRANITE3 => format!("<|tool_call|>[{weather}}}, {now}}}]"),
+        LFM2 => r#"<|tool_call_start|>[weather(city='A "b"\n</c>', days=3, unit="C", near={"x": [1]}, rain=True), now()]<|tool_call_end|>"#.into(),
+        GEMMA4 => "<|tool_call>call:weather{city:<|\"|>A \"b\"\n</c><|\"|>,days:3,unit:<|\"|>C<|\"|>,near:{\"x\":[1]},rain:true}\
+            <tool_call|><|tool_call>call:now{}<tool_call|>".into(),
+        GPT_OSS => return (harmony_call("weather", ARGUMENTS), 1),
         MINISTRAL => {
             format!("[TOOL_CALLS]weather[ARGS]{ARGUMENTS}[TOOL_CALLS]now[CALL_ID]abcdefgh1[ARGS]{{}}")
         }
         _ => format!("<tool_call>\n{weather}}}\n</tool_call>\n<tool_call>\n{now}}}\n</tool_call>"),
     };
     (text, 2)
+}
+
+fn harmony_call(name: &str, arguments: &str) -> String {
+    format!("<|channel|>commentary to=functions.{name} <|constrain|>json<|message|>{arguments}")
+}
+
+fn answer(dialect: &str, text: &str) -> String {
+    if dialect == GPT_OSS { format!("<|channel|>final<|message|>{text}") } else { text.into() }
 }
 
 /// A call of `f` with these `members`, in their order.
@@ -82,7 +99,22 @@ fn one_call(dialect: &str, members: &[(&str, Value)]) -> String {
     let tags = members.iter().map(|(key, value)| {
         format!("<parameter={key}>\n{}\n</parameter>\n", value.as_str().map_or(value.to_string(), Into::into))
     });
+    let literals = |write: fn(&str, &Value) -> String| {
+        members.iter().map(|(key, value)| write(key, value)).collect::<Vec<_>>().join(",")
+    };
     match dialect {
+        GRANITE3 => format!(r#"<|tool_call|>[{{"name": "f", "arguments": {arguments}}}]<|/tool_call|>"#),
+        LFM2 => {
+            format!("<|tool_call_start|>[f({})]<|tool_call_end|>", literals(|key, it| format!("{key}={it}")))
+        }
+        GEMMA4 => {
+            let members = literals(|key, value| match value {
+                Value::String(text) => format!("{key}:<|\"|>{text}<|\"|>"),
+                other => format!("{key}:{other}"),
+            });
+            format!("<|tool_call>call:f{{{members}}}<tool_call|>")
+        }
+        GPT_OSS => harmony_call("f", &arguments),
         QWEN35 => format!("<tool_call>\n<function=f>\n{}</function>\n</tool_call>", tags.collect::<String>()),
         LLAMA3 => format!(r#"{{"name": "f", "parameters": {arguments}}}"#),
         NEMO => format!(r#"[TOOL_CALLS][{{"name": "f", "arguments": {arguments}}}]"#),
@@ -142,15 +174,21 @@ fn a_grammar_rules_out_what_the_options_do() {
         let (reply, count) = calls(dialect);
         let strict = prompt(dialect, "", &options(ToolChoice::Auto, true));
         let required = prompt(dialect, "", &options(ToolChoice::Required, false));
-        for (right, wrong) in
-            [("3", "30"), ("weather", "other"), ("city", "town"), ("C\"", "K\""), ("\nC", "\nK")]
-        {
+        for (right, wrong) in [
+            ("3", "30"),
+            ("weather", "other"),
+            ("city", "town"),
+            ("C\"", "K\""),
+            ("\nC", "\nK"),
+            (">C", ">K"),
+        ] {
             let wrong = reply.replacen(right, wrong, 1);
             assert!(wrong == reply || (!allows(&strict, &wrong) && !allows(&required, &wrong)), "{wrong}");
         }
         for text in ["It is {sunny} <b>.", ""] {
-            assert!(allows(&strict, text) && !allows(&required, text), "{dialect} {text}");
-            assert_eq!(read(&strict, text).content, text);
+            let reply = answer(dialect, text);
+            assert!(allows(&strict, &reply) && !allows(&required, &reply), "{dialect} {text}");
+            assert_eq!(read(&strict, &reply).content, text);
         }
         let single = ChatOptions { parallel_tool_calls: false, ..options(ToolChoice::Auto, false) };
         assert_eq!(allows(&prompt(dialect, "", &single), &reply), count == 1);
@@ -166,6 +204,7 @@ fn reasoning_and_text_may_come_before_calls() {
         (QWEN3, "", "<think>\nUse <tool_call>.\n</think>\n\n"),
         (QWEN35, "<think>\n\n", "Use <tool_call>.\n</think>\n\n"),
         (MINISTRAL, "", "[THINK]Use <tool_call>.[/THINK]"),
+        (GEMMA4, "", "<|channel>thought\nUse <tool_call>.\n<channel|>"),
     ] {
         for (choice, text) in [(ToolChoice::Auto, "Let me see."), (ToolChoice::Required, "")] {
             let prompt = prompt(dialect, ending, &options(choice, true));
@@ -263,17 +302,55 @@ fn reasoning_stays_in_the_text_or_is_turned_off_as_asked() {
 
 #[test]
 fn with_tools_and_a_schema_a_reply_is_either() {
-    let answer = r#"{"name": "a <tool_call> [TOOL_CALLS]"}"#;
+    let text = r#"{"name": "a <tool_call> [TOOL_CALLS]"}"#;
     for dialect in DIALECTS {
         let mut options = options(ToolChoice::Auto, true);
         let schema = json!({"properties": {"name": {"$ref": "#/components/a"}}, "type": "object", "components": {"a": {"$ref": "#/components/b"}, "b": {}}});
         options.generate.schema = Some(Schema::new(schema).unwrap());
         let prompt = prompt(dialect, "", &options);
         let (reply, count) = calls(dialect);
-        assert!(allows(&prompt, &reply) && allows(&prompt, answer) && !allows(&prompt, "Yes"), "{dialect}");
+        assert!(
+            allows(&prompt, &reply)
+                && allows(&prompt, &answer(dialect, text))
+                && !allows(&prompt, &answer(dialect, "Yes")),
+            "{dialect}"
+        );
         assert_eq!(read(&prompt, &reply).tool_calls.len(), count);
-        assert_eq!(read(&prompt, &format!(" {answer}")).content, answer);
+        assert_eq!(read(&prompt, &format!(" {}", answer(dialect, text))).content, text);
     }
+}
+
+#[test]
+fn each_channel_of_harmony_goes_to_its_place() {
+    const THOUGHT: &str = "<|channel|>analysis<|message|>Hm. <|end|><|start|>assistant";
+    let (reply, call) = (format!("{THOUGHT}{}", answer(GPT_OSS, "Yes.")), calls(GPT_OSS).0);
+    let strict = prompt(GPT_OSS, "", &options(ToolChoice::Auto, true));
+    assert!(
+        allows(&strict, &reply) && allows(&strict, &format!("{THOUGHT}{call}")) && !allows(&strict, "Yes.")
+    );
+    let aside = "<|channel|>commentary<|message|>Wait.<|end|><|start|>assistant";
+    for (reply, wanted) in [
+        (reply.clone(), ("Hm. ", "Yes.", 0)),
+        (format!("{THOUGHT}{aside}{call}"), ("Hm. ", "Wait.", 1)),
+        (" to=functions.now<|channel|>commentary json<|message|>{}".into(), ("", "", 1)),
+        (harmony_call("now", r#"{"a": 1"#), ("", r#"{"a": 1"#, 0)),
+        (format!("{THOUGHT}<|channel|>fin"), ("Hm. ", "", 0)),
+        ("to be".into(), ("", "to be", 0)),
+    ] {
+        let message = read(&strict, &reply);
+        assert_eq!((&*message.reasoning, &*message.content, message.tool_calls.len()), wanted, "{reply}");
+    }
+
+    let described =
+        prompt(GPT_OSS, "{{ tools[1].function.description + '.' }}", &options(ToolChoice::Auto, false));
+    assert_eq!(MODEL.tokenizer().decode(&described.tokens), ">.");
+    let inline = ChatOptions { separate_reasoning: false, ..ChatOptions::default() };
+    assert_eq!(read(&prompt(GPT_OSS, "", &inline), &reply).content, "<think>Hm. </think>Yes.");
+    let mut off = ChatOptions { thinking: Some(false), ..ChatOptions::default() };
+    off.generate.schema = Some(Schema::new(json!({"type": "integer"})).unwrap());
+    let off = prompt(GPT_OSS, "", &off);
+    assert!(MODEL.tokenizer().decode(&off.tokens).ends_with(&THOUGHT.replace("Hm. ", "")));
+    assert!(off.options.grammar.is_some() && allows(&off, &answer(GPT_OSS, "1")) && !allows(&off, &reply));
 }
 
 #[test]
@@ -346,6 +423,22 @@ fn a_history_reaches_a_template_in_the_shape_that_it_takes() {
     let second = &shape(QWEN3, "")[1]["tool_calls"][1];
     assert_eq!(second["function"].to_string(), r#"{"name":"now","arguments":{"b":1,"a":2}}"#);
     assert_eq!(shape(LLAMA3, "")[2]["tool_calls"], json!([second]));
+
+    assert_eq!(shape(LFM2, "")[1]["content"], "<|tool_call_start|>[now(), now(b=1, a=2)]<|tool_call_end|>");
+    let phi = shape("tools <|/tool|>", "");
+    assert!(phi[0]["tools"].as_str().unwrap().starts_with(r#"[{"name": "weather""#));
+    assert!(
+        phi[2]["content"]
+            .as_str()
+            .unwrap()
+            .starts_with(r#"<|tool_call|>[{"name": "now", "arguments": {}}, "#)
+    );
+    let harmony = shape(GPT_OSS, "");
+    assert!(
+        harmony[2]["content"] == "noon"
+            && harmony[3]["tool_calls"] == json!([second])
+            && harmony[4]["content"] == "late"
+    );
 
     let mistral = shape(NEMO, "");
     let id = &mistral[1]["tool_calls"][0]["id"];

@@ -9,10 +9,10 @@ use std::collections::{HashMap, HashSet};
 use serde_json::{Value, json};
 
 use super::rules::{Rules, literal};
-use crate::chat::dialect::{FUNCTION_CLOSE, PARAMETER_CLOSE, PARAMETER_OPEN};
+use crate::chat::dialect::{FUNCTION_CLOSE, Notation, PARAMETER_CLOSE, PARAMETER_OPEN};
 use crate::chat::parameters::{Parameter, Spelling};
 use crate::schema::{SPACE_IN_JSON, Schema, json_rule, resolve};
-use crate::text::markers::CALL_CLOSE;
+use crate::text::markers::{CALL_CLOSE, GEMMA_QUOTE};
 
 /// A schema's definitions are copied for each key that refers to them. Past this size, its keys keep their order.
 const MOST_COPIED_BYTES: usize = 1 << 20;
@@ -66,6 +66,28 @@ pub(super) fn define_tags(rules: &mut Rules) {
         "any_parameter",
         "ANY_KEY (text_to_tag any_tag | text_to_parameter any_parameter | text_to_end)",
     );
+}
+
+/// The same for arguments that are literals, as `reader::literals` takes them.
+pub(super) fn define_literals(rules: &mut Rules, notation: Notation) {
+    let [open, assign, close, quote] =
+        [notation.open, notation.assign, notation.close, GEMMA_QUOTE].map(literal);
+    let in_json = r#"/"([^"\\\n]|\\[^\n])*"/"#;
+    if notation == Notation::GEMMA {
+        rules.define("TEXT_LITERAL", &format!("{quote} (ANY & ~(ANY {quote} ANY)) {quote}"));
+        rules.define("BOOLEAN", "/true|false/");
+    } else {
+        rules.define("TEXT_LITERAL", &format!(r"{in_json} | /'([^'\\\n]|\\[^\n])*'/"));
+        rules.define("BOOLEAN", "/[tT]rue|[fF]alse/");
+    }
+    rules.define("SCALAR", r"BOOLEAN | /null|None|-?(0|[1-9][0-9]*)(\.[0-9]+)?([eE][+-]?[0-9]+)?/");
+    rules.define("BARE_KEY", r#"/[^\s{}\[\]()<>:=,*"']+/"#);
+    rules.define("any_member", "(BARE_KEY | TEXT_LITERAL) COLON any_literal");
+    rules.define("any_list", "LIST_OPEN (any_literal (COMMA any_literal)*)? LIST_CLOSE");
+    rules.define("any_object", "OBJECT_OPEN (any_member (COMMA any_member)*)? OBJECT_CLOSE");
+    rules.define("any_literal", "TEXT_LITERAL | SCALAR | any_list | any_object");
+    rules.define("any_argument", &format!("BARE_KEY {assign} any_literal"));
+    rules.define("any_arguments", &format!("{open} (any_argument (COMMA any_argument)*)? {close}"));
 }
 
 /// An object's keys, each with its schema. The required ones come first.
@@ -138,6 +160,36 @@ impl<'a> Arguments<'a> {
         Some(format!("FIRST_TAG {tag}::0x0"))
     }
 
+    /// As literals, in their brackets. What that notation cannot be held to is JSON.
+    pub fn in_literals(&mut self, notation: Notation) -> String {
+        let [open, close] = [notation.open, notation.close].map(literal);
+        let keys =
+            self.keys(self.schema.json()).filter(|it| it.all.iter().all(|(key, _)| Notation::is_key(key)));
+        let Some(keys) = keys else {
+            let object = self.in_json();
+            return if notation == Notation::GEMMA { object } else { format!(r#""(**" {object} {close}"#) };
+        };
+        let mut members = Vec::new();
+        for &(key, own) in &keys.all {
+            let value = match Parameter::new(self.schema.json(), key).spelling() {
+                Spelling::Text => "TEXT_LITERAL".into(),
+                Spelling::Choice(texts)
+                    if notation == Notation::GEMMA
+                        && texts.iter().all(|text| !text.contains(GEMMA_QUOTE)) =>
+                {
+                    let quoted =
+                        texts.iter().map(|text| literal(&format!("{GEMMA_QUOTE}{text}{GEMMA_QUOTE}")));
+                    self.rules.lexeme(&quoted.collect::<Vec<_>>().join(" | "))
+                }
+                _ if own["type"] == "boolean" && says_nothing_of_the_whole(own) => "BOOLEAN".into(),
+                _ => self.value(own),
+            };
+            members.push(format!("{} {value}", literal(&format!("{key}{}", notation.assign))));
+        }
+        let body = self.in_any_order(&keys, &members, [&open, &close]);
+        self.rules.rule(&body)
+    }
+
     /// The name of a rule for the JSON values of `own`.
     fn value(&mut self, own: &'a Value) -> String {
         let has_room = self.rules.source.len() < MOST_GRAMMAR_BYTES;
@@ -163,17 +215,26 @@ impl<'a> Arguments<'a> {
     }
 
     fn object(&mut self, keys: &Keys<'a>) -> String {
-        let [member, rest] = ["member", "rest"].map(|stem| self.rules.name(stem));
-        let mut choices = Vec::new();
-        for (bit, &(key, own)) in keys.all.iter().enumerate() {
-            let (key, value) = (literal(&json!(key).to_string()), self.value(own));
-            choices.push(format!("{key} COLON {value} {rest}::set_bit({bit}) %if bit_clear({bit})"));
+        let member = |&(key, own): &(&str, &'a Value)| {
+            format!("{} COLON {}", literal(&json!(key).to_string()), self.value(own))
+        };
+        let members: Vec<_> = keys.all.iter().map(member).collect();
+        self.in_any_order(keys, &members, ["OBJECT_OPEN", "OBJECT_CLOSE"])
+    }
+
+    /// The `members`, which has one for each key, between two brackets.
+    fn in_any_order(&mut self, keys: &Keys<'a>, members: &[String], [open, close]: [&str; 2]) -> String {
+        if members.is_empty() {
+            return format!("{open} {close}");
         }
+        let [member, rest] = ["member", "rest"].map(|stem| self.rules.name(stem));
+        let choice = |(bit, own)| format!("{own} {rest}::set_bit({bit}) %if bit_clear({bit})");
+        let choices: Vec<_> = members.iter().enumerate().map(choice).collect();
         self.rules.define(&format!("{member}::_"), &choices.join(" | "));
         let (more, done) = (keys.if_any_is_left(), keys.if_complete());
-        self.rules.define(&format!("{rest}::_"), &format!("COMMA {member}::_ {more} | OBJECT_CLOSE {done}"));
-        let empty = if keys.required == 0 { "| OBJECT_OPEN OBJECT_CLOSE" } else { "" };
-        format!("OBJECT_OPEN {member}::0x0 {empty}")
+        self.rules.define(&format!("{rest}::_"), &format!("COMMA {member}::_ {more} | {close} {done}"));
+        let empty = if keys.required == 0 { format!("| {open} {close}") } else { String::new() };
+        format!("{open} {member}::0x0 {empty}")
     }
 
     /// Whether `own` has an object with an optional key beside another.

@@ -12,8 +12,9 @@ use self::calls::Way;
 use self::rules::{Rules, literal};
 use super::ChatOptions;
 use super::callable::ExpectedCalls;
-use super::dialect::{CallForm, FUNCTION_OPEN, ThoughtMarkers};
+use super::dialect::{CallForm, Dialect, FUNCTION_OPEN, HARMONY_ANSWER};
 use crate::schema::{Grammar, Preamble, SPACE, Schema, json_rule};
+use crate::text::markers::HARMONY_END;
 
 /// Whether a reply starts with reasoning.
 #[derive(Clone, Copy, PartialEq)]
@@ -26,17 +27,24 @@ pub(super) enum Thought {
 
 /// There is none for a reply that is free, or for which the grammar of its schema serves.
 pub(super) fn of_reply(
-    (markers, thought): (ThoughtMarkers, Thought),
+    dialect: Dialect,
+    thought: Thought,
     calls: Option<&ExpectedCalls>,
     options: &ChatOptions,
 ) -> Option<Grammar> {
     let answer = options.generate.schema.as_ref().filter(|_| !options.forces_call());
-    if calls.map_or(answer.is_none() || thought == Thought::Never, |calls| !calls.are_guided) {
+    let starts_with_header = dialect.has_channels() && !options.continue_final_message;
+    let starts_with_answer = thought == Thought::Never && !starts_with_header;
+    if calls.map_or(answer.is_none() || starts_with_answer, |calls| !calls.are_guided) {
         return None;
     }
-    let mut writer = Writer { rules: Rules::default(), markers, calls, ways: Vec::new() };
+    let markers = dialect.thought;
+    let mut writer = Writer { rules: Rules::default(), dialect, calls, ways: Vec::new() };
     writer.define_words();
-    let reply = writer.reply(answer, options.forces_call());
+    let reply = match dialect.has_channels() {
+        true => writer.message(answer, options),
+        false => writer.reply(answer, options.forces_call()),
+    };
     writer.rules.define("reply", &reply);
     if thought != Thought::Never {
         writer.define_thought();
@@ -53,14 +61,17 @@ pub(super) fn of_reply(
         writer.ways.iter().map(|way| format!("{closing}{}{}{}", calls.form.marker(), way.lead, way.example))
     });
     let trials = trials.collect();
-    let preamble =
-        Preamble { open: if thought == Thought::Begun { "" } else { markers.open }, close: markers.close };
+    let preamble = match thought {
+        _ if starts_with_header => Preamble { open: "", close: HARMONY_ANSWER },
+        Thought::Begun => Preamble { open: "", close: markers.close },
+        _ => Preamble { open: markers.open, close: markers.close },
+    };
     Some(Grammar::new(writer.rules.source).with_trials(trials).after(preamble))
 }
 
 struct Writer<'a> {
     rules: Rules,
-    markers: ThoughtMarkers,
+    dialect: Dialect,
     calls: Option<&'a ExpectedCalls>,
     ways: Vec<Way>,
 }
@@ -69,13 +80,14 @@ impl Writer<'_> {
     fn define_words(&mut self) {
         self.rules.define("ANY", "/(?s:.*)/");
         self.rules.define("GAP", &format!("{SPACE}?"));
-        self.rules.define("THOUGHT_START", &format!("GAP {}", literal(self.markers.open)));
+        self.rules.define("THOUGHT_START", &format!("GAP {}", literal(self.dialect.thought.open)));
         // Text never has any of the starts that the reader takes for a call.
         let prose = match self.calls.map(|calls| calls.form).filter(|form| form.is_tagged()) {
             Some(form) => {
                 let [marker, function] = [form.marker(), FUNCTION_OPEN].map(literal);
                 format!(r#"ANY & ~(ANY {marker} /\s*/ ("{{" | "[" | {function}) ANY)"#)
             }
+            None if self.dialect.has_channels() => format!("ANY & ~(ANY {} ANY)", literal(HARMONY_END)),
             None => "ANY".into(),
         };
         self.rules.define("PROSE", &prose);
@@ -98,9 +110,8 @@ impl Writer<'_> {
             },
             "GAP",
         );
-        // LLaMA 3's template cannot show several calls, and Mistral's list has them all. Without the final space, a
-        // line feed would commit the model to another.
-        let repeats = calls.may_be_several && !matches!(form, CallForm::Bare | CallForm::MistralList);
+        // Without the final space, a line feed would commit the model to another call.
+        let repeats = calls.may_be_several && !form.has_one_marker();
         let more = if repeats { format!("{call}* {SPACE}?") } else { String::new() };
         if forces_call {
             format!("{call} {more}")
@@ -116,10 +127,25 @@ impl Writer<'_> {
         }
     }
 
+    /// The same in Harmony, where that is one message: a call, or the answer.
+    fn message(&mut self, answer: Option<&Schema>, options: &ChatOptions) -> String {
+        let body = answer.map_or("PROSE".into(), |answer| format!("{SPACE}? {}", json_rule(answer.json())));
+        if options.continue_final_message {
+            return body;
+        }
+        let mut choices = Vec::new();
+        if let Some(calls) = self.calls {
+            self.ways = calls::ways(&mut self.rules, calls);
+            choices.push(self.after(Rules::lexeme, &literal(calls.form.marker()), ""));
+        }
+        choices.extend((!options.forces_call()).then(|| format!("{} {body}", literal(HARMONY_ANSWER))));
+        choices.join(" | ")
+    }
+
     /// Defines `thought`, which goes on to the end of the reply. A model may end that with a call, and never close it.
     fn define_thought(&mut self) {
         let mut thought =
-            format!("{} reply", self.rules.lazy(&format!("PROSE {}", literal(self.markers.close))));
+            format!("{} reply", self.rules.lazy(&format!("PROSE {}", literal(self.dialect.thought.close))));
         if let Some(calls) = self.calls.filter(|calls| calls.form.is_tagged()) {
             let call = self.after(Rules::lazy, &format!("PROSE {}", literal(calls.form.marker())), r"/\s*/");
             thought += &format!(" | {call} thought?");

@@ -2,6 +2,7 @@
 
 mod adapt;
 mod plain_tools;
+mod written;
 
 use serde_json::{Value, json};
 use xxhash_rust::xxh3::xxh3_64;
@@ -19,11 +20,21 @@ pub(super) fn shapes(
     messages: &[Message],
     tools: &[Tool],
 ) -> impl Iterator<Item = Vec<Message>> {
-    let first = match dialect.calls {
+    let mut first = match dialect.calls {
         _ if !dialect.knows_tools => plain_tools::rewrite(messages, tools),
         CallForm::Bare => messages.iter().flat_map(one_for_each_call).collect(),
+        CallForm::Harmony => each_call_before_its_result(messages),
+        form if !dialect.shows_calls => {
+            messages.iter().map(|it| written::with_calls_as_text(form, it)).collect()
+        }
         _ => messages.to_vec(),
     };
+    if dialect.has_tools_in_system
+        && !tools.is_empty()
+        && first.first().is_none_or(|it| it.role != Role::System)
+    {
+        first.insert(0, Message::new(Role::System, "You are a helpful assistant with some tools."));
+    }
     let mut last = first.clone();
     let adapted = adapt::ALL.into_iter().filter_map(move |adapt| {
         let next = adapt(last.clone());
@@ -52,8 +63,29 @@ fn has_sound_arguments(call: &ToolCall) -> bool {
     function(call)["arguments"].is_object()
 }
 
+/// The value of a template's `messages`.
+pub(super) fn to_json(dialect: Dialect, messages: &[Message], tools: &[Tool]) -> Value {
+    let mut all: Vec<_> = messages.iter().map(|message| message_to_json(dialect, message)).collect();
+    if let Some(system) = all.first_mut().filter(|_| dialect.has_tools_in_system && !tools.is_empty()) {
+        system["tools"] = json!(written::spaced(&tools.iter().map(|tool| tool.function.clone()).collect()));
+    }
+    all.into()
+}
+
+/// The value of its `tools`. Harmony's template fails on one that has no description.
+pub(super) fn tools_to_json(dialect: Dialect, tools: &[Tool]) -> Value {
+    let shown = |tool: &Tool| {
+        let mut definition = tool.definition();
+        if dialect.has_channels() && tool.function.get("description").is_none() {
+            definition["function"]["description"] = json!("");
+        }
+        definition
+    };
+    tools.iter().map(shown).collect()
+}
+
 /// A field that is not used is absent, since templates test for that.
-pub(super) fn to_json(dialect: Dialect, message: &Message) -> Value {
+fn message_to_json(dialect: Dialect, message: &Message) -> Value {
     let id = |id: &str| {
         json!(if matches!(dialect.calls, CallForm::MistralList | CallForm::MistralNamed) {
             mistral_id(id)
@@ -68,6 +100,9 @@ pub(super) fn to_json(dialect: Dialect, message: &Message) -> Value {
     }
     if !message.reasoning.is_empty() {
         object["reasoning_content"] = json!(message.reasoning);
+        if matches!(dialect.calls, CallForm::Harmony | CallForm::Python) {
+            object["thinking"] = json!(message.reasoning);
+        }
     }
     if !message.tool_calls.is_empty() {
         object["tool_calls"] = message.tool_calls.iter().map(call).collect();
@@ -102,4 +137,25 @@ fn one_for_each_call(message: &Message) -> Vec<Message> {
     } else {
         vec![message.clone()]
     }
+}
+
+/// Harmony's template shows only a message's first call, and takes a result for that of the latest. Beside a call, it has
+/// room for reasoning or for text.
+fn each_call_before_its_result(messages: &[Message]) -> Vec<Message> {
+    let mut ordered = Vec::new();
+    for run in messages.chunk_by(|_, next| next.role == Role::Tool) {
+        let (mut first, mut results) = (run[0].clone(), run[1..].to_vec());
+        if !first.tool_calls.is_empty() && !first.reasoning.is_empty() && !first.content.is_empty() {
+            first.reasoning += &format!("\n\n{}", std::mem::take(&mut first.content));
+        }
+        for message in one_for_each_call(&first) {
+            let id = message.tool_calls.first().map(|call| call.id.clone());
+            ordered.push(message);
+            let own =
+                results.iter().position(|result| result.tool_call_id.is_none() || result.tool_call_id == id);
+            ordered.extend(own.map(|at| results.remove(at)));
+        }
+        ordered.append(&mut results);
+    }
+    ordered
 }

@@ -1,9 +1,8 @@
 //! For a template that knows no tools: they are described in the system message, calls become the assistant's text,
 //! and results the user's.
 
-use serde_json::{Value, json};
-
-use super::function;
+use super::written::{spaced, with_calls_as_text};
+use crate::chat::dialect::CallForm;
 use crate::chat::{Message, Role, Tool};
 use crate::text::markers::{CALL_CLOSE, CALL_OPEN};
 
@@ -11,11 +10,7 @@ pub(super) fn rewrite(messages: &[Message], tools: &[Tool]) -> Vec<Message> {
     let mut plain: Vec<Message> = Vec::new();
     let role_at = |at: usize| messages.get(at).map(|message| message.role);
     for (at, message) in messages.iter().enumerate() {
-        let mut own = Message { tool_calls: Vec::new(), tool_call_id: None, ..message.clone() };
-        for call in &message.tool_calls {
-            let gap = if own.content.is_empty() { "" } else { "\n" };
-            own.content += &format!("{gap}{CALL_OPEN}\n{}\n{CALL_CLOSE}", spaced(&function(call)));
-        }
+        let mut own = Message { tool_call_id: None, ..with_calls_as_text(CallForm::TaggedJson, message) };
         if message.role == Role::Tool {
             own = Message::new(Role::User, format!("The function returned:\n{}", message.content));
             // Without this, a small model often makes the same call again.
@@ -48,19 +43,4 @@ fn description(tools: &[Tool]) -> String {
          Use a tool only when the request needs it. Otherwise answer in plain words.",
         list.join("\n")
     )
-}
-
-/// JSON on one line, with the spaces that Python writes and that models are used to.
-fn spaced(value: &Value) -> String {
-    let list = |items: Vec<String>| items.join(", ");
-    match value {
-        Value::Array(items) => format!("[{}]", list(items.iter().map(spaced).collect())),
-        Value::Object(members) => {
-            format!(
-                "{{{}}}",
-                list(members.iter().map(|(key, it)| format!("{}: {}", json!(key), spaced(it))).collect())
-            )
-        }
-        scalar => scalar.to_string(),
-    }
 }

@@ -2,15 +2,16 @@
 
 use std::hash::{BuildHasher, RandomState};
 
-use super::head::{self, Body, Doubt};
+use super::head::{self, Body, Doubt, MOST_HEAD_BYTES};
 use super::json::{self, JsonEnd, Place};
+use super::literals;
 use super::tags::{self, Ending, TagsEnd};
 use crate::chat::ToolCall;
 use crate::chat::callable::ExpectedCalls;
-use crate::text::markers::{CALL_CLOSE, CALL_OPEN};
+use crate::chat::dialect::CallForm;
 
-/// Only a head is looked at more than once, so it has a bound.
-const MOST_HEAD_BYTES: usize = 512;
+/// Literals are read anew at each closing marker, which may turn out to be inside a string. This bounds that work.
+const MOST_READINGS: usize = 64;
 
 #[derive(Clone, Debug)]
 enum Stage {
@@ -27,6 +28,9 @@ enum Stage {
     Tags {
         name: String,
         end: TagsEnd,
+    },
+    Literals {
+        readings: usize,
     },
 }
 
@@ -55,6 +59,8 @@ impl Call {
     pub fn push(&mut self, next: char, expected: &ExpectedCalls) -> Option<Outcome> {
         let at = self.text.len();
         self.text.push(next);
+        let (form, open, close) =
+            (expected.form, expected.form.marker(), expected.form.end().unwrap_or_default());
         match &mut self.stage {
             Stage::Head => self.read_head(expected),
             Stage::Json { end, .. } => match end.push(next) {
@@ -68,16 +74,23 @@ impl Call {
             },
             // And they often write one too many.
             Stage::Closing { tag: None } if next.is_whitespace() || next == '}' => None,
-            Stage::Closing { tag: None } if next == '{' => {
+            Stage::Closing { tag: None } if next == '{' && form.is_tagged() => {
                 self.start_json(None, at);
                 None
             }
             Stage::Closing { tag } => match &self.text[*tag.get_or_insert(at)..] {
-                CALL_CLOSE => Some(self.calls(self.text.len())),
-                CALL_OPEN => Some(self.calls(self.start)),
-                tag if CALL_CLOSE.starts_with(tag) || CALL_OPEN.starts_with(tag) => None,
+                tag if tag == close => Some(self.calls(self.text.len())),
+                tag if tag == open => Some(self.calls(self.start)),
+                tag if close.starts_with(tag) || open.starts_with(tag) => None,
+                _ if form == CallForm::List => Some(self.calls(self.start)),
                 _ => Some(Outcome::NoCall),
             },
+            Stage::Literals { .. } if !self.text.ends_with(close) => None,
+            Stage::Literals { readings } => {
+                *readings += 1;
+                let may_go_on = *readings < MOST_READINGS;
+                self.read_literals(expected).or((!may_go_on).then_some(Outcome::NoCall))
+            }
             Stage::Tags { end, .. } => {
                 end.follow(&self.text[self.start..]).map(|ending| self.read_tags(ending, expected))
             }
@@ -89,6 +102,7 @@ impl Call {
         match &self.stage {
             Stage::Head | Stage::Json { .. } => Outcome::NoCall,
             Stage::Closing { .. } => self.calls(self.text.len()),
+            Stage::Literals { .. } => self.read_literals(expected).unwrap_or(Outcome::NoCall),
             Stage::Tags { end, .. } => end
                 .finish(&self.text[self.start..])
                 .map_or(Outcome::NoCall, |it| self.read_tags(it, expected)),
@@ -99,7 +113,7 @@ impl Call {
     pub fn needs(&self, last: char) -> bool {
         match &self.stage {
             Stage::Head => !self.text.is_empty(),
-            Stage::Json { .. } => true,
+            Stage::Json { .. } | Stage::Literals { .. } => true,
             Stage::Closing { tag } => tag.is_none(),
             Stage::Tags { end, .. } => {
                 let before = self.text[self.start..].strip_suffix(last).unwrap_or_default();
@@ -118,6 +132,7 @@ impl Call {
         match body {
             Body::Calls => self.start_json(None, start),
             Body::Arguments(name) => self.start_json(Some(name.into()), start),
+            Body::Literals => self.stage = Stage::Literals { readings: 0 },
             Body::Tags(name) => {
                 self.stage = Stage::Tags { name: name.into(), end: TagsEnd::new(expected.are_guided) };
                 self.start = start;
@@ -144,16 +159,23 @@ impl Call {
             _ if !self.is_marked => json::calls(&value, true).filter(|it| expected.find(&it[0].0).is_some()),
             _ => json::calls(&value, false),
         };
-        let calls = written.filter(|it| !it.is_empty()).and_then(|written| {
-            written
-                .into_iter()
-                .map(|(name, arguments)| new_call(name, arguments, expected))
-                .collect::<Option<Vec<_>>>()
-        });
-        let Some(calls) = calls else { return Some(Outcome::NoCall) };
+        let Some(calls) = written.and_then(|written| new_calls(written, expected)) else {
+            return Some(Outcome::NoCall);
+        };
         self.found.extend(calls);
         (self.stage, self.start) = (Stage::Closing { tag: (end < self.text.len()).then_some(end) }, end);
-        (!expected.form.is_tagged()).then(|| self.calls(end))
+        expected.form.end().is_none().then(|| self.calls(end))
+    }
+
+    /// There is no outcome while the calls may go on.
+    fn read_literals(&self, expected: &ExpectedCalls) -> Option<Outcome> {
+        let (written, rest) = match literals::calls(expected.form, &self.text) {
+            Ok(found) => found,
+            Err(doubt) => return (doubt == Doubt::NoCall).then_some(Outcome::NoCall),
+        };
+        let is_closed = expected.form.end().is_some_and(|close| close.starts_with(rest.trim()));
+        let bytes = self.text.len() - if is_closed { 0 } else { rest.len() };
+        Some(new_calls(written, expected).map_or(Outcome::NoCall, |calls| Outcome::Calls(calls, bytes)))
     }
 
     fn read_tags(&mut self, ending: Ending, expected: &ExpectedCalls) -> Outcome {
@@ -169,8 +191,13 @@ impl Call {
     }
 }
 
+fn new_calls(written: Vec<(String, String)>, expected: &ExpectedCalls) -> Option<Vec<ToolCall>> {
+    let calls = written.into_iter().map(|(name, arguments)| new_call(name, arguments, expected));
+    calls.collect::<Option<Vec<_>>>().filter(|calls| !calls.is_empty())
+}
+
 /// There is none if the arguments cannot be made to fit a schema that they must.
-fn new_call(name: String, arguments: String, expected: &ExpectedCalls) -> Option<ToolCall> {
+pub(super) fn new_call(name: String, arguments: String, expected: &ExpectedCalls) -> Option<ToolCall> {
     let arguments = match expected.find(&name).and_then(|tool| tool.enforced.as_ref()) {
         Some(schema) => schema.without_repeats(arguments)?,
         None => arguments,

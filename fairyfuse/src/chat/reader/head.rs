@@ -1,8 +1,11 @@
 //! The few words at the start of a call, which tell it from a mere mention of its marker.
 
-use crate::chat::dialect::{CallForm, FUNCTION_CLOSE, FUNCTION_OPEN, PARAMETER_OPEN};
+use crate::chat::dialect::{CallForm, FUNCTION_CLOSE, FUNCTION_OPEN, GEMMA_LEAD, PARAMETER_OPEN};
 use crate::chat::tool::is_name_character;
 use crate::text::markers::{MISTRAL_ARGUMENTS, MISTRAL_ID};
+
+/// Only a head is looked at for each of its characters, so it has a bound.
+pub(super) const MOST_HEAD_BYTES: usize = 512;
 
 /// What follows a head.
 pub(super) enum Body<'t> {
@@ -12,6 +15,8 @@ pub(super) enum Body<'t> {
     Arguments(&'t str),
     /// The arguments of this tool, each in a tag.
     Tags(&'t str),
+    /// The head is the start of calls whose arguments are literals.
+    Literals,
 }
 
 #[derive(PartialEq)]
@@ -35,7 +40,22 @@ pub(super) fn read(form: CallForm, is_marked: bool, text: &str) -> Result<(Body<
             }
             Body::Calls
         }
+        CallForm::Python if cursor.check(&[&["{"], &["[", "{"]]).is_err() => {
+            _ = cursor.take("[");
+            cursor.name()?;
+            cursor.take("(")?;
+            Body::Literals
+        }
         _ if cursor.0.starts_with(['{', '[']) => Body::Calls,
+        CallForm::Gemma => {
+            cursor.take(GEMMA_LEAD)?;
+            cursor.name()?;
+            cursor.take("{")?;
+            Body::Literals
+        }
+        CallForm::List | CallForm::Python | CallForm::Harmony => {
+            return Err(if cursor.0.is_empty() { Doubt::TooShort } else { Doubt::NoCall });
+        }
         CallForm::TaggedJson | CallForm::TaggedXml => {
             cursor.take(FUNCTION_OPEN)?;
             let name = cursor.name()?;
@@ -59,10 +79,10 @@ pub(super) fn read(form: CallForm, is_marked: bool, text: &str) -> Result<(Body<
 
 /// The text that is still to be read. White space between its parts does not count.
 #[derive(Clone, Copy)]
-struct Cursor<'t>(&'t str);
+pub(super) struct Cursor<'t>(pub &'t str);
 
 impl<'t> Cursor<'t> {
-    fn take(&mut self, literal: &str) -> Result<(), Doubt> {
+    pub fn take(&mut self, literal: &str) -> Result<(), Doubt> {
         let text = self.0.trim_start();
         let doubt = if literal.starts_with(text) { Doubt::TooShort } else { Doubt::NoCall };
         self.0 = text.strip_prefix(literal).ok_or(doubt)?;
@@ -83,10 +103,15 @@ impl<'t> Cursor<'t> {
         Err(doubt)
     }
 
-    fn name(&mut self) -> Result<&'t str, Doubt> {
+    pub fn name(&mut self) -> Result<&'t str, Doubt> {
+        self.word(is_name_character)
+    }
+
+    /// One or more characters that each `fits`.
+    pub fn word(&mut self, fits: impl Fn(char) -> bool) -> Result<&'t str, Doubt> {
         let text = self.0.trim_start();
-        let (name, rest) = text.split_at(text.find(|it| !is_name_character(it)).ok_or(Doubt::TooShort)?);
+        let (word, rest) = text.split_at(text.find(|it| !fits(it)).ok_or(Doubt::TooShort)?);
         self.0 = rest;
-        if name.is_empty() { Err(Doubt::NoCall) } else { Ok(name) }
+        if word.is_empty() { Err(Doubt::NoCall) } else { Ok(word) }
     }
 }

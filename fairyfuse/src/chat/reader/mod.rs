@@ -2,14 +2,20 @@
 //!
 //! It takes a character at a time, so the way that the text is cut into tokens cannot matter. A `Lookout` finds the
 //! bounds of the reasoning. On either side of them, a `Sorter` finds each marker, and hands what follows to a `Call`.
+//! A reply in Harmony has no such markers, and goes to `Channels`.
 
 // Each module imports only from those above it.
+mod delta;
 mod head;
 mod json;
 mod lookout;
 mod tags;
 
+mod literals;
+
 mod call;
+
+mod channels;
 mod sorter;
 
 mod rehearsal;
@@ -20,38 +26,15 @@ use std::sync::Arc;
 
 use serde_json::json;
 
+use self::channels::Channels;
+pub use self::delta::Delta;
 use self::lookout::Lookout;
 use self::rehearsal::Rehearsal;
 use self::sorter::{Part, Sorter};
 use super::callable::{Callable, ExpectedCalls};
 use super::dialect::{CallForm, ThoughtMarkers};
-use super::{Message, Tool, ToolCall};
-use crate::generate::{FinishReason, Piece, Shelter, Token};
-
-/// What a reply gains in one step.
-#[derive(Clone, Debug, Default, PartialEq)]
-#[non_exhaustive]
-pub struct Delta {
-    /// More of the reasoning.
-    pub reasoning: String,
-    /// More of the answer. A call that is unsound or cut short ends up here.
-    pub text: String,
-    /// The calls that are now complete.
-    pub tool_calls: Vec<ToolCall>,
-    /// The token that was chosen. A closing EOS is left out.
-    pub token: Option<Token>,
-    /// Why the reply ends here, if it does.
-    pub finish: Option<FinishReason>,
-}
-
-impl Message {
-    /// Adds a step of a reply to the message that holds it.
-    pub fn append(&mut self, delta: &Delta) {
-        self.reasoning += &delta.reasoning;
-        self.content += &delta.text;
-        self.tool_calls.extend_from_slice(&delta.tool_calls);
-    }
-}
+use super::{Message, Tool};
+use crate::generate::{FinishReason, Piece, Shelter};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Phase {
@@ -71,6 +54,8 @@ pub struct ReplyReader {
     /// If calls are expected.
     sorter: Option<Sorter>,
     rehearsal: Rehearsal,
+    /// If it has them, they take the whole reply.
+    channels: Option<Channels>,
     /// Whether white space that comes next only follows a marker.
     skips_space: bool,
     reasoning_tokens: usize,
@@ -90,6 +75,7 @@ impl ReplyReader {
             lookout: Lookout::new(markers.open),
             sorter: calls.map(Sorter::new),
             rehearsal: Rehearsal::default(),
+            channels: None,
             skips_space: false,
             reasoning_tokens: 0,
         };
@@ -97,6 +83,11 @@ impl ReplyReader {
             reader.enter(Phase::Reasoning);
         }
         reader
+    }
+
+    /// For a reply in Harmony. The prompt may have left it `in_answer`.
+    pub(super) fn of_channels(separates: bool, in_answer: bool, calls: Option<ExpectedCalls>) -> Self {
+        Self { channels: Some(Channels::new(separates, in_answer, calls)), ..Self::new(None, false, None) }
     }
 
     pub(super) fn skip_leading_space(&mut self, skips: bool) {
@@ -122,6 +113,9 @@ impl ReplyReader {
         let mut delta = Delta::default();
         text.chars().for_each(|next| self.take(next, &mut delta));
         if let Some(reason) = finish {
+            if let Some(channels) = &mut self.channels {
+                channels.finish(&mut delta);
+            }
             let held = self.lookout.take();
             self.sort(&held, true, &mut delta);
             let (reasoning, calls) =
@@ -133,6 +127,11 @@ impl ReplyReader {
     }
 
     fn take(&mut self, next: char, delta: &mut Delta) {
+        if let Some(channels) = &mut self.channels {
+            channels.push(next, delta);
+            self.phase = if channels.is_in_reasoning() { Phase::Reasoning } else { Phase::Answer };
+            return;
+        }
         if self.phase == Phase::Answer {
             return self.sort(next.encode_utf8(&mut [0; 4]), false, delta);
         }
@@ -198,9 +197,10 @@ impl ReplyReader {
 /// A stop string is for the answer. In the reasoning it would leave none, and in a call it would lose the call.
 impl Shelter for ReplyReader {
     fn covers(&mut self, next: char) -> bool {
-        let was_reasoning = self.phase == Phase::Reasoning;
+        let was_outside_answer = self.phase == Phase::Reasoning
+            || self.channels.as_ref().is_some_and(|it| !it.may_be_in_answer(next));
         self.take(next, &mut Delta::default());
-        was_reasoning
+        was_outside_answer
             || (self.skips_space && next.is_whitespace())
             || self.sorter.as_ref().is_some_and(|sorter| sorter.needs(next))
     }
@@ -240,7 +240,10 @@ pub(crate) fn read_in_every_dialect(pieces: &[&str]) -> Vec<Message> {
                 may_be_several: true,
                 are_guided: !may_follow_text,
             };
-            let mut reader = ReplyReader::new(Some(thought), in_thought, Some(expected));
+            let mut reader = match form {
+                CallForm::Harmony => ReplyReader::of_channels(may_follow_text, in_thought, Some(expected)),
+                _ => ReplyReader::new(Some(thought), in_thought, Some(expected)),
+            };
             let mut message = Message::new(super::Role::Assistant, "");
             pieces.iter().for_each(|piece| message.append(&reader.push(piece, None)));
             message.append(&reader.push("", Some(FinishReason::Stop)));

@@ -5,7 +5,10 @@ use serde_json::{Value, json};
 
 use super::*;
 use crate::chat::Role;
-use crate::chat::dialect::CallForm::{Bare, MistralList, MistralNamed, TaggedJson, TaggedXml};
+use crate::chat::dialect::CallForm::{
+    Bare, Gemma, Harmony, List, MistralList, MistralNamed, Python, TaggedJson, TaggedXml,
+};
+use crate::generate::Token;
 
 const JSON_CALL: &str = "<tool_call>\n{\"name\": \"f\", \"arguments\": {\"a\": \"x\"}}\n</tool_call>";
 const XML_CALL: &str = "<tool_call>\n<function=f>\n<parameter=a>\nx\n</parameter>\n</function>\n</tool_call>";
@@ -22,6 +25,9 @@ fn of_texts(form: CallForm) -> ExpectedCalls {
 }
 
 fn reader(expected: ExpectedCalls, in_thought: bool) -> ReplyReader {
+    if expected.form == Harmony {
+        return ReplyReader::of_channels(true, false, Some(expected));
+    }
     ReplyReader::new(Some(ThoughtMarkers::USUAL), in_thought, Some(expected))
 }
 
@@ -58,8 +64,35 @@ fn written(form: CallForm, arguments: &Value) -> (String, usize) {
         Bare => return (json!({"name": "f", "parameters": arguments}).to_string(), 1),
         MistralList => return (format!("[TOOL_CALLS][{call}, {call}]"), 2),
         MistralNamed => format!("[TOOL_CALLS]f[ARGS]{arguments}"),
+        List => return (format!("<|tool_call|>[{call}, {call}]"), 2),
+        Python => {
+            let members = arguments.as_object().unwrap().iter().map(|(key, value)| format!("{key}={value}"));
+            let call = format!("f({})", members.collect::<Vec<_>>().join(", "));
+            return (format!("<|tool_call_start|>[{call}, {call}]<|tool_call_end|>"), 2);
+        }
+        Gemma => format!("<|tool_call>call:f{}<tool_call|>", as_gemma_writes(arguments)),
+        Harmony => return (format!("<|channel|>commentary to=functions.f json<|message|>{arguments}"), 1),
     };
     (one.repeat(2), 2)
+}
+
+fn as_gemma_writes(value: &Value) -> String {
+    let member = |(key, value): (&String, _)| {
+        let is_bare = key.len() == 1 && key.chars().all(char::is_alphabetic);
+        format!(
+            "{}:{}",
+            if is_bare { key.clone() } else { as_gemma_writes(&json!(key)) },
+            as_gemma_writes(value)
+        )
+    };
+    match value {
+        Value::String(text) => format!("<|\"|>{text}<|\"|>"),
+        Value::Array(items) => {
+            format!("[{}]", items.iter().map(as_gemma_writes).collect::<Vec<_>>().join(","))
+        }
+        Value::Object(members) => format!("{{{}}}", members.iter().map(member).collect::<Vec<_>>().join(",")),
+        other => other.to_string(),
+    }
 }
 
 /// Every marker and tag. No two of them spell a boundary of the tagged form, which no reader could tell from a real one.
@@ -79,6 +112,8 @@ fn text() -> impl Strategy<Value = String> {
         "</think>",
         "[TOOL_CALLS]",
         "[ARGS]",
+        "<tool_call|>",
+        ")]<|tool_call_end|>",
         "<|python_tag|>",
         "\"",
         "\\",
@@ -131,12 +166,33 @@ proptest! {
     #[test]
     fn a_call_that_is_cut_short_is_text_and_never_a_shorter_call(a in "[a-z\n\"{}<>/]{0,9}", cut: prop::sample::Index) {
         let arguments = json!({"a": format!("{a}</parameter>{a}"), "b": "y"});
-        for form in [TaggedJson, TaggedXml, Bare, MistralNamed] {
+        for form in [TaggedJson, TaggedXml, Bare, MistralNamed, Gemma] {
             let (reply, count) = written(form, &arguments);
             let reply = &reply[..cut.index(reply.len() / count)];
             let (_, answer, calls) = read_pieces(reader(of_texts(form), false), &[reply], FinishReason::Length);
             prop_assert!((answer == reply && calls.is_empty()) || (answer.is_empty() && calls == [arguments.clone()]), "{}", reply);
         }
+    }
+}
+
+/// The values are those that Python's `ast.literal_eval` gives.
+#[test]
+fn pythons_literals_are_read_as_python_reads_them() {
+    for (written, wanted) in [
+        (r"a='it\'s \x41\u00e9\U0001F980\d\n'", json!({"a": "it's Aé🦀\\d\n"})),
+        ("a=\"\"\"x \"y\"\nz\"\"\", b='',", json!({"a": "x \"y\"\nz", "b": ""})),
+        (
+            "a=(1, -2.5e3, None), b={'k': [True, False]}",
+            json!({"a": [1, -2500.0, null], "b": {"k": [true, false]}}),
+        ),
+        ("**{'a b': 1}", json!({"a b": 1})),
+    ] {
+        let reply = format!("<|tool_call_start|>[f({written})]<|tool_call_end|>Wait.");
+        assert_eq!(read(of_texts(Python), &reply), (String::new(), "Wait.".into(), vec![wanted]));
+    }
+    for unsound in ["1", "a=b", "a=1 + 1", &format!("a={}", "[".repeat(100_000))] {
+        let reply = format!("<|tool_call_start|>[f({unsound})]<|tool_call_end|>");
+        assert_eq!(read(of_texts(Python), &reply), outcome("", &reply, 0));
     }
 }
 
