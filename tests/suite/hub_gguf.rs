@@ -5,7 +5,7 @@ use std::fs;
 use serde_json::json;
 
 use crate::support::mock_hub::MockHub;
-use crate::support::{Outcome, Sandbox, expected, fixture};
+use crate::support::{Outcome, Sandbox, end_of, expected, fixture};
 
 const ID: &str = "owner/m-GGUF";
 const PARTS: [&str; 2] = ["PQ2_0/m-PQ2_0-00001-of-00002.gguf", "PQ2_0/m-PQ2_0-00002-of-00002.gguf"];
@@ -89,4 +89,22 @@ fn what_cannot_be_had_is_refused_before_any_download() {
         outcome.fails(1, &words);
         assert_eq!(downloads, [""; 0]);
     }
+}
+
+#[test]
+fn a_large_file_is_judged_by_its_header() {
+    let mut sound = fs::read(fixture("families/gpt_oss.gguf")).unwrap();
+    sound.resize(21 << 20, 0);
+    let mut unknown = sound.clone();
+    unknown[end_of(&sound, "gpt-oss.rope.scaling.type") + 12] = b'b';
+    let hub =
+        MockHub::serve_files(ID, [("m-F16.gguf".into(), unknown), ("m-MXFP4.gguf".into(), sound)].into());
+    let sandbox = Sandbox::new();
+    run(&hub, &sandbox, &generate(&format!("{ID}:F16"))).0.fails(1, &["m-F16.gguf", "barn"]);
+    let blobs = sandbox.shell("find . -path '*blobs/*'", &[]).ok().stdout;
+    assert_eq!(blobs, "");
+    let address = format!("hf.co/{ID}/blob/main/m-MXFP4.gguf");
+    let found = run(&hub, &sandbox, &generate(&address)).0.json();
+    assert_eq!(found["tokens"][0], expected("families/gpt_oss").greedy[0].tokens[0]);
+    assert_ne!(sandbox.shell("find . -path '*blobs/*'", &[]).ok().stdout, "");
 }

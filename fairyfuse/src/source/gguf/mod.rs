@@ -3,6 +3,7 @@
 mod container;
 pub(crate) mod file_names;
 mod hadamard;
+pub(super) mod header;
 pub(super) mod parts;
 mod tensors;
 mod tokenizer;

@@ -12,6 +12,7 @@ mod client;
 mod download;
 mod proxy;
 
+use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::{env, fs};
 
@@ -209,6 +210,24 @@ impl Store for Snapshot {
 
     fn has(&mut self, name: &str) -> Result<bool> {
         Ok(self.folder.join(name).exists() || self.describe(name, &mut |_| ())?.is_some())
+    }
+
+    fn preview(&mut self, name: &str, count: u64) -> Option<Vec<u8>> {
+        let client = self.client.as_ref().filter(|_| !self.folder.join(name).exists())?;
+        let remote = client.describe(&self.commit, name, true).ok()??;
+        if remote.size? <= count || self.repository.join("blobs").join(&remote.etag).exists() {
+            return None;
+        }
+        let mut start = Vec::new();
+        client
+            .get((&self.commit, name), 0)
+            .ok()?
+            .into_body()
+            .into_reader()
+            .take(count)
+            .read_to_end(&mut start)
+            .ok()?;
+        Some(start)
     }
 
     /// Without the hub, or if it cannot say, the files in the cache.

@@ -7,6 +7,7 @@ use crate::error::{Error, Result};
 use crate::progress::{Progress, Report};
 use crate::source::folder::{self, Store};
 use crate::source::gguf::file_names::{self, Part};
+use crate::source::gguf::header;
 use crate::source::gguf::parts::missing_part;
 
 pub(crate) enum Files {
@@ -52,6 +53,9 @@ fn fetch_gguf(store: &mut dyn Store, name: &str, report: Report<'_>) -> Result<F
         if !store.has(part)? {
             return Err(absent(store, part, parts.len()));
         }
+    }
+    if let Some(start) = store.preview(&parts[0], header::FIRST_BYTES) {
+        header::check(&store.folder().join(&parts[0]), &start)?;
     }
     for part in &parts {
         if !store.fetch(part, report)? {
