@@ -3,11 +3,13 @@
 #
 #   setup.sh DIR random               four models of LLaMA-2-7B's shapes and random weights; 9 GB
 #   setup.sh DIR qwen                 the shapes of Bonsai 2 4B and of a part of Qwen3-30B-A3B, likewise; 6 GB
+#   setup.sh DIR families             the shapes of Gemma 4 E4B and of a part of gpt-oss-20b, likewise; 6 GB
+#   setup.sh DIR plain HUB_ID         a real model as F16 and Q4_K_M
 #   setup.sh DIR smollm2              the shapes of SmolLM2-1.7B as Q4_K_M, likewise; 1 GB
 #   setup.sh DIR real HUB_ID TEXT     a real model as Q4_K_M and IQ4_XS, with an importance matrix from TEXT
 set -euo pipefail
 here=$(cd "$(dirname "$0")" && pwd)
-usage='usage: setup.sh DIR random|qwen|smollm2, or setup.sh DIR real HUB_ID TEXT'
+usage='usage: setup.sh DIR random|qwen|families|smollm2, or setup.sh DIR plain HUB_ID, or setup.sh DIR real HUB_ID TEXT'
 kind=${2:?$usage}
 [[ $kind != real ]] || text=$(realpath "${4:?$usage}")
 mkdir -p "$1"
@@ -52,6 +54,12 @@ if [[ $kind == qwen ]]; then
   exit
 fi
 
+if [[ $kind == families ]]; then
+  make_once gemma4-e4b-Q4_K_M.gguf python "$here/random_gguf.py" Q4_K_M "$partial" gemma4-e4b
+  make_once gpt-oss-20b-cut-MXFP4.gguf python "$here/random_gguf.py" MXFP4 "$partial" gpt-oss-20b-cut
+  exit
+fi
+
 if [[ $kind == smollm2 ]]; then
   make_once smollm2-1.7b-Q4_K_M.gguf python "$here/random_gguf.py" Q4_K_M "$partial" smollm2-1.7b
   exit
@@ -61,11 +69,15 @@ convert() {
   pip install -q torch transformers sentencepiece
   local checkpoint
   checkpoint=$(python -c 'import sys, huggingface_hub as hub
-print(hub.snapshot_download(sys.argv[1], allow_patterns=["*.json", "*.txt", "*.model", "model*.safetensors"]))' "$1")
+print(hub.snapshot_download(sys.argv[1], allow_patterns=["*.json", "*.jinja", "*.txt", "*.model", "model*.safetensors"]))' "$1")
   python "$source/convert_hf_to_gguf.py" "$checkpoint" --outtype f16 --outfile "$partial"
 }
 name=${3##*/}
 make_once "$name-F16.gguf" convert "$3"
+if [[ $kind == plain ]]; then
+  make_once "$name-plain-Q4_K_M.gguf" build/bin/llama-quantize "$name-F16.gguf" "$partial" Q4_K_M
+  exit
+fi
 make_once "$name-imatrix.gguf" \
   build/bin/llama-imatrix -m "$name-F16.gguf" -f "$text" -c 512 --chunks 16 --no-ppl -o "$partial"
 for mix in Q4_K_M IQ4_XS; do

@@ -14,11 +14,16 @@ pub struct Reference {
 
 impl Reference {
     pub fn new(model: &Model, text: &str) -> Result<Self> {
+        Self::of(model, text, |tokens| logits(model, tokens))
+    }
+
+    /// The same where the `model` only splits the text.
+    pub fn of(model: &Model, text: &str, logits: impl Fn(&[u32]) -> Result<Vec<f32>>) -> Result<Self> {
         let tokens = model.tokenizer().encode_start(text, TOKENS)?;
         ensure!(tokens.len() == TOKENS, "a text has {} tokens, and {TOKENS} are needed", tokens.len());
         // The last token of a window has no next one to predict.
         let windows = tokens.chunks(WINDOW).map(|window| &window[..WINDOW - 1]);
-        let windows = windows.map(|window| Ok((window.to_vec(), logits(model, window)?)));
+        let windows = windows.map(|window| Ok((window.to_vec(), logits(window)?)));
         Ok(Self { windows: windows.collect::<Result<_>>()?, vocabulary: model.vocabulary_size() })
     }
 

@@ -7,12 +7,12 @@
 mod against_llama_cpp;
 mod divergence;
 mod drafts;
+mod families;
 mod footprint;
 mod llama_cpp;
 mod low_bit;
 mod passes;
 mod prompts;
-mod qwen;
 mod real_model;
 mod schemas;
 mod server;
@@ -42,6 +42,8 @@ enum Part {
     Drafts,
     LowBit,
     Qwen,
+    Families,
+    RealFamilies,
     Decode,
     Prefill,
     Depth,
@@ -97,7 +99,9 @@ fn main() -> Result<()> {
             Part::Prompts => prompts::prompts(&arguments, &report),
             Part::Drafts => drafts::drafts(&arguments, &report),
             Part::LowBit => low_bit::low_bit(&arguments, &report),
-            Part::Qwen => qwen::qwen(&arguments, &report),
+            Part::Qwen => families::qwen(&arguments, &report),
+            Part::Families => families::families(&arguments, &report),
+            Part::RealFamilies => families::real_families(&arguments, &report),
             Part::Decode => against_llama_cpp::decode(&arguments, &report),
             Part::Prefill => prompts::prefill(&arguments, &report),
             Part::Depth => against_llama_cpp::depth(&arguments, &report),
