@@ -77,6 +77,7 @@ pub use quantize::Method;
 #[cfg(feature = "schema")]
 pub use schema::Schema;
 pub use shape::Shape;
+pub use source::InstalledModel;
 pub use standalone::{FixedLayer, Layer, PackedMatrix, PlaneMatrix, PlaneScales};
 pub use text::tokenizer::Tokenizer;
 

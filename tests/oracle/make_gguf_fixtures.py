@@ -14,6 +14,7 @@ import numpy as np
 import sentencepiece
 import torch
 from gguf import GGMLQuantizationType as Type
+from numpy.typing import NDArray
 from safetensors.torch import load_file
 from tokenizers import Tokenizer, models, pre_tokenizers, trainers
 from transformers import AutoConfig
@@ -30,6 +31,8 @@ TEXTS = [
 SCALES = {
     Type.Q8_0: [0], Type.Q4_0: [0], Type.Q4_1: [0, 2], Type.Q5_0: [0], Type.Q5_1: [0, 2], Type.Q2_K: [80, 82],
     Type.Q3_K: [108], Type.Q4_K: [0, 2], Type.Q5_K: [0, 2], Type.Q6_K: [208], Type.IQ4_NL: [0], Type.IQ4_XS: [0],
+    Type.IQ3_S: [0], Type.IQ3_XXS: [0], Type.IQ2_S: [0], Type.IQ2_XS: [0], Type.IQ2_XXS: [0], Type.IQ1_S: [0],
+    Type.IQ1_M: [], Type.MXFP4: [], Type.NVFP4: [], Type.F8_E4M3: [],
 }  # fmt: skip
 rng = np.random.default_rng(0)
 
@@ -41,8 +44,8 @@ def save(writer: gguf.GGUFWriter) -> None:
     writer.close()
 
 
-def skeleton(name: str, hidden: int) -> gguf.GGUFWriter:
-    """The smallest LLaMA of this width, less its embedding and its tokenizer."""
+def skeleton(name: str, hidden: int, rows: tuple[NDArray[np.uint8], Type] | None = None) -> gguf.GGUFWriter:
+    """The smallest LLaMA of this width, less its embedding and its tokenizer. Its wide matrices may be two given `rows`."""
     writer = gguf.GGUFWriter(OUT / f"{name}.gguf", "llama")
     sizes = {"context_length": 64, "embedding_length": hidden, "feed_forward_length": 2, "block_count": 1}
     for key, value in (sizes | {"attention.head_count": 1, "attention.key_length": 2}).items():
@@ -51,7 +54,8 @@ def skeleton(name: str, hidden: int) -> gguf.GGUFWriter:
     shapes = dict.fromkeys(["attn_q", "attn_k", "attn_v", "ffn_gate", "ffn_up"], (2, hidden))
     shapes |= dict.fromkeys(["attn_output", "ffn_down"], (hidden, 2))
     for tensor, shape in shapes.items():
-        writer.add_tensor(f"blk.0.{tensor}.weight", rng.standard_normal(shape).astype(np.float16))
+        data, kind = rows if rows and shape[1] == hidden else (rng.standard_normal(shape).astype(np.float16), Type.F16)
+        writer.add_tensor(f"blk.0.{tensor}.weight", data, raw_dtype=kind)
     for tensor in ["blk.0.attn_norm", "blk.0.ffn_norm", "output_norm"]:
         writer.add_tensor(f"{tensor}.weight", np.ones(hidden, np.float32))
     return writer
@@ -69,10 +73,18 @@ def add_pieces(writer: gguf.GGUFWriter, pieces: list[str], scores: list[float]) 
 def block_types() -> None:
     """An embedding of random blocks in each type, beside its values as `gguf` decodes them."""
     for kind, offsets in SCALES.items():
-        writer, (values, size) = skeleton(kind.name, 256), gguf.GGML_QUANT_SIZES[kind]
+        values, size = gguf.GGML_QUANT_SIZES[kind]
         blocks = rng.integers(0, 256, (4, 256 // values, size), dtype=np.uint8)
         for offset in offsets:
             blocks[..., offset : offset + 2] = rng.normal(0, 0.01, (*blocks.shape[:2], 1)).astype(np.float16).view(np.uint8)
+        # Other scales stay within range.
+        if kind == Type.IQ1_M:
+            blocks[..., -1] &= 0xAF
+        if kind == Type.MXFP4:
+            blocks[..., 0] = blocks[..., 0] % 16 + 112
+        if kind == Type.F8_E4M3:
+            blocks[blocks & 127 == 127] = 0
+        writer = skeleton(kind.name, 256, (blocks[:2].reshape(2, -1), kind))
         writer.add_tensor("token_embd.weight", blocks.reshape(4, -1), raw_dtype=kind)
         add_pieces(writer, ["<unk>", "<s>", "</s>", "a"], [0.0] * 4)
         save(writer)

@@ -2,27 +2,93 @@
 
 use std::collections::BTreeMap;
 use std::fs;
+use std::path::PathBuf;
 
+use fairyfuse::unstable::grid_weights;
 use fairyfuse::{LoadOptions, Model};
+use half::f16;
 use safetensors::SafeTensors;
 use serde_json::json;
 
 use crate::agents::{assert_prompt, encode};
 use crate::pytorch::assert_converts_like;
+use crate::support::converted::convert;
 use crate::support::{Sandbox, Server, TINY, end_of, fixture, phasequant};
+
+const ON_A_GRID: &str = "Q4_0 Q4_1 Q5_0 Q5_1 Q2_K Q3_K Q4_K Q5_K Q6_K IQ4_NL IQ4_XS IQ3_S IQ3_XXS IQ2_S IQ2_XS IQ2_XXS IQ1_S IQ1_M MXFP4 NVFP4";
+
+fn floats(bytes: &[u8]) -> Vec<f32> {
+    bytes.as_chunks().0.iter().map(|&bytes| f32::from_le_bytes(bytes)).collect()
+}
+
+/// A fixture of this type, and its embedding as the `gguf` package decodes it.
+fn of_type(kind: &str) -> (PathBuf, Vec<f32>) {
+    (fixture(&format!("gguf/{kind}.gguf")), floats(&fs::read(fixture(&format!("gguf/{kind}.f32"))).unwrap()))
+}
 
 #[test]
 fn every_block_type_decodes_as_the_gguf_package_does() {
-    for kind in
-        ["Q8_0", "Q4_0", "Q4_1", "Q5_0", "Q5_1", "Q2_K", "Q3_K", "Q4_K", "Q5_K", "Q6_K", "IQ4_NL", "IQ4_XS"]
-    {
-        let model = fs::read(phasequant(&fixture(&format!("gguf/{kind}.gguf")), &Sandbox::new())).unwrap();
-        let floats = |bytes: &[u8]| {
-            bytes.as_chunks().0.iter().map(|&bytes| f32::from_le_bytes(bytes)).collect::<Vec<_>>()
-        };
-        let found =
-            floats(SafeTensors::deserialize(&model).unwrap().tensor("embedding.weight").unwrap().data());
-        assert!(found == floats(&fs::read(fixture(&format!("gguf/{kind}.f32"))).unwrap()), "{kind}");
+    for kind in ON_A_GRID.split(' ').chain(["Q8_0", "F8_E4M3"]) {
+        let (source, wanted) = of_type(kind);
+        let model = fs::read(phasequant(&source, &Sandbox::new())).unwrap();
+        let tensors = SafeTensors::deserialize(&model).unwrap();
+        let embedding = tensors.tensor("embedding.weight").unwrap();
+        let halves = embedding.data().as_chunks().0.iter().map(|&bytes| f16::from_le_bytes(bytes).to_f32());
+        assert!(
+            wanted == if kind == "F8_E4M3" { halves.collect() } else { floats(embedding.data()) },
+            "{kind}"
+        );
+    }
+}
+
+#[test]
+fn every_grid_is_repacked_with_each_weight_as_the_gguf_package_gives_it() {
+    for kind in ON_A_GRID.split(' ').chain(["Q8_0"]) {
+        let (sandbox, (source, wanted)) = (Sandbox::new(), of_type(kind));
+        let (_, info) = convert(&sandbox, &source, if kind == "Q8_0" { &["--method", "exact"] } else { &[] });
+        let grids: Vec<_> =
+            info["layers"].as_array().unwrap().iter().filter(|layer| layer["form"] == "grid").collect();
+        assert_eq!(grids.len(), 6, "{kind}");
+        for layer in grids {
+            let found =
+                grid_weights(&sandbox.path("model.fairy"), layer["name"].as_str().unwrap()).unwrap().unwrap();
+            assert!(layer["exact"] == true && wanted.starts_with(&found), "{kind}: {layer}");
+        }
+    }
+}
+
+#[test]
+fn a_precise_source_is_fit_and_so_is_any_under_a_budget() {
+    let sandbox = Sandbox::new();
+    assert_eq!(convert(&sandbox, &of_type("Q8_0").0, &[]).1["conversion"]["method"], "fit");
+    let source = fixture("quantised/mixed.gguf");
+    let (exact, (notices, smaller)) =
+        (convert(&sandbox, &source, &[]).1, convert(&sandbox, &source, &["--bits", "4"]));
+    assert!(smaller["bytes"].as_u64() < exact["bytes"].as_u64());
+    assert!(
+        notices.contains("to 4.0 costs an error of") && notices.contains("repacked with nothing lost"),
+        "{notices}"
+    );
+}
+
+#[test]
+fn a_damaged_file_is_refused_by_its_tensor_and_leaves_nothing_behind() {
+    let sound = fs::read(fixture("gguf/Q4_K.gguf")).unwrap();
+    let changed = |at: usize, bytes: &[u8]| [&sound[..at], bytes, &sound[at + bytes.len()..]].concat();
+    // The embedding comes last, with four blocks of 144 bytes. After a tensor's name come a count and its sizes.
+    let (last_block, sizes) = (sound.len() - 144, end_of(&sound, "blk.0.attn_v.weight") + 4);
+    for (bytes, words) in [
+        (sound[..sound.len() - 100].to_vec(), ["token_embd.weight", "truncated"]),
+        (changed(last_block, &f16::NAN.to_le_bytes()), ["token_embd.weight", "not finite"]),
+        (changed(last_block + 2, &f16::INFINITY.to_le_bytes()), ["token_embd.weight", "not finite"]),
+        (changed(last_block, &f16::MAX.to_le_bytes()), ["token_embd.weight", "the limit is"]),
+        (changed(sizes, &[255, 0]), ["blk.0.attn_v.weight", "impossible size"]),
+        (changed(sizes + 8, &[1]), ["blk.0.attn_v.weight", "shape"]),
+    ] {
+        let sandbox = Sandbox::new();
+        sandbox.write("a.gguf", bytes);
+        sandbox.run(&["convert", "a.gguf", "-o", "out"]).fails(1, &words);
+        assert_eq!(sandbox.list(""), ["a.gguf"]);
     }
 }
 
@@ -32,9 +98,9 @@ fn another_type_is_refused_by_name() {
     let mut bytes = fs::read(fixture("gguf/IQ4_XS.gguf")).unwrap();
     // After the name come a count, two sizes and the type.
     let kind = end_of(&bytes, "token_embd.weight") + 20;
-    bytes[kind] = 16;
+    bytes[kind] = 31;
     sandbox.write("a.gguf", bytes);
-    sandbox.run(&["convert", "a.gguf", "-o", "out"]).fails(1, &["token_embd.weight", "IQ2_XXS"]);
+    sandbox.run(&["convert", "a.gguf", "-o", "out"]).fails(1, &["token_embd.weight", "Q4_0_4_4"]);
 }
 
 #[test]

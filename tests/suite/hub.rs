@@ -39,7 +39,7 @@ impl Setup {
             .state()
             .log
             .iter()
-            .filter(|request| request.at_store)
+            .filter(|request| request.is_download())
             .map(|request| request.headers.get("range").cloned())
             .collect()
     }

@@ -4,8 +4,8 @@ use std::fs;
 
 use serde_json::json;
 
-use crate::support::mock_hub::MockHub;
-use crate::support::{Outcome, Sandbox, end_of, expected, fixture};
+use crate::support::mock_hub::{self, MockHub};
+use crate::support::{Outcome, Sandbox, edit_tensors, end_of, expected, fixture};
 
 const ID: &str = "owner/m-GGUF";
 const PARTS: [&str; 2] = ["PQ2_0/m-PQ2_0-00001-of-00002.gguf", "PQ2_0/m-PQ2_0-00002-of-00002.gguf"];
@@ -15,7 +15,7 @@ fn hub() -> MockHub {
         ("m-F16.gguf", "gguf/qwen3.gguf"),
         ("m-Q2_0.gguf", "low-bit/Q2_0.gguf"),
         ("m-Q4_K_M.gguf", "gguf/Q4_K.gguf"),
-        ("m-IQ2_XXS.gguf", "gguf/Q2_K.gguf"),
+        ("m-Q4_0_4_4.gguf", "gguf/Q2_K.gguf"),
         ("mmproj-F32.gguf", "gguf/Q2_K.gguf"),
         (PARTS[0], "low-bit/PQ2_0-00001-of-00002.gguf"),
         (PARTS[1], "low-bit/PQ2_0-00002-of-00002.gguf"),
@@ -27,8 +27,7 @@ fn hub() -> MockHub {
 fn run(hub: &MockHub, sandbox: &Sandbox, arguments: &[&str]) -> (Outcome, Vec<String>) {
     let mut command = sandbox.command(arguments);
     let outcome = Outcome::of(command.env_remove("HF_HUB_OFFLINE").env("HF_ENDPOINT", &hub.endpoint));
-    let log = std::mem::take(&mut hub.state().log);
-    (outcome, log.iter().filter(|request| request.at_store).map(|request| request.path[1..].into()).collect())
+    (outcome, hub.state().downloads())
 }
 
 fn generate(model: &str) -> [&str; 7] {
@@ -81,7 +80,7 @@ fn what_cannot_be_had_is_refused_before_any_download() {
     hub.state().files.remove(PARTS[1]);
     for (model, words) in [
         (format!("{ID}:Q5_K_M"), ["Q5_K_M", "m-Q4_K_M.gguf"]),
-        (format!("{ID}:IQ2_XXS"), ["m-IQ2_XXS.gguf", "not implemented"]),
+        (format!("{ID}:Q4_0_4_4"), ["m-Q4_0_4_4.gguf", "not implemented"]),
         (format!("{ID}:PQ2_0"), [PARTS[1], "missing"]),
         (format!("hf.co/{ID}/blob/main/other.gguf"), [ID, "no file other.gguf"]),
     ] {
@@ -92,19 +91,47 @@ fn what_cannot_be_had_is_refused_before_any_download() {
 }
 
 #[test]
-fn a_large_file_is_judged_by_its_header() {
-    let mut sound = fs::read(fixture("families/gpt_oss.gguf")).unwrap();
-    sound.resize(21 << 20, 0);
-    let mut unknown = sound.clone();
-    unknown[end_of(&sound, "gpt-oss.rope.scaling.type") + 12] = b'b';
-    let hub =
-        MockHub::serve_files(ID, [("m-F16.gguf".into(), unknown), ("m-MXFP4.gguf".into(), sound)].into());
-    let sandbox = Sandbox::new();
-    run(&hub, &sandbox, &generate(&format!("{ID}:F16"))).0.fails(1, &["m-F16.gguf", "barn"]);
-    let blobs = sandbox.shell("find . -path '*blobs/*'", &[]).ok().stdout;
-    assert_eq!(blobs, "");
-    let address = format!("hf.co/{ID}/blob/main/m-MXFP4.gguf");
-    let found = run(&hub, &sandbox, &generate(&address)).0.json();
+fn a_file_is_judged_by_its_header() {
+    let sound = fs::read(fixture("families/gpt_oss.gguf")).unwrap();
+    let changed = |after: &str, distance: usize, byte: u8| {
+        let mut bytes = sound.clone();
+        bytes[end_of(&sound, after) + distance] = byte;
+        bytes
+    };
+    // After a matrix's name come a count, two sizes and the type.
+    for (bytes, words) in [
+        (changed("gpt-oss.rope.scaling.type", 12, b'b'), ["m.gguf", "barn"]),
+        (changed("blk.1.attn_q.weight", 20, 31), ["blk.1.attn_q.weight", "Q4_0_4_4"]),
+        (changed("blk.1.attn_q.weight", 12, 32), ["blk.1.attn_q.weight", "shape"]),
+        (changed("blk.1.attn_q.", 0, b'h'), ["blk.1.attn_q.height", "no place"]),
+        (sound[..sound.len() - 5000].into(), ["tensor", "truncated"]),
+    ] {
+        let hub = MockHub::serve_files(ID, [("m.gguf".into(), bytes)].into());
+        let (outcome, downloads) = run(&hub, &Sandbox::new(), &generate(ID));
+        outcome.fails(1, &words);
+        assert_eq!(downloads, [""; 0]);
+    }
+    let hub = MockHub::serve_files(ID, [("m.gguf".into(), sound)].into());
+    let found = run(&hub, &Sandbox::new(), &generate(ID)).0.json();
     assert_eq!(found["tokens"][0], expected("families/gpt_oss").greedy[0].tokens[0]);
-    assert_ne!(sandbox.shell("find . -path '*blobs/*'", &[]).ok().stdout, "");
+}
+
+#[test]
+fn so_is_a_checkpoint_without_an_index() {
+    let sandbox = Sandbox::new();
+    let checkpoint = sandbox.copy("qwen3", "checkpoint");
+    edit_tensors(&checkpoint, |tensors| tensors.get_mut("lm_head.weight").unwrap().1.reverse());
+    let hub = MockHub::serve(&checkpoint);
+    let (outcome, downloads) = run(&hub, &sandbox, &generate(mock_hub::ID));
+    outcome.fails(1, &["lm_head.weight", "shape"]);
+    assert_eq!(downloads, [""; 0]);
+}
+
+#[test]
+fn a_download_that_would_not_fit_on_the_disk_does_not_start() {
+    let hub = hub();
+    hub.state().inflation = Some(1 << 36);
+    let (outcome, downloads) = run(&hub, &Sandbox::new(), &generate(&format!("{ID}:F16")));
+    outcome.fails(1, &["disk space", "the download and the converted model", "HF_HUB_CACHE"]);
+    assert_eq!(downloads, [""; 0]);
 }

@@ -2,6 +2,7 @@
 
 mod support;
 
+mod adapters;
 mod agents;
 mod api;
 mod bad_input;
@@ -22,16 +23,20 @@ mod gguf;
 mod honoured;
 mod hub;
 mod hub_gguf;
+mod installed;
 mod kernels;
 mod limits;
 mod low_bit;
 mod older_cpus;
 mod ordinary_input;
 mod planes;
+mod publishing;
 mod pytorch;
 mod quality;
+mod quantised;
 mod qwen;
 mod reports;
+mod resuming;
 mod rewinding;
 mod schemas;
 mod serving;

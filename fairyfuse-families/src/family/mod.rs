@@ -83,6 +83,11 @@ impl Family {
         Self::all().find(|family| family.model_types.contains(&model_type))
     }
 
+    /// By its name in GGUF.
+    pub fn of_architecture(architecture: &str) -> Option<&'static Self> {
+        Self::all().find(|family| family.architectures.contains(&architecture))
+    }
+
     /// Reads a `config.json`.
     pub fn read(json: &Json) -> Result<(&'static Self, Config)> {
         let model_type = json.text("model_type")?;
@@ -127,7 +132,7 @@ impl Family {
     /// Reads a GGUF file's metadata. It comes with notices for the user.
     pub fn read_gguf(metadata: &Metadata<'_>) -> Result<(&'static Self, Config, Vec<String>)> {
         let architecture = &metadata.architecture;
-        let Some(family) = Self::all().find(|family| family.architectures.contains(&&**architecture)) else {
+        let Some(family) = Self::of_architecture(architecture) else {
             let known = Self::list(|family| family.architectures);
             return Err(metadata.unsupported(format!(
                 "unknown architecture `{architecture:.60}`; from GGUF, FairyFuse runs {known}"

@@ -13,7 +13,7 @@ use fairyfuse::{
 
 use crate::terminal::{self, Meter};
 
-pub const MODEL_HELP: &str = "A .fairy file or a name from `cache list`, or a checkpoint folder, hub id or GGUF file, which is converted once and cached";
+pub const MODEL_HELP: &str = "A .fairy file or a name from `cache list`, or a checkpoint folder, hub id, GGUF file or ollama:NAME, which is converted once and cached";
 
 /// Parses one of the names in `choices` into the value beside it.
 pub fn one_of<T: Copy + Send + Sync + 'static>(
@@ -104,7 +104,7 @@ impl Running {
 #[derive(Args)]
 #[command(next_help_heading = "Conversion")]
 pub struct Converting {
-    /// phasequant for checkpoints trained by Fairy2i, exact for binary and ternary ones, fit for all others [default: by the checkpoint's looks]
+    /// phasequant for checkpoints trained by Fairy2i, exact for binary, ternary and quantised ones, fit for all others [default: by the checkpoint's looks]
     #[arg(long, value_parser = one_of(&[("phasequant", Method::PhaseQuant), ("fit", Method::Fit), ("exact", Method::Exact)]))]
     method: Option<Method>,
     /// The budget of fit, as the mean bits of all packed weights [default: 4.5, and more for a small model]
@@ -128,6 +128,9 @@ pub struct Converting {
     /// Let the model write its own sample text
     #[arg(long, conflicts_with = "calibration")]
     self_calibrate: bool,
+    /// Merge an adapter into the weights: PEFT's folder, or a GGUF file. May be repeated
+    #[arg(long, value_name = "PATH")]
+    lora: Vec<PathBuf>,
     /// The encoding of a text file without a byte-order mark, such as windows-1252 [default: UTF-8 or UTF-16]
     #[arg(long, value_name = "NAME", help_heading = "Text files")]
     encoding: Option<String>,
@@ -146,6 +149,7 @@ impl Converting {
         options.head = self.head;
         options.head_stages = self.head_stages;
         options.level = self.level;
+        options.adapters.clone_from(&self.lora);
         options.calibration = self.calibration.as_deref().map(|path| self.read(path)).transpose()?;
         Ok(options)
     }

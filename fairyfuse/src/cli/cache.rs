@@ -2,7 +2,8 @@
 
 use anyhow::Result;
 use clap::{Args, Subcommand};
-use fairyfuse::{CachedModel, cache_folder};
+use fairyfuse::{CachedModel, InstalledModel, cache_folder};
+use serde_json::json;
 
 use crate::terminal;
 
@@ -20,6 +21,9 @@ enum Action {
         /// Print one JSON list
         #[arg(long)]
         json: bool,
+        /// Also list the GGUF files that Ollama, Hugging Face's clients and LM Studio keep
+        #[arg(long, short)]
+        all: bool,
     },
     /// Remove converted models; their sources stay
     #[command(alias = "rm")]
@@ -32,14 +36,22 @@ enum Action {
 
 pub fn run(arguments: &Arguments) -> Result<()> {
     match &arguments.action {
-        Action::List { json: true } => terminal::line(serde_json::to_string(&CachedModel::list()?)?),
-        Action::List { json: false } => list(),
+        Action::List { json: true, all } => list_as_json(*all),
+        Action::List { json: false, all } => list(*all),
         Action::Remove { names } => remove(names),
     }
 }
 
-fn list() -> Result<()> {
-    let models = CachedModel::list()?;
+fn list_as_json(all: bool) -> Result<()> {
+    let mut models: Vec<_> = CachedModel::list()?.iter().map(|model| json!(model)).collect();
+    if all {
+        models.extend(InstalledModel::list().iter().map(|model| json!(model)));
+    }
+    terminal::line(json!(models))
+}
+
+fn list(all: bool) -> Result<()> {
+    let (models, others) = (CachedModel::list()?, InstalledModel::list());
     let width = models.iter().map(|model| model.name.len()).max().unwrap_or(0);
     for CachedModel { name, bytes, source, settings, .. } in &models {
         let origin = match (source, settings) {
@@ -50,6 +62,13 @@ fn list() -> Result<()> {
     }
     let total = terminal::size(models.iter().map(|model| model.bytes).sum());
     terminal::notice(&format!("{total} in all, in {}", cache_folder()?.display()));
+    if !all && !others.is_empty() {
+        terminal::notice(&format!("other programs keep {} more; --all lists them too", others.len()));
+    }
+    let width = others.iter().map(|model| model.name.len()).max().unwrap_or(0);
+    for InstalledModel { name, bytes, program, .. } in others.iter().filter(|_| all) {
+        terminal::line(format_args!("{name:<width$}  {:>9}  {program}", terminal::size(*bytes)))?;
+    }
     Ok(())
 }
 

@@ -10,11 +10,15 @@ use crate::terminal::{self, Meter};
 
 #[derive(Args)]
 pub struct Arguments {
-    /// A checkpoint folder, a hub id or a GGUF file
-    source: PathBuf,
+    /// A checkpoint folder, a hub id, a GGUF file or ollama:NAME
+    #[arg(required_unless_present = "card")]
+    source: Option<PathBuf>,
     /// The .fairy file to write
     #[arg(long, short, value_name = "FILE")]
     output: PathBuf,
+    /// Also write a model card, with the source, its licence and the settings [default: README.md beside the output]
+    #[arg(long, value_name = "FILE")]
+    card: Option<Option<PathBuf>>,
     /// Threads [default: one for each CPU]
     #[arg(long, short, value_name = "N", value_parser = at_least(1))]
     threads: Option<usize>,
@@ -33,10 +37,15 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             output.display()
         );
     }
-    let summary =
-        fairyfuse::convert(&arguments.source, output, &arguments.converting.options()?, |progress| {
-            meter.report(progress)
-        })?;
+    let (source, card) = match (&arguments.source, arguments.card.clone()) {
+        (Some(source), card) => (source.clone(), card),
+        // In `--card SOURCE`, the flag has no value.
+        (None, Some(Some(source))) => (source, Some(None)),
+        (None, _) => bail!("there is nothing to convert; name a checkpoint folder, a hub id or a GGUF file"),
+    };
+    let mut options = arguments.converting.options()?;
+    options.card = card.map(|path| path.unwrap_or_else(|| output.with_file_name("README.md")));
+    let summary = fairyfuse::convert(source, output, &options, |progress| meter.report(progress))?;
     terminal::notice(&format!(
         "wrote {}: {}, {:.2} bits per weight, relative error {:.2}%",
         output.display(),

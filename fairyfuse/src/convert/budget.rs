@@ -7,12 +7,16 @@ use crate::quantize::squared_error;
 /// With more planes, a layer cannot take the `int8` path for prompts.
 pub(super) const MOST_FAST_PLANES: usize = 6;
 
+/// That of a large model.
+pub(super) const LEAST_DEFAULT_BITS: f64 = 4.5;
+
 /// The default budget in bits per weight, for a model of so many `weights`.
 ///
 /// From 1.5 billion on it is what matches the quality of llama.cpp's Q4_K_M. Smaller models suffer more from
 /// the same error, and get more. So does a source that `is_coarse`, since its own error has used up the allowance.
 pub(super) fn default_bits(weights: usize, is_coarse: bool) -> f64 {
-    let bits = (4.5 + 0.3 * (1.5e9 / weights.max(1) as f64).ln()).max(4.5) + f64::from(is_coarse);
+    let bits =
+        LEAST_DEFAULT_BITS + (0.3 * (1.5e9 / weights.max(1) as f64).ln()).max(0.0) + f64::from(is_coarse);
     (bits.min(6.5) * 10.0).round() / 10.0
 }
 

@@ -3,12 +3,17 @@
 mod budget;
 mod cache;
 mod calibrate;
+mod card;
+mod grids;
+mod journal;
 mod native;
 mod options;
 mod outline;
 mod pack;
 mod plan;
 mod random;
+mod repackable;
+mod steps;
 mod write;
 
 use std::path::Path;
@@ -22,7 +27,7 @@ use self::options::Settings;
 use crate::error::{Error, Result};
 use crate::progress::{Progress, Report};
 use crate::quantize::Method;
-use crate::source::{Location, Source};
+use crate::source::{AdapterFiles, Destination, Licence, Location, Source};
 
 /// What a conversion made.
 #[derive(Clone, Debug)]
@@ -40,7 +45,7 @@ pub struct Summary {
     pub relative_error: f64,
 }
 
-/// Converts a checkpoint folder, a hub id or a GGUF file into the model file `output`, which appears whole or not at all.
+/// Converts a checkpoint folder, a hub id, a GGUF file or `ollama:NAME` into the model file `output`, which appears whole or not at all.
 ///
 /// ```no_run
 /// use fairyfuse::{ConvertOptions, convert};
@@ -56,23 +61,37 @@ pub fn convert(
     mut progress: impl FnMut(Progress<'_>),
 ) -> Result<Summary> {
     options.check()?;
-    with_source(&Location::parse(source.as_ref())?, &mut progress, |source, report| {
+    let (location, output) = (Location::parse(source.as_ref())?, output.as_ref());
+    options.card.iter().try_for_each(|card| card::check_path(card, output))?;
+    let destination = options.destination(output, "write it to another disk");
+    with_source(&location, options, destination, &mut progress, |source, report| {
         let settings = Settings::choose(source, options)?;
-        refuse_input_as_output(source, output.as_ref())?;
-        write::convert(source, &settings, output.as_ref(), report)
+        refuse_input_as_output(source, output)?;
+        let summary = write::convert(source, &settings, destination, report)?;
+        if let Some(path) = &options.card {
+            card::write(path, output, &summary, Licence::find(&location, source), report)?;
+        }
+        Ok(summary)
     })
 }
 
 /// Fetches a source and runs `work` on it. If a download has gone bad in its cache, fetches it anew.
 fn with_source<T>(
     location: &Location,
+    options: &ConvertOptions,
+    destination: Destination<'_>,
     report: Report<'_>,
     mut work: impl FnMut(&Source, Report<'_>) -> Result<T>,
 ) -> Result<T> {
-    match location.fetch(report).and_then(|source| work(&source, report)) {
-        Err(Error::InvalidFile { .. }) if location.discard_damaged(report) => {
-            work(&location.fetch(report)?, report)
-        }
+    let adapters: Vec<_> =
+        options.adapters.iter().map(|path| AdapterFiles::find(path)).collect::<Result<_>>()?;
+    let mut attempt = |report: Report<'_>| {
+        let mut source = location.fetch(destination, report)?;
+        source.adapters.extend(adapters.iter().cloned());
+        work(&source, report)
+    };
+    match attempt(report) {
+        Err(Error::InvalidFile { .. }) if location.discard_damaged(report) => attempt(report),
         outcome => outcome,
     }
 }

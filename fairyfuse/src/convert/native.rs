@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use super::options::{Repacking, Settings, Stages};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::format::{MatrixSpec, Part, ProjectionSpec};
 use crate::progress::{Progress, Report};
 use crate::quantize::{Matrix, Method, NativeGrid};
@@ -35,11 +35,6 @@ impl NativeMatrices {
         }
 
         let mut found = Self::in_blocks(checkpoint, report)?;
-        if settings.repacking == Repacking::Required && !found.are_most {
-            let problem =
-                "the method exact is for binary and ternary weights, and these are neither; use fit";
-            return Err(Error::InvalidArgument(problem.into()));
-        }
         let embedding = config.embedding();
         let embedding_grid = grid_of(checkpoint, &embedding)?;
         if !config.tied {

@@ -1,19 +1,20 @@
 //! What the caller asks of a conversion, and what is chosen where the caller is silent.
 
 use std::fmt::Write;
+use std::path::{Path, PathBuf};
 
 use xxhash_rust::xxh3::xxh3_128;
 
-use super::budget::MOST_FAST_PLANES;
+use super::budget::{LEAST_DEFAULT_BITS, MOST_FAST_PLANES};
 use crate::error::{Error, Result};
 use crate::format::Conversion;
 use crate::kernel::Shape;
 use crate::progress::{Progress, Report};
 use crate::quantize::Method;
-use crate::source::Source;
+use crate::source::{AdapterFiles, Destination, Source};
 
 /// Goes up whenever the same source and settings would give another file, which outdates the cache.
-const REVISION: u32 = 8;
+const REVISION: u32 = 9;
 /// The planes of the head under `fit`, where no budget chooses them. They cost less than 0.5% in perplexity.
 pub(super) const FIT_HEAD_STAGES: usize = 7;
 
@@ -26,8 +27,8 @@ pub(super) const FIT_HEAD_STAGES: usize = 7;
 #[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct ConvertOptions {
-    /// By default, PhaseQuant for a checkpoint that looks like Fairy2i's, `exact` for one whose weights are binary
-    /// or ternary, and `fit` for any other. Stages, bits, a level or calibration also ask for `fit`.
+    /// By default, PhaseQuant for a checkpoint that looks like Fairy2i's, `exact` for one whose weights are binary,
+    /// ternary or quantised already, and `fit` for any other. Stages, bits, a level or calibration also ask for `fit`.
     pub method: Option<Method>,
     /// The stages or planes of every layer but the head, from 1 to 8. By default PhaseQuant has 2, and `fit`
     /// spends a budget of [`bits`](Self::bits).
@@ -48,6 +49,10 @@ pub struct ConvertOptions {
     pub self_calibrate: bool,
     /// Whether to refuse a checkpoint without a chat template, before the long work. It makes no difference to the file.
     pub needs_chat_template: bool,
+    /// LoRAs to merge into the weights. Each is PEFT's folder or a GGUF file.
+    pub adapters: Vec<PathBuf>,
+    /// Where [`convert`](crate::convert) is to write a model card for the hub. It replaces no file but an earlier such card.
+    pub card: Option<PathBuf>,
 }
 
 /// How much work `fit` puts in. Each level adds to the one before.
@@ -95,6 +100,12 @@ impl ConvertOptions {
         };
         Err(Error::InvalidArgument(problem.into()))
     }
+
+    /// The file at `path` that they are to make. `remedy` says how to send it elsewhere.
+    pub(super) fn destination<'a>(&self, path: &'a Path, remedy: &'static str) -> Destination<'a> {
+        let bits = self.bits.or(self.stages.map(|stages| stages as f64)).unwrap_or(LEAST_DEFAULT_BITS);
+        Destination { path, bits, remedy }
+    }
 }
 
 /// How many stages or planes a packed layer gets.
@@ -114,7 +125,7 @@ pub(super) enum CalibrationText<'a> {
     Own,
 }
 
-/// Whether matrices that are binary or ternary already are repacked as they are.
+/// Whether matrices that are binary, ternary or quantised already are repacked as they are.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Repacking {
     Never,
@@ -156,8 +167,8 @@ impl<'a> Settings<'a> {
         Self::new(options.method.unwrap_or(suited_method(source)), options)
     }
 
-    /// These settings, for a model that has turned out to be binary or ternary.
-    pub fn for_native_model(self) -> Self {
+    /// These settings, for a model that has turned out to need no quantiser.
+    pub fn for_repacking(self) -> Self {
         let head_stages = match self.head_stages {
             Some(Stages::Budgeted) => Some(Stages::Fixed(FIT_HEAD_STAGES)),
             asked => asked,
@@ -166,11 +177,12 @@ impl<'a> Settings<'a> {
     }
 
     /// The method is always named, since the wrong one gives a bad model and no error.
-    pub fn announce(&self, source: &Source, report: Report<'_>) {
+    /// `kind` says what the weights are, if they need no quantiser.
+    pub fn announce(&self, source: &Source, kind: Option<&str>, report: Report<'_>) {
         let method = self.method();
         let why = match &source.fairy2i_sign {
             _ if self.is_asked => "as asked".into(),
-            _ if method == Method::Exact => "because its weights are binary or ternary".into(),
+            _ if method == Method::Exact => format!("because its weights are {}", kind.unwrap_or_default()),
             Some(sign) => format!("because it looks like a Fairy2i checkpoint: {sign}"),
             None => "because nothing marks it as a Fairy2i checkpoint".into(),
         };
@@ -277,6 +289,11 @@ impl<'a> Settings<'a> {
         self.level.is_some_and(|level| level != Level::Grid)
     }
 
+    /// Whether sample text goes through the model, which is long work.
+    pub fn takes_a_sample(&self) -> bool {
+        self.rotates() && self.method() == Method::Fit
+    }
+
     fn level_name(&self) -> Option<String> {
         self.level.filter(|_| self.method() == Method::Fit).map(|level| format!("{level:?}").to_lowercase())
     }
@@ -307,6 +324,12 @@ impl<'a> Settings<'a> {
             source: source.name.clone(),
             method: self.method().to_string(),
             level: self.level_name(),
+            calibration: match self.calibration {
+                CalibrationText::None => None,
+                CalibrationText::Given(_) => Some("given".into()),
+                CalibrationText::Own => Some("own".into()),
+            },
+            adapters: source.adapters.iter().map(AdapterFiles::name).collect(),
             ..Conversion::default()
         }
     }

@@ -2,10 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::pack::{Pack, PackMatrix, Site};
+use super::pack::{Making, Pack, PackMatrix, Site};
 use super::plan::Step;
 use crate::progress::some_of;
-use crate::quantize::Method;
+use crate::quantize::{GridForm, GridOrigin, Method};
 
 /// Names in a notice, before the rest are counted.
 const MOST_NAMES: usize = 8;
@@ -31,10 +31,20 @@ pub(super) fn bits_per_weight(steps: &[Step]) -> f64 {
         / packs().map(Pack::weights).sum::<usize>().max(1) as f64
 }
 
+/// The size of the file but for its header and tokenizer, if a budget comes to so many `bits`.
+pub(super) fn least_bytes(steps: &[Step], bits: f64) -> u64 {
+    let planned: usize = steps.iter().flat_map(Step::entries).map(|entry| entry.bytes()).sum();
+    // Each has one plane so far.
+    let budgeted: usize =
+        matrices(steps, |_| true).filter(|it| it.is_budgeted).map(PackMatrix::weights).sum();
+    planned as u64 + (budgeted as f64 * (bits - 1.0) / 8.0) as u64
+}
+
 /// What a specialised build must declare. A kernel for real planes serves any number of them, so for those
 /// it is one shape of each size.
 pub(super) fn shapes(steps: &[Step], method: Method) -> BTreeSet<[usize; 3]> {
     let all = matrices(steps, |site| site != Site::Embedding)
+        .filter(|matrix| !matrix.is_on_grid())
         .map(|matrix| [matrix.spec.outputs, matrix.spec.inputs, matrix.stages]);
     if method == Method::PhaseQuant {
         return all.collect();
@@ -43,7 +53,11 @@ pub(super) fn shapes(steps: &[Step], method: Method) -> BTreeSet<[usize; 3]> {
 }
 
 fn is_exact(matrix: &PackMatrix) -> bool {
-    matrix.grid.is_some_and(|grid| grid.is_exact)
+    match matrix.making {
+        Making::Quantised => false,
+        Making::Native(grid) => grid.is_exact,
+        Making::Grid(form) => form.is_exact(),
+    }
 }
 
 /// The names of the matrices that lose nothing.
@@ -54,24 +68,37 @@ pub(super) fn exact(steps: &[Step]) -> Vec<String> {
         .collect()
 }
 
-/// Says which matrices are exact, if any is native, by naming the smaller side.
+/// Says which matrices are exact, if any is repacked, by naming the smaller side.
 pub(super) fn exactness_notice(steps: &[Step]) -> Option<String> {
-    matrices(steps, |_| true).find(|matrix| matrix.grid.is_some())?;
-    let describe = |matrix: &PackMatrix| match matrix.grid {
-        Some(_) => format!("{} (scales rounded to F16)", matrix.spec.name),
-        None => format!("{} (fit to {} planes)", matrix.spec.name, matrix.stages),
+    matrices(steps, |_| true).find(|matrix| matrix.is_repacked())?;
+    let describe = |matrix: &PackMatrix| match matrix.making {
+        Making::Quantised => format!("{} (fit to {} planes)", matrix.spec.name, matrix.stages),
+        Making::Grid(GridForm { origin: GridOrigin::Rounded, .. }) => {
+            format!("{} (rounded to 8 bits)", matrix.spec.name)
+        }
+        Making::Native(_) | Making::Grid(_) => format!("{} (scales rounded to F16)", matrix.spec.name),
     };
+    let has_grids = matrices(steps, |_| true).any(PackMatrix::is_on_grid);
     let mut others: Vec<_> =
         matrices(steps, |_| true).filter(|matrix| !is_exact(matrix)).map(describe).collect();
     for step in steps {
-        if let Step::Copy { dense: Some(spec), .. } = step {
+        // Beside grids, a dense matrix keeps its values too.
+        if let Step::Copy { dense: Some(spec), .. } = step
+            && !has_grids
+        {
             others.push(format!("{} (dense)", spec.name));
         }
     }
     let exact = exact(steps);
     Some(match (exact.len(), others.len()) {
         (count, 0) => format!("all {count} matrices are exact"),
-        (count, rest) if count == 0 || count >= rest => {
+        (0, _) if has_grids => {
+            format!(
+                "no matrix is exact: {}; the method fit gives a smaller and faster model",
+                some_of(others.iter(), 2)
+            )
+        }
+        (count, rest) if count == 0 || count >= rest || has_grids => {
             format!("{count} matrices are exact: all but {}", some_of(others.iter(), MOST_NAMES))
         }
         (count, _) => format!(
@@ -85,7 +112,7 @@ pub(super) fn exactness_notice(steps: &[Step]) -> Option<String> {
 pub(super) fn coarse_source_bits(steps: &[Step]) -> Option<f64> {
     let mut bits = 0.0;
     let mut weights = 0.0;
-    for matrix in matrices(steps, |site| site == Site::Block).filter(|matrix| matrix.grid.is_none()) {
+    for matrix in matrices(steps, |site| site == Site::Block).filter(|matrix| !matrix.is_repacked()) {
         if let Some(each) = matrix.tensor.quantised_bits() {
             bits += each * matrix.weights() as f64;
             weights += matrix.weights() as f64;

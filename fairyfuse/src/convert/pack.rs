@@ -10,7 +10,9 @@ use crate::format::tensor_names::*;
 use crate::format::{Entry, MatrixSpec, ProjectionSpec, Writer};
 use crate::kernel::layout::{Layout, TILE_OUTPUTS};
 use crate::kernel::{Rotation, Shape};
-use crate::quantize::{self, Conditioning, LARGEST_WEIGHT, Loss, Matrix, Method, NativeGrid, SampleInputs};
+use crate::quantize::{
+    self, Conditioning, GridForm, GridOrigin, LARGEST_WEIGHT, Loss, Matrix, Method, NativeGrid, SampleInputs,
+};
 use crate::source::Tensor;
 
 /// Where in a model a packed matrix lies.
@@ -27,6 +29,8 @@ pub(super) struct Pack {
     pub matrices: Vec<PackMatrix>,
     /// The inputs that stay dense. A survey fills them in.
     pub dense_inputs: Vec<u32>,
+    /// In front of grids, the input of each column. Empty if they are in order.
+    pub input_order: Vec<u32>,
     method: Method,
     /// Whether `fit` gives it a rotation.
     rotates: bool,
@@ -37,23 +41,48 @@ pub(super) struct Pack {
 pub(super) struct PackMatrix {
     pub spec: MatrixSpec,
     pub tensor: Tensor,
-    /// The grid on which it lies already, if it does.
-    pub grid: Option<NativeGrid>,
-    /// Its stages or planes. Where `is_budgeted`, it has one until the budget is spent.
+    pub making: Making,
+    /// Its stages, its planes or the bits of its codes. Where `is_budgeted`, it has one until the budget is spent.
     pub stages: usize,
     pub is_budgeted: bool,
+}
+
+/// How a matrix gets its codes.
+#[derive(Clone, Copy)]
+pub(super) enum Making {
+    /// From the method's quantiser.
+    Quantised,
+    /// It is binary or ternary.
+    Native(NativeGrid),
+    Grid(GridForm),
 }
 
 impl PackMatrix {
     pub fn new(spec: MatrixSpec, tensor: Tensor, stages: Stages) -> Self {
         match stages {
-            Stages::Fixed(stages) => Self { spec, tensor, grid: None, stages, is_budgeted: false },
-            Stages::Budgeted => Self { spec, tensor, grid: None, stages: 1, is_budgeted: true },
+            Stages::Fixed(stages) => {
+                Self { spec, tensor, making: Making::Quantised, stages, is_budgeted: false }
+            }
+            Stages::Budgeted => {
+                Self { spec, tensor, making: Making::Quantised, stages: 1, is_budgeted: true }
+            }
         }
     }
 
     pub fn native(spec: MatrixSpec, tensor: Tensor, grid: NativeGrid) -> Self {
-        Self { spec, tensor, grid: Some(grid), stages: grid.planes, is_budgeted: false }
+        Self { spec, tensor, making: Making::Native(grid), stages: grid.planes, is_budgeted: false }
+    }
+
+    pub fn on_grid(spec: MatrixSpec, tensor: Tensor, form: GridForm) -> Self {
+        Self { spec, tensor, making: Making::Grid(form), stages: form.bits(), is_budgeted: false }
+    }
+
+    pub fn is_repacked(&self) -> bool {
+        !matches!(self.making, Making::Quantised)
+    }
+
+    pub fn is_on_grid(&self) -> bool {
+        matches!(self.making, Making::Grid(_))
     }
 
     pub fn weights(&self) -> usize {
@@ -74,13 +103,14 @@ impl Pack {
         fold: Option<Arc<Rotation>>,
         settings: &Settings<'_>,
     ) -> Self {
-        // Rotated, a native matrix would leave its grid.
-        let rotates = settings.rotates() && matrices.iter().all(|matrix| matrix.grid.is_none());
+        // Rotated, a repacked matrix would leave its grid.
+        let rotates = settings.rotates() && !matrices.iter().any(PackMatrix::is_repacked);
         Self {
             projection,
             site,
             matrices,
             dense_inputs: Vec::new(),
+            input_order: Vec::new(),
             method: settings.method(),
             rotates,
             fold,
@@ -91,8 +121,8 @@ impl Pack {
         self.matrices.iter().map(PackMatrix::weights).sum()
     }
 
-    pub fn is_native(&self) -> bool {
-        self.matrices.iter().any(|matrix| matrix.grid.is_some())
+    pub fn is_repacked(&self) -> bool {
+        self.matrices.iter().any(PackMatrix::is_repacked)
     }
 
     pub fn bytes(&self) -> usize {
@@ -114,12 +144,24 @@ impl Pack {
         if dense > 0 {
             entries.push(Entry::new(self.projection.tensor(DENSE_INPUTS), Dtype::U32, &[dense]));
         }
-        for PackMatrix { spec, grid, stages, .. } in &self.matrices {
+        if !self.input_order.is_empty() {
+            entries.push(Entry::new(
+                self.projection.tensor(INPUT_ORDER),
+                Dtype::U32,
+                &[self.input_order.len()],
+            ));
+        }
+        for PackMatrix { spec, making, stages, .. } in &self.matrices {
+            if let Making::Grid(form) = making {
+                entries.push(Entry::new(spec.tensor(SCHEME), Dtype::U8, &[scheme_json(form).len()]));
+                entries.push(Entry::new(spec.tensor(GRID), Dtype::U8, &[form.layout.bytes()]));
+                continue;
+            }
             if self.method == Method::PhaseQuant {
                 entries.extend(complex_entries(spec, *stages));
                 continue;
             }
-            let block_scales = grid.is_some_and(NativeGrid::has_block_scales);
+            let block_scales = matches!(making, Making::Native(grid) if grid.has_block_scales());
             entries.extend(plane_entries(
                 spec,
                 Layout::real(Shape::new(spec.outputs, spec.inputs, *stages), block_scales),
@@ -132,21 +174,43 @@ impl Pack {
         entries
     }
 
-    /// Quantises and writes each matrix. `inputs` gives sample inputs, and is called only if it rotates.
-    pub fn write(
-        &self,
-        writer: &mut Writer,
-        inputs: impl FnOnce() -> Result<Option<SampleInputs>>,
-    ) -> Result<Loss> {
-        for PackMatrix { tensor, .. } in &self.matrices {
-            tensor.check_values(LARGEST_WEIGHT)?;
-            tensor.release();
-        }
+    pub fn rotates(&self) -> bool {
+        self.rotates
+    }
+
+    /// How a pack that rotates is to be rounded. Without sample `inputs`, as for the embedding, every column matters alike.
+    pub fn conditioning(&self, inputs: Option<SampleInputs>) -> Result<Conditioning> {
+        self.check_values()?;
+        let matrices: Vec<_> = self.matrices.iter().map(|matrix| &matrix.tensor as &dyn Matrix).collect();
+        Ok(match inputs {
+            Some(inputs) => Conditioning::new(&matrices, inputs, &self.dense_inputs),
+            None => Conditioning::without_inputs(&matrices),
+        })
+    }
+
+    /// A grid's values are checked as it is repacked.
+    fn check_values(&self) -> Result<()> {
+        let mut others = self.matrices.iter().filter(|matrix| !matrix.is_on_grid());
+        others.try_for_each(|matrix| matrix.tensor.check_values())
+    }
+
+    /// Quantises and writes each matrix. It needs its `conditioning` if it rotates.
+    pub fn write(&self, writer: &mut Writer, conditioning: Option<Conditioning>) -> Result<Loss> {
+        self.check_values()?;
         self.fold.iter().try_for_each(|rotation| self.write_rotation(writer, rotation))?;
-        let conditioning = if self.rotates { Some(self.write_transform(writer, inputs()?)?) } else { None };
+        conditioning
+            .iter()
+            .try_for_each(|conditioning| self.write_rotation(writer, &conditioning.rotation))?;
+        for (name, inputs) in [(DENSE_INPUTS, &self.dense_inputs), (INPUT_ORDER, &self.input_order)] {
+            if !inputs.is_empty() {
+                writer.write(&self.projection.tensor(name), bytemuck::cast_slice(inputs))?;
+            }
+        }
         let mut loss = Loss::default();
-        for PackMatrix { spec, tensor, grid, stages, .. } in &self.matrices {
-            if let Some(grid) = grid {
+        for PackMatrix { spec, tensor, making, stages, .. } in &self.matrices {
+            if let Making::Grid(form) = making {
+                loss = loss + self.write_grid(writer, spec, tensor, form)?;
+            } else if let Making::Native(grid) = making {
                 let planes = grid.pack(tensor);
                 let contents = [
                     &planes.codes,
@@ -174,24 +238,39 @@ impl Pack {
         Ok(loss)
     }
 
-    /// Without sample `inputs`, as for the embedding, every column matters alike.
-    fn write_transform(&self, writer: &mut Writer, inputs: Option<SampleInputs>) -> Result<Conditioning> {
-        let matrices: Vec<_> = self.matrices.iter().map(|matrix| &matrix.tensor as &dyn Matrix).collect();
-        let conditioning = match inputs {
-            Some(inputs) => Conditioning::new(&matrices, inputs, &self.dense_inputs),
-            None => Conditioning::without_inputs(&matrices),
-        };
-        self.write_rotation(writer, &conditioning.rotation)?;
-        if !self.dense_inputs.is_empty() {
-            writer.write(&self.projection.tensor(DENSE_INPUTS), bytemuck::cast_slice(&self.dense_inputs))?;
+    fn write_grid(
+        &self,
+        writer: &mut Writer,
+        spec: &MatrixSpec,
+        tensor: &Tensor,
+        form: &GridForm,
+    ) -> Result<Loss> {
+        /// Tiles that are repacked, in parallel, between two writes.
+        const TILES: usize = 256;
+        if form.origin != GridOrigin::Stored {
+            tensor.check_values()?;
         }
-        Ok(conditioning)
+        writer.write(&spec.tensor(SCHEME), &scheme_json(form))?;
+        let mut loss = Loss::default();
+        for first in (0..form.layout.tiles()).step_by(TILES) {
+            let tiles = form.pack(tensor, &self.input_order, first..form.layout.tiles().min(first + TILES));
+            if !(..=LARGEST_WEIGHT).contains(&tiles.largest) {
+                tensor.check_values()?;
+            }
+            writer.write(&spec.tensor(GRID), &tiles.bytes)?;
+            loss = loss + tiles.loss;
+        }
+        Ok(loss)
     }
 
     fn write_rotation(&self, writer: &mut Writer, rotation: &Rotation) -> Result<()> {
         writer.write(&self.projection.tensor(INPUT_GAINS), bytemuck::cast_slice(rotation.gains()))?;
         writer.write(&self.projection.tensor(HADAMARD), &(rotation.size() as u32).to_le_bytes())
     }
+}
+
+fn scheme_json(form: &GridForm) -> Vec<u8> {
+    serde_json::to_vec(form.layout.scheme()).expect("a scheme is plain data")
 }
 
 /// The tensors of a matrix in complex stages.

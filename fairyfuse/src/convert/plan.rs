@@ -2,16 +2,16 @@
 
 use safetensors::Dtype;
 
-use super::native::NativeMatrices;
 use super::options::{FIT_HEAD_STAGES, Settings, Stages};
 use super::pack::{Pack, PackMatrix, Site};
+use super::repackable::Repackable;
 use crate::error::Result;
 use crate::format::{Entry, MatrixSpec, Part, ProjectionSpec, Role, TensorSpec};
 use crate::quantize::{Matrix, Method, Precision};
 use crate::source::{Checkpoint, Tensor};
 
-/// In a binary or ternary model, a matrix of fewer weights that lies on no grid stays dense.
-const LARGE: usize = 1 << 20;
+/// Under `exact`, a matrix of fewer weights that lies on no grid stays dense.
+pub(super) const LARGE: usize = 1 << 20;
 
 #[expect(clippy::large_enum_variant, reason = "a plan has one for each tensor, and is made once")]
 pub(super) enum Step {
@@ -50,13 +50,16 @@ impl Step {
 
 pub(super) fn plan(
     checkpoint: &Checkpoint,
-    native: &NativeMatrices,
+    repackable: &Repackable,
     settings: &Settings<'_>,
 ) -> Result<Vec<Step>> {
-    let mut planner = Planner { checkpoint, native, settings, steps: Vec::new() };
+    let mut planner = Planner { checkpoint, repackable, settings, steps: Vec::new() };
     for part in checkpoint.config.parts() {
         match part {
             Part::Table(spec) if spec.id.role == Role::Embedding => planner.embedding(spec)?,
+            Part::Table(spec) if repackable.grids.form(&spec).is_some() => {
+                planner.projection(ProjectionSpec::of(spec), Site::Embedding, None)?;
+            }
             Part::Table(spec) => planner.dense(&spec, checkpoint.weight(&spec)?),
             Part::Floats(spec) => planner.floats(spec)?,
             Part::Projection(spec) => planner.projection(spec, Site::Block, Some(settings.stages))?,
@@ -68,7 +71,7 @@ pub(super) fn plan(
 
 struct Planner<'a> {
     checkpoint: &'a Checkpoint,
-    native: &'a NativeMatrices,
+    repackable: &'a Repackable,
     settings: &'a Settings<'a>,
     steps: Vec<Step>,
 }
@@ -84,10 +87,11 @@ impl Planner<'_> {
         Ok(())
     }
 
-    /// Keeps the checkpoint's type, but for `fit`, whose own error dwarfs that of F16.
+    /// Keeps the checkpoint's type, unless the error of other layers dwarfs that of F16, or it is a large table.
     fn dense(&mut self, spec: &MatrixSpec, tensor: Tensor) {
+        let is_kept = self.repackable.grids.are_many && (spec.stays_dense || spec.weights() < LARGE);
         let dtype = match tensor.precision() {
-            Precision::F32 if self.settings.method() == Method::PhaseQuant => Dtype::F32,
+            Precision::F32 if is_kept || self.settings.method() == Method::PhaseQuant => Dtype::F32,
             Precision::F32 | Precision::F16 => Dtype::F16,
             Precision::Bf16 => Dtype::BF16,
         };
@@ -104,7 +108,7 @@ impl Planner<'_> {
             return Ok(());
         }
         let stages = match self.settings.stages {
-            _ if self.native.are_most => Some(Stages::Fixed(FIT_HEAD_STAGES)),
+            _ if self.repackable.native.are_most => Some(Stages::Fixed(FIT_HEAD_STAGES)),
             Stages::Budgeted => Some(Stages::Budgeted),
             Stages::Fixed(_) => None,
         };
@@ -117,7 +121,7 @@ impl Planner<'_> {
         let tied = site == Site::Head && checkpoint.config.tied;
         let source_of = |spec: &MatrixSpec| if tied { checkpoint.config.embedding() } else { spec.clone() };
         // Native matrices stay on their grid only with the rotation that the checkpoint has folded into them.
-        let native = projection.matrices.iter().find(|spec| self.native.grid(spec).is_some());
+        let native = projection.matrices.iter().find(|spec| self.repackable.native.grid(spec).is_some());
         let fold = native.and_then(|spec| checkpoint.folds.get(&source_of(spec)));
         let packed_weight = |source: &MatrixSpec| match fold {
             Some(_) => checkpoint.folded_weight(source),
@@ -127,7 +131,11 @@ impl Planner<'_> {
         for spec in projection.matrices.iter().cloned() {
             spec.bias_tensor().map_or(Ok(()), |bias| self.floats(bias))?;
             let source = source_of(&spec);
-            if let Some(grid) = self.native.grid(&spec) {
+            if let Some(form) = self.repackable.grids.form(&spec) {
+                matrices.push(PackMatrix::on_grid(spec, checkpoint.weight(&source)?, form));
+                continue;
+            }
+            if let Some(grid) = self.repackable.native.grid(&spec) {
                 matrices.push(PackMatrix::native(spec, packed_weight(&source)?, grid));
                 continue;
             }
@@ -145,7 +153,10 @@ impl Planner<'_> {
             }
         }
         if !matrices.is_empty() {
-            self.steps.push(Step::Pack(Pack::new(projection, site, matrices, fold, self.settings)));
+            let input_order = self.repackable.grids.order(&projection);
+            let mut pack = Pack::new(projection, site, matrices, fold, self.settings);
+            pack.input_order = input_order;
+            self.steps.push(Step::Pack(pack));
         }
         Ok(())
     }

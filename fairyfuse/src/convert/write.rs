@@ -1,34 +1,29 @@
-//! Carries out a plan, one tensor at a time.
+//! A conversion from start to end: what to make of each matrix, the survey, the budget, and the file.
 
 use std::collections::HashMap;
-use std::path::Path;
-
-use half::{bf16, f16};
-use rayon::prelude::*;
-use safetensors::Dtype;
 
 use super::budget::{self, Claim};
-use super::calibrate::inputs::Calibration;
 use super::calibrate::own_text;
 use super::calibrate::sample::{Samples, Window};
 use super::calibrate::survey::Survey;
-use super::native::NativeMatrices;
-use super::options::{CalibrationText, Settings, Stages};
+use super::journal::Journal;
+use super::options::{CalibrationText, Repacking, Settings, Stages};
 use super::pack::{Pack, PackMatrix, Site};
 use super::plan::{Step, plan};
-use super::{Summary, outline};
+use super::repackable::Repackable;
+use super::{Summary, outline, steps};
 use crate::error::{Error, Result};
-use crate::format::{Conversion, Entry, Manifest, TOKENIZER, Writer};
+use crate::format::{Conversion, Manifest};
 use crate::kernel::layout::GROUP;
-use crate::os::AtomicFile;
+use crate::os::{AtomicFile, check_room};
 use crate::progress::{Progress, Report};
-use crate::quantize::{LARGEST_WEIGHT, Loss, Matrix, Method};
-use crate::source::{Checkpoint, Source, Tensor};
+use crate::quantize::Method;
+use crate::source::{Checkpoint, Destination, Source};
 
 pub(super) fn convert(
     source: &Source,
     settings: &Settings<'_>,
-    output: &Path,
+    output: Destination<'_>,
     report: Report<'_>,
 ) -> Result<Summary> {
     source.check_downloads(report)?;
@@ -36,24 +31,45 @@ pub(super) fn convert(
     if settings.needs_chat_template && checkpoint.tokens.chat_template.is_none() {
         return Err(Error::NoChatTemplate(source.name.clone()));
     }
-    let native = NativeMatrices::find(&checkpoint, settings, report)?;
+    let repackable = Repackable::find(&checkpoint, settings, report)?;
     // The cache knows a file by the settings that were asked for.
     let fingerprint = settings.fingerprint(source);
-    let settings = if native.are_most { settings.for_native_model() } else { *settings };
-    settings.announce(source, report);
+    let settings = if repackable.kind().is_some() { settings.for_repacking() } else { *settings };
+    settings.announce(source, repackable.kind(), report);
 
-    let steps = plan(&checkpoint, &native, &settings)?;
+    let steps = plan(&checkpoint, &repackable, &settings)?;
+    // Made first, so that a path that cannot be written fails before the long work.
+    let file = if settings.takes_a_sample() {
+        AtomicFile::resumable(output.path)
+    } else {
+        AtomicFile::create(output.path)
+    }?;
+    check_room(&[output.need(outline::least_bytes(&steps, output.bits).saturating_sub(file.bytes()))])?;
     let mut notices = checkpoint.notices.clone();
-    notices.extend(outline::coarse_source_bits(&steps).map(|bits| {
+    let source_bits = outline::coarse_source_bits(&steps);
+    notices.extend(source_bits.map(|bits| {
         let more = if settings.has_default_budget() { ", so the default budget is higher" } else { "" };
+        let exact = if settings.repacking == Repacking::Never && source.adapters.is_empty() {
+            ", and without these settings it is repacked with nothing lost"
+        } else {
+            ""
+        };
         format!(
             "the source is quantised already, to {bits:.1} bits. Converting it adds to that error{more}; \
-             a source in F16 or Q8_0 gives a better model"
+             a source in F16 or Q8_0 gives a better model{exact}"
         )
     }));
     notices.iter().for_each(|notice| report(Progress::Notice(notice)));
     let record = Conversion { notices, fingerprint, ..settings.record(source) };
-    carry_out(&checkpoint, steps, &settings, record, output, report)
+    let summary = carry_out(&checkpoint, steps, &settings, record, file, report)?;
+    if let Some(bits) = source_bits.filter(|_| summary.method == Method::Fit) {
+        report(Progress::Notice(&format!(
+            "going from {bits:.1} bits to {:.1} costs an error of {:.1}% in the weights, on top of the source's own",
+            summary.bits_per_weight,
+            100.0 * summary.relative_error,
+        )));
+    }
+    Ok(summary)
 }
 
 fn carry_out(
@@ -61,27 +77,27 @@ fn carry_out(
     mut steps: Vec<Step>,
     settings: &Settings<'_>,
     record: Conversion,
-    output: &Path,
+    file: AtomicFile,
     report: Report<'_>,
 ) -> Result<Summary> {
-    // Made first, so that a path that cannot be written fails before the long work.
-    let file = AtomicFile::create(output)?;
-    let mut survey = Survey::default();
-    let mut calibration = None;
-    if settings.rotates() && settings.method() == Method::Fit {
+    let mut journal = Journal::find(&file, &record.fingerprint);
+    if journal.is_none() && settings.takes_a_sample() {
         let samples = Samples::new(checkpoint)?;
         let windows = calibration_windows(checkpoint, settings, &samples, &file, report)?;
-        survey = Survey::take(checkpoint, samples.survey()?, settings.stages == Stages::Budgeted, report)?;
-        calibration = Some(Calibration::new(checkpoint, windows)?);
+        let survey =
+            Survey::take(checkpoint, samples.survey()?, settings.stages == Stages::Budgeted, report)?;
+        journal = Some(Journal::new(&file, &record.fingerprint, survey, windows));
     }
+    let unsurveyed = Survey::default();
+    let survey = journal.as_ref().map_or(&unsurveyed, |journal| &journal.survey);
     let is_coarse = outline::coarse_source_bits(&steps).is_some();
     let mut packs: Vec<_> =
-        steps.iter_mut().filter_map(Step::pack_mut).filter(|pack| !pack.is_native()).collect();
+        steps.iter_mut().filter_map(Step::pack_mut).filter(|pack| !pack.is_repacked()).collect();
     for pack in &mut packs {
-        pack.dense_inputs = survey.dense_inputs.remove(&pack.projection.name).unwrap_or_default();
+        pack.dense_inputs = survey.dense_inputs.get(&pack.projection.name).cloned().unwrap_or_default();
     }
     let bits = (settings.stages == Stages::Budgeted)
-        .then(|| spend_budget(&mut packs, settings.bits, is_coarse, &survey))
+        .then(|| spend_budget(&mut packs, settings.bits, is_coarse, survey))
         .transpose()?;
 
     let stages = match settings.stages {
@@ -96,14 +112,15 @@ fn carry_out(
         conversion: Conversion { stages, bits, exact: outline::exact(&steps), ..record },
         group: GROUP,
     };
-    let loss = write_steps(file, &manifest, &checkpoint.tokenizer, &steps, calibration, report)?;
+    let output = file.path().to_owned();
+    let loss = steps::write(file, (checkpoint, &manifest), &steps, journal, report)?;
     if let Some(notice) = outline::exactness_notice(&steps) {
         report(Progress::Notice(&notice));
     }
     Ok(Summary {
         method: settings.method(),
         stages,
-        bytes: output.metadata().map_err(Error::io("read", output))?.len(),
+        bytes: output.metadata().map_err(Error::io("read", &output))?.len(),
         bits_per_weight: outline::bits_per_weight(&steps),
         relative_error: loss.relative(),
     })
@@ -123,8 +140,15 @@ fn calibration_windows(
         CalibrationText::Given(text) => windows.extend(samples.calibration(text, report)?),
         CalibrationText::Own => {
             let author = output.scratch_path()?;
-            let steps = plan(checkpoint, &NativeMatrices::default(), &Settings::AUTHOR)?;
-            carry_out(checkpoint, steps, &Settings::AUTHOR, Conversion::default(), &author, report)?;
+            let steps = plan(checkpoint, &Repackable::default(), &Settings::AUTHOR)?;
+            carry_out(
+                checkpoint,
+                steps,
+                &Settings::AUTHOR,
+                Conversion::default(),
+                AtomicFile::create(&author)?,
+                report,
+            )?;
             windows.extend(own_text::write_windows(&author, &samples.openings()?, report)?);
         }
     }
@@ -177,61 +201,4 @@ fn spend_budget(
         matrix.stages = planes[place];
     }
     Ok(bits)
-}
-
-fn write_steps(
-    file: AtomicFile,
-    manifest: &Manifest,
-    tokenizer: &str,
-    steps: &[Step],
-    mut calibration: Option<Calibration<'_>>,
-    report: Report<'_>,
-) -> Result<Loss> {
-    let mut entries = vec![Entry::new(TOKENIZER, Dtype::U8, &[tokenizer.len()])];
-    entries.extend(steps.iter().flat_map(Step::entries));
-    let mut writer = Writer::new(file, manifest, entries)?;
-    writer.write(TOKENIZER, tokenizer.as_bytes())?;
-
-    let total = steps.iter().filter_map(Step::pack).map(|pack| pack.weights() as u64).sum();
-    let mut done = 0;
-    let mut loss = Loss::default();
-    for step in steps {
-        report(Progress::Step { task: "converting", done, total });
-        match step {
-            Step::Copy { entry, tensor, .. } => copy(&mut writer, entry, tensor)?,
-            Step::Pack(pack) => {
-                let calibration = calibration.as_mut().filter(|_| pack.site != Site::Embedding);
-                let inputs =
-                    || calibration.map(|calibration| calibration.inputs(&pack.projection)).transpose();
-                loss = loss + pack.write(&mut writer, inputs)?;
-                done += pack.weights() as u64;
-            }
-        }
-    }
-    writer.finish()?;
-    report(Progress::Step { task: "converting", done, total });
-    Ok(loss)
-}
-
-fn copy(writer: &mut Writer, entry: &Entry, tensor: &Tensor) -> Result<()> {
-    /// Rows that are converted, in parallel, between two writes.
-    const ROWS: usize = 1024;
-    tensor.check_values(LARGEST_WEIGHT)?;
-    let (rows, columns) = tensor.size();
-    let encode = |row| {
-        let mut values = vec![0.0; columns];
-        tensor.read_row(row, &mut values);
-        let values = values.into_iter();
-        match entry.dtype {
-            Dtype::F16 => values.flat_map(|x| f16::from_f32(x).to_le_bytes()).collect::<Vec<_>>(),
-            Dtype::BF16 => values.flat_map(|x| bf16::from_f32(x).to_le_bytes()).collect(),
-            _ => values.flat_map(f32::to_le_bytes).collect(),
-        }
-    };
-    for first in (0..rows).step_by(ROWS) {
-        let encoded: Vec<_> = (first..rows.min(first + ROWS)).into_par_iter().map(encode).collect();
-        writer.write(&entry.name, &encoded.concat())?;
-    }
-    tensor.release();
-    Ok(())
 }

@@ -40,21 +40,8 @@ impl Container {
     /// The same, with another `limit` for the bytes of the header.
     pub(super) fn parse_within(path: &Path, bytes: Bytes, kind: &str, limit: u64) -> Result<Self> {
         let invalid = |problem| Error::invalid_file(path, problem);
-        let header = header(&bytes, kind, limit).map_err(invalid)?;
-        let start = 8 + header.len();
-        let Header { metadata, mut tensors } = serde_json::from_slice(header)
-            .map_err(|cause| invalid(format!("the header is damaged ({cause}); get the file again")))?;
-        tensors.sort_by_key(|(_, info)| info.data_offsets);
-        let length = data_length(&tensors).map_err(invalid)?.saturating_add(start);
-        if length > bytes.len() {
-            return Err(invalid(truncated(bytes.len(), length as u64)));
-        }
-        if length < bytes.len() {
-            return Err(invalid(format!(
-                "it has {} bytes, but its header describes {length}; get it again",
-                bytes.len()
-            )));
-        }
+        let (Header { metadata, tensors }, start) =
+            Header::read(&bytes, bytes.len(), kind, limit).map_err(invalid)?;
         let mut index = HashMap::new();
         for (at, (name, _)) in tensors.iter().enumerate() {
             if index.insert(name.clone(), at).is_some() {
@@ -62,6 +49,16 @@ impl Container {
             }
         }
         Ok(Self { path: path.into(), bytes, start, metadata, tensors, index })
+    }
+
+    /// The tensors of a safetensors file of this `size`, unless its header goes on past its `start`.
+    pub fn list(path: &Path, start: Bytes, size: u64) -> Result<Option<Vec<(String, TensorInfo)>>> {
+        let length = start.first_chunk().map_or(0, |&length| u64::from_le_bytes(length));
+        if length <= MOST_HEADER_BYTES && (start.len() as u64) < size.min(8 + length) {
+            return Ok(None);
+        }
+        let read = Header::read(&start, size as usize, "safetensors", MOST_HEADER_BYTES);
+        read.map(|(header, _)| Some(header.tensors)).map_err(|problem| Error::invalid_file(path, problem))
     }
 
     pub fn get(&self, name: &str) -> Option<Stored<'_>> {
@@ -76,6 +73,14 @@ impl Container {
 
 pub(crate) fn truncated(found: usize, wanted: u64) -> String {
     format!("the file is truncated: it has {found} bytes and needs {wanted}; download or copy it again")
+}
+
+/// The same, where the tensor `name` is the first that is cut off.
+pub(crate) fn truncated_in(name: &str, found: usize, wanted: u64) -> String {
+    format!(
+        "the file is truncated: it has {found} bytes and needs {wanted}, and ends before tensor {name:.200} does; \
+         download or copy it again"
+    )
 }
 
 /// Names a file that was saved in place of the real one, by its first bytes.
@@ -146,6 +151,27 @@ fn data_length(tensors: &[(String, TensorInfo)]) -> Result<usize, String> {
 struct Header {
     metadata: HashMap<String, String>,
     tensors: Vec<(String, TensorInfo)>,
+}
+
+impl Header {
+    /// From the first `bytes` of a file of this `size`. Also gives where the header ends.
+    fn read(bytes: &[u8], size: usize, kind: &str, limit: u64) -> Result<(Self, usize), String> {
+        let json = header(bytes, kind, limit)?;
+        let start = 8 + json.len();
+        let mut header: Self = serde_json::from_slice(json)
+            .map_err(|cause| format!("the header is damaged ({cause}); get the file again"))?;
+        header.tensors.sort_by_key(|(_, info)| info.data_offsets);
+        let length = data_length(&header.tensors)?.saturating_add(start);
+        if let Some((name, _)) =
+            header.tensors.iter().find(|(_, info)| info.data_offsets.1.saturating_add(start) > size)
+        {
+            return Err(truncated_in(name, size, length as u64));
+        }
+        if length < size {
+            return Err(format!("it has {size} bytes, but its header describes {length}; get it again"));
+        }
+        Ok((header, start))
+    }
 }
 
 impl<'de> Deserialize<'de> for Header {

@@ -80,6 +80,12 @@ pub(crate) struct Conversion {
     pub method: String,
     /// The level of `fit`.
     pub level: Option<String>,
+    /// Whether its calibration text was `given` or the model's `own`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub calibration: Option<String>,
+    /// The names of the adapters that were merged.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub adapters: Vec<String>,
     /// The stages of every packed layer but the head, or the nearest whole number to their mean.
     pub stages: usize,
     /// The budget that chose the planes of each layer, in bits per weight.

@@ -4,6 +4,7 @@
 
 pub(crate) mod container;
 mod flat;
+mod grid;
 mod manifest;
 mod packed;
 mod reader;
@@ -11,10 +12,11 @@ mod writer;
 
 pub(crate) use fairyfuse_families::description::*;
 pub(crate) use flat::FlatConfig;
+pub(crate) use grid::GridWeights;
 pub(crate) use manifest::{Conversion, Manifest, Sampling, Tokens};
 pub(crate) use packed::{InputTransform, PackedWeights, tensor_names};
 pub(crate) use reader::{ModelFile, Storage};
-pub(crate) use writer::{Entry, Writer};
+pub(crate) use writer::{Bookmark, Entry, Writer};
 
 const FORMAT: &str = "fairyfuse";
 const VERSION: u32 = 3;

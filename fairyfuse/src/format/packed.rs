@@ -30,6 +30,12 @@ pub(crate) mod tensor_names {
     pub const INPUT_GAINS: &str = "input_gains";
     /// The size of its transform, in front of real planes.
     pub const HADAMARD: &str = "hadamard";
+    /// The codes and scales of a layer on a grid.
+    pub const GRID: &str = "grid";
+    /// What they stand for, as JSON.
+    pub const SCHEME: &str = "scheme";
+    /// The input of each of its columns.
+    pub const INPUT_ORDER: &str = "input_order";
 }
 use tensor_names::*;
 
@@ -92,6 +98,8 @@ pub(crate) struct InputTransform {
     pub rotation: Option<Rotation>,
     /// Inputs that are too large to be rounded with the others. They meet F16 weights, unrotated.
     pub dense_inputs: Vec<u32>,
+    /// In front of grids, the input of each column. Empty if they are in order.
+    pub order: Vec<u32>,
 }
 
 impl ModelFile {
@@ -128,8 +136,11 @@ impl ModelFile {
             layers.extend(self.packed(matrix)?.map(|weights| (matrix, weights.layout)));
         }
         let Some(form) = layers.first().map(|(_, layout)| layout.form) else {
-            return Ok(InputTransform::default());
+            return Ok(InputTransform { order: self.input_order(spec)?, ..InputTransform::default() });
         };
+        if spec.matrices.iter().any(|matrix| self.has(&matrix.tensor(SCHEME))) {
+            return Err(self.invalid(&format!("{} mixes grids with other packed layers", spec.name)));
+        }
         let dense_inputs = if form == Form::Real { self.dense_inputs(spec)? } else { Vec::new() };
         for (matrix, layout) in layers {
             if layout.form != form {
@@ -140,7 +151,7 @@ impl ModelFile {
                 self.tensor(&name, &[Dtype::F16], &[layout.tiles, dense_inputs.len(), TILE_OUTPUTS])?;
             }
         }
-        Ok(InputTransform { rotation: self.rotation(spec, form)?, dense_inputs })
+        Ok(InputTransform { rotation: self.rotation(spec, form)?, dense_inputs, order: Vec::new() })
     }
 
     fn rotation(&self, spec: &ProjectionSpec, form: Form) -> Result<Option<Rotation>> {
@@ -186,7 +197,7 @@ impl ModelFile {
             .transpose()
     }
 
-    fn integers(&self, name: &str, len: usize) -> Result<Vec<u32>> {
+    pub(super) fn integers(&self, name: &str, len: usize) -> Result<Vec<u32>> {
         Ok(bytemuck::cast_slice(&self.tensor(name, &[Dtype::U32], &[len])?.bytes).to_vec())
     }
 }

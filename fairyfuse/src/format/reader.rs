@@ -9,7 +9,8 @@ use serde_json::{Map, Value, json};
 
 use super::container::{self, Container, Stored};
 use super::{
-    ALIGNMENT, CHECKSUMS, FORMAT, FlatConfig, Manifest, MatrixSpec, PackedWeights, Role, VERSION, checksum,
+    ALIGNMENT, CHECKSUMS, FORMAT, FlatConfig, GridWeights, Manifest, MatrixSpec, PackedWeights, Role,
+    VERSION, checksum,
 };
 use crate::error::{Error, Result};
 use crate::kernel::layout::GROUP;
@@ -28,6 +29,7 @@ pub(crate) struct ModelFile {
 /// How a linear layer's matrix is kept.
 pub(crate) enum Storage {
     Packed(PackedWeights),
+    Grid(GridWeights),
     Dense { dtype: Dtype, values: Bytes },
 }
 
@@ -40,6 +42,16 @@ impl ModelFile {
     pub fn recognises(bytes: &[u8]) -> bool {
         let signature = format!(r#"{{"__metadata__":{{"format":"{FORMAT}""#);
         bytes.get(8..).is_some_and(|header| header.starts_with(signature.as_bytes()))
+    }
+
+    /// Refuses a file whose `start` shows that it is no model, or one of a later format.
+    pub fn check_start(path: &Path, start: &[u8]) -> Result<()> {
+        if !Self::recognises(start) {
+            return Err(Error::invalid_file(path, "not a .fairy model, whatever its name says"));
+        }
+        let text = String::from_utf8_lossy(&start[8..start.len().min(128)]);
+        let version = text.split(r#""version":""#).nth(1).and_then(|rest| rest.split('"').next());
+        version.map_or(Ok(()), |version| known_version(path, version).map(drop))
     }
 
     pub fn parse(path: &Path, bytes: Bytes) -> Result<Self> {
@@ -55,13 +67,7 @@ impl ModelFile {
             let problem = "not a .fairy model, but another safetensors file; convert its checkpoint first";
             return Err(Error::invalid_file(path, problem));
         }
-        let version = field("version").unwrap_or("unknown");
-        let Some(version) = version.parse().ok().filter(|version| (1..=VERSION).contains(version)) else {
-            let problem = format!(
-                "its format version is {version}, and this build reads up to {VERSION}; upgrade FairyFuse"
-            );
-            return Err(Error::unsupported(path, problem));
-        };
+        let version = known_version(path, field("version").unwrap_or("unknown"))?;
         if header_is_sound.is_none() {
             return Err(Error::invalid_file(
                 path,
@@ -128,6 +134,9 @@ impl ModelFile {
         if let Some(weights) = self.packed(spec)? {
             return Ok(Storage::Packed(weights));
         }
+        if let Some(weights) = self.grid(spec)? {
+            return Ok(Storage::Grid(weights));
+        }
         let config = &self.manifest.config;
         let shares_embedding = config.tied && spec.id.role == Role::Head;
         let (dtype, values) =
@@ -161,6 +170,15 @@ impl ModelFile {
     pub(super) fn invalid(&self, problem: &str) -> Error {
         Error::invalid_file(self.path(), format!("{problem}; {REMEDY}"))
     }
+}
+
+fn known_version(path: &Path, version: &str) -> Result<u32> {
+    version.parse().ok().filter(|version| (1..=VERSION).contains(version)).ok_or_else(|| {
+        let problem = format!(
+            "its format version is {version}, and this build reads up to {VERSION}; upgrade FairyFuse"
+        );
+        Error::unsupported(path, problem)
+    })
 }
 
 /// Checks the header without parsing it, since damage may have made it unreadable.

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use safetensors::Dtype;
+use serde::{Deserialize, Serialize};
 use serde_json::json;
 use xxhash_rust::xxh3::Xxh3;
 
@@ -42,18 +43,66 @@ pub(crate) struct Writer {
     header_checksum: u64,
 }
 
+/// How far a file has been written.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Bookmark {
+    /// Those that are still to come.
+    pending: usize,
+    /// Of the header's checksum and those of the tensors before.
+    checksum: u64,
+}
+
 impl Writer {
-    pub fn new(mut file: AtomicFile, manifest: &Manifest, entries: Vec<Entry>) -> Result<Self> {
+    pub fn new(file: AtomicFile, manifest: &Manifest, entries: Vec<Entry>) -> Result<Self> {
+        Self::resume(file, manifest, entries, None).map(|(writer, _)| writer)
+    }
+
+    /// Goes on from a `bookmark` if the file's draft has all that came before it, and says whether it has.
+    pub fn resume(
+        file: AtomicFile,
+        manifest: &Manifest,
+        entries: Vec<Entry>,
+        bookmark: Option<Bookmark>,
+    ) -> Result<(Self, bool)> {
         let header = header(manifest, &entries);
-        file.write(&header)?;
-        let current = (0, Xxh3::new());
-        Ok(Self {
-            file,
-            pending: entries.into(),
-            current,
-            checksums: Vec::new(),
-            header_checksum: checksum(&header),
-        })
+        let (pending, current, checksums) = (entries.into(), (0, Xxh3::new()), Vec::new());
+        let mut writer = Self { file, pending, current, checksums, header_checksum: checksum(&header) };
+        let kept = bookmark.and_then(|bookmark| writer.catch_up(header.len(), bookmark));
+        writer.file.keep(kept.unwrap_or(0) as u64)?;
+        if kept.is_none() {
+            writer.file.write(&header)?;
+        }
+        Ok((writer, kept.is_some()))
+    }
+
+    /// Reads the draft up to the `bookmark`, and gives the bytes so far if they are the same as then.
+    fn catch_up(&mut self, header_bytes: usize, bookmark: Bookmark) -> Option<usize> {
+        let done = self.pending.len().checked_sub(bookmark.pending)?;
+        let tensors = self.pending.range(..done).flat_map(|entry| [entry.bytes(), entry.padding()]);
+        let lengths: Vec<_> = [header_bytes].into_iter().chain(tensors).filter(|&bytes| bytes > 0).collect();
+        let mut buffer = vec![0; 1 << 20];
+        let mut read = |&bytes: &usize| {
+            let mut hash = Xxh3::new();
+            for first in (0..bytes).step_by(buffer.len()) {
+                let count = buffer.len().min(bytes - first);
+                self.file.read(&mut buffer[..count]).then(|| hash.update(&buffer[..count]))?;
+            }
+            Some(hash.digest())
+        };
+        let mut found = lengths.iter().map(&mut read).collect::<Option<Vec<_>>>()?;
+        (found[0] == self.header_checksum && checksum(bytemuck::cast_slice(&found)) == bookmark.checksum)
+            .then(|| {
+                self.checksums = found.split_off(1);
+                self.pending.drain(..done);
+                lengths.iter().sum()
+            })
+    }
+
+    /// Between two tensors.
+    pub fn bookmark(&mut self) -> Result<Bookmark> {
+        self.file.flush()?;
+        let checksums = [&[self.header_checksum], &self.checksums[..]].concat();
+        Ok(Bookmark { pending: self.pending.len(), checksum: checksum(bytemuck::cast_slice(&checksums)) })
     }
 
     /// Writes all or the next part of tensor `name`. Tensors must come in the order of their entries.

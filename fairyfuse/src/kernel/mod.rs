@@ -16,6 +16,8 @@ mod backend;
 mod cpu;
 pub(crate) mod delta_net;
 pub(crate) mod dense;
+pub(crate) mod fitting;
+pub(crate) mod grid;
 #[cfg(all(test, target_os = "linux"))]
 mod guard_pages;
 mod hadamard;

@@ -1,7 +1,7 @@
 //! A table of a model file, from which each token's row is read.
 
 use super::{Dense, Packed, Table};
-use crate::format::InputTransform;
+use crate::format::{GridWeights, InputTransform};
 use crate::kernel::Cpu;
 use crate::kernel::layout::TILE_OUTPUTS;
 
@@ -9,12 +9,15 @@ pub(crate) enum Embedding {
     Dense(Dense),
     /// Real planes: its own, or those of a tied head.
     Packed(Box<Packed>, InputTransform),
+    /// Likewise. Its columns are in order.
+    Grid(GridWeights),
 }
 
 impl Table for Embedding {
     fn look_up(&self, cpu: Cpu, row: usize, out: &mut [f32]) {
         let (packed, transform) = match self {
             Self::Dense(dense) => return dense.read_row(row, out),
+            Self::Grid(grid) => return grid.layout.read_row(&grid.bytes, row, out),
             Self::Packed(packed, transform) => (packed, transform),
         };
         packed.weights.read_row(row, out);

@@ -1,6 +1,6 @@
 //! Applies a model's projections and its chosen experts.
 
-use super::packed::Path;
+use super::prepare::Path;
 use super::product::Product;
 use super::projection::Layers;
 use super::{Arithmetic, Executor, Input, Projection, Projector, Routes};
@@ -70,14 +70,20 @@ fn run_experts(executor: &mut Executor, product: &Product<'_>, x: Input<'_>, out
 
 fn are_alike(tuned: &Tuned, arithmetic: Arithmetic, experts: [Layers<'_>; 2]) -> bool {
     let [first, second] = experts.map(|layers| {
-        let layout = layers.layers[0].layout()?;
+        let layout = layers.layers[0].tiling()?;
         let path = layers.path(tuned, arithmetic);
         let rotation = layers.transform.rotation.as_ref().map(|rotation| (rotation.size(), rotation.width()));
-        let form = (layout.form, rotation, matches!(path, Path::Int8(_)), path.blocks(layout));
+        let form = (
+            layout.form,
+            rotation,
+            matches!(path, Path::Grid(_)),
+            path.has_large_inputs(),
+            path.blocks(layout),
+        );
         layers
             .layers
             .iter()
-            .all(|layer| layer.layout().is_some_and(|own| own.form == layout.form))
+            .all(|layer| layer.tiling().is_some_and(|own| own.form == layout.form))
             .then_some(form)
     });
     first.is_some() && first == second

@@ -39,6 +39,21 @@ impl<'a> Input<'a> {
         }
     }
 
+    /// The same, where `order` has the input of each column, unless it is empty.
+    pub(super) fn read_in_order(&self, row: usize, order: &[u32], column: usize, out: &mut [f32]) {
+        thread_local! {
+            static WHOLE: RefCell<Aligned<f32>> = RefCell::default();
+        }
+        if order.is_empty() {
+            return self.read(row, column, out);
+        }
+        WHOLE.with_borrow_mut(|whole| {
+            let whole = whole.resize(self.width);
+            self.read(row, 0, whole);
+            out.iter_mut().zip(&order[column..]).for_each(|(out, &input)| *out = whole[input as usize]);
+        });
+    }
+
     /// All its values. They are put into `room`, unless they are stored already.
     pub fn values<'r>(&self, team: &Team, room: &'r mut Aligned<f32>) -> &'r [f32]
     where

@@ -31,23 +31,12 @@ pub(crate) struct Packed {
     pub(super) integers: Option<Integers>,
 }
 
-/// The kernel that a product runs on.
+/// The kernel that multiplies by signs.
 #[derive(Clone, Copy)]
-pub(super) enum Path {
+pub(super) enum SignPath {
     Masked,
     Lookup(Lookup),
     Int8(Rounding),
-}
-
-impl Path {
-    /// How many blocks a token's input has, and the bytes of each. `masked` takes it in one.
-    pub fn blocks(self, layout: Layout) -> (usize, usize) {
-        match self {
-            Self::Masked => (1, masked::input_bytes(layout)),
-            Self::Lookup(lookup) => (layout.blocks(), permute::block_bytes(lookup, layout.form)),
-            Self::Int8(rounding) => (layout.blocks(), rounding.block_bytes()),
-        }
-    }
 }
 
 /// Where the products of a batch go, and what is added to them on the way.
@@ -57,6 +46,16 @@ pub(super) struct Output<'a> {
     pub bias: Option<&'a [f32]>,
     /// By token, the values of the inputs that stay dense.
     pub dense_values: &'a dyn Fn(usize) -> &'a [f32],
+}
+
+impl Output<'_> {
+    /// Adds the bias to one token's outputs `y`, from the `first` on, and stores them.
+    pub fn write(&self, token: usize, first: usize, y: &mut [f32]) {
+        if let Some(bias) = self.bias {
+            y.iter_mut().zip(&bias[first..]).for_each(|(y, bias)| *y += bias);
+        }
+        self.rows.write(token, first, y);
+    }
 }
 
 impl Packed {
@@ -96,15 +95,15 @@ impl Packed {
     pub(super) fn multiply(
         &self,
         cpu: Cpu,
-        path: Path,
+        path: SignPath,
         tiles: Range<usize>,
         input: Prepared<'_>,
         out: Output<'_>,
     ) {
         let parts = match path {
-            Path::Masked => input.tokens(),
-            Path::Lookup(_) => input.tokens().div_ceil(SHARED_TABLE_BYTES / input.block_bytes()),
-            Path::Int8(_) => 1,
+            SignPath::Masked => input.tokens(),
+            SignPath::Lookup(_) => input.tokens().div_ceil(SHARED_TABLE_BYTES / input.block_bytes()),
+            SignPath::Int8(_) => 1,
         };
         SUMS.with_borrow_mut(|sums| {
             for run in self.layout().runs(tiles) {
@@ -123,11 +122,11 @@ impl Packed {
     }
 
     /// Sets `sums` to the products of a `run` of tiles, with all tokens of a tile together.
-    fn sum(&self, cpu: Cpu, path: Path, run: Range<usize>, input: Prepared<'_>, sums: &mut [Sums]) {
+    fn sum(&self, cpu: Cpu, path: SignPath, run: Range<usize>, input: Prepared<'_>, sums: &mut [Sums]) {
         match path {
-            Path::Masked => masked::multiply(cpu, self.codes(), run.start, input.block(0), sums),
-            Path::Lookup(lookup) => permute::multiply(lookup, self.codes(), run, input, sums),
-            Path::Int8(_) => {
+            SignPath::Masked => masked::multiply(cpu, self.codes(), run.start, input.block(0), sums),
+            SignPath::Lookup(lookup) => permute::multiply(lookup, self.codes(), run, input, sums),
+            SignPath::Int8(_) => {
                 let integers = self.integers.as_ref().expect("a projection's rounding suits all its layers");
                 int8::multiply(self.codes(), integers, run, input, sums);
             }
@@ -146,11 +145,7 @@ impl Packed {
             vector::add_columns(cpu, sums, self.dense_columns(tile), (out.dense_values)(token));
         }
         for (lane, outputs) in runs {
-            let y = &mut sums[lane..][..outputs.len()];
-            if let Some(bias) = out.bias {
-                y.iter_mut().zip(&bias[outputs.clone()]).for_each(|(y, bias)| *y += bias);
-            }
-            out.rows.write(token, outputs.start, y);
+            out.write(token, outputs.start, &mut sums[lane..][..outputs.len()]);
         }
     }
 

@@ -4,8 +4,9 @@ use std::cell::RefCell;
 use std::ops::Range;
 
 use super::Input;
-use super::packed::Path;
+use super::packed::SignPath;
 use crate::format::InputTransform;
+use crate::kernel::grid::GridWay;
 use crate::kernel::layout::{BLOCK_COLUMNS, Form, Layout, block_of};
 use crate::kernel::{Cpu, Prepared, Rotation, masked, permute};
 use crate::os::{Aligned, Grain, Grid, SharedRows, Team};
@@ -13,6 +14,43 @@ use crate::os::{Aligned, Grain, Grid, SharedRows, Team};
 thread_local! {
     /// Has room for a row, of which a task fills its own columns.
     static ROW: RefCell<Aligned<f32>> = RefCell::default();
+}
+
+/// The kernel that a product runs on.
+#[derive(Clone, Copy)]
+pub(super) enum Path {
+    Signs(SignPath),
+    Grid(GridWay),
+}
+
+impl Path {
+    /// How many blocks a token's input has, and the bytes of each. `masked` takes it in one.
+    pub fn blocks(self, layout: Layout) -> (usize, usize) {
+        match self {
+            Self::Signs(SignPath::Masked) => (1, masked::input_bytes(layout)),
+            Self::Signs(SignPath::Lookup(lookup)) => {
+                (layout.blocks(), permute::block_bytes(lookup, layout.form))
+            }
+            Self::Signs(SignPath::Int8(rounding)) => (layout.blocks(), rounding.block_bytes()),
+            Self::Grid(way) => (layout.blocks(), way.block_bytes()),
+        }
+    }
+
+    /// Whether it takes tables or floats, which are far larger than rounded bytes.
+    pub fn has_large_inputs(self) -> bool {
+        matches!(self, Self::Signs(SignPath::Masked | SignPath::Lookup(_)))
+    }
+
+    /// Fills `out` from one `block` of a `row`.
+    fn prepare(self, cpu: Cpu, layout: Layout, row: &[f32], block: usize, out: &mut [u8]) {
+        let parts = block_of(layout.parts(row), block);
+        match self {
+            Self::Signs(SignPath::Masked) => masked::prepare(layout, row, out),
+            Self::Signs(SignPath::Lookup(lookup)) => permute::build_tables(lookup, layout.form, parts, out),
+            Self::Signs(SignPath::Int8(rounding)) => rounding.round_block(cpu, parts, out),
+            Self::Grid(way) => way.round_block(parts[0], out),
+        }
+    }
 }
 
 /// Some rows of an input, ready for packed layers.
@@ -83,7 +121,12 @@ impl Ready {
                     columns_of(layout.form, width, &own, blocks).into_iter().filter(|it| !it.is_empty())
                 {
                     let present = columns.start..columns.end.min(input.width);
-                    input.read(rows.start + at, present.start, &mut row[present.clone()]);
+                    input.read_in_order(
+                        rows.start + at,
+                        &transform.order,
+                        present.start,
+                        &mut row[present.clone()],
+                    );
                     for (place, &column) in transform.dense_inputs.iter().enumerate() {
                         if present.contains(&(column as usize)) {
                             dense_values.write(at, place, &[row[column as usize]]);
@@ -93,14 +136,7 @@ impl Ready {
                         rotation.rotate_columns(cpu, columns.start, &mut row[columns]);
                     }
                 }
-                for (block, out) in own.zip(outs) {
-                    let parts = block_of(layout.parts(row), block);
-                    match path {
-                        Path::Masked => masked::prepare(layout, row, out),
-                        Path::Lookup(lookup) => permute::build_tables(lookup, layout.form, parts, out),
-                        Path::Int8(rounding) => rounding.round_block(cpu, parts, out),
-                    }
-                }
+                own.zip(outs).for_each(|(block, out)| path.prepare(cpu, layout, row, block, out));
             });
         });
     }

@@ -6,11 +6,11 @@
 use std::cell::RefCell;
 use std::ops::Range;
 
-use super::packed::{Output, Path};
-use super::prepare::{Ready, Recipe};
+use super::packed::{Output, SignPath};
+use super::prepare::{Path, Ready, Recipe};
 use super::projection::{Layers, Tiles};
 use super::routes::Group;
-use super::{Arithmetic, Executor, Input, Routes};
+use super::{Arithmetic, Executor, Input, Linear, Routes};
 use crate::kernel::layout::{GROUP, Layout, Sums};
 use crate::kernel::{Entries, Lookup, Tuned, int8, permute, vector};
 use crate::os::{Aligned, Grain, SharedRows, Team};
@@ -50,7 +50,7 @@ impl<'a> Product<'a> {
     }
 
     fn layout(&self) -> Layout {
-        self.of(&self.groups[0]).packed().next().expect("a product has a packed layer").layout()
+        self.of(&self.groups[0]).layers.iter().find_map(Linear::tiling).expect("a product has tiles")
     }
 
     /// Where the input of a row of outputs lies in a `window`.
@@ -69,18 +69,19 @@ impl<'a> Product<'a> {
         let recipe = Recipe { cpu: *cpu, layout, dense_inputs: dense_inputs.unwrap_or(0), of_row: &of_row };
         let path = of_row(0).1;
         let (blocks, block_bytes) = path.blocks(layout);
-        let windows = match path {
-            Path::Masked | Path::Lookup(_) if self.by_token.is_none() => {
-                input.rows.div_ceil((TABLE_BYTES / (blocks * block_bytes)).max(1))
-            }
-            _ => 1,
+        let windows = if path.has_large_inputs() && self.by_token.is_none() {
+            input.rows.div_ceil((TABLE_BYTES / (blocks * block_bytes)).max(1))
+        } else {
+            1
         };
         for inputs in (0..windows).map(|window| Team::share(input.rows, window, windows)) {
             ready.fill(team, &recipe, input, inputs.clone());
             let window = Window { tuned, ready, first: inputs.start, out };
             let rows = if self.by_token.is_some() { 0..usize::MAX } else { inputs };
             match (path, self.groups) {
-                (Path::Lookup(lookup), [group]) if self.is_cut_by_columns(team, lookup, &rows) => {
+                (Path::Signs(SignPath::Lookup(lookup)), [group])
+                    if self.is_cut_by_columns(team, lookup, &rows) =>
+                {
                     self.by_columns(team, window, lookup, self.of(group), range_sums);
                 }
                 _ => self.by_tiles(team, window, path, rows),
@@ -118,7 +119,10 @@ impl<'a> Product<'a> {
             }
         }
         let (count, run) = (groups.len() * tiles, GROUP.min(self.layout().tiles));
-        let is_bound_by_memory = matches!(path, Path::Masked | Path::Lookup(_));
+        let is_bound_by_memory = match path {
+            Path::Signs(_) => path.has_large_inputs(),
+            Path::Grid(_) => groups.iter().all(|group| rows_of(group).len() < LEAST_TOKENS),
+        };
         let grain = if is_bound_by_memory {
             Grain::for_runs(count, run, team.size())
         } else {
@@ -149,9 +153,10 @@ impl<'a> Product<'a> {
                 (rows.len() == 1 && all.tokens() > 1) || !inputs.clone().eq(first..first + rows.len());
             let input =
                 if is_scattered { all.gather(inputs, room) } else { all.select(first..first + rows.len()) };
-            for Tiles { packed, tiles, column, bias } in layers.find(tiles) {
+            for Tiles { layer, tiles, column } in layers.find(tiles) {
+                let bias = layer.bias.as_deref();
                 let out = Output { rows: window.out.from(rows.start, column), bias, dense_values };
-                packed.multiply(window.tuned.cpu(), path, tiles, input, out);
+                layer.multiply(window.tuned.cpu(), path, tiles, input, out);
             }
         });
     }
@@ -170,7 +175,10 @@ impl<'a> Product<'a> {
         let sums = sums.resize(layers.tiles() * ranges * tokens);
         team.for_chunks(sums, tokens, Grain::ONE, |task, sums| {
             let blocks = layout.ranges().nth(task % ranges).unwrap_or_default();
-            for Tiles { packed, tiles, .. } in layers.find(task / ranges..task / ranges + 1) {
+            let tile = task / ranges;
+            if let Some(Tiles { layer, tiles, .. }) = layers.find(tile..tile + 1).next()
+                && let Some(packed) = layer.packed()
+            {
                 permute::multiply_blocks(lookup, packed.codes(), tiles, blocks.clone(), input, sums);
             }
         });
@@ -184,7 +192,10 @@ impl<'a> Product<'a> {
                     vector::add(cpu, totals.as_flattened_mut(), other.as_flattened());
                 }
                 let dense_values = &|token: usize| window.ready.dense_values(token);
-                for Tiles { packed, tiles, column, bias } in layers.find(tile..tile + 1) {
+                if let Some(Tiles { layer, tiles, column }) = layers.find(tile..tile + 1).next()
+                    && let Some(packed) = layer.packed()
+                {
+                    let bias = layer.bias.as_deref();
                     let out = Output { rows: window.out.from(window.first, column), bias, dense_values };
                     for (token, sums) in totals.iter_mut().enumerate() {
                         packed.finish(cpu, tiles.start, token, sums, out);

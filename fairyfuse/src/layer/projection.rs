@@ -2,69 +2,18 @@
 
 use std::ops::Range;
 
-use super::packed::Path;
+use super::packed::SignPath;
+use super::prepare::Path;
 use super::product::Product;
 use super::routes::Group;
-use super::{Arithmetic, Dense, Executor, Input, Kernel, Packed};
+use super::{Arithmetic, Executor, Input, Kernel, Linear, Packed, Weights};
 use crate::error::Result;
 use crate::format::InputTransform;
 use crate::kernel::Tuned;
+use crate::kernel::grid::GridWay;
 use crate::kernel::int8::Rounding;
-use crate::kernel::layout::{GROUP, Layout};
+use crate::kernel::layout::GROUP;
 use crate::os::{SharedRows, Stripe, Team};
-
-pub(crate) enum Weights {
-    Packed(Packed),
-    Dense(Dense),
-}
-
-pub(crate) struct Linear {
-    pub weights: Weights,
-    pub bias: Option<Vec<f32>>,
-}
-
-impl Linear {
-    pub fn outputs(&self) -> usize {
-        match &self.weights {
-            Weights::Packed(packed) => packed.weights.shape.outputs,
-            Weights::Dense(dense) => dense.outputs,
-        }
-    }
-
-    pub fn inputs(&self) -> usize {
-        match &self.weights {
-            Weights::Packed(packed) => packed.weights.shape.inputs,
-            Weights::Dense(dense) => dense.inputs,
-        }
-    }
-
-    /// The weights that a pass reads.
-    pub fn bytes(&self) -> &[u8] {
-        match &self.weights {
-            Weights::Packed(packed) => &packed.weights.codes,
-            Weights::Dense(dense) => &dense.bytes,
-        }
-    }
-
-    /// If it is packed.
-    pub fn layout(&self) -> Option<Layout> {
-        self.packed().map(Packed::layout)
-    }
-
-    pub(super) fn packed(&self) -> Option<&Packed> {
-        match &self.weights {
-            Weights::Packed(packed) => Some(packed),
-            Weights::Dense(_) => None,
-        }
-    }
-
-    fn packed_mut(&mut self) -> Option<&mut Packed> {
-        match &mut self.weights {
-            Weights::Packed(packed) => Some(packed),
-            Weights::Dense(_) => None,
-        }
-    }
-}
 
 pub(crate) struct Projection {
     pub layers: Vec<Linear>,
@@ -85,13 +34,12 @@ pub(crate) struct Layers<'a> {
     always_looks_up: bool,
 }
 
-/// Some tiles of a packed layer.
+/// Some tiles of a layer.
 pub(super) struct Tiles<'a> {
-    pub packed: &'a Packed,
+    pub layer: &'a Linear,
     pub tiles: Range<usize>,
     /// Where the layer's outputs start, among those of the projection.
     pub column: usize,
-    pub bias: Option<&'a [f32]>,
 }
 
 impl Projection {
@@ -105,14 +53,15 @@ impl Projection {
         let mut packed: Vec<_> = layers.iter_mut().filter_map(Linear::packed_mut).collect();
         let always_looks_up = packed.iter().all(|packed| tuned.int8_from(packed.layout()).is_none());
         let rounding = choose_rounding(tuned, &mut packed);
-        let tiles = packed.iter().map(|packed| packed.layout().tiles).sum();
+        let tiles = layers.iter().map(Linear::tiles).sum();
         let mut first = 0;
-        for packed in packed {
+        for layer in layers.iter_mut().filter(|layer| layer.tiles() > 0) {
             let Some(team) = team else { break };
-            let items = first..first + packed.layout().tiles;
+            let items = first..first + layer.tiles();
             first = items.end;
-            packed.weights.codes =
-                team.copy_to_nodes(&packed.weights.codes, &Stripe { items, of: tiles, group: GROUP })?;
+            let group = if layer.is_grid() { 1 } else { GROUP };
+            let bytes = layer.bytes_mut();
+            *bytes = team.copy_to_nodes(bytes, &Stripe { items, of: tiles, group })?;
         }
         Ok(Self { layers, transform, rounding, always_looks_up })
     }
@@ -134,13 +83,9 @@ impl<'a> Layers<'a> {
         self.layers.iter().map(Linear::outputs).sum()
     }
 
-    pub(super) fn packed(self) -> impl Iterator<Item = &'a Packed> {
-        self.layers.iter().filter_map(Linear::packed)
-    }
-
-    /// The tiles of all packed layers together.
+    /// The tiles of all layers together.
     pub(super) fn tiles(self) -> usize {
-        self.packed().map(|packed| packed.layout().tiles).sum()
+        self.layers.iter().map(Linear::tiles).sum()
     }
 
     /// Each layer, with the column at which its outputs start.
@@ -152,21 +97,26 @@ impl<'a> Layers<'a> {
 
     /// The kernel on which its packed layers do `arithmetic`.
     pub(super) fn path(self, tuned: &Tuned, arithmetic: Arithmetic) -> Path {
-        let words = Path::Lookup(tuned.words);
-        let bytes = tuned.bytes.map_or(words, Path::Lookup);
-        match arithmetic {
-            _ if self.packed().any(|packed| packed.kernel() == Kernel::Masked) => Path::Masked,
+        if self.layers.iter().any(Linear::is_grid) {
+            let is_precise = arithmetic == Arithmetic::Exact;
+            return Path::Grid(GridWay { cpu: tuned.cpu(), multiplier: tuned.multiplier, is_precise });
+        }
+        let words = SignPath::Lookup(tuned.words);
+        let bytes = tuned.bytes.map_or(words, SignPath::Lookup);
+        let mut packed = self.layers.iter().filter_map(Linear::packed);
+        Path::Signs(match arithmetic {
+            _ if packed.any(|packed| packed.kernel() == Kernel::Masked) => SignPath::Masked,
             Arithmetic::Exact => words,
             Arithmetic::Bytes => bytes,
             Arithmetic::Int8 if self.always_looks_up => bytes,
-            Arithmetic::Int8 => self.rounding.map_or(words, Path::Int8),
-        }
+            Arithmetic::Int8 => self.rounding.map_or(words, SignPath::Int8),
+        })
     }
 
     /// For each row of `input`, fills a row of `out` with every layer's outputs, side by side.
     pub fn apply(self, executor: &mut Executor, arithmetic: Arithmetic, input: Input<'_>, out: &mut [f32]) {
         let out = SharedRows::new(out, self.outputs());
-        if self.packed().count() < self.layers.len() {
+        if self.layers.iter().any(|layer| layer.tiles() == 0) {
             let x = input.values(&executor.team, &mut executor.stored);
             for (column, layer) in self.with_first_columns() {
                 if let Weights::Dense(dense) = &layer.weights {
@@ -189,11 +139,10 @@ impl<'a> Layers<'a> {
     /// Finds some of the [`tiles`](Self::tiles) in the layers that have them.
     pub(super) fn find(self, mut wanted: Range<usize>) -> impl Iterator<Item = Tiles<'a>> {
         self.with_first_columns().filter_map(move |(column, layer)| {
-            let packed = layer.packed()?;
-            let count = packed.layout().tiles;
+            let count = layer.tiles();
             let tiles = wanted.start..wanted.end.min(count);
             wanted = wanted.start.saturating_sub(count)..wanted.end.saturating_sub(count);
-            (!tiles.is_empty()).then_some(Tiles { packed, tiles, column, bias: layer.bias.as_deref() })
+            (!tiles.is_empty()).then_some(Tiles { layer, tiles, column })
         })
     }
 }

@@ -7,6 +7,8 @@ use crate::layer::{Arithmetic, Kernel};
 const ALWAYS: usize = 64;
 /// A shorter pass keeps its precision unless it has this many products, which take about a millisecond.
 const LEAST_PRODUCTS: usize = 1 << 26;
+/// A grid multiplies bytes for any number of tokens, so only attention gains by `int8`.
+const GRID_FROM: usize = 8;
 /// Fewer sequences than this keep the arithmetic that each would have alone.
 const LEAST_SEQUENCES: usize = 4;
 
@@ -64,7 +66,8 @@ impl ModelCore {
         // The mean over the weights that would multiply. Tokens that choose among experts spread out.
         let (mut total, mut counted) = (0, 0);
         for (layer, alternatives) in layers {
-            if let Some(tokens) = layer.layout().and_then(|layout| self.tuned.int8_from(layout)) {
+            let of_signs = layer.layout().and_then(|layout| self.tuned.int8_from(layout));
+            if let Some(tokens) = of_signs.or(layer.is_grid().then_some(GRID_FROM)) {
                 total += layer.inputs() * layer.outputs() * tokens * alternatives;
                 counted += layer.inputs() * layer.outputs();
             }

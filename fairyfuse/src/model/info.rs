@@ -55,17 +55,17 @@ pub struct LayerInfo {
     pub outputs: usize,
     /// Its real inputs.
     pub inputs: usize,
-    /// Its stages or planes, if it is packed.
+    /// Its stages, its planes or the bits of its codes, if it is packed.
     pub stages: Option<usize>,
-    /// `complex` stages or `real` planes, if it is packed.
+    /// `complex` stages, `real` planes or a `grid`, if it is packed.
     pub form: Option<&'static str>,
     /// Whether it is packed, and yet holds the very weights of the source.
     pub exact: bool,
     /// The bytes of its weights.
     pub bytes: usize,
-    /// `permute`, `masked` or `dense`.
+    /// `permute`, `masked`, `grid` or `dense`.
     pub kernel: String,
-    /// `full` or `block`, if it is packed.
+    /// `full` or `block`, for stages and planes.
     pub unroll: Option<&'static str>,
 }
 
@@ -93,6 +93,12 @@ impl LayerInfo {
         };
         match storage {
             Storage::Dense { values, .. } => dense(values.len()),
+            Storage::Grid(weights) => Self {
+                stages: Some(weights.shape.stages),
+                form: Some("grid"),
+                kernel: "grid".into(),
+                ..dense(weights.bytes.len())
+            },
             Storage::Packed(weights) => {
                 let is_full = kernels.fully_unrolled && options.specialises(kernels, tuned, weights);
                 Self {

@@ -118,18 +118,20 @@ impl BlockSource for Loader<'_> {
         Projection::new(layers, self.file.input_transform(spec)?, &self.tuned, team)
     }
 
-    /// A tied embedding that has no tensors of its own is read out of the head's planes.
+    /// A tied embedding that has no tensors of its own is read out of the head's.
     fn table(&self, spec: &MatrixSpec) -> Result<Embedding> {
         let is_head = self.config().tied && spec.id.role == Role::Embedding;
         let holder = if is_head { self.config().head() } else { ProjectionSpec::of(spec.clone()) };
-        let packed = if self.file.has(&spec.tensor("weight")) {
-            None
-        } else {
-            self.file.packed(&holder.matrices[0])?
-        };
-        if let Some(weights) = packed.filter(|weights| weights.layout.form == Form::Real) {
-            let packed = Packed::new(weights, Kernel::Permute, None, &self.team)?;
-            return Ok(Embedding::Packed(Box::new(packed), self.file.input_transform(&holder)?));
+        if !self.file.has(&spec.tensor("weight")) {
+            let transform = self.file.input_transform(&holder)?;
+            match self.file.matrix(&holder.matrices[0])? {
+                Storage::Packed(weights) if weights.layout.form == Form::Real => {
+                    let packed = Packed::new(weights, Kernel::Permute, None, &self.team)?;
+                    return Ok(Embedding::Packed(Box::new(packed), transform));
+                }
+                Storage::Grid(weights) if transform.order.is_empty() => return Ok(Embedding::Grid(weights)),
+                _ => {}
+            }
         }
         let (dtype, bytes) = self.file.dense(spec)?;
         Ok(Embedding::Dense(Dense { dtype, bytes, outputs: spec.outputs, inputs: spec.inputs }))
@@ -142,6 +144,7 @@ impl Loader<'_> {
             Storage::Dense { dtype, values } => {
                 Weights::Dense(Dense { dtype, bytes: values, outputs: spec.outputs, inputs: spec.inputs })
             }
+            Storage::Grid(weights) => Weights::Grid(weights),
             Storage::Packed(weights) => {
                 let specialised = self.options.specialises(self.kernels, &self.tuned, &weights);
                 Weights::Packed(Packed::new(

@@ -1,20 +1,28 @@
 //! A file that appears whole or not at all.
 
 use std::fs::{self, File};
-use std::io::{self, BufWriter, ErrorKind, Write};
+use std::io::{self, BufWriter, ErrorKind, Read, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use tempfile::{NamedTempFile, TempPath};
+use xxhash_rust::xxh3::xxh3_64;
 
 use crate::error::{Error, Result};
 
 const PREFIX: &str = ".fairyfuse-";
 const SUFFIX: &str = ".partial";
+/// The endings of a draft that a later process can go on with, and of the notes that tell it how.
+const UNFINISHED: &str = "unfinished";
+const NOTES: &str = "notes";
+/// How long such a draft waits.
+const PATIENCE: Duration = Duration::from_secs(7 * 24 * 3600);
 
 /// Writes beside its destination, and takes its name only on [`commit`](Self::commit).
 pub(crate) struct AtomicFile {
     draft: BufWriter<NamedTempFile>,
     path: PathBuf,
+    notes: Option<TempPath>,
 }
 
 impl AtomicFile {
@@ -35,7 +43,67 @@ impl AtomicFile {
             .suffix(SUFFIX)
             .make_in(folder, create_locked)
             .map_err(Error::io("create", &path))?;
-        Ok(Self { draft: BufWriter::new(draft), path })
+        Ok(Self { draft: BufWriter::new(draft), path, notes: None })
+    }
+
+    /// The same with the draft that a killed process has left for this `path`, if one has. Before the first write,
+    /// [`keep`](Self::keep) must say how much of that stays.
+    pub fn resumable(path: &Path) -> Result<Self> {
+        let fresh = Self::create(path)?;
+        let hash = xxh3_64(fresh.path.file_name().unwrap_or_default().as_encoded_bytes());
+        let own = folder_of(&fresh.path).join(format!("{PREFIX}{hash:016x}.{UNFINISHED}"));
+        // The name can be guessed, so it is not followed if it is a link.
+        let is_left = own.symlink_metadata().is_ok_and(|draft| draft.is_file());
+        let open = || {
+            let file = File::options().read(true).write(true).create_new(!is_left).open(&own).ok()?;
+            // Another process may be writing the same output, or may just have finished.
+            (file.try_lock().is_ok() && own.exists()).then_some(())?;
+            Some((
+                file,
+                TempPath::try_from_path(&own).ok()?,
+                TempPath::try_from_path(own.with_extension(NOTES)).ok()?,
+            ))
+        };
+        let Some((file, draft, notes)) = open() else { return Ok(fresh) };
+        Ok(Self {
+            draft: BufWriter::new(NamedTempFile::from_parts(file, draft)),
+            path: fresh.path,
+            notes: Some(notes),
+        })
+    }
+
+    /// Its destination.
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// Where its writer may note how to go on. The notes go when the draft does.
+    pub fn notes_path(&self) -> Option<&Path> {
+        self.notes.as_deref()
+    }
+
+    /// Reads on in what the draft has, before anything is written. Says whether it had enough to fill `out`.
+    pub fn read(&mut self, out: &mut [u8]) -> bool {
+        self.draft.get_mut().read_exact(out).is_ok()
+    }
+
+    /// Drops all but the first `bytes`, and writes on from there.
+    pub fn keep(&mut self, bytes: u64) -> Result<()> {
+        let file = self.draft.get_mut().as_file_mut();
+        file.set_len(bytes)
+            .and_then(|()| file.seek(SeekFrom::End(0)))
+            .map(drop)
+            .map_err(Error::io("write", &self.path))
+    }
+
+    /// The length of the draft so far.
+    pub fn bytes(&self) -> u64 {
+        self.draft.get_ref().as_file().metadata().map_or(0, |draft| draft.len())
+    }
+
+    /// Hands all that was written to the system, which keeps it if the process is killed.
+    pub fn flush(&mut self) -> Result<()> {
+        self.draft.flush().map_err(Error::io("write", &self.path))
     }
 
     /// A path beside the destination for a file that is needed only meanwhile. It is removed when it is dropped,
@@ -77,17 +145,26 @@ fn create_locked(path: &Path) -> io::Result<File> {
     if path.exists() { Ok(file) } else { Err(ErrorKind::AlreadyExists.into()) }
 }
 
-/// Removes the drafts of processes that were killed.
+/// Removes the drafts of processes that were killed, but for those that can still be resumed.
 pub(crate) fn remove_abandoned_drafts(folder: &Path) {
     for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
-        let is_draft =
-            entry.file_name().to_str().is_some_and(|name| name.starts_with(PREFIX) && name.ends_with(SUFFIX));
-        if is_draft
+        let (path, name) = (entry.path(), entry.file_name());
+        let Some(name) = name.to_str().filter(|name| name.starts_with(PREFIX)) else { continue };
+        let age = |path: PathBuf| {
+            path.metadata().ok()?.modified().ok().map(|time| time.elapsed().unwrap_or_default())
+        };
+        let is_abandoned = name.ends_with(SUFFIX)
+            || name.ends_with(UNFINISHED) && age(path.with_extension(NOTES)).is_none_or(|age| age > PATIENCE)
+            || name.ends_with(NOTES) && !path.with_extension(UNFINISHED).exists();
+        if is_abandoned
             && entry.metadata().is_ok_and(|draft| draft.is_file())
             && let Ok(file) = File::open(entry.path())
             && file.try_lock().is_ok()
         {
-            let _ = fs::remove_file(entry.path());
+            let _ = fs::remove_file(&path);
+            if name.ends_with(UNFINISHED) {
+                let _ = fs::remove_file(path.with_extension(NOTES));
+            }
         }
     }
 }

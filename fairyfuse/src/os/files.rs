@@ -25,6 +25,27 @@ pub(crate) fn cache_home() -> Result<PathBuf> {
     })
 }
 
+/// Where Hugging Face's clients keep their token.
+pub(crate) fn hub_home() -> Result<PathBuf> {
+    variable("HF_HOME").map_or_else(|| Ok(cache_home()?.join("huggingface")), Ok)
+}
+
+/// Where they keep their downloads.
+pub(crate) fn hub_cache() -> Result<PathBuf> {
+    variable("HF_HUB_CACHE")
+        .or(variable("HUGGINGFACE_HUB_CACHE"))
+        .map_or_else(|| Ok(hub_home()?.join("hub")), Ok)
+}
+
+/// The files that lie at most `depth` levels below `folder`, in order. What cannot be read is passed over.
+pub(crate) fn files_under(folder: &Path, depth: usize) -> Vec<PathBuf> {
+    let entries = std::fs::read_dir(folder).into_iter().flatten().flatten().filter(|_| depth > 0);
+    let within = |path: PathBuf| if path.is_dir() { files_under(&path, depth - 1) } else { vec![path] };
+    let mut files: Vec<_> = entries.flat_map(|entry| within(entry.path())).collect();
+    files.sort();
+    files
+}
+
 /// Holds a lock on `path` until the file is dropped. Calls `waiting` if another process has it.
 pub(crate) fn lock(path: &Path, waiting: impl FnOnce()) -> Result<File> {
     // Windows locks only a file that is open to read or to write, and appending counts as neither.

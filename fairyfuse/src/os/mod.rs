@@ -4,6 +4,7 @@
 
 mod atomic_file;
 mod cores;
+mod disk;
 mod files;
 mod memory;
 mod overwriting;
@@ -16,7 +17,10 @@ mod topology;
 
 pub(crate) use atomic_file::{AtomicFile, remove_abandoned_drafts, remove_even_in_use};
 pub(crate) use cores::{Cores, cpu_name};
-pub(crate) use files::{cache_home, lock, variable};
+pub(crate) use disk::{Need, check_room};
+#[cfg(feature = "hub")]
+pub(crate) use files::hub_home;
+pub(crate) use files::{cache_home, files_under, hub_cache, lock, variable};
 pub(crate) use memory::{Aligned, Bytes, Floats, Pages};
 pub(crate) use overwriting::Watch;
 pub use overwriting::explain_overwritten_files;

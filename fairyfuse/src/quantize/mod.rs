@@ -1,6 +1,7 @@
-//! Turns a real matrix into complex stages of {±1, ±i}, or into real planes of {±1}.
+//! Turns a real matrix into complex stages of {±1, ±i}, into real planes of {±1}, or into the codes of a grid.
 
 mod fit;
+mod grids;
 mod linear_algebra;
 mod native;
 mod phasequant;
@@ -12,8 +13,11 @@ pub(crate) use fit::{
     Conditioning, Planes, SampleInputs, dense_inputs, dense_inputs_of_expert, fit_planes, fit_stages,
     squared_error,
 };
+pub(crate) use grids::{GridForm, GridOrigin, StoredGrid};
 pub(crate) use native::NativeGrid;
 pub(crate) use phasequant::phasequant;
+
+use crate::kernel::grid::Stretch;
 
 /// The largest weight: F16's. No trained model comes near it, and sums of squares stay finite.
 pub(crate) const LARGEST_WEIGHT: f32 = half::f16::MAX.to_f32_const();
@@ -26,7 +30,7 @@ pub enum Method {
     PhaseQuant,
     /// Rounding to the grid that planes form, for every other checkpoint.
     Fit,
-    /// Repacking, for checkpoints whose weights are binary or ternary already.
+    /// Repacking, for checkpoints whose weights are binary, ternary or quantised already.
     Exact,
 }
 
@@ -56,6 +60,14 @@ pub(crate) trait Matrix: Sync {
     fn read_row(&self, row: usize, out: &mut [f32]);
     /// Lets go of the memory that reading it took.
     fn release(&self) {}
+
+    /// If it is stored as codes and scales that the kernels can run.
+    fn stored_grid(&self) -> Option<StoredGrid> {
+        None
+    }
+
+    /// Fills `out` with one row on that grid.
+    fn read_stretches(&self, _row: usize, _out: &mut [Stretch]) {}
 }
 
 /// A matrix in memory, row after row.
@@ -89,7 +101,7 @@ pub(crate) struct Stages {
 }
 
 /// Sums of squares: of the errors, and of the weights themselves.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Loss {
     pub error: f64,
     pub weights: f64,
@@ -107,6 +119,21 @@ impl Add for Loss {
     fn add(self, other: Self) -> Self {
         Self { error: self.error + other.error, weights: self.weights + other.weights }
     }
+}
+
+/// NaN if any weight is.
+fn largest_size(weights: &[f32]) -> f32 {
+    f32::from_bits(weights.iter().fold(0, |most, weight| weight.abs().to_bits().max(most)))
+}
+
+/// Adds in eight lanes, which the compiler may not do of its own accord.
+fn sum_of_squares(values: &[f32]) -> f64 {
+    let (eights, rest) = values.as_chunks::<8>();
+    let mut lanes = [0.0; 8];
+    for eight in eights {
+        lanes.iter_mut().zip(eight).for_each(|(lane, &x)| *lane += f64::from(x).powi(2));
+    }
+    lanes.into_iter().chain(rest.iter().map(|&x| f64::from(x).powi(2))).sum()
 }
 
 /// Reads the two real rows of complex row `row` into the four quarters `A11`, `A12`, `A21` and `A22`.

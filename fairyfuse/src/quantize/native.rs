@@ -6,7 +6,7 @@
 use half::f16;
 use rayon::prelude::*;
 
-use super::{Loss, Matrix, write_plane};
+use super::{Loss, Matrix, largest_size, write_plane};
 use crate::kernel::Shape;
 use crate::kernel::layout::{BLOCK_COLUMNS, LINE_COLUMNS, Layout};
 
@@ -45,11 +45,6 @@ impl BlockGrid {
         let is_on_grid = scale == 0.0 || scale.is_finite() && zeros + others == weights.len();
         is_on_grid.then_some(Self { scale, has_zeros: scale != 0.0 && zeros > 0 })
     }
-}
-
-/// NaN if any weight is.
-fn largest_size(weights: &[f32]) -> f32 {
-    f32::from_bits(weights.iter().fold(0, |most, weight| weight.abs().to_bits().max(most)))
 }
 
 impl NativeGrid {

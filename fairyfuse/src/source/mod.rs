@@ -2,31 +2,45 @@
 
 #![forbid(unsafe_code)]
 
+mod adapter;
 mod encoding;
 mod folder;
 mod gguf;
 #[cfg(feature = "hub")]
 mod hub;
+mod licence;
 mod locate;
 mod settings;
 mod vocabulary;
 mod weights;
 
-use std::path::PathBuf;
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
+use fairyfuse_families::Family;
+
+pub(crate) use self::adapter::AdapterFiles;
 pub(crate) use self::gguf::file_names as gguf_names;
+pub(crate) use self::licence::Licence;
 pub(crate) use self::locate::Location;
 pub(crate) use self::locate::hub_id::{HubId, Wanted};
+pub use self::locate::installed::InstalledModel;
 pub(crate) use self::weights::tensor::Tensor;
 
 use self::locate::files::Files;
+use self::locate::ollama::OllamaModel;
 use self::weights::folds::Folds;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::format::{Config, MatrixSpec, Sampling, TensorSpec, Tokens};
+use crate::os::Need;
 use crate::progress::Report;
 
 /// A checkpoint, in FairyFuse's terms.
 pub(crate) struct Checkpoint {
+    family: &'static Family,
     pub config: Config,
     /// The text of a `tokenizer.json`.
     pub tokenizer: String,
@@ -36,11 +50,14 @@ pub(crate) struct Checkpoint {
     pub folds: Folds,
     /// What its files have that is not used, for the user to read.
     pub notices: Vec<String>,
+    /// By tensor, whether its values have passed their check. A conversion asks for each several times.
+    checked: RefCell<HashMap<String, Arc<AtomicBool>>>,
 }
 
 impl Checkpoint {
     pub fn tensor(&self, spec: &TensorSpec) -> Result<Tensor> {
-        self.tensors.get(&self.config, spec)
+        let is_sound = Arc::clone(self.checked.borrow_mut().entry(spec.name()).or_default());
+        Ok(self.tensors.get(&self.config, spec)?.sharing(is_sound))
     }
 
     /// A matrix that takes its input as it is.
@@ -69,22 +86,59 @@ pub(crate) struct Source {
     files: Files,
     /// Whether its files lie in the hub's cache.
     downloaded: bool,
+    /// Its entry in Ollama's store, if it lies there.
+    ollama: Option<OllamaModel>,
+    /// They are merged into its weights, in this order.
+    pub adapters: Vec<AdapterFiles>,
+}
+
+/// Where a conversion is to go, for judging whether it will fit.
+#[derive(Clone, Copy)]
+pub(crate) struct Destination<'a> {
+    pub path: &'a Path,
+    /// About how many a weight will take, unless the source has fewer.
+    #[cfg_attr(
+        not(feature = "hub"),
+        expect(dead_code, reason = "only a download is judged before it is read")
+    )]
+    pub bits: f64,
+    /// How to send it elsewhere.
+    pub remedy: &'static str,
+}
+
+impl<'a> Destination<'a> {
+    pub fn need(self, bytes: u64) -> Need<'a> {
+        Need { path: self.path, bytes, what: "the converted model", remedy: self.remedy }
+    }
 }
 
 impl Source {
     /// Every file that a conversion reads.
     pub fn paths(&self) -> Vec<PathBuf> {
+        let mut paths = self.own_paths();
+        paths.extend(self.ollama.iter().map(|model| model.manifest.clone()));
+        paths.extend(self.adapters.iter().flat_map(AdapterFiles::paths));
+        paths
+    }
+
+    fn own_paths(&self) -> Vec<PathBuf> {
         match &self.files {
             Files::Folder(files) => files.paths(),
             Files::Gguf(paths) => paths.clone(),
+            Files::Converted(path) => vec![path.clone()],
         }
+    }
+
+    /// Its file, if it is a converted model already.
+    pub fn converted(&self) -> Option<&Path> {
+        if let Files::Converted(path) = &self.files { Some(path) } else { None }
     }
 
     /// Checks that downloaded weights still have their hashes. Other damage shows when a file is read.
     pub fn check_downloads(&self, report: Report<'_>) -> Result<()> {
         match self.downloaded {
             #[cfg(feature = "hub")]
-            true => hub::check_weights(&self.paths(), report),
+            true => hub::check_weights(&self.own_paths(), report),
             _ => {
                 let _ = report;
                 Ok(())
@@ -93,9 +147,17 @@ impl Source {
     }
 
     pub fn read(&self) -> Result<Checkpoint> {
-        match &self.files {
-            Files::Folder(files) => files.read(),
-            Files::Gguf(paths) => gguf::read(paths),
-        }
+        let mut checkpoint = match &self.files {
+            Files::Folder(files) => files.read()?,
+            Files::Gguf(paths) => gguf::read(paths)?,
+            Files::Converted(path) => {
+                return Err(Error::invalid_file(
+                    path,
+                    "this is a converted model already; give its checkpoint",
+                ));
+            }
+        };
+        self.ollama.iter().try_for_each(|model| model.apply(&mut checkpoint))?;
+        self.adapters.iter().try_fold(checkpoint, |checkpoint, adapter| adapter.merge_into(checkpoint))
     }
 }

@@ -7,7 +7,7 @@ use half::f16;
 use safetensors::Dtype;
 use serde_json::Value;
 
-use super::{Sandbox, edit_tensors, fixture};
+use super::{Sandbox, edit_tensors, fixture, largest_difference};
 
 /// Converts into `model.fairy`, and gives the notices and what `inspect` says.
 pub fn convert(sandbox: &Sandbox, source: &Path, flags: &[&str]) -> (String, Value) {
@@ -42,4 +42,17 @@ pub fn off_its_grid(sandbox: &Sandbox, checkpoint: &str) -> PathBuf {
         }
     });
     dense
+}
+
+/// How far the sandbox's `model.fairy` is from the logits in a file that `oracle/make_quantised.py` wrote.
+pub fn logit_error(sandbox: &Sandbox, expected: &str, options: &LoadOptions) -> f32 {
+    #[derive(serde::Deserialize)]
+    struct Expected {
+        tokens: Vec<u32>,
+        logits: Vec<f32>,
+    }
+    let Expected { tokens, logits } =
+        serde_json::from_slice(&std::fs::read(fixture(expected)).unwrap()).unwrap();
+    let model = Model::load(sandbox.path("model.fairy"), options).unwrap();
+    largest_difference(model.context().feed(&tokens).unwrap(), &logits)
 }

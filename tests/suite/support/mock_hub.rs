@@ -22,6 +22,17 @@ pub struct Request {
     pub headers: BTreeMap<String, String>,
 }
 
+impl Request {
+    /// Whether it asks for a part of the weights that has an end, as the look at a header does.
+    pub fn is_preview(&self) -> bool {
+        self.headers.get("range").is_some_and(|range| !range.ends_with('-'))
+    }
+
+    pub fn is_download(&self) -> bool {
+        self.at_store && !self.is_preview()
+    }
+}
+
 /// What goes wrong with a download of the weights.
 pub enum Fault {
     Status(u16),
@@ -40,6 +51,8 @@ pub struct State {
     pub refuses_tokens: bool,
     /// Whether to close every connection unanswered.
     pub down: bool,
+    /// How many times their true size the large files are said to have.
+    pub inflation: Option<usize>,
     pub faults: VecDeque<Fault>,
     pub log: Vec<Request>,
 }
@@ -105,6 +118,11 @@ fn response(status: u16, headers: &str, length: usize, body: &[u8]) -> Vec<u8> {
 }
 
 impl State {
+    /// The large files that were downloaded since the last call.
+    pub fn downloads(&mut self) -> Vec<String> {
+        self.log.drain(..).filter(Request::is_download).map(|request| request.path[1..].into()).collect()
+    }
+
     fn answer(&mut self, request: Request, store: &str) -> Vec<u8> {
         let answer = match self.refusal {
             _ if self.down => Vec::new(),
@@ -131,11 +149,11 @@ impl State {
         let Some(file) = self.files.get(name) else {
             return response(404, &format!("{commit}X-Error-Code: EntryNotFound\r\n"), 0, b"");
         };
-        if name.ends_with(".safetensors") || name.ends_with(".gguf") {
+        if [".safetensors", ".gguf", ".fairy"].iter().any(|end| name.ends_with(end)) {
             let linked = format!(
                 "X-Linked-Etag: \"{}\"\r\nX-Linked-Size: {}\r\n",
                 hex(&Sha256::digest(file)),
-                file.len()
+                file.len() * self.inflation.unwrap_or(1)
             );
             return response(302, &format!("{commit}{linked}Location: {store}/{name}\r\n"), 0, b"");
         }
@@ -150,6 +168,13 @@ impl State {
 
     fn store_answer(&mut self, request: &Request) -> Vec<u8> {
         let file = &self.files[&request.path[1..]];
+        if request.is_preview() {
+            let range = &request.headers["range"]["bytes=".len()..];
+            let [first, last] =
+                <[_; 2]>::from(range.split_once('-').unwrap()).map(|at| at.parse::<usize>().unwrap());
+            let headers = format!("Content-Range: bytes {range}/{}\r\n", file.len());
+            return response(206, &headers, last + 1 - first, &file[first..=last]);
+        }
         let first =
             request.headers.get("range").map(|range| range["bytes=".len()..range.len() - 1].parse().unwrap());
         let mut body = file[first.unwrap_or(0)..].to_vec();

@@ -71,7 +71,11 @@ impl CachedModel {
 
 fn describe(conversion: &Conversion) -> String {
     let size = conversion.bits.map_or(format!("{} stages", conversion.stages), |bits| format!("{bits} bits"));
-    let words: Vec<_> =
-        [conversion.method.clone(), size].into_iter().chain(conversion.level.clone()).collect();
+    let adapters = conversion.adapters.iter().map(|name| format!("with {name}"));
+    let words: Vec<_> = [conversion.method.clone(), size]
+        .into_iter()
+        .chain(conversion.level.clone())
+        .chain(adapters)
+        .collect();
     words.join(", ")
 }

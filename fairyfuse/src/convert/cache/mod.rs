@@ -14,9 +14,9 @@ use crate::format::{Conversion, ModelFile};
 use crate::os::{cache_home, lock, remove_abandoned_drafts, variable};
 use crate::progress::{Progress, Report};
 use crate::quantize::Method;
-use crate::source::Location;
+use crate::source::{Destination, Location};
 
-/// The path of a model file for `model`. A `.fairy` file is its own; a checkpoint folder or a hub id is
+/// The path of a model file for `model`. A `.fairy` file is its own, here or on the hub; any other source is
 /// converted once, and again whenever it or the options change. The name of a [`CachedModel`] stands for its file.
 ///
 /// The cache is `$FAIRYFUSE_CACHE`, or else `fairyfuse` in `$XDG_CACHE_HOME` or in `~/.cache`.
@@ -36,26 +36,26 @@ pub fn prepare(
     options.check()?;
     let location =
         Location::parse(model.as_ref()).or_else(|error| cached_by_name(model.as_ref()).ok_or(error))?;
-    if let Location::Model(path) = location {
-        if (ConvertOptions { needs_chat_template: false, ..options.clone() }) != ConvertOptions::default() {
-            let problem = format!(
-                "{} is converted already; leave out the conversion settings, or give its checkpoint",
-                path.display()
-            );
-            return Err(Error::InvalidArgument(problem));
-        }
-        // Whoever loads a damaged file gets the error for it.
-        if let Ok(file) = ModelFile::open(&path) {
-            repeat_notices(&file.manifest.conversion, &mut progress);
-        }
-        return Ok(path);
+    if options.card.is_some() {
+        return Err(Error::InvalidArgument("a cached model has no card; use `convert` for that".into()));
     }
-    with_source(&location, &mut progress, |source, report| {
+    if let Location::Model(path) = &location {
+        return as_it_is(path, options, &mut progress);
+    }
+    let folder = cache_path()?;
+    let destination = options.destination(&folder, "set FAIRYFUSE_CACHE to a folder on another disk");
+    with_source(&location, options, destination, &mut progress, |source, report| {
+        if let Some(path) = source.converted() {
+            ModelFile::open(path)?;
+            return as_it_is(path, options, report);
+        }
         let settings = Settings::choose(source, options)?;
         let fingerprint = settings.fingerprint(source);
         let name: String =
             source.name.chars().take(40).map(|c| if c.is_alphanumeric() { c } else { '-' }).collect();
-        let key = xxh3_64(format!("{} {}", location.identity(), settings.key()).as_bytes());
+        let adapters = options.adapters.iter().flat_map(fs::canonicalize).map(|path| format!(" {path:?}"));
+        let key = format!("{} {}{}", location.identity(), settings.key(), adapters.collect::<String>());
+        let key = xxh3_64(key.as_bytes());
         let path = cache_folder()?.join(format!("{name}-{key:016x}.fairy"));
         let mut cached = current(&path, &fingerprint);
         let mut _lock = None;
@@ -66,16 +66,32 @@ pub fn prepare(
             cached = current(&path, &fingerprint);
         }
         let Some(conversion) = cached else {
-            write::convert(source, &settings, &path, report)?;
+            write::convert(source, &settings, Destination { path: &path, ..destination }, report)?;
             report(Progress::Notice(&format!("converted into {}", path.display())));
             return Ok(path);
         };
         let is_exact = conversion.method == Method::Exact.to_string();
-        let settings = if is_exact { settings.for_native_model() } else { settings };
+        let settings = if is_exact { settings.for_repacking() } else { settings };
         settings.warn(source, report);
         repeat_notices(&conversion, report);
         Ok(path)
     })
+}
+
+/// The `path` of a model that is converted already.
+fn as_it_is(path: &Path, options: &ConvertOptions, report: Report<'_>) -> Result<PathBuf> {
+    if (ConvertOptions { needs_chat_template: false, ..options.clone() }) != ConvertOptions::default() {
+        let problem = format!(
+            "{} is converted already; leave out the conversion settings, or give its checkpoint",
+            path.display()
+        );
+        return Err(Error::InvalidArgument(problem));
+    }
+    // Whoever loads a damaged file gets the error for it.
+    if let Ok(file) = ModelFile::open(path) {
+        repeat_notices(&file.manifest.conversion, report);
+    }
+    Ok(path.into())
 }
 
 /// A name from the list of cached models. None is a hub id too, since those have a slash or no hash.
@@ -90,8 +106,7 @@ fn repeat_notices(conversion: &Conversion, report: Report<'_>) {
 
 /// The folder of cached models, which now exists, and has nothing left in it from a conversion that was killed.
 pub fn cache_folder() -> Result<PathBuf> {
-    let folder =
-        variable("FAIRYFUSE_CACHE").map_or_else(|| Ok::<_, Error>(cache_home()?.join("fairyfuse")), Ok)?;
+    let folder = cache_path()?;
     let created = fs::create_dir_all(&folder);
     created.map_err(|cause| {
         Error::invalid_file(
@@ -101,6 +116,10 @@ pub fn cache_folder() -> Result<PathBuf> {
     })?;
     remove_abandoned_drafts(&folder);
     Ok(folder)
+}
+
+fn cache_path() -> Result<PathBuf> {
+    variable("FAIRYFUSE_CACHE").map_or_else(|| Ok(cache_home()?.join("fairyfuse")), Ok)
 }
 
 /// How the file at `path` was made, if it is whole and has this `fingerprint`.

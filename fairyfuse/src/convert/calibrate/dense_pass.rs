@@ -7,7 +7,8 @@ use std::collections::HashMap;
 
 use ndarray::Array2;
 
-use super::dense_weights::{DenseProjection, DenseWeights, as_rows};
+use super::dense_weights::{DenseProjection, DenseWeights};
+use super::product::as_rows;
 use super::sample::Window;
 use crate::error::{Error, Result};
 use crate::kernel::{Cpu, Tuned};
@@ -20,7 +21,7 @@ use crate::quantize::{Matrix, SampleInputs};
 use crate::source::{Checkpoint, Tensor};
 
 /// Windows that go through a block together.
-const BATCH: usize = 4;
+const BATCH: usize = 8;
 
 /// One block of the checkpoint.
 pub(crate) struct DenseBlock {
@@ -57,6 +58,10 @@ impl<'a> DensePass<'a> {
         );
         embedder.embedding.release();
         Ok(Self { weights, windows, stream, executor, embedder, lent: HashMap::new() })
+    }
+
+    pub fn has_lent(&self) -> bool {
+        !self.lent.is_empty()
     }
 
     pub fn tokens(&self) -> usize {

@@ -2,19 +2,15 @@
 
 use std::ops::Range;
 
-use ndarray::linalg::general_mat_mul;
-use ndarray::{ArrayView2, ArrayViewMut2, Axis, s};
-use rayon::prelude::*;
+use ndarray::{ArrayViewMut2, s};
 
+use super::product::Multiplicand;
 use crate::error::Result;
 use crate::format::{Config, MatrixSpec, ProjectionSpec, TensorSpec};
 use crate::kernel::Cpu;
 use crate::layer::{BlockSource, Table};
-use crate::quantize::{LARGEST_WEIGHT, Matrix};
+use crate::quantize::Matrix;
 use crate::source::{Checkpoint, Tensor};
-
-/// Rows of weights that are decoded at a time.
-const STRIP: usize = 256;
 
 /// A projection in the checkpoint's own weights.
 pub(crate) struct DenseProjection {
@@ -29,8 +25,7 @@ pub(crate) struct DenseWeights<'a>(pub &'a Checkpoint);
 impl DenseWeights<'_> {
     pub fn weight(&self, spec: &MatrixSpec) -> Result<Tensor> {
         let tensor = self.0.weight(spec)?;
-        tensor.check_values(LARGEST_WEIGHT)?;
-        tensor.release();
+        tensor.check_values()?;
         Ok(tensor)
     }
 }
@@ -45,7 +40,7 @@ impl BlockSource for DenseWeights<'_> {
 
     fn floats(&self, spec: &TensorSpec) -> Result<Vec<f32>> {
         let tensor = self.0.tensor(spec)?;
-        tensor.check_values(LARGEST_WEIGHT)?;
+        tensor.check_values()?;
         Ok(tensor.to_vec())
     }
 
@@ -81,21 +76,14 @@ impl DenseProjection {
     }
 
     fn apply_matrices(&self, matrices: Range<usize>, x: &[f32], out: &mut [f32]) {
-        let x = as_rows(x, self.spec.inputs());
-        let mut out =
-            ArrayViewMut2::from_shape((x.nrows(), out.len() / x.nrows()), out).expect("a row per token");
+        let tokens = x.len() / self.spec.inputs();
+        let x = Multiplicand::new(x, self.spec.inputs());
+        let mut out = ArrayViewMut2::from_shape((tokens, out.len() / tokens), out).expect("a row per token");
         let mut first = 0;
         for (matrix, bias) in self.tensors[matrices.clone()].iter().zip(&self.biases[matrices]) {
-            let (rows, width) = matrix.size();
+            let rows = matrix.size().0;
             let mut out = out.slice_mut(s![.., first..first + rows]);
-            let strips = out.axis_chunks_iter_mut(Axis(1), STRIP).into_par_iter().enumerate();
-            strips.for_each(|(strip, mut out)| {
-                let mut weights = vec![0.0; out.ncols() * width];
-                for (row, weights) in (strip * STRIP..).zip(weights.chunks_mut(width)) {
-                    matrix.read_row(row, weights);
-                }
-                general_mat_mul(1.0, &x, &as_rows(&weights, width).t(), 0.0, &mut out);
-            });
+            x.multiply(matrix, out.view_mut());
             if let Some(bias) = bias {
                 out += &ndarray::aview1(bias);
             }
@@ -103,8 +91,4 @@ impl DenseProjection {
             first += rows;
         }
     }
-}
-
-pub(crate) fn as_rows(values: &[f32], width: usize) -> ArrayView2<'_, f32> {
-    ArrayView2::from_shape((values.len() / width, width), values).expect("the values are whole rows")
 }

@@ -3,10 +3,11 @@
 use std::collections::HashMap;
 
 use ndarray::{Array2, s};
+use serde::{Deserialize, Serialize};
 
 use super::dense_pass::{DenseBlock, DensePass};
-use super::dense_weights::as_rows;
 use super::expert_samples::ExpertSamples;
+use super::product::as_rows;
 use super::sample::Window;
 use crate::error::Result;
 use crate::format::ProjectionSpec;
@@ -16,6 +17,14 @@ use crate::source::Checkpoint;
 
 /// The fewest tokens that an expert is given.
 const LEAST_EXPERT_TOKENS: usize = 256;
+
+/// The sample as it enters a block. Without values it has yet to be embedded.
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Stream {
+    block: usize,
+    #[serde(skip)]
+    pub values: Vec<f32>,
+}
 
 pub(crate) struct Calibration<'a> {
     pass: DensePass<'a>,
@@ -28,13 +37,20 @@ pub(crate) struct Calibration<'a> {
 }
 
 impl<'a> Calibration<'a> {
-    pub fn new(checkpoint: &'a Checkpoint, windows: Vec<Window>) -> Result<Self> {
-        Ok(Self {
-            pass: DensePass::new(checkpoint, windows)?,
-            blocks: 0..checkpoint.config.blocks.len(),
-            seen: HashMap::new(),
-            with_experts: None,
-        })
+    /// Takes the sample up where a `stream` of the same `windows` has it.
+    pub fn new(checkpoint: &'a Checkpoint, windows: Vec<Window>, stream: &Stream) -> Result<Self> {
+        let mut pass = DensePass::new(checkpoint, windows)?;
+        let mut blocks = 0..checkpoint.config.blocks.len();
+        if stream.values.len() == pass.stream.len() {
+            pass.stream.copy_from_slice(&stream.values);
+            blocks.start = stream.block;
+        }
+        Ok(Self { pass, blocks, seen: HashMap::new(), with_experts: None })
+    }
+
+    /// Unless later blocks also need the keys and values of earlier ones.
+    pub fn stream(&self) -> Option<Stream> {
+        (!self.pass.has_lent()).then(|| Stream { block: self.blocks.start, values: self.pass.stream.clone() })
     }
 
     /// The inputs of a projection. Projections must be asked for in the order of a pass.

@@ -5,5 +5,6 @@ mod dense_weights;
 mod expert_samples;
 pub(super) mod inputs;
 pub(super) mod own_text;
+mod product;
 pub(super) mod sample;
 pub(super) mod survey;

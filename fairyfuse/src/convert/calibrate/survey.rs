@@ -8,15 +8,18 @@ use std::collections::HashMap;
 
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
+use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
 
 use super::dense_pass::{DenseBlock, DensePass};
-use super::dense_weights::{DenseProjection, as_rows};
+use super::dense_weights::DenseProjection;
 use super::expert_samples::ExpertSamples;
+use super::product::as_rows;
 use super::sample::Window;
 use crate::error::Result;
 use crate::layer::{Branch, Experts};
 use crate::progress::{Progress, Report};
-use crate::quantize::{self, Conditioning, Matrix};
+use crate::quantize::{self, Conditioning, Matrix, SampleInputs};
 use crate::source::Checkpoint;
 
 /// The relative squared error of the noise: that of four planes.
@@ -28,7 +31,7 @@ const EMBEDDING_EFFECT: f64 = 0.8;
 /// The fewest tokens that an expert is given.
 const LEAST_EXPERT_TOKENS: usize = 32;
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Survey {
     /// By projection.
     pub dense_inputs: HashMap<String, Vec<u32>>,
@@ -41,6 +44,30 @@ pub(crate) struct Survey {
 struct Trace {
     inputs: Vec<f32>,
     outputs: Vec<f32>,
+}
+
+/// What its sample shows of a projection.
+#[derive(Default)]
+struct Study {
+    dense_inputs: Vec<u32>,
+    /// By token, and by row of each matrix that is packed, the factors of the variance of an output's error.
+    token_noise: Vec<f32>,
+    row_energies: Vec<Vec<f32>>,
+}
+
+impl Study {
+    fn new(projection: &DenseProjection, sample: SampleInputs, with_noise: bool) -> Self {
+        let dense_inputs = quantize::dense_inputs(sample.rows.view());
+        // Those that stay dense come last.
+        let packable = projection.spec.packable().zip(&projection.tensors);
+        let matrices: Vec<_> = packable.map(|(_, tensor)| tensor as &dyn Matrix).collect();
+        if !with_noise {
+            return Self { dense_inputs, ..Self::default() };
+        }
+        let conditioning = Conditioning::new(&matrices, sample, &dense_inputs);
+        let row_energies = matrices.into_iter().map(|matrix| conditioning.row_energies(matrix)).collect();
+        Self { dense_inputs, token_noise: conditioning.token_noise, row_energies }
+    }
 }
 
 impl Survey {
@@ -78,7 +105,6 @@ impl Survey {
             let as_embedding = if config.tied { EMBEDDING_EFFECT } else { 0.0 };
             survey.effects.insert(head.name.clone(), HEAD_FACTOR * logit_noise + as_embedding);
             survey.effects.insert(config.embedding().name, EMBEDDING_EFFECT);
-            tensor.release();
         }
         survey.dense_inputs.insert(head.name, dense_inputs);
         Ok(survey)
@@ -103,30 +129,21 @@ impl Survey {
             as_rows(&traces[&projection.spec.name].inputs, projection.spec.inputs())
         };
 
-        for projection in block.layers.projections(branch) {
-            let inputs = inputs_of(projection);
-            let dense_inputs = quantize::dense_inputs(inputs);
-            if let Some(depth) = depth {
-                // Those that stay dense come last.
-                let packable = projection.spec.packable().zip(&projection.tensors);
-                let matrices: Vec<_> = packable.map(|(_, tensor)| tensor as &dyn Matrix).collect();
-                let conditioning = Conditioning::new(
-                    &matrices,
-                    pass.sample(block, projection, inputs.to_owned()),
-                    &dense_inputs,
-                );
-                let mut first_output = 0;
-                for (spec, matrix) in projection.spec.matrices.iter().zip(matrices) {
-                    let rows = conditioning.row_energies(matrix);
-                    let noise = Noise { projection, first_output, rows, tokens: &conditioning.token_noise };
-                    let disturbed = run_with_noise(pass, block, branch, &traces, &noise)?;
-                    let change = relative_change(&after, &disturbed, pass.tokens());
-                    self.effects.insert(spec.name.clone(), depth_factor(depth) * change / f64::from(PROBE));
-                    matrix.release();
-                    first_output += spec.outputs;
-                }
+        let projections = block.layers.projections(branch);
+        let samples: Vec<_> =
+            projections.iter().map(|it| pass.sample(block, it, inputs_of(it).to_owned())).collect();
+        let studies =
+            projections.par_iter().zip(samples).map(|(it, sample)| Study::new(it, sample, depth.is_some()));
+        for (&projection, study) in projections.iter().zip(studies.collect::<Vec<_>>()) {
+            let mut first_output = 0;
+            for (spec, rows) in projection.spec.matrices.iter().zip(study.row_energies) {
+                let noise = Noise { projection, first_output, rows, tokens: &study.token_noise };
+                let disturbed = run_with_noise(pass, block, branch, &traces, &noise)?;
+                let change = relative_change(&after, &disturbed, pass.tokens()) / f64::from(PROBE);
+                self.effects.extend(depth.map(|depth| (spec.name.clone(), depth_factor(depth) * change)));
+                first_output += spec.outputs;
             }
-            self.dense_inputs.insert(projection.spec.name.clone(), dense_inputs);
+            self.dense_inputs.insert(projection.spec.name.clone(), study.dense_inputs);
         }
         if let Some(experts) = block.layers.experts().filter(|_| branch == Branch::FeedForward)
             && let Some(samples) = ExpertSamples::new(pass, block)
@@ -148,10 +165,10 @@ impl Survey {
         effect: Option<f64>,
     ) {
         self.dense_inputs.insert(experts.up.spec.name.clone(), quantize::dense_inputs(samples.up_inputs()));
-        for (expert, down) in experts.downs.iter().enumerate() {
+        self.dense_inputs.par_extend(experts.downs.par_iter().enumerate().map(|(expert, down)| {
             let inputs = samples.down_inputs(experts, expert, LEAST_EXPERT_TOKENS);
-            self.dense_inputs.insert(down.spec.name.clone(), quantize::dense_inputs_of_expert(inputs.view()));
-        }
+            (down.spec.name.clone(), quantize::dense_inputs_of_expert(inputs.view()))
+        }));
         let kinds = experts.up.spec.matrices[..2].iter().chain(&experts.downs[0].spec.matrices);
         self.effects.extend(kinds.filter_map(|spec| Some((spec.id.common_name(), effect?))));
     }

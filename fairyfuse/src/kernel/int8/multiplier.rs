@@ -4,6 +4,7 @@ use super::complex::{self, IntegerScales, Mode};
 use super::real::{self, Heights};
 use super::{Work, dot};
 use crate::kernel::Cpu;
+use crate::kernel::grid::product as grid;
 #[cfg(neon)]
 use crate::kernel::neon::{Sdot, Smmla};
 #[cfg(x86)]
@@ -99,6 +100,24 @@ impl Multiplier {
             Self::Smmla(smmla) => dot::real(smmla, heights, work),
             #[cfg(neon)]
             Self::Sdot(sdot) => dot::real(sdot, heights, work),
+        }
+    }
+
+    /// As many strips and tokens go together as the registers hold.
+    pub(in crate::kernel) fn grid(self, work: grid::Work<'_>) {
+        match self {
+            #[cfg(x86)]
+            Self::Vnni(vnni) => grid::multiply::<_, 4, 3>(vnni, work),
+            #[cfg(x86)]
+            Self::Avx512(avx512) => grid::multiply::<_, 2, 4>(avx512, work),
+            #[cfg(x86)]
+            Self::AvxVnni(vnni) => grid::multiply::<_, 1, 4>(vnni, work),
+            #[cfg(x86)]
+            Self::Avx2(avx2) => grid::multiply::<_, 1, 4>(avx2, work),
+            #[cfg(neon)]
+            Self::Smmla(smmla) => grid::multiply::<Sdot, 1, 4>(smmla.into(), work),
+            #[cfg(neon)]
+            Self::Sdot(sdot) => grid::multiply::<_, 1, 4>(sdot, work),
         }
     }
 

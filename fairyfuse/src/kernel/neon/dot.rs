@@ -15,7 +15,13 @@ use crate::kernel::layout::LINE;
 use crate::kernel::simd::LANES;
 
 token!(Sdot: "neon", "dotprod");
-token!(Smmla: "neon", "i8mm");
+token!(Smmla: "neon", "dotprod", "i8mm");
+
+impl From<Smmla> for Sdot {
+    fn from(_: Smmla) -> Self {
+        Self(())
+    }
+}
 
 /// Implements [`Dot`] for a token, by its function for totals and the one that arranges a panel's steps for that.
 macro_rules! dot {

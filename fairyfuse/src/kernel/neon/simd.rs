@@ -30,6 +30,7 @@ macro_rules! quarters {
     (|$quarter:ident| $body:expr) => { quarters!(|$quarter| $body, 0 1 2 3) };
     (|$quarter:ident| $body:expr, $($index:literal)+) => { [$({ let $quarter = $index; $body }),+] };
 }
+pub(super) use quarters;
 
 /// Combines the lanes 8 apart, then 4, 2 and 1, as x86-64 does.
 macro_rules! reduce {

@@ -9,7 +9,10 @@ use serde::Serialize;
 
 pub(super) use self::sample::Sample;
 use self::sample::{Routine, TOKENS};
+use super::grid::sample::{GridSample, SHORT_RUNS, WITH_OFFSETS};
+use super::grid::{GridWay, Scheme};
 use super::int8::{Multiplier, Rounding};
+use super::layout::GROUP;
 use super::simd::Portable;
 use super::{AnyShape, Builtin, Cpu, Entries, Isa, KernelSet, Lookup};
 
@@ -49,6 +52,8 @@ pub fn check_kernels() -> Vec<KernelCheck> {
     check_layer("2 stages", &Sample::stages(INPUTS), &mut checks);
     check_layer("4 planes", &Sample::planes(&[8.0, 4.0, 2.0, 1.0], INPUTS), &mut checks);
     check_layer("ternary", &Sample::planes(&[0.5, 0.5], INPUTS), &mut checks);
+    check_grid("Q4_K", WITH_OFFSETS, &mut checks);
+    check_grid("Q6_K", SHORT_RUNS, &mut checks);
     for (subject, kernel) in floats::KERNELS {
         let wanted = kernel(Cpu::Portable(Portable));
         for cpu in vector_cpus() {
@@ -104,6 +109,26 @@ fn check_layer(subject: &'static str, sample: &Sample, checks: &mut Vec<KernelCh
             for way in Rounding::ways(multiplier, &[sample.codes()]) {
                 check(way.0.name(), multiplier.name(), sample.int8(cpu, way), (&looked_up, EIGHT_BITS));
             }
+        }
+    }
+}
+
+fn check_grid(subject: &'static str, scheme: Scheme, checks: &mut Vec<KernelCheck>) {
+    let sample = GridSample::new(scheme, [GROUP, INPUTS, TOKENS], 0);
+    let wanted = sample.reference();
+    for way in Cpu::available().into_iter().flat_map(GridWay::available) {
+        let path = way.multiplier.map_or(way.cpu.isa().name(), Multiplier::name);
+        for (kernel, together) in [("grid", 1), ("grid, batch", TOKENS)] {
+            let (found, microseconds) = time(|| sample.run(way, together));
+            let (error, microseconds) = (relative_error(&found, &wanted), microseconds / TOKENS as f64);
+            checks.push(KernelCheck {
+                subject,
+                kernel,
+                path,
+                error,
+                passed: error <= EIGHT_BITS,
+                microseconds,
+            });
         }
     }
 }

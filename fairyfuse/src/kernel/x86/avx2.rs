@@ -42,6 +42,7 @@ macro_rules! halves {
         ]
     };
 }
+pub(super) use halves;
 
 /// Combines the 8 lanes of a register, 4 apart, then 2 and 1.
 macro_rules! reduce {

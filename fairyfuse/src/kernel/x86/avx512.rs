@@ -15,7 +15,13 @@ token! {
 }
 token! {
     /// Lets the `int8` path multiply and add in one instruction.
-    Vnni: "avx", "avx2", "fma", "f16c", "avx512f", "avx512bw", "avx512vnni"
+    Vnni: "avx", "avx2", "fma", "f16c", "bmi2", "avx512f", "avx512bw", "avx512dq", "avx512vl", "avx512vnni"
+}
+
+impl From<Vnni> for Avx512 {
+    fn from(_: Vnni) -> Self {
+        Self(())
+    }
 }
 
 impl Simd for Avx512 {

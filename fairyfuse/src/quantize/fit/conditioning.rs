@@ -6,10 +6,9 @@ use rand_chacha::ChaCha8Rng;
 use rayon::prelude::*;
 
 use super::feedback::Feedback;
-use super::grid::sum_of_squares;
 use crate::kernel::{Cpu, Rotation};
-use crate::quantize::Matrix;
 use crate::quantize::linear_algebra::strongest_part;
+use crate::quantize::{Matrix, sum_of_squares};
 
 /// The most inputs that one Hadamard transform mixes.
 const LONGEST_TRANSFORM: usize = 1024;
@@ -144,7 +143,9 @@ impl Conditioning {
             weights.iter_mut().zip(&inverses).for_each(|(weight, inverse)| *weight *= inverse);
             (sum_of_squares(weights) / inputs as f64) as f32
         };
-        (0..outputs).into_par_iter().map_init(|| vec![0.0; inputs], energy).collect()
+        let energies = (0..outputs).into_par_iter().map_init(|| vec![0.0; inputs], energy).collect();
+        matrix.release();
+        energies
     }
 }
 

@@ -16,8 +16,10 @@
 //! the first, each towards the value that cancels its entry of `Lᵀ (e + K s)`.
 
 use ndarray::linalg::general_mat_mul;
-use ndarray::{Array2, ArrayView2, ArrayViewMut2, Axis};
+use ndarray::{Array2, ArrayView2, Axis};
 
+use crate::kernel::Cpu;
+use crate::kernel::fitting::{Column, Stairs, add_products, round_in_turn};
 use crate::kernel::layout::TILE_OUTPUTS;
 use crate::quantize::linear_algebra::{cholesky, invert_lower};
 
@@ -26,17 +28,20 @@ const BATCH: usize = 64;
 
 pub(super) struct Feedback {
     batches: Vec<Batch>,
+    /// The columns of `V`.
+    rank: usize,
     /// The cost of errors of size one in every column. Without feedback it would be the trace of `H`.
     pub cost: f32,
 }
 
+/// Its matrices lie row after row.
 struct Batch {
-    /// `B`.
-    directions: Array2<f32>,
+    /// `Bᵀ`.
+    directions: Vec<f32>,
     /// `K`.
-    response: Array2<f32>,
-    /// `L`, with each column divided by its diagonal entry.
-    factor: Array2<f32>,
+    response: Vec<f32>,
+    /// `Lᵀ`, with each row divided by its diagonal entry.
+    factor: Vec<f32>,
 }
 
 impl Feedback {
@@ -54,43 +59,31 @@ impl Feedback {
             general_mat_mul(-1.0, &half_solved.t(), &half_solved, 1.0, &mut remaining);
             cost += l.diag().dot(&l.diag());
             batches.push(Batch {
-                directions: rows.to_owned(),
-                response: inverse.t().dot(&half_solved).mapv(|x| x as f32),
-                factor: (&l / &l.diag()).mapv(|x| x as f32),
+                directions: rows.t().iter().copied().collect(),
+                response: inverse.t().dot(&half_solved).iter().map(|&x| x as f32).collect(),
+                factor: (&l / &l.diag()).t().iter().map(|&x| x as f32).collect(),
             });
         }
         batches.reverse();
-        Some(Self { batches, cost: cost as f32 })
+        Some(Self { batches, rank: directions.ncols(), cost: cost as f32 })
     }
 
-    /// Rounds a tile that lies transposed, with a row of 64 values for each column.
-    pub fn round(&self, columns: &mut Array2<f32>, nearest: impl Fn(f32) -> f32) {
-        let mut carried = Array2::zeros((self.batches[0].directions.ncols(), TILE_OUTPUTS)); // `s`.
-        for (batch, mut weights) in self.batches.iter().zip(columns.axis_chunks_iter_mut(Axis(0), BATCH)) {
-            let mut rounded = &weights + batch.response.dot(&carried);
-            batch.round(rounded.view_mut(), &nearest);
-            general_mat_mul(1.0, &batch.directions.t(), &(&weights - &rounded), 1.0, &mut carried);
-            weights.assign(&rounded);
-        }
-    }
-}
-
-impl Batch {
-    fn round(&self, mut aims: ArrayViewMut2<'_, f32>, nearest: impl Fn(f32) -> f32) {
-        let aims =
-            aims.as_slice_mut().expect("a fresh array is contiguous").as_chunks_mut::<TILE_OUTPUTS>().0;
-        let mut misses = [[0.0; TILE_OUTPUTS]; BATCH];
-        for column in (0..aims.len()).rev() {
-            let mut targets = aims[column];
-            for (later, misses) in misses[..aims.len()].iter().enumerate().skip(column + 1) {
-                let share = self.factor[[later, column]];
-                targets.iter_mut().zip(misses).for_each(|(target, miss)| *target += share * miss);
-            }
-            for row in 0..TILE_OUTPUTS {
-                let rounded = nearest(targets[row]);
-                misses[column][row] = aims[column][row] - rounded;
-                aims[column][row] = rounded;
-            }
+    /// Rounds the `columns` of a tile to the nearest of some `points`.
+    pub fn round(&self, columns: &mut [Column], points: &Stairs) {
+        let cpu = Cpu::best();
+        let mut carried = vec![[0.0; TILE_OUTPUTS]; self.rank]; // `s`.
+        let [mut errors, mut misses] = [[[0.0; TILE_OUTPUTS]; BATCH]; 2];
+        for (batch, columns) in self.batches.iter().zip(columns.chunks_mut(BATCH)) {
+            let errors = &mut errors[..columns.len()];
+            errors.copy_from_slice(columns);
+            add_products(cpu, columns, &batch.response, &carried);
+            round_in_turn(cpu, points, columns, &batch.factor, &mut misses[..errors.len()]);
+            errors
+                .as_flattened_mut()
+                .iter_mut()
+                .zip(columns.as_flattened())
+                .for_each(|(error, rounded)| *error -= rounded);
+            add_products(cpu, &mut carried, &batch.directions, errors);
         }
     }
 }
@@ -107,14 +100,14 @@ mod tests {
         let mut rng = ChaCha8Rng::seed_from_u64(0);
         let directions = Array2::from_shape_simple_fn((300, 12), || rng.random_range(-1.0..1.0));
         let weights = Array2::from_shape_simple_fn((300, TILE_OUTPUTS), || rng.random_range(-9.0..9.0));
-        // Rounding to whole numbers leaves errors with a mean square of a twelfth.
+        // Rounding in steps of one leaves errors with a mean square of a twelfth.
         let cost = |rounded: &Array2<f32>| {
             let errors = &weights - rounded;
             12.0 * (errors.pow2().sum() + directions.t().dot(&errors).pow2().sum()) / TILE_OUTPUTS as f32
         };
         let feedback = Feedback::new(directions.view()).unwrap();
         let mut rounded = weights.clone();
-        feedback.round(&mut rounded, f32::round);
+        feedback.round(rounded.as_slice_mut().unwrap().as_chunks_mut().0, &Stairs::Even(1000.5));
         assert!((cost(&rounded) / feedback.cost - 1.0).abs() < 0.05);
         assert!(cost(&rounded) < 0.35 * cost(&weights.mapv(f32::round)));
     }

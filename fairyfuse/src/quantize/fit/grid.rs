@@ -3,6 +3,10 @@
 //! Each plane adds or subtracts half of its span. The sums form a grid, which is uniform if each span is
 //! half the one before.
 
+use crate::kernel::Cpu;
+use crate::kernel::fitting::Stairs;
+use crate::quantize::sum_of_squares;
+
 /// By planes, the best step of the grid for a Gaussian of unit variance.
 const GAUSSIAN_STEP: [f32; 8] = [1.596, 0.996, 0.1508, 0.2834, 0.1518, 0.104, 0.0569, 0.0308];
 
@@ -27,39 +31,38 @@ pub(crate) fn squared_error(planes: usize) -> f64 {
 /// The sums that planes reach, in steps.
 pub(super) struct Grid {
     spans: Vec<usize>,
-    /// The largest point, and the smallest one's size.
-    reach: f32,
-    /// For each half step from the smallest point on, the nearest point and its code.
-    cells: Vec<(f32, u8)>,
-    is_uniform: bool,
+    /// The nearest point.
+    pub points: Stairs,
+    /// Its code, less the middle of all codes.
+    codes: Stairs,
+    cpu: Cpu,
 }
 
 impl Grid {
     pub fn new(planes: usize) -> Self {
         let spans = spans(planes);
-        let total = spans.iter().sum::<usize>();
         let last_code = u8::MAX >> (8 - planes);
         let height = |code: u8| -> usize {
             spans.iter().rev().enumerate().map(|(bit, span)| span * usize::from(code >> bit & 1)).sum()
         };
-        let reach = total as f32 / 2.0;
-        let cell = |at: usize| {
-            let code = (0..=last_code).min_by_key(|&code| (4 * height(code)).abs_diff(2 * at + 1));
-            code.map(|code| (height(code) as f32 - reach, code))
-        };
-        let cells = (0..2 * total).filter_map(cell).collect();
-        Self { reach, cells, is_uniform: total == usize::from(last_code), spans }
-    }
-
-    #[inline]
-    pub fn nearest(&self, x: f32) -> f32 {
-        // Adding this and taking it off again rounds to an integer, in a way that vectorises.
-        const ROUND: f32 = 12_582_912.0;
-        if self.is_uniform {
-            ((x.clamp(-self.reach, self.reach) - 0.5) + ROUND) - ROUND + 0.5
-        } else {
-            self.cell(x).0
-        }
+        let (reach, middle) = (height(last_code) as f32 / 2.0, f32::from(last_code) / 2.0);
+        // The opposite of a point has the opposite code, so the positive ones tell all.
+        let mut positive: Vec<_> =
+            (0..=last_code).map(|code| [height(code) as f32 - reach, f32::from(code) - middle]).collect();
+        positive.retain(|[point, _]| *point > 0.0);
+        positive.sort_by(|a, b| a[0].total_cmp(&b[0]));
+        positive.dedup_by_key(|[point, _]| *point);
+        let [points, codes] = [0, 1].map(|part| {
+            let jumps = positive
+                .windows(2)
+                .map(|pair| (pair[0][0].midpoint(pair[1][0]), pair[1][part] - pair[0][part]));
+            if reach == middle {
+                Stairs::Even(reach)
+            } else {
+                Stairs::Listed(positive[0][part], jumps.collect())
+            }
+        });
+        Self { spans, points, codes, cpu: Cpu::best() }
     }
 
     /// What each plane adds or subtracts, for a step of one.
@@ -67,24 +70,15 @@ impl Grid {
         self.spans.iter().map(|&span| span as f32 / 2.0).collect()
     }
 
-    /// Of the nearest point. Its bits, highest first, say which planes add.
-    pub fn code(&self, x: f32) -> u8 {
-        self.cell(x).1
-    }
-
-    #[inline]
-    fn cell(&self, x: f32) -> (f32, u8) {
-        self.cells[((2.0 * (x + self.reach)) as u32 as usize).min(self.cells.len() - 1)]
-    }
-
-    fn error(&self, values: &[f32], step: f32) -> f32 {
-        let squared = |x: f32| (self.nearest(x * step.recip()) * step - x).powi(2);
-        let (chunks, rest) = values.as_chunks::<16>();
-        let mut lanes = [0.0; 16];
-        for chunk in chunks {
-            lanes.iter_mut().zip(chunk).for_each(|(lane, &x)| *lane += squared(x));
-        }
-        lanes.into_iter().chain(rest.iter().map(|&x| squared(x))).sum()
+    /// Sets `out` to the signs of the point nearest to each of `values`. Their bits, highest first, say which planes
+    /// subtract.
+    pub fn signs(&self, values: &[f32], out: &mut [u8]) {
+        // Adding this leaves a whole number in a float's low bits.
+        const ROUND: f32 = 8_388_608.0;
+        let middle = f32::from(u8::MAX >> (8 - self.spans.len())) / 2.0;
+        let mut codes = values.to_vec();
+        self.codes.apply(self.cpu, &mut codes);
+        out.iter_mut().zip(codes).for_each(|(out, code)| *out = (middle - code + ROUND).to_bits() as u8);
     }
 
     /// The step with the least squared error, searched from below the Gaussian's to far above it.
@@ -101,19 +95,11 @@ impl Grid {
     fn best_of(&self, values: &[f32], multiples: impl Iterator<Item = f32>) -> f32 {
         let spread = (sum_of_squares(values) / values.len() as f64).sqrt();
         let gaussian = (spread as f32).max(1e-20) * GAUSSIAN_STEP[self.spans.len() - 1];
-        let errors = multiples.map(|multiple| (self.error(values, multiple * gaussian), multiple * gaussian));
+        let errors = multiples.map(|multiple| {
+            (self.points.squared_error(self.cpu, values, multiple * gaussian), multiple * gaussian)
+        });
         errors.min_by(|a, b| a.0.total_cmp(&b.0)).map_or(gaussian, |(_, step)| step)
     }
-}
-
-/// Adds in eight lanes, which the compiler may not do of its own accord.
-pub(super) fn sum_of_squares(values: &[f32]) -> f64 {
-    let (eights, rest) = values.as_chunks::<8>();
-    let mut lanes = [0.0; 8];
-    for eight in eights {
-        lanes.iter_mut().zip(eight).for_each(|(lane, &x)| *lane += f64::from(x).powi(2));
-    }
-    lanes.into_iter().chain(rest.iter().map(|&x| f64::from(x).powi(2))).sum()
 }
 
 #[cfg(test)]
@@ -127,7 +113,7 @@ mod tests {
             let step = GAUSSIAN_STEP[planes - 1];
             let weighted_error = |x: f32| {
                 let density = (-f64::from(x * x) / 2.0).exp() / std::f64::consts::TAU.sqrt();
-                f64::from(grid.nearest(x / step) * step - x).powi(2) * density
+                f64::from(grid.points.at([x / step])[0] * step - x).powi(2) * density
             };
             let integral: f64 = (-8000..8000).map(|at| weighted_error(at as f32 / 1000.0) / 1000.0).sum();
             assert!(

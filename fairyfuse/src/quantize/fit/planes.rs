@@ -3,14 +3,14 @@
 use std::ops::Range;
 
 use half::f16;
-use ndarray::{Array2, ArrayViewMut2, s};
 use rayon::prelude::*;
 
 use super::Conditioning;
-use super::grid::{Grid, sum_of_squares};
+use super::grid::Grid;
+use crate::kernel::fitting::transpose;
 use crate::kernel::layout::{LINE_COLUMNS, Layout, TILE_OUTPUTS};
 use crate::kernel::{Cpu, Shape};
-use crate::quantize::{Loss, Matrix, write_plane};
+use crate::quantize::{Loss, Matrix, sum_of_squares, write_plane};
 
 /// A matrix as real planes.
 pub(crate) struct Planes {
@@ -65,10 +65,11 @@ impl Fitter<'_> {
         }
         let mut values = weights.clone();
         let steps: Vec<_> = values.chunks_mut(inputs).map(|values| self.measure_in_steps(values)).collect();
+        values.resize(TILE_OUTPUTS * inputs, 0.0);
         self.round(&mut values);
 
         let mut loss = Loss::default();
-        for (row, rounded) in values.chunks_mut(inputs).enumerate() {
+        for (row, rounded) in values.chunks_mut(inputs).take(rows.len()).enumerate() {
             self.write_signs(rounded, &mut signs[row * self.layout.row_bytes()..][..self.layout.row_bytes()]);
             loss = loss + self.loss(&weights[row * inputs..][..inputs], rounded, steps[row]);
         }
@@ -93,27 +94,26 @@ impl Fitter<'_> {
             }
             None => self.grid.best_step(row),
         };
-        row.iter_mut().for_each(|x| *x /= step);
+        let inverse = step.recip();
+        row.iter_mut().for_each(|x| *x *= inverse);
         step
     }
 
     fn round(&self, values: &mut [f32]) {
         let Some(feedback) = self.conditioning.and_then(|conditioning| conditioning.feedback.as_ref()) else {
-            return values.iter_mut().for_each(|x| *x = self.grid.nearest(*x));
+            return self.grid.points.apply(self.cpu, values);
         };
         // Feedback goes column by column, so it takes the tile transposed.
         let inputs = self.matrix.size().1;
-        let count = values.len() / inputs;
-        let mut rows = ArrayViewMut2::from_shape((count, inputs), values).expect("the values are whole rows");
-        let mut columns = Array2::zeros((inputs, TILE_OUTPUTS));
-        columns.slice_mut(s![.., ..count]).assign(&rows.t());
-        feedback.round(&mut columns, |x| self.grid.nearest(x));
-        rows.assign(&columns.slice(s![.., ..count]).t());
+        let mut columns = vec![[0.0; TILE_OUTPUTS]; inputs];
+        transpose(values, inputs, columns.as_flattened_mut(), TILE_OUTPUTS);
+        feedback.round(&mut columns, &self.grid.points);
+        transpose(columns.as_flattened(), TILE_OUTPUTS, values, inputs);
     }
 
     fn write_signs(&self, rounded: &[f32], planes: &mut [u8]) {
         let mut signs = vec![0; self.layout.columns];
-        signs.iter_mut().zip(rounded).for_each(|(signs, &x)| *signs = !self.grid.code(x));
+        self.grid.signs(rounded, &mut signs);
         for (plane, bytes) in planes.chunks_mut(self.layout.columns / LINE_COLUMNS).enumerate() {
             write_plane(&signs, self.layout.stages - 1 - plane, bytes);
         }

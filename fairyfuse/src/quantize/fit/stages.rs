@@ -36,8 +36,9 @@ fn fit_row(matrix: &dyn Matrix, row: usize, layout: Layout, grid: &Grid, planes:
 
     let plane_bytes = layout.columns / LINE_COLUMNS;
     let mut signs = vec![0; layout.columns];
-    for (diagonal, values) in diagonals.chunks(columns).enumerate() {
-        signs.iter_mut().zip(values).for_each(|(signs, &x)| *signs = !grid.code(x / step));
+    for (diagonal, values) in diagonals.chunks_mut(columns).enumerate() {
+        values.iter_mut().for_each(|x| *x /= step);
+        grid.signs(values, &mut signs);
         for (stage, planes) in planes.chunks_mut(4 * plane_bytes).enumerate() {
             write_plane(&signs, layout.stages - 1 - stage, &mut planes[diagonal * plane_bytes..]);
         }

@@ -2,26 +2,30 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use super::quant_block::{Fields, Half, QuantBlock, decode_runs};
+use super::quant_block::{Fields, GridBlock, Half, joined};
+use crate::kernel::grid::{Offsets, Scheme, Stretch};
 
 /// 2 bits, in runs of 16.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub(super) struct Q2K {
-    /// Each run's scale, and then its offset.
-    runs: Fields<16, 4, 1>,
+    /// Each run's scale, and above it its offset.
+    runs: [u8; 16],
     integers: Fields<64, 2, 32>,
     scale_unit: Half,
     offset_unit: Half,
 }
 
-impl QuantBlock for Q2K {
+impl GridBlock for Q2K {
     const VALUES: usize = 256;
+    const SCHEME: Scheme = Scheme::centred(2).with_offsets(Offsets::LikeScales).with_multiples(16, 4, 0);
 
-    fn decode(&self, out: &mut [f32]) {
-        let scale = |run| self.scale_unit.get() * self.runs.get(2 * run) as f32;
-        let offset = |run| self.offset_unit.get() * self.runs.get(2 * run + 1) as f32;
-        decode_runs(out, 16, |run| (scale(run), offset(run)), |at| self.integers.get(at));
+    fn unpack(&self, _: usize, out: &mut Stretch) {
+        out.scales.units[0] = self.scale_unit.bits();
+        out.offsets.units[0] = self.offset_unit.bits();
+        out.scales.multiples = self.runs.map(|byte| byte & 15);
+        out.offsets.multiples = self.runs.map(|byte| byte >> 4);
+        out.codes = self.integers.all();
     }
 }
 
@@ -36,13 +40,14 @@ pub(super) struct Q3K {
     scale_unit: Half,
 }
 
-impl QuantBlock for Q3K {
+impl GridBlock for Q3K {
     const VALUES: usize = 256;
+    const SCHEME: Scheme = Scheme::centred(3).with_multiples(16, 6, 32);
 
-    fn decode(&self, out: &mut [f32]) {
-        let scale = |run| (self.scales_high.get(run) << 4 | self.scales_low.get(run)) - 32;
-        let integer = |at| (self.high.get(at) << 2 | self.low.get(at)) - 4;
-        decode_runs(out, 16, |run| (self.scale_unit.get() * scale(run) as f32, 0.0), integer);
+    fn unpack(&self, _: usize, out: &mut Stretch) {
+        out.scales.units[0] = self.scale_unit.bits();
+        out.scales.multiples = joined(self.scales_high.all(), self.scales_low.all(), 4);
+        out.codes = joined(self.high.all(), self.low.all(), 2);
     }
 }
 
@@ -60,14 +65,21 @@ struct SixBitRuns {
 }
 
 impl SixBitRuns {
-    fn scale_and_offset(&self, run: usize) -> (f32, f32) {
-        let at = run % 4;
-        let (scale, offset) = if run < 4 {
-            (self.scales[at] & 63, self.offsets[at] & 63)
-        } else {
-            (self.scales[at] >> 6 << 4 | self.rest[at] & 15, self.offsets[at] >> 6 << 4 | self.rest[at] >> 4)
-        };
-        (self.scale_unit.get() * f32::from(scale), self.offset_unit.get() * f32::from(offset))
+    const fn scheme(bits: usize) -> Scheme {
+        Scheme::centred(bits).with_offsets(Offsets::LikeScales).with_multiples(32, 6, 0)
+    }
+
+    fn unpack(&self, out: &mut Stretch) {
+        out.scales.units[0] = self.scale_unit.bits();
+        out.offsets.units[0] = self.offset_unit.bits();
+        for (factors, first, shift) in
+            [(&mut out.scales, self.scales, 0), (&mut out.offsets, self.offsets, 4)]
+        {
+            for run in 0..4 {
+                factors.multiples[run] = first[run] & 63;
+                factors.multiples[run + 4] = first[run] >> 6 << 4 | self.rest[run] >> shift & 15;
+            }
+        }
     }
 }
 
@@ -79,11 +91,13 @@ pub(super) struct Q4K {
     integers: Fields<128, 4, 32>,
 }
 
-impl QuantBlock for Q4K {
+impl GridBlock for Q4K {
     const VALUES: usize = 256;
+    const SCHEME: Scheme = SixBitRuns::scheme(4);
 
-    fn decode(&self, out: &mut [f32]) {
-        decode_runs(out, 32, |run| self.runs.scale_and_offset(run), |at| self.integers.get(at));
+    fn unpack(&self, _: usize, out: &mut Stretch) {
+        self.runs.unpack(out);
+        out.codes = self.integers.all();
     }
 }
 
@@ -96,12 +110,13 @@ pub(super) struct Q5K {
     low: Fields<128, 4, 32>,
 }
 
-impl QuantBlock for Q5K {
+impl GridBlock for Q5K {
     const VALUES: usize = 256;
+    const SCHEME: Scheme = SixBitRuns::scheme(5);
 
-    fn decode(&self, out: &mut [f32]) {
-        let integer = |at| self.high.get(at) << 4 | self.low.get(at);
-        decode_runs(out, 32, |run| self.runs.scale_and_offset(run), integer);
+    fn unpack(&self, _: usize, out: &mut Stretch) {
+        self.runs.unpack(out);
+        out.codes = joined(self.high.all(), self.low.all(), 4);
     }
 }
 
@@ -115,11 +130,13 @@ pub(super) struct Q6K {
     scale_unit: Half,
 }
 
-impl QuantBlock for Q6K {
+impl GridBlock for Q6K {
     const VALUES: usize = 256;
+    const SCHEME: Scheme = Scheme::centred(6).with_multiples(16, 8, 128);
 
-    fn decode(&self, out: &mut [f32]) {
-        let integer = |at| (self.high.get(at) << 4 | self.low.get(at)) - 32;
-        decode_runs(out, 16, |run| (self.scale_unit.get() * f32::from(self.scales[run]), 0.0), integer);
+    fn unpack(&self, _: usize, out: &mut Stretch) {
+        out.scales.units[0] = self.scale_unit.bits();
+        out.scales.multiples = self.scales.map(|scale| scale.cast_unsigned() ^ 128);
+        out.codes = joined(self.high.all(), self.low.all(), 4);
     }
 }

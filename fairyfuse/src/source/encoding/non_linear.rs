@@ -2,9 +2,10 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use super::quant_block::{Fields, Half, QuantBlock, decode_runs};
+use super::quant_block::{Fields, GridBlock, Half, joined, place};
+use crate::kernel::grid::{Scheme, Stretch};
 
-const LEVELS: [i32; 16] = [-127, -104, -83, -65, -49, -35, -22, -10, 1, 13, 25, 38, 53, 69, 89, 113];
+const LEVELS: [i8; 16] = [-127, -104, -83, -65, -49, -35, -22, -10, 1, 13, 25, 38, 53, 69, 89, 113];
 
 /// One run of 32.
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -14,11 +15,13 @@ pub(super) struct Iq4Nl {
     levels: Fields<16, 4, 16>,
 }
 
-impl QuantBlock for Iq4Nl {
+impl GridBlock for Iq4Nl {
     const VALUES: usize = 32;
+    const SCHEME: Scheme = Scheme::of_levels(4, LEVELS);
 
-    fn decode(&self, out: &mut [f32]) {
-        decode_runs(out, 32, |_| (self.scale.get(), 0.0), |at| LEVELS[self.levels.get(at) as usize]);
+    fn unpack(&self, at: usize, out: &mut Stretch) {
+        out.scales.units[at] = self.scale.bits();
+        place(&mut out.codes, at, self.levels.all::<32>());
     }
 }
 
@@ -32,12 +35,13 @@ pub(super) struct Iq4Xs {
     levels: Fields<128, 4, 16>,
 }
 
-impl QuantBlock for Iq4Xs {
+impl GridBlock for Iq4Xs {
     const VALUES: usize = 256;
+    const SCHEME: Scheme = Scheme::of_levels(4, LEVELS).with_multiples(32, 6, 32);
 
-    fn decode(&self, out: &mut [f32]) {
-        let scale = |run| (self.scales_high.get(run) << 4 | self.scales_low.get(run)) - 32;
-        let integer = |at| LEVELS[self.levels.get(at) as usize];
-        decode_runs(out, 32, |run| (self.scale_unit.get() * scale(run) as f32, 0.0), integer);
+    fn unpack(&self, _: usize, out: &mut Stretch) {
+        out.scales.units[0] = self.scale_unit.bits();
+        place(&mut out.scales.multiples, 0, joined::<8>(self.scales_high.all(), self.scales_low.all(), 4));
+        out.codes = self.levels.all();
     }
 }

@@ -2,7 +2,11 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use super::quant_block::{Fields, Half, QuantBlock, decode_runs};
+use super::quant_block::{Fields, GridBlock, Half, joined, place};
+use crate::kernel::grid::{Offsets, Scheme, Stretch};
+
+/// The bit that negates an F16. An offset is subtracted, where a least value is added.
+const SIGN: u16 = 1 << 15;
 
 /// Signed bytes.
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -12,11 +16,13 @@ pub(super) struct Q8_0 {
     integers: [i8; 32],
 }
 
-impl QuantBlock for Q8_0 {
+impl GridBlock for Q8_0 {
     const VALUES: usize = 32;
+    const SCHEME: Scheme = Scheme::centred(8);
 
-    fn decode(&self, out: &mut [f32]) {
-        decode_runs(out, 32, |_| (self.scale.get(), 0.0), |at| self.integers[at].into());
+    fn unpack(&self, at: usize, out: &mut Stretch) {
+        out.scales.units[at] = self.scale.bits();
+        place(&mut out.codes, at, self.integers.map(|integer| integer.cast_unsigned() ^ 128));
     }
 }
 
@@ -28,11 +34,13 @@ pub(super) struct Q4_0 {
     integers: Fields<16, 4, 16>,
 }
 
-impl QuantBlock for Q4_0 {
+impl GridBlock for Q4_0 {
     const VALUES: usize = 32;
+    const SCHEME: Scheme = Scheme::centred(4);
 
-    fn decode(&self, out: &mut [f32]) {
-        decode_runs(out, 32, |_| (self.scale.get(), 0.0), |at| self.integers.get(at) - 8);
+    fn unpack(&self, at: usize, out: &mut Stretch) {
+        out.scales.units[at] = self.scale.bits();
+        place(&mut out.codes, at, self.integers.all::<32>());
     }
 }
 
@@ -45,11 +53,14 @@ pub(super) struct Q4_1 {
     integers: Fields<16, 4, 16>,
 }
 
-impl QuantBlock for Q4_1 {
+impl GridBlock for Q4_1 {
     const VALUES: usize = 32;
+    const SCHEME: Scheme = Scheme::centred(4).with_offsets(Offsets::LikeScales);
 
-    fn decode(&self, out: &mut [f32]) {
-        decode_runs(out, 32, |_| (self.scale.get(), -self.least.get()), |at| self.integers.get(at));
+    fn unpack(&self, at: usize, out: &mut Stretch) {
+        out.scales.units[at] = self.scale.bits();
+        out.offsets.units[at] = self.least.bits() ^ SIGN;
+        place(&mut out.codes, at, self.integers.all::<32>());
     }
 }
 
@@ -62,12 +73,13 @@ pub(super) struct Q5_0 {
     low: Fields<16, 4, 16>,
 }
 
-impl QuantBlock for Q5_0 {
+impl GridBlock for Q5_0 {
     const VALUES: usize = 32;
+    const SCHEME: Scheme = Scheme::centred(5);
 
-    fn decode(&self, out: &mut [f32]) {
-        let integer = |at| (self.high.get(at) << 4 | self.low.get(at)) - 16;
-        decode_runs(out, 32, |_| (self.scale.get(), 0.0), integer);
+    fn unpack(&self, at: usize, out: &mut Stretch) {
+        out.scales.units[at] = self.scale.bits();
+        place(&mut out.codes, at, joined::<32>(self.high.all(), self.low.all(), 4));
     }
 }
 
@@ -81,11 +93,13 @@ pub(super) struct Q5_1 {
     low: Fields<16, 4, 16>,
 }
 
-impl QuantBlock for Q5_1 {
+impl GridBlock for Q5_1 {
     const VALUES: usize = 32;
+    const SCHEME: Scheme = Scheme::centred(5).with_offsets(Offsets::LikeScales);
 
-    fn decode(&self, out: &mut [f32]) {
-        let integer = |at| self.high.get(at) << 4 | self.low.get(at);
-        decode_runs(out, 32, |_| (self.scale.get(), -self.least.get()), integer);
+    fn unpack(&self, at: usize, out: &mut Stretch) {
+        out.scales.units[at] = self.scale.bits();
+        out.offsets.units[at] = self.least.bits() ^ SIGN;
+        place(&mut out.codes, at, joined::<32>(self.high.all(), self.low.all(), 4));
     }
 }

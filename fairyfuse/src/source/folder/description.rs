@@ -6,7 +6,7 @@ use fairyfuse_families::{Family, Placement, language_model};
 
 use super::Store;
 use super::hadamard::{self, HADAMARD};
-use super::quantization::{Quantization, scale_of};
+use super::quantization::Quantization;
 use crate::error::{Error, Result};
 use crate::format::{Config, Sampling, Tokens};
 use crate::os::Bytes;
@@ -47,23 +47,29 @@ pub(super) struct Description {
 impl Description {
     /// Where each tensor lies that the model reads, in a checkpoint that `has` some full names.
     pub fn placements(&self, has: impl Fn(&str) -> bool) -> impl Iterator<Item = Placement> {
-        let has = move |bare: &str| self.family.spellings(bare).iter().any(|name| has(name));
+        let has = move |bare: &str| self.is_stored(bare, &has);
         self.config.tensors().map(move |spec| self.family.in_safetensors(&self.config, &spec).choose(&has))
     }
 
+    /// Whether such a checkpoint has a tensor, or the codes that take its place.
+    pub fn is_stored(&self, bare: &str, has: impl Fn(&str) -> bool) -> bool {
+        let mut names = [bare.to_owned()].into_iter().chain(self.quantization.codes_of(bare));
+        names.any(|bare| self.family.spellings(&bare).iter().any(|name| has(name)))
+    }
+
     pub fn used_tensors(&self, has: impl Fn(&str) -> bool) -> Used {
-        let name = |spec| self.family.in_safetensors(&self.config, &spec).name;
-        let scaled = self.config.matrices().filter(|_| self.quantization.has_scales());
-        let scales = scaled.map(|matrix| scale_of(&name(matrix.weight_tensor())));
+        let in_safetensors = |spec| self.family.in_safetensors(&self.config, &spec);
+        let weights = self.config.matrices().map(|matrix| in_safetensors(matrix.weight_tensor()));
+        let weights = weights.map(|placement| placement.choose(|bare| self.is_stored(bare, &has)).name);
+        let companions = weights.flat_map(|weight| self.quantization.companions(&weight));
         let stored = self
-            .placements(has)
+            .placements(&has)
             .flat_map(|placement| [placement.name].into_iter().chain(placement.exponents));
-        Used::new(
-            self.family,
-            self.family.blocks,
-            stored.chain(scales),
-            self.config.spare_tensors().map(name),
-        )
+        let spare = self.config.spare_tensors().map(|spec| in_safetensors(spec).name);
+        let mut used = Used::new(self.family, self.family.blocks, stored.chain(companions), spare);
+        used.may_scale_activations =
+            matches!(self.quantization, Quantization::Fp8 { .. } | Quantization::Grouped(_));
+        used
     }
 
     pub fn folds(&self) -> Result<Folds> {

@@ -4,10 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use super::description::Description;
-use super::shards::missing;
+use super::preview::check_names;
 use super::store::is_inside;
-use crate::error::{Error, Result};
-use crate::format::{Id, Role, TensorSpec};
+use crate::error::Result;
 use crate::text::read_settings;
 
 pub(super) const INDEX: &str = "model.safetensors.index.json";
@@ -49,24 +48,8 @@ impl Index {
         self.shards.values().any(|listed| listed == shard)
     }
 
-    /// Refuses tensors that the model cannot do with, and the lack of those that it cannot do without.
+    /// Checks the tensors that it lists.
     pub fn check(&self, description: &Description) -> Result<()> {
-        let Description { family, config, .. } = description;
-        let is_listed = |name: &str| self.shards.contains_key(name);
-        let unused = description.used_tensors(is_listed).leave(self.shards.keys().map(String::as_str));
-        unused.judge().map_err(|problem| Error::unsupported(&self.path, problem))?;
-
-        let has = |bare: &String| family.spellings(bare).iter().any(|name| is_listed(name));
-        let tied_pair = [Role::Embedding, Role::Head]
-            .map(|role| family.in_safetensors(config, &TensorSpec::weight(Id::outer(role), &[0])).name);
-        let is_shared = |bare: &String| config.tied && tied_pair.contains(bare) && tied_pair.iter().any(has);
-        match description
-            .placements(is_listed)
-            .map(|placement| placement.name)
-            .find(|bare| !has(bare) && !is_shared(bare))
-        {
-            Some(bare) => Err(missing(&self.path, &family.usual_name(&bare))),
-            None => Ok(()),
-        }
+        check_names(&self.path, &self.shards, description)
     }
 }

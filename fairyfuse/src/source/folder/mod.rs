@@ -3,6 +3,8 @@
 mod description;
 mod hadamard;
 mod index;
+mod preview;
+mod quantised;
 mod quantization;
 mod shards;
 mod side_files;
@@ -15,7 +17,7 @@ use self::index::{INDEX, Index};
 use self::shards::Shards;
 #[cfg(feature = "hub")]
 pub(super) use self::store::names_under;
-pub(super) use self::store::{Folder, Store, is_inside};
+pub(super) use self::store::{Folder, Store, is_inside, read_start};
 use super::Checkpoint;
 use crate::error::{Error, Result};
 use crate::progress::Report;
@@ -37,8 +39,11 @@ impl Files {
     /// `named` is a file of weights that the user pointed at.
     pub fn find(store: &mut dyn Store, named: Option<&str>, report: Report<'_>) -> Result<Self> {
         let folder = store.folder().to_owned();
-        let small = SmallFiles::fetch(store, report)?;
-        side_files::refuse_known(store)?;
+        let small = SmallFiles::fetch(store, report);
+        if small.is_ok() || matches!(small, Err(Error::InvalidFile { .. })) {
+            side_files::refuse_known(store)?;
+        }
+        let small = small?;
         let mut fairy2i_script = None;
         for script in FAIRY2I_SCRIPTS {
             fairy2i_script = fairy2i_script.or(store.fetch(script, report)?.then_some(script));
@@ -59,6 +64,8 @@ impl Files {
             let description = small.read()?;
             index.iter().try_for_each(|index| index.check(&description))?;
             description.folds()?;
+            preview::check_headers(store, &shards, &description)?;
+            store.check_room(&shards, description.config.matrices().map(|matrix| matrix.weights()).sum())?;
         }
         for shard in &shards {
             if !store.fetch(shard, report)? {
@@ -94,10 +101,21 @@ impl Files {
                 &used,
             )?);
         }
+        shards.check_spare_biases(&description.config)?;
         notices.extend(shards.settle_tying(&mut description.config)?);
         let folds = description.folds()?;
-        let Description { config, tokenizer, tokens, sampling, .. } = description;
-        Ok(Checkpoint { config, tokenizer, tokens, sampling, tensors: Box::new(shards), folds, notices })
+        let Description { family, config, tokenizer, tokens, sampling, .. } = description;
+        Ok(Checkpoint {
+            family,
+            config,
+            tokenizer,
+            tokens,
+            sampling,
+            tensors: Box::new(shards),
+            folds,
+            notices,
+            checked: Default::default(),
+        })
     }
 }
 

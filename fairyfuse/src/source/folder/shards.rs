@@ -11,8 +11,15 @@ use crate::format::container::{Container, Stored};
 use crate::format::{Config, Id, Role, TensorSpec};
 use crate::os::Bytes;
 use crate::quantize::Matrix;
-use crate::source::encoding::Encoding;
 use crate::source::{Tensor, Tensors};
+
+/// A tensor, under its full name.
+pub(super) struct Found<'a> {
+    pub name: String,
+    /// Of its shard.
+    pub path: &'a Path,
+    pub stored: Stored<'a>,
+}
 
 pub(super) struct Shards {
     folder: PathBuf,
@@ -53,14 +60,28 @@ impl Shards {
     }
 
     fn has_own(&self, config: &Config, spec: &TensorSpec) -> bool {
-        self.find_bare(&self.family.in_safetensors(config, spec).name).is_some()
+        let name = self.family.in_safetensors(config, spec).name;
+        self.find_bare(&name).is_some() || self.has_codes(&name)
     }
 
-    /// A tensor's full name, its shard and itself. As in `transformers`, the last shard that has it wins.
-    fn find_bare(&self, bare: &str) -> Option<(String, &Container, Stored<'_>)> {
+    /// As in `transformers`, the last shard that has it wins.
+    pub fn find_bare(&self, bare: &str) -> Option<Found<'_>> {
         self.family.spellings(bare).into_iter().find_map(|name| {
-            self.shards.iter().rev().find_map(|shard| Some((name.clone(), shard, shard.get(&name)?)))
+            let (shard, stored) =
+                self.shards.iter().rev().find_map(|shard| Some((shard, shard.get(&name)?)))?;
+            Some(Found { name, path: &shard.path, stored })
         })
+    }
+
+    /// Whether words of codes take the place of this `weight`.
+    fn has_codes(&self, weight: &str) -> bool {
+        self.quantization.codes_of(weight).is_some_and(|codes| self.find_bare(&codes).is_some())
+    }
+
+    pub fn placement(&self, config: &Config, spec: &TensorSpec) -> Placement {
+        self.family
+            .in_safetensors(config, spec)
+            .choose(|bare| self.find_bare(bare).is_some() || self.has_codes(bare))
     }
 
     /// Does with tied weights what `transformers` does: one that is missing is the other, and two that differ both stay.
@@ -83,7 +104,7 @@ impl Shards {
         Ok((!config.tied).then(|| notice.into()))
     }
 
-    fn required(&self, bare: &str) -> Result<(String, &Container, Stored<'_>)> {
+    pub fn required(&self, bare: &str) -> Result<Found<'_>> {
         self.find_bare(bare).ok_or_else(|| missing(&self.folder, &self.family.usual_name(bare)))
     }
 
@@ -92,52 +113,27 @@ impl Shards {
         if let Some(exponents) = placement.exponents.take() {
             return self.mxfp4(placement, &exponents);
         }
-        let (own_name, shard, stored) = self.required(&placement.name)?;
-        let has_trits =
-            stored.dtype == Dtype::U8 && placement.shape.len() == 2 && self.quantization.has_scales();
-        let Some(encoding) = Encoding::of_dtype(stored.dtype).or(has_trits.then_some(Encoding::FOUR_TRITS))
-        else {
-            let problem = format!(
-                "tensor {own_name} is {}, perhaps already quantised; convert a BF16, F16 or F32 checkpoint",
-                stored.dtype
-            );
-            return Err(Error::unsupported(&shard.path, problem));
-        };
-        placement.name = own_name;
-        Tensor::new(&shard.path, placement, stored.bytes, encoding, stored.shape)
-    }
-
-    /// Its codes are bytes of `[.., row][block][16]`, and its `exponents` of `[.., row][block]`.
-    fn mxfp4(&self, mut placement: Placement, exponents: &str) -> Result<Tensor> {
-        let encoding = Encoding::MXFP4_CODES;
-        let mut blocks = placement.shape.clone();
-        let per_row = blocks.pop().unwrap_or(0).div_ceil(encoding.block_values);
-        let bytes_of = |bare: &str, last: &[usize]| {
-            let (name, shard, stored) = self.required(bare)?;
-            let wanted = [&blocks[..], last].concat();
-            if stored.dtype != Dtype::U8 || stored.shape != wanted {
-                let (dtype, found) = (stored.dtype, stored.shape);
-                let problem = format!(
-                    "tensor {name} is {dtype} {found:?}, but the config implies U8 {wanted:?}; check that they belong together"
-                );
-                return Err(Error::invalid_file(&shard.path, problem));
-            }
-            Ok((name, shard, stored.bytes))
-        };
-        let exponents = bytes_of(exponents, &[per_row])?
-            .2
-            .slice(placement.span.start * per_row..placement.span.end * per_row);
-        let (name, shard, codes) = bytes_of(&placement.name, &[per_row, encoding.block_bytes])?;
-        let shape = placement.shape.clone();
+        if let Quantization::Grouped(packing) = self.quantization
+            && self.has_codes(&placement.name)
+        {
+            return self.grouped(placement, packing);
+        }
+        let Found { name, path, stored } = self.required(&placement.name)?;
+        let encoding = self.quantization.encoding(path, &name, stored.dtype, &placement)?;
+        if let Quantization::Fp8 { block } = self.quantization
+            && encoding.is_fp8()
+        {
+            return self.fp8(placement, encoding, block);
+        }
         placement.name = name;
-        Ok(Tensor::new(&shard.path, placement, codes, encoding, &shape)?.with_exponents(exponents))
+        Tensor::new(path, placement, stored.bytes, encoding, stored.shape)
     }
 
     /// The scale of the BitNet layer that has this `tensor`, if it has one. Packed weights must.
     fn scale(&self, tensor: &str) -> Result<Option<f32>> {
         let name = scale_of(tensor);
         let weight = self.find_bare(&format!("{}.weight", layer_of(tensor)));
-        if weight.is_none_or(|(.., stored)| stored.dtype != Dtype::U8) && self.find_bare(&name).is_none() {
+        if weight.is_none_or(|found| found.stored.dtype != Dtype::U8) && self.find_bare(&name).is_none() {
             return Ok(None);
         }
         let mut scale = [0.0];
@@ -152,8 +148,7 @@ impl Tensors for Shards {
             && !matches!(spec.id.role, Role::Embedding | Role::Positions | Role::Convolution);
         let as_head = (spec.id.role == Role::Embedding && self.embedding_is_head)
             .then(|| TensorSpec::weight(Id::outer(Role::Head), &spec.shape));
-        let placement = self.family.in_safetensors(config, as_head.as_ref().unwrap_or(spec));
-        let placement = placement.choose(|bare| self.find_bare(bare).is_some());
+        let placement = self.placement(config, as_head.as_ref().unwrap_or(spec));
         let bare = placement.name.clone();
         let tensor = self.stored(placement)?;
         if is_linear && self.quantization.is_latent(layer_of(&self.family.usual_name(&bare))) {

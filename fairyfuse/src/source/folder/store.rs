@@ -1,8 +1,10 @@
 //! Where a checkpoint's files come from.
 
+use std::ops::Range;
 use std::path::{Component, Path};
 
 use crate::error::{Error, Result};
+use crate::os::Bytes;
 use crate::progress::Report;
 
 pub(in crate::source) trait Store {
@@ -13,9 +15,19 @@ pub(in crate::source) trait Store {
     /// The same, without fetching it.
     fn has(&mut self, name: &str) -> Result<bool>;
 
-    /// The first `count` bytes of a longer file that is yet to be downloaded, if they can be had at once.
-    fn preview(&mut self, _name: &str, _count: u64) -> Option<Vec<u8>> {
+    /// The size of a file that is yet to be downloaded, if that can be had at once.
+    fn remote_size(&mut self, _name: &str) -> Option<u64> {
         None
+    }
+
+    /// Some bytes of such a file, likewise.
+    fn remote_part(&mut self, _name: &str, _range: Range<u64>) -> Option<Vec<u8>> {
+        None
+    }
+
+    /// Checks that there is room for the files `names`, and for the conversion of so many `weights`.
+    fn check_room(&mut self, _names: &[String], _weights: usize) -> Result<()> {
+        Ok(())
     }
 
     /// The names of the files that are in the folder.
@@ -32,6 +44,31 @@ pub(in crate::source) trait Store {
     fn refusal(&self, problem: &str) -> Error {
         Error::invalid_file(self.folder(), problem)
     }
+}
+
+/// What `parse` makes of the start of file `name`, if that can be had without a download.
+///
+/// `parse` takes the file's path, some first bytes and its whole size. It gives `None` to ask for more.
+pub(in crate::source) fn read_start<T>(
+    store: &mut dyn Store,
+    name: &str,
+    parse: impl Fn(&Path, Bytes, u64) -> Result<Option<T>>,
+) -> Result<Option<T>> {
+    const FIRST_BYTES: u64 = 16 << 10;
+    let path = store.folder().join(name);
+    let Some(size) = store.remote_size(name) else {
+        return Bytes::map(&path).map_or(Ok(None), |bytes| parse(&path, bytes.clone(), bytes.len() as u64));
+    };
+    let mut start = Vec::new();
+    while (start.len() as u64) < size {
+        let have = start.len() as u64;
+        let Some(more) = store.remote_part(name, have..size.min(FIRST_BYTES.max(4 * have))) else { break };
+        start.extend(more);
+        if let Some(parsed) = parse(&path, Bytes::copy_of(&start)?, size)? {
+            return Ok(Some(parsed));
+        }
+    }
+    Ok(None)
 }
 
 fn names_in(folder: &Path) -> Vec<String> {

@@ -9,15 +9,15 @@ const MOST_PARTS: usize = 1024;
 const LOW_BIT: [&str; 7] = ["Q2_0", "PQ2_0", "TQ2_0", "I2_S", "PTQ1_0", "TQ1_0", "Q1_0"];
 
 /// The other types that can be read, the most precise first. Each stands for its variants too, as in `Q4_K_M`.
-const BY_PRECISION: [&str; 18] = [
-    "F32", "FP32", "BF16", "F16", "FP16", "Q8_0", "Q8_K", "Q6_K", "Q5_K", "Q5_1", "Q5_0", "Q4_K", "IQ4_NL",
-    "IQ4_XS", "Q4_1", "Q4_0", "Q3_K", "Q2_K",
+const BY_PRECISION: [&str; 24] = [
+    "F32", "FP32", "BF16", "F16", "FP16", "Q8_0", "Q8_K", "F8_E4M3", "Q6_K", "Q5_K", "Q5_1", "Q5_0", "Q4_K",
+    "IQ4_NL", "IQ4_XS", "Q4_1", "Q4_0", "NVFP4", "MXFP4", "Q3_K", "IQ3", "Q2_K", "IQ2", "IQ1",
 ];
 /// The variants of a type, the most precise first.
-const VARIANTS: [&str; 4] = ["_XL", "_L", "_M", "_S"];
+const VARIANTS: [&str; 5] = ["_XL", "_L", "_M", "_S", "_XS"];
 
 /// How the names of types start that cannot be read.
-const NOT_IMPLEMENTED: [&str; 7] = ["IQ1_", "IQ2_", "IQ3_", "MXFP4", "NVFP4", "Q4_0_4_", "Q4_0_8_"];
+const NOT_IMPLEMENTED: [&str; 2] = ["Q4_0_4_", "Q4_0_8_"];
 
 /// How the names of files start that only go with a model.
 const COMPANIONS: [&str; 2] = ["._", "mtp-"];
@@ -91,8 +91,7 @@ pub(crate) fn choose<'a>(models: &'a [String], wanted: Option<&str>) -> Result<&
     let listed = || models.iter().take(40).map(|name| format!("{name:.200}")).collect::<Vec<_>>().join(", ");
     match models.iter().filter(is_wanted).min_by_key(key) {
         Some(name) if is_not_implemented(name) => Err(format!(
-            "{name} is of a type that is not implemented; take one of 4 bits or more, or a binary or ternary one, \
-             from {}",
+            "{name} is of a type that is not implemented, and that llama.cpp has dropped; take another from {}",
             listed()
         )),
         Some(name) => Ok(name),
@@ -112,17 +111,20 @@ pub(in crate::source) fn may_be_ruined(chosen: &str, models: &[String]) -> bool 
 
 /// Greater for a better file: by its type, which is `None` if it is unknown, and then by its variant.
 fn rank(name: &str) -> (Option<Reverse<usize>>, Reverse<usize>) {
-    let mut types = LOW_BIT.iter().chain(&BY_PRECISION).enumerate();
+    let mut types = LOW_BIT.iter().chain(&BY_PRECISION).enumerate().filter(|_| !is_only_named_ternary(name));
     let found = types.find_map(|(position, kind)| Some((position, after(name, kind)?)));
     let rest = found.as_ref().map_or("", |(_, rest)| rest);
     let variant = VARIANTS.iter().position(|variant| rest.starts_with(variant)).unwrap_or(VARIANTS.len());
     (found.map(|(position, _)| Reverse(position)), Reverse(variant))
 }
 
-/// One publisher's `UD-TQ1_0` is no ternary model, but a mix of types that cannot be read.
+/// One publisher's `UD-TQ1_0` is no ternary model, but a mix of the coarsest types.
+fn is_only_named_ternary(name: &str) -> bool {
+    name.to_uppercase().contains("UD-TQ1_0")
+}
+
 fn is_not_implemented(name: &str) -> bool {
-    let name = name.to_uppercase();
-    name.contains("UD-TQ1_0") || NOT_IMPLEMENTED.iter().any(|start| name.contains(start))
+    NOT_IMPLEMENTED.iter().any(|start| name.to_uppercase().contains(start))
 }
 
 /// What follows `kind` in `name`, if that is the file's type. In `model-bf16.Q4_K_M` the first type is the source's.
@@ -133,7 +135,7 @@ fn after(name: &str, kind: &str) -> Option<String> {
 }
 
 /// What follows `kind` in `name`, in capitals, if the name has it as a word of its own.
-fn after_word(name: &str, kind: &str) -> Option<String> {
+pub(in crate::source) fn after_word(name: &str, kind: &str) -> Option<String> {
     let name = stem(name).to_uppercase();
     let kind = kind.to_uppercase();
     let is_edge = |neighbour: Option<char>| neighbour.is_none_or(|c| !c.is_ascii_alphanumeric());
@@ -163,7 +165,8 @@ mod tests {
             ("dflash-m-BF16 m-LoRA-F16 m-Q8_0", "m-Q8_0"),
             ("m-dspark-BF16 m-DFlash-F16 eagle3/m-F32 m.draft.F16 m-MTP-F16 m-Q4_K_M", "m-Q4_K_M"),
             ("m-MTP-Q8_0 m-MTP-Q4_0 m-MTP-dspark-Q2_0", "m-MTP-Q8_0"),
-            ("m-IQ2_M model", "model"),
+            ("m-Q4_0_4_8 model", "model"),
+            ("m-IQ1_M m-IQ3_XXS m-IQ3_XS m-IQ2_M m-UD-TQ1_0", "m-IQ3_XS"),
             ("BF16/m-BF16-00002-of-00002 BF16/m-BF16-00001-of-00002 m-Q6_K", "BF16/m-BF16-00001-of-00002"),
         ] {
             assert_eq!(chosen(names, None), Ok(format!("{best}.gguf")));
@@ -172,11 +175,11 @@ mod tests {
 
     #[test]
     fn a_type_is_matched_as_a_whole_word() {
-        let names = "m-BF16 m-F16 m-PQ2_0 m-Q2_0 m-Q2_0_g64 m-Q4_K m-Q4_K_M m-IQ3_M";
-        for wanted in ["F16", "BF16", "Q2_0", "PQ2_0", "Q4_K", "Q4_K_M"] {
+        let names = "m-BF16 m-F16 m-PQ2_0 m-Q2_0 m-Q2_0_g64 m-Q4_K m-Q4_K_M m-IQ3_M m-Q4_0_4_4";
+        for wanted in ["F16", "BF16", "Q2_0", "PQ2_0", "Q4_K", "Q4_K_M", "IQ3_M"] {
             assert_eq!(chosen(names, Some(&wanted.to_lowercase())), Ok(format!("m-{wanted}.gguf")));
         }
         assert!(chosen(names, Some("Q5_K")).unwrap_err().contains("m-Q4_K_M.gguf"));
-        assert!(chosen(names, Some("IQ3_M")).unwrap_err().contains("not implemented"));
+        assert!(chosen(names, Some("Q4_0_4_4")).unwrap_err().contains("not implemented"));
     }
 }

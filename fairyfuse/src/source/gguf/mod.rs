@@ -1,6 +1,7 @@
 //! A GGUF file as a checkpoint.
 
 mod container;
+mod cursor;
 pub(crate) mod file_names;
 mod hadamard;
 pub(super) mod header;
@@ -8,6 +9,7 @@ pub(super) mod parts;
 mod tensors;
 mod tokenizer;
 
+use std::collections::{HashMap, HashSet};
 use std::path::PathBuf;
 
 use fairyfuse_families::{Family, Metadata};
@@ -25,8 +27,17 @@ use crate::format::{Config, MatrixSpec};
 use crate::text::{Json, Tokenizer};
 
 pub(super) fn read(paths: &[PathBuf]) -> Result<Checkpoint> {
-    let parts = Parts::open(paths)?;
+    describe(Parts::open(paths)?)
+}
+
+/// Needs no more of the `parts` than their headers.
+fn describe(parts: Parts) -> Result<Checkpoint> {
     let (file, metadata) = (parts.first(), Metadata::new(&parts));
+    if file.text("general.type").as_deref() == Some("adapter") {
+        return Err(
+            file.unsupported("this is an adapter, and no model; give it with `--lora` beside its base model")
+        );
+    }
     let (family, config, mut notices) = Family::read_gguf(&metadata)?;
     let tokenizer = tokenizer::json(file, family)?;
     let tokens = tokenizer::tokens(file, &Tokenizer::parse(&file.path, tokenizer.as_bytes())?, &mut notices);
@@ -40,7 +51,12 @@ pub(super) fn read(paths: &[PathBuf]) -> Result<Checkpoint> {
     };
     let stored_name = |spec| family.in_gguf(&config, &spec).choose(|name| parts.shape(name).is_some()).name;
     let spare = config.spare_tensors().map(|spec| family.in_gguf(&config, &spec).name);
-    let used = Used::new(family, "blk", config.tensors().map(stored_name), spare);
+    let names: HashSet<_> = config.tensors().map(stored_name).collect();
+    // A tensor of the model's own may have the name of a scale.
+    let scales = names.iter().filter_map(|name| Some((name.clone(), parts.scale_of(name)?)));
+    let scales: HashMap<_, _> = scales.filter(|(_, scale)| !names.contains(scale)).collect();
+    let mut used = Used::new(family, "blk", names.into_iter().chain(scales.values().cloned()), spare);
+    used.may_scale_activations = true;
     let unused = used.leave(parts.tensor_names().filter(|name| is_needed(name) && !metadata.has_read(name)));
     notices.extend(unused.judge().map_err(|problem| file.unsupported(problem))?);
 
@@ -48,11 +64,22 @@ pub(super) fn read(paths: &[PathBuf]) -> Result<Checkpoint> {
     rotation.iter_mut().for_each(|rotation| rotation.tensors.retain(|name| is_needed(name)));
     let in_order =
         rotation.as_ref().filter(|_| hadamard::keeps_value_order(file)).map(|it| it.tensors.clone());
-    let tensors = GgufTensors { parts, family, with_columns_in_order: in_order.unwrap_or_default() };
+    let tensors = GgufTensors { parts, family, with_columns_in_order: in_order.unwrap_or_default(), scales };
+    tensors.check(&config)?;
     let folds = rotation.map_or(Ok(Folds::default()), |rotation| resolve(&rotation, &tensors, &config));
     let folds = folds.map_err(|problem| tensors.parts.first().unsupported(refusal(&problem)))?;
     let sampling = defaults.sampling;
-    Ok(Checkpoint { config, tokenizer, tokens, sampling, tensors: Box::new(tensors), folds, notices })
+    Ok(Checkpoint {
+        family,
+        config,
+        tokenizer,
+        tokens,
+        sampling,
+        tensors: Box::new(tensors),
+        folds,
+        notices,
+        checked: Default::default(),
+    })
 }
 
 fn resolve(rotation: &StatedFolds, tensors: &GgufTensors, config: &Config) -> Result<Folds, String> {

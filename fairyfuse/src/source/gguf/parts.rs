@@ -6,7 +6,6 @@ use std::path::{Path, PathBuf};
 use fairyfuse_families::{GgufFile, Placement};
 
 use super::Gguf;
-use super::container::StoredTensor;
 use super::file_names::Part;
 use crate::error::{Error, Result};
 use crate::os::Bytes;
@@ -33,11 +32,7 @@ pub(in crate::source) fn missing_part(path: &Path) -> Error {
 }
 
 fn open(path: &Path) -> Result<Gguf> {
-    let bytes = Bytes::map(path)?;
-    if !Gguf::recognises(&bytes) {
-        return Err(Error::invalid_file(path, "it is not a GGUF file; get it again"));
-    }
-    Gguf::parse(path, bytes)
+    Gguf::parse(path, Bytes::map(path)?)
 }
 
 fn stated_count(file: &Gguf) -> usize {
@@ -49,7 +44,10 @@ pub(super) struct Parts(Vec<Gguf>);
 
 impl Parts {
     pub fn open(paths: &[PathBuf]) -> Result<Self> {
-        let files: Vec<_> = paths.iter().map(|path| open(path)).collect::<Result<_>>()?;
+        Self::new(paths.iter().map(|path| open(path)).collect::<Result<_>>()?)
+    }
+
+    pub fn new(files: Vec<Gguf>) -> Result<Self> {
         let mut names = HashSet::new();
         for (index, file) in files.iter().enumerate() {
             let count = stated_count(file);
@@ -75,7 +73,7 @@ impl Parts {
     }
 
     /// The part that has the tensor `name`, or else the first.
-    fn holder(&self, name: &str) -> &Gguf {
+    pub fn holder(&self, name: &str) -> &Gguf {
         self.0.iter().find(|file| file.shape(name).is_some()).unwrap_or(self.first())
     }
 
@@ -88,13 +86,14 @@ impl Parts {
     }
 
     pub fn tensor(&self, placement: Placement) -> Result<Tensor> {
-        let file = self.holder(&placement.name);
-        let StoredTensor { bytes, encoding, shape: found, scale } = file.tensor(&placement.name)?;
-        let tensor = Tensor::new(&file.path, placement, bytes, encoding, found)?;
-        match scale {
-            Some(scale) => tensor.scaled(scale),
-            None => Ok(tensor),
-        }
+        self.holder(&placement.name).tensor(placement)
+    }
+
+    /// The name of the tensor that scales a `weight` of small floats, if there is one.
+    pub fn scale_of(&self, weight: &str) -> Option<String> {
+        let name = format!("{}.scale", weight.strip_suffix(".weight")?);
+        (self.shape(&name).is_some() && self.holder(weight).describe(weight).ok()?.0.takes_a_scale())
+            .then_some(name)
     }
 }
 
@@ -120,6 +119,13 @@ impl GgufFile for Parts {
     }
 
     fn vector(&self, tensor: &str, len: usize) -> Result<Vec<f32>, String> {
+        const MOST_FACTORS: usize = 1 << 16;
+        if !self.holder(tensor).is_whole() {
+            // Such tensors are factors of RoPE, and any values serve to judge a header.
+            return (len <= MOST_FACTORS)
+                .then(|| vec![1.0; len])
+                .ok_or_else(|| format!("{tensor} is too long"));
+        }
         let found = self.tensor(Placement::whole(tensor.into(), &[len.max(1)]));
         found.map(|tensor| tensor.to_vec()).map_err(|error| match error {
             Error::InvalidFile { problem, .. } | Error::Unsupported { problem, .. } => problem,

@@ -1,6 +1,8 @@
 //! Requests to the hub: redirects, the token, retries, and what each refusal means.
 
 use std::cell::Cell;
+use std::io::Read;
+use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -52,6 +54,7 @@ impl Failure {
 }
 
 /// What the hub says of a file.
+#[derive(Clone)]
 pub(super) struct Remote {
     commit: String,
     /// The SHA-256 of a large file, or the Git hash of a small one.
@@ -224,13 +227,30 @@ impl Client {
 
     /// The contents of a file from byte `first` on, or from its start if the server will not resume.
     pub fn get(&self, (commit, name): (&str, &str), first: u64) -> Result<Response<Body>, Failure> {
-        let response = self.follow(
-            Method::GET,
-            (self.file_url(commit, name), name),
-            Some(first).filter(|&first| first > 0),
-            false,
-            |_| false,
-        )?;
+        self.get_range((commit, name), (first > 0).then(|| format!("bytes={first}-")).as_deref())
+    }
+
+    /// Just these bytes of a file, unless anything goes wrong.
+    pub fn get_part(&self, file: (&str, &str), Range { start, end }: Range<u64>) -> Option<Vec<u8>> {
+        let response = self.get_range(file, Some(&format!("bytes={start}-{}", end - 1))).ok()?;
+        // A server that knows no ranges sends the file from its start.
+        let skipped = match response.status().as_u16() {
+            200 => start,
+            206 if header(&response, "content-range")?.starts_with(&format!("bytes {start}-")) => 0,
+            _ => return None,
+        };
+        let mut bytes = Vec::new();
+        response.into_body().into_reader().take(skipped + end - start).read_to_end(&mut bytes).ok()?;
+        (bytes.len() as u64 == skipped + end - start).then(|| bytes.split_off(skipped as usize))
+    }
+
+    fn get_range(
+        &self,
+        (commit, name): (&str, &str),
+        range: Option<&str>,
+    ) -> Result<Response<Body>, Failure> {
+        let response =
+            self.follow(Method::GET, (self.file_url(commit, name), name), range, false, |_| false)?;
         if response.status() != 416 {
             self.check(&response, commit)?;
         }
@@ -242,7 +262,7 @@ impl Client {
         &self,
         method: Method,
         (mut url, name): (String, &str),
-        first: Option<u64>,
+        range: Option<&str>,
         hurried: bool,
         mut enough: impl FnMut(&Response<Body>) -> bool,
     ) -> Result<Response<Body>, Failure> {
@@ -251,7 +271,7 @@ impl Client {
                 .token
                 .as_deref()
                 .filter(|_| origin(&url) == origin(&self.endpoint) && !self.is_token_refused.get());
-            let send = |token| self.send(&method, (&url, name), first, token, hurried);
+            let send = |token| self.send(&method, (&url, name), range, token, hurried);
             let mut response = send(token)?;
             // A token that has expired is refused even where none is needed.
             if response.status() == 401 && token.is_some() {
@@ -285,7 +305,7 @@ impl Client {
         &self,
         method: &Method,
         (url, name): (&str, &str),
-        first: Option<u64>,
+        range: Option<&str>,
         token: Option<&str>,
         hurried: bool,
     ) -> Result<Response<Body>, Failure> {
@@ -293,8 +313,8 @@ impl Client {
         if let Some(token) = token {
             request = request.header("authorization", format!("Bearer {token}"));
         }
-        if let Some(first) = first {
-            request = request.header("range", format!("bytes={first}-"));
+        if let Some(range) = range {
+            request = request.header("range", range);
         }
         let request = request
             .body(())

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{ErrorKind, Read, Seek, SeekFrom, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use sha1::{Digest, Sha1};
 use sha2::Sha256;
@@ -10,6 +10,11 @@ use sha2::Sha256;
 use super::client::{Client, Failure, Remote, back_off, header};
 use crate::error::{Error, Result};
 use crate::progress::{Progress, Report};
+
+/// Where a `blob` lies until it is whole.
+pub(super) fn partial(blob: &Path) -> PathBuf {
+    blob.with_extension("incomplete")
+}
 
 /// `file` is a commit and a name. The caller holds the blob's lock.
 pub(super) fn download(
@@ -19,7 +24,7 @@ pub(super) fn download(
     blob: &Path,
     report: Report<'_>,
 ) -> Result<()> {
-    let partial = blob.with_extension("incomplete");
+    let partial = partial(blob);
     let length = || partial.metadata().map_or(0, |partial| partial.len());
     let mut tries = 0;
     let mut furthest = length();

@@ -12,27 +12,35 @@ mod client;
 mod download;
 mod proxy;
 
-use std::io::Read;
+use std::collections::HashMap;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::{env, fs};
 
 use self::client::{Client, Failure, Remote};
+use super::Destination;
 use super::folder::{Store, is_inside, names_under};
 use super::gguf::file_names::is_gguf;
-use super::locate::files::Files;
+use super::locate::files::{Files, is_converted};
 use super::locate::hub_id::{HubId, Wanted};
 use crate::error::{Error, Result};
-use crate::os::{AtomicFile, cache_home, variable};
+use crate::os::{AtomicFile, Need, check_room, hub_cache, hub_home};
 use crate::progress::{Progress, Report};
 
 const PROBE: &str = "config.json";
 
 /// Brings a checkpoint's files into the cache.
-pub(super) fn fetch(id: &HubId, report: Report<'_>) -> Result<Files> {
-    let mut snapshot = Snapshot::open(id, report)?;
+pub(super) fn fetch(id: &HubId, destination: Destination<'_>, report: Report<'_>) -> Result<Files> {
+    let mut snapshot = Snapshot { destination: Some(destination), ..Snapshot::open(id, report)? };
     let files = Files::find(&mut snapshot, &id.wanted, report)?;
     snapshot.record()?;
     Ok(files)
+}
+
+/// Brings one more file into the cache, if the repository has it.
+pub(super) fn fetch_file(id: &HubId, name: &str) -> Option<PathBuf> {
+    let mut snapshot = Snapshot::open(id, &mut |_| ()).ok()?;
+    snapshot.fetch(name, &mut |_| ()).ok()?.then(|| snapshot.folder.join(name))
 }
 
 pub(super) fn discard_damaged(id: &HubId, report: Report<'_>) -> bool {
@@ -68,7 +76,7 @@ fn damaged_blob(link: &Path) -> Option<PathBuf> {
 }
 
 /// One commit of a repository.
-struct Snapshot {
+struct Snapshot<'a> {
     id: String,
     commit: String,
     repository: PathBuf,
@@ -77,17 +85,17 @@ struct Snapshot {
     client: Option<Client>,
     /// The file that records the commit of the branch, until it has been written.
     unrecorded: Option<PathBuf>,
+    /// What the hub has said of its files.
+    described: HashMap<String, Remote>,
+    destination: Option<Destination<'a>>,
 }
 
-impl Snapshot {
+impl Snapshot<'_> {
     /// Asks the hub for the newest commit. Falls back on the cached one if the hub cannot say.
     fn open(hub_id: &HubId, report: Report<'_>) -> Result<Self> {
         let id = hub_id.repository.as_str();
         let revision = hub_id.revision.as_str();
-        let home =
-            variable("HF_HOME").map_or_else(|| Ok(cache_home()?.join("huggingface")), Ok::<_, Error>)?;
-        let cache =
-            variable("HF_HUB_CACHE").or(variable("HUGGINGFACE_HUB_CACHE")).unwrap_or(home.join("hub"));
+        let cache = hub_cache()?;
         let repository = cache.join(format!("models--{}", id.replace('/', "--")));
         let reference = repository.join("refs").join(revision);
         let recorded =
@@ -105,7 +113,7 @@ impl Snapshot {
             };
             (cached.clone().ok_or_else(problem)?, None)
         } else {
-            let client = Client::new(id, &home)?;
+            let client = Client::new(id, &hub_home()?)?;
             let probe = if let Wanted::File(name) = &hub_id.wanted { name } else { PROBE };
             let found = match &cached {
                 Some(_) => client.commit(revision, probe, true),
@@ -127,7 +135,16 @@ impl Snapshot {
         };
         let unrecorded = (cached.as_ref() != Some(&commit) && commit != revision).then_some(reference);
         let folder = repository.join("snapshots").join(&commit);
-        Ok(Self { id: id.into(), commit, repository, folder, client, unrecorded })
+        Ok(Self {
+            id: id.into(),
+            commit,
+            repository,
+            folder,
+            client,
+            unrecorded,
+            described: HashMap::new(),
+            destination: None,
+        })
     }
 
     /// Points the branch at this commit. Until its files are all here, an older one stays usable offline.
@@ -144,7 +161,10 @@ impl Snapshot {
     }
 
     /// What the hub says of a file that is not in the snapshot.
-    fn describe(&self, name: &str, report: Report<'_>) -> Result<Option<Remote>> {
+    fn describe(&mut self, name: &str, report: Report<'_>) -> Result<Option<Remote>> {
+        if let Some(remote) = self.described.get(name) {
+            return Ok(Some(remote.clone()));
+        }
         let note = self.absence_note(name);
         let Some(client) = self.client.as_ref().filter(|_| !note.exists()) else { return Ok(None) };
         let remote = client.retry(report, || client.describe(&self.commit, name, false))?;
@@ -152,7 +172,16 @@ impl Snapshot {
             // The note only saves a request, so a cache that cannot be written is no error.
             let _ = create_parent(&note).map(|()| fs::write(&note, ""));
         }
+        self.described.extend(remote.clone().map(|remote| (name.into(), remote)));
         Ok(remote)
+    }
+
+    /// The blob that a file is to become, and its size, unless it is here already.
+    fn pending(&mut self, name: &str) -> Option<(PathBuf, u64)> {
+        let is_here = self.folder.join(name).exists();
+        let remote = (!is_here).then(|| self.describe(name, &mut |_| ()).ok())???;
+        let blob = self.repository.join("blobs").join(&remote.etag);
+        (!blob.exists()).then_some((blob, remote.size?))
     }
 
     /// Removes the damaged blobs, if they can be fetched again.
@@ -170,7 +199,7 @@ impl Snapshot {
     }
 }
 
-impl Store for Snapshot {
+impl Store for Snapshot<'_> {
     fn folder(&self) -> &Path {
         &self.folder
     }
@@ -212,29 +241,34 @@ impl Store for Snapshot {
         Ok(self.folder.join(name).exists() || self.describe(name, &mut |_| ())?.is_some())
     }
 
-    fn preview(&mut self, name: &str, count: u64) -> Option<Vec<u8>> {
-        let client = self.client.as_ref().filter(|_| !self.folder.join(name).exists())?;
-        let remote = client.describe(&self.commit, name, true).ok()??;
-        if remote.size? <= count || self.repository.join("blobs").join(&remote.etag).exists() {
-            return None;
+    fn remote_size(&mut self, name: &str) -> Option<u64> {
+        self.pending(name).map(|(_, size)| size)
+    }
+
+    fn remote_part(&mut self, name: &str, range: Range<u64>) -> Option<Vec<u8>> {
+        self.client.as_ref()?.get_part((&self.commit, name), range)
+    }
+
+    fn check_room(&mut self, names: &[String], weights: usize) -> Result<()> {
+        let length = |path: PathBuf| path.metadata().map_or(0, |file| file.len());
+        let (mut all, mut missing) = (0, 0);
+        for name in names {
+            let pending = self.pending(name);
+            all += pending.as_ref().map_or_else(|| length(self.folder.join(name)), |&(_, size)| size);
+            missing +=
+                pending.map_or(0, |(blob, size)| size.saturating_sub(length(download::partial(&blob))));
         }
-        let mut start = Vec::new();
-        client
-            .get((&self.commit, name), 0)
-            .ok()?
-            .into_body()
-            .into_reader()
-            .take(count)
-            .read_to_end(&mut start)
-            .ok()?;
-        Some(start)
+        let remedy = "set HF_HUB_CACHE to a folder on another disk";
+        let download = Need { path: &self.repository, bytes: missing, what: "the download", remedy };
+        let converted = self.destination.map(|it| it.need(all.min((weights as f64 * it.bits / 8.0) as u64)));
+        check_room(&[download].into_iter().chain(converted).collect::<Vec<_>>())
     }
 
     /// Without the hub, or if it cannot say, the files in the cache.
     fn list_all(&mut self, report: Report<'_>) -> Result<Vec<String>> {
         let cached = names_under(&self.folder);
         let Some(client) = &self.client else { return Ok(cached) };
-        let is_usable = cached.iter().any(|name| is_gguf(name));
+        let is_usable = cached.iter().any(|name| is_gguf(name) || is_converted(name));
         let listing = if is_usable {
             client.list(&self.commit, true)
         } else {

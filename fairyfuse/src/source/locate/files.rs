@@ -4,7 +4,8 @@ use std::path::PathBuf;
 
 use super::hub_id::Wanted;
 use crate::error::{Error, Result};
-use crate::progress::{Progress, Report};
+use crate::format::ModelFile;
+use crate::progress::{Progress, Report, some_of};
 use crate::source::folder::{self, Store};
 use crate::source::gguf::file_names::{self, Part};
 use crate::source::gguf::header;
@@ -14,18 +15,26 @@ pub(crate) enum Files {
     Folder(folder::Files),
     /// The parts of one model.
     Gguf(Vec<PathBuf>),
+    /// A `.fairy` file.
+    Converted(PathBuf),
 }
 
 impl Files {
-    /// Fetches what the model needs, and no more. A checkpoint of `transformers` wins over GGUF files beside it.
+    /// Fetches what the model needs, and no more. A checkpoint of `transformers` wins over other files beside it, and
+    /// a converted model over GGUF.
     pub fn find(store: &mut dyn Store, wanted: &Wanted, report: Report<'_>) -> Result<Self> {
         let kind = match wanted {
+            Wanted::File(name) if is_converted(name) => return fetch_converted(store, name, report),
             Wanted::File(name) => return fetch_gguf(store, name, report),
             Wanted::Type(kind) => Some(kind.as_str()),
             Wanted::Best => None,
         };
         let has_checkpoint = kind.is_none() && folder::is_in(store)?;
-        let models = if has_checkpoint { Vec::new() } else { file_names::models(store.list_all(report)?) };
+        let names = if has_checkpoint { Vec::new() } else { store.list_all(report)? };
+        if let Some(name) = choose_converted(&names, kind, report) {
+            return fetch_converted(store, name, report);
+        }
+        let models = file_names::models(names);
         if models.is_empty() && kind.is_none() {
             return folder::Files::find(store, None, report).map(Self::Folder);
         }
@@ -46,6 +55,34 @@ impl Files {
     }
 }
 
+pub(in crate::source) fn is_converted(name: &str) -> bool {
+    name.ends_with(".fairy")
+}
+
+/// Of those that have the word `kind` in their name, the one with the shortest.
+fn choose_converted<'a>(names: &'a [String], kind: Option<&str>, report: Report<'_>) -> Option<&'a str> {
+    let is_hidden = |name: &str| name.rsplit('/').next().is_some_and(|name| name.starts_with('.'));
+    let is_wanted = |name: &str| kind.is_none_or(|kind| file_names::after_word(name, kind).is_some());
+    let mut found: Vec<_> =
+        names.iter().filter(|name| is_converted(name) && !is_hidden(name) && is_wanted(name)).collect();
+    found.sort_by_key(|name| (name.len(), *name));
+    let (chosen, others) = found.split_first()?;
+    if !others.is_empty() {
+        let others = some_of(others.iter(), 8);
+        report(Progress::Notice(&format!("taking {chosen}; name another after a colon: {others}")));
+    }
+    Some(chosen)
+}
+
+fn fetch_converted(store: &mut dyn Store, name: &str, report: Report<'_>) -> Result<Files> {
+    let path = store.folder().join(name);
+    if !path.exists() {
+        folder::read_start(store, name, |path, start, _| ModelFile::check_start(path, &start).map(Some))?;
+        store.check_room(&[name.into()], 0)?;
+    }
+    if store.fetch(name, report)? { Ok(Files::Converted(path)) } else { Err(absent(store, name, 1)) }
+}
+
 fn fetch_gguf(store: &mut dyn Store, name: &str, report: Report<'_>) -> Result<Files> {
     let parts: Vec<_> = Part::of(name).map_or(vec![name.into()], |part| part.all().collect());
     // A part that is missing shows before any other is downloaded.
@@ -54,8 +91,9 @@ fn fetch_gguf(store: &mut dyn Store, name: &str, report: Report<'_>) -> Result<F
             return Err(absent(store, part, parts.len()));
         }
     }
-    if let Some(start) = store.preview(&parts[0], header::FIRST_BYTES) {
-        header::check(&store.folder().join(&parts[0]), &start)?;
+    if parts.iter().any(|part| !store.folder().join(part).exists()) {
+        let weights = header::check(store, &parts)?;
+        store.check_room(&parts, weights)?;
     }
     for part in &parts {
         if !store.fetch(part, report)? {

@@ -1,5 +1,6 @@
 //! The names under which people give a model on the hub.
 
+use super::files::is_converted;
 use crate::source::folder::is_inside;
 use crate::source::gguf::file_names::is_gguf;
 
@@ -23,7 +24,7 @@ pub(crate) enum Wanted {
     Best,
     /// A GGUF file by its type, such as `Q4_K_M`.
     Type(String),
-    /// A GGUF file by its path.
+    /// A GGUF file or a converted one, by its path.
     File(String),
 }
 
@@ -55,7 +56,7 @@ impl HubId {
         let shown = query.split('&').find_map(|pair| pair.strip_prefix("show_file_info="));
         let file = shown.map_or(file.join("/"), Into::into);
         let file = file.replace("%2F", "/").replace("%20", " ").replace("%2B", "+");
-        let wanted = if is_gguf(&file) { Wanted::File(file) } else { Wanted::Best };
+        let wanted = if is_model_file(&file) { Wanted::File(file) } else { Wanted::Best };
         Some(Self { repository: parts[..owner_and_name].join("/"), revision, wanted })
     }
 
@@ -65,7 +66,7 @@ impl HubId {
         let repository = repository.trim_end_matches('/');
         let wanted = match after(':') {
             None | Some("latest") => Wanted::Best,
-            Some(file) if is_gguf(file) => Wanted::File(file.into()),
+            Some(file) if is_model_file(file) => Wanted::File(file.into()),
             Some(kind) => Wanted::Type(kind.into()),
         };
         // A mistyped path should not go to the network.
@@ -102,6 +103,10 @@ impl HubId {
             Wanted::Type(wanted) | Wanted::File(wanted) => format!("{}:{wanted}", self.repository),
         }
     }
+}
+
+fn is_model_file(name: &str) -> bool {
+    is_gguf(name) || is_converted(name)
 }
 
 #[cfg(test)]

@@ -2,15 +2,19 @@
 
 pub(super) mod files;
 pub(super) mod hub_id;
+pub(super) mod installed;
+pub(super) mod ollama;
 
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use self::files::Files;
 use self::hub_id::{HubId, Wanted};
-use super::Source;
+use self::ollama::OllamaModel;
+use super::adapter::AdapterFiles;
 use super::folder::{self, Folder};
 use super::gguf::{self, Gguf};
+use super::{Destination, Source};
 use crate::error::{Error, Result};
 use crate::format::ModelFile;
 use crate::format::container::Container;
@@ -25,6 +29,7 @@ pub(crate) enum Location {
     /// A checkpoint's folder, and the file of weights in it if the user named one.
     Folder(PathBuf, Option<String>),
     Hub(HubId),
+    Ollama(OllamaModel),
 }
 
 impl Location {
@@ -39,6 +44,9 @@ impl Location {
                     ErrorKind::NotFound | ErrorKind::InvalidFilename | ErrorKind::NotADirectory
                 ) =>
             {
+                if let Some(name) = given.to_str().and_then(|text| text.trim().strip_prefix(ollama::PREFIX)) {
+                    return OllamaModel::find(name).map(Self::Ollama);
+                }
                 let problem = "no such file or folder; give a .fairy file, a checkpoint, or a hub id such as openai-community/gpt2";
                 return given
                     .to_str()
@@ -77,6 +85,7 @@ impl Location {
             }
             Self::Folder(path, Some(weights)) => absolute(path).join(weights).display().to_string(),
             Self::Hub(id) => format!("hub:{}@{}", id.name(), id.revision),
+            Self::Ollama(model) => absolute(&model.manifest).display().to_string(),
         }
     }
 
@@ -91,7 +100,8 @@ impl Location {
     }
 
     /// Finds the source's files, and downloads those that are not here.
-    pub fn fetch(&self, report: Report<'_>) -> Result<Source> {
+    #[cfg_attr(not(feature = "hub"), expect(unused_variables))]
+    pub fn fetch(&self, destination: Destination<'_>, report: Report<'_>) -> Result<Source> {
         let (name, files) = match self {
             Self::Model(path) => {
                 let bytes = Bytes::map(path)?;
@@ -118,8 +128,9 @@ impl Location {
                 folder_name(path),
                 Files::Folder(folder::Files::find(&mut Folder(path), Some(weights), report)?),
             ),
+            Self::Ollama(model) => (model.name.clone(), Files::Gguf(vec![model.weights()?])),
             #[cfg(feature = "hub")]
-            Self::Hub(id) => (id.name(), super::hub::fetch(id, report)?),
+            Self::Hub(id) => (id.name(), super::hub::fetch(id, destination, report)?),
             #[cfg(not(feature = "hub"))]
             Self::Hub(id) => {
                 return Err(Error::Hub(format!(
@@ -130,7 +141,20 @@ impl Location {
         };
         let script = if let Files::Folder(files) = &files { files.fairy2i_script } else { None };
         let fairy2i_sign = script.map(|script| format!("it comes with {script}")).or(sign_in(&name));
-        Ok(Source { name, fairy2i_sign, files, downloaded: matches!(self, Self::Hub(_)) })
+        let ollama = if let Self::Ollama(model) = self { Some(model.clone()) } else { None };
+        let adapters = ollama.iter().flat_map(OllamaModel::adapters).map(AdapterFiles::Gguf).collect();
+        Ok(Source { name, fairy2i_sign, files, downloaded: matches!(self, Self::Hub(_)), ollama, adapters })
+    }
+
+    /// The path of its model card, which is downloaded if need be. There may be no such file.
+    pub fn card(&self) -> Option<PathBuf> {
+        const CARD: &str = "README.md";
+        match self {
+            Self::Folder(folder, _) => Some(folder.join(CARD)),
+            #[cfg(feature = "hub")]
+            Self::Hub(id) => super::hub::fetch_file(id, CARD),
+            _ => None,
+        }
     }
 }
 
@@ -162,7 +186,7 @@ fn folder_name(path: &Path) -> String {
 }
 
 /// For a repository's folder in a hub cache, the snapshot of its main branch.
-fn newest_snapshot(path: &Path) -> Option<PathBuf> {
+pub(super) fn newest_snapshot(path: &Path) -> Option<PathBuf> {
     let commit = std::fs::read_to_string(path.join("refs/main")).ok()?;
     Some(path.join("snapshots").join(commit.trim())).filter(|snapshot| snapshot.is_dir())
 }

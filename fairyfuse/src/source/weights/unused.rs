@@ -23,6 +23,10 @@ const HARMLESS: [&str; 8] = [
     "_extra_state",
 ];
 
+/// The last parts of the scales with which other engines round activations and their cache.
+const ACTIVATION_SCALES: [&str; 7] =
+    ["input_scale", "input_scale_ub", "activation_scale", "qscale_act", "k_scale", "v_scale", "kv_scale"];
+
 /// What training code puts before every name.
 const WRAPPERS: [&str; 3] = ["base_model.model.", "_orig_mod.", "module."];
 
@@ -36,6 +40,8 @@ pub(crate) struct Used {
     layers: BTreeSet<String>,
     /// Those that it has a place for, and does not read.
     spare: BTreeSet<String>,
+    /// Whether its weights are small floats, which may come with scales for activations.
+    pub may_scale_activations: bool,
 }
 
 /// Tensors that a model does not read.
@@ -59,16 +65,15 @@ impl Used {
     ) -> Self {
         let tensors: BTreeSet<String> = names.into_iter().collect();
         let layers = tensors.iter().filter_map(|name| Some(name.rsplit_once('.')?.0.into())).collect();
-        Self { family, blocks: format!("{blocks}."), tensors, layers, spare: spare.into_iter().collect() }
+        let spare = spare.into_iter().collect();
+        Self { family, blocks: format!("{blocks}."), tensors, layers, spare, may_scale_activations: false }
     }
 
     /// Sorts out those of `names` that are neither used nor known to be harmless.
     pub fn leave<'a>(&self, names: impl IntoIterator<Item = &'a str>) -> Unused<'a> {
         let mut unused = Unused::default();
         for name in names {
-            let unwrapped =
-                WRAPPERS.iter().fold(name, |name, start| name.strip_prefix(start).unwrap_or(name));
-            let bare = self.family.bare(unwrapped);
+            let bare = self.family.bare(unwrapped(name));
             if self.tensors.contains(bare) || is_harmless(bare) {
                 continue;
             }
@@ -76,6 +81,12 @@ impl Used {
                 unused.left_out.insert(what);
             } else if self.spare.contains(bare) {
                 unused.left_out.insert("the keys and values of blocks that read another's");
+            } else if self.may_scale_activations
+                && bare.rsplit('.').next().is_some_and(|end| ACTIVATION_SCALES.contains(&end))
+            {
+                unused
+                    .left_out
+                    .insert("the scales for rounding activations, which are kept more precisely here");
             } else if bare.match_indices('.').any(|(dot, _)| self.layers.contains(&bare[..dot])) {
                 unused.in_layers.insert(name);
             } else if bare.starts_with(&self.blocks) {
@@ -86,6 +97,11 @@ impl Used {
         }
         unused
     }
+}
+
+/// Without what training code has put before it.
+pub(crate) fn unwrapped(name: &str) -> &str {
+    WRAPPERS.iter().fold(name, |name, start| name.strip_prefix(start).unwrap_or(name))
 }
 
 /// What the tensor `name` belongs to, if that is left out of every model of its `family`.
@@ -123,7 +139,8 @@ impl Unused<'_> {
 fn refuse(names: &BTreeSet<&str>) -> Result<(), String> {
     if let Some(name) = names.iter().find(|name| name.ends_with(".qweight")) {
         return Err(format!(
-            "{name} shows that the checkpoint is already quantised (GPTQ or AWQ); convert the original"
+            "{name} shows that the checkpoint is already quantised (GPTQ or AWQ), and config.json does not say how; add \
+             its `quantization_config`, or convert the original"
         ));
     }
     if names.is_empty() {

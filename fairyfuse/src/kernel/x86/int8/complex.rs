@@ -5,11 +5,12 @@ use std::arch::x86_64::*;
 use bytemuck::{Zeroable, cast, cast_mut};
 
 use super::complex_panel::{Panel, Step};
-use super::{in_order, prefetch_near};
+use super::prefetch_near;
 use crate::kernel::int8::complex::{InputBlock, IntegerScales, Mode, SLICES};
 use crate::kernel::int8::{Visit, Work, visits};
 use crate::kernel::layout::Sums;
 use crate::kernel::x86::Avx2;
+use crate::kernel::x86::in_order;
 
 pub fn complex_on_avx2(_: Avx2, scales: &IntegerScales, work: Work<'_, InputBlock>) {
     let kernel = if scales.mode == Mode::Narrow { avx2::<true> } else { avx2::<false> };

@@ -29,15 +29,6 @@ fn row_scales(unit: f32, block_scales: Option<&BlockScales>) -> Sums {
     cast(scales)
 }
 
-/// Keeps the compiler from reordering a chain of additions into a tree, which needs more registers than there are.
-#[inline]
-#[target_feature(enable = "avx2")]
-fn in_order(mut value: __m256i) -> __m256i {
-    // SAFETY: an empty block does nothing.
-    unsafe { std::arch::asm!("/* {} */", inout(ymm_reg) value, options(nomem, nostack, preserves_flags)) };
-    value
-}
-
 /// Asks for the value that lies so many `places` after `value` in its array, for the first cache.
 #[inline(always)]
 fn prefetch_near<T>(value: &T, places: usize) {

@@ -2,6 +2,7 @@
 
 use std::arch::x86_64::*;
 
+use crate::kernel::x86::in_order_512;
 use bytemuck::{cast, cast_mut, cast_ref};
 
 use super::Step;
@@ -39,7 +40,7 @@ impl Products for Narrow {
 
     intrinsics! {
         fn add(totals: __m512i, weights: __m512i, values: __m512i) -> __m512i =
-            in_order(_mm512_add_epi16(totals, _mm512_maddubs_epi16(weights, values)));
+            in_order_512(_mm512_add_epi16(totals, _mm512_maddubs_epi16(weights, values)));
     }
 }
 
@@ -48,19 +49,8 @@ impl Products for Widened {
 
     intrinsics! {
         fn add(totals: __m512i, weights: __m512i, values: __m512i) -> __m512i =
-            in_order(_mm512_add_epi32(totals, add_pairs(_mm512_maddubs_epi16(weights, values))));
+            in_order_512(_mm512_add_epi32(totals, add_pairs(_mm512_maddubs_epi16(weights, values))));
     }
-}
-
-/// As [`in_order`](super::super::in_order), in 512 bits.
-#[inline]
-#[target_feature(enable = "avx512f")]
-fn in_order(mut value: __m512i) -> __m512i {
-    // SAFETY: an empty block does nothing.
-    unsafe {
-        std::arch::asm!("/* {} */", inout(zmm_reg) value, options(pure, nomem, nostack, preserves_flags))
-    };
-    value
 }
 
 #[inline]

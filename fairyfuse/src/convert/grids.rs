@@ -1,0 +1,150 @@
+//! Finds the matrices of a checkpoint that are quantised already, and gives each the form that keeps it so.
+
+use std::collections::HashMap;
+
+use super::native::NativeMatrices;
+use super::options::{Repacking, Settings, Stages};
+use super::plan::LARGE;
+use crate::error::Result;
+use crate::format::{MatrixSpec, Part, ProjectionSpec, Role};
+use crate::progress::{Progress, Report};
+use crate::quantize::{GridForm, Matrix};
+use crate::source::Checkpoint;
+
+/// A code of so many bits is precise enough for `fit`, which makes a faster model of it.
+const PRECISE_BITS: usize = 8;
+
+#[derive(Default)]
+pub(super) struct GridMatrices {
+    /// By matrix.
+    forms: HashMap<String, GridForm>,
+    /// By projection, the input of each column, unless they are in order.
+    orders: HashMap<String, Vec<u32>>,
+    /// Whether they make this a quantised model, which needs no `fit`.
+    pub are_many: bool,
+}
+
+/// What is known of one matrix by itself.
+struct Found {
+    /// Its own grid, with the order of its columns.
+    grid: Option<(GridForm, Vec<u32>)>,
+    /// If it can be rounded to eight bits.
+    rounded: Option<GridForm>,
+    is_quantised: bool,
+    /// Whether `fit` would add an error like its own.
+    is_coarse: bool,
+}
+
+impl Found {
+    fn in_checkpoint(checkpoint: &Checkpoint, spec: &MatrixSpec, looks_at_values: bool) -> Result<Self> {
+        let tensor = checkpoint.weight(spec)?;
+        let latent = || looks_at_values.then(|| GridForm::latent(&tensor))?.map(|form| (form, Vec::new()));
+        let grid = GridForm::stored(&tensor).or_else(latent);
+        tensor.release();
+        let is_small_floats = tensor.quantised_bits() == Some(PRECISE_BITS as f64);
+        let is_coarse = grid.as_ref().map_or(is_small_floats, |(form, _)| form.bits() < PRECISE_BITS);
+        Ok(Self {
+            is_quantised: grid.is_some() || is_small_floats,
+            is_coarse,
+            grid,
+            rounded: GridForm::rounded(&tensor),
+        })
+    }
+}
+
+impl GridMatrices {
+    /// Looks at every matrix that the `settings` leave to it. A binary or ternary model keeps only the coarse grids
+    /// that its file states.
+    pub fn find(
+        checkpoint: &Checkpoint,
+        native: &NativeMatrices,
+        settings: &Settings<'_>,
+        report: Report<'_>,
+    ) -> Result<Self> {
+        let mut grids = Self::default();
+        if settings.repacking == Repacking::Never {
+            return Ok(grids);
+        }
+        let config = &checkpoint.config;
+        let (mut in_blocks, mut tables) = (Vec::new(), Vec::new());
+        for part in config.parts() {
+            match part {
+                Part::Projection(projection) => in_blocks.push(projection),
+                Part::Table(spec) if !(config.tied && spec.id.role == Role::Embedding) => tables.push(spec),
+                _ => {}
+            }
+        }
+        let matrices = || in_blocks.iter().flat_map(ProjectionSpec::packable);
+        let total = matrices().map(|spec| spec.weights() as u64).sum();
+        let (mut found, mut done, mut quantised) = (HashMap::new(), 0, 0);
+        for spec in matrices() {
+            let own =
+                Found::in_checkpoint(checkpoint, spec, !native.are_most && native.grid(spec).is_none())?;
+            done += spec.weights() as u64;
+            if own.is_quantised {
+                quantised += spec.weights() as u64;
+                report(Progress::Step { task: "examining the weights", done, total });
+            }
+            found.insert(&spec.name, own);
+        }
+        let is_wanted = settings.repacking == Repacking::Required || found.values().any(|own| own.is_coarse);
+        grids.are_many = !native.are_most && is_wanted && 4 * quantised > total;
+        if !grids.are_many && !native.are_most {
+            return Ok(grids);
+        }
+
+        for projection in &in_blocks {
+            let own =
+                projection.packable().filter_map(|spec| Some((spec, found.remove(&spec.name)?))).collect();
+            grids.add(native, Some(&projection.name), own, LARGE);
+        }
+        for spec in &tables {
+            let own = Found::in_checkpoint(checkpoint, spec, grids.are_many)?;
+            // A row is only looked up, so floats cost no time.
+            let least_rounded = if own.is_quantised { 0 } else { usize::MAX };
+            grids.add(native, None, vec![(spec, own)], least_rounded);
+        }
+        // Any other setting for the head is the user's own.
+        if settings.head_stages == Some(Stages::Budgeted) {
+            let head = config.head();
+            let source = if config.tied { &config.embedding() } else { &head.matrices[0] };
+            let own = Found::in_checkpoint(checkpoint, source, grids.are_many)?;
+            grids.add(native, (!config.tied).then_some(&head.name), vec![(&head.matrices[0], own)], 0);
+        }
+        Ok(grids)
+    }
+
+    /// Gives forms to `matrices` that share an input, whose columns keep their order unless it is a `projection`'s.
+    /// Floats stay dense if they are fewer than `least_rounded`.
+    fn add(
+        &mut self,
+        native: &NativeMatrices,
+        projection: Option<&String>,
+        matrices: Vec<(&MatrixSpec, Found)>,
+        least_rounded: usize,
+    ) {
+        let is_kept = |(spec, own): &(&MatrixSpec, Found)| {
+            own.grid.is_some() && own.is_coarse && native.grid(spec).is_none()
+        };
+        if !self.are_many && !matrices.iter().all(is_kept) {
+            return;
+        }
+        let first = matrices.iter().find_map(|(_, own)| own.grid.as_ref()).filter(|_| projection.is_some());
+        let order = first.map(|(_, order)| order.clone()).unwrap_or_default();
+        for (spec, own) in matrices {
+            let is_rounded = own.is_quantised || spec.weights() >= least_rounded;
+            let kept = own.grid.filter(|(_, own)| *own == order).map(|(form, _)| form);
+            self.forms
+                .extend(kept.or(own.rounded.filter(|_| is_rounded)).map(|form| (spec.name.clone(), form)));
+        }
+        self.orders.extend(projection.filter(|_| !order.is_empty()).map(|name| (name.clone(), order)));
+    }
+
+    pub fn form(&self, spec: &MatrixSpec) -> Option<GridForm> {
+        self.forms.get(&spec.name).copied()
+    }
+
+    pub fn order(&self, projection: &ProjectionSpec) -> Vec<u32> {
+        self.orders.get(&projection.name).cloned().unwrap_or_default()
+    }
+}

@@ -1,0 +1,141 @@
+//! Vectors of 64 bytes, on every instruction set. They are 16 *words* of 32 bits too, one for each row of a strip.
+
+use std::array::from_fn;
+
+use bytemuck::cast;
+
+use crate::kernel::layout::LINE;
+use crate::kernel::simd::{LANES, Portable, Simd};
+
+pub(in crate::kernel) type Line = [u8; LINE];
+
+pub(in crate::kernel) trait Lanes: Simd {
+    type Bytes: Copy;
+
+    fn load_line(self, line: &Line) -> Self::Bytes;
+    fn to_line(self, a: Self::Bytes) -> Line;
+    fn splat_word(self, word: i32) -> Self::Bytes;
+    fn and(self, a: Self::Bytes, b: Self::Bytes) -> Self::Bytes;
+    fn or(self, a: Self::Bytes, b: Self::Bytes) -> Self::Bytes;
+    fn xor(self, a: Self::Bytes, b: Self::Bytes) -> Self::Bytes;
+    /// Shifts each word, to the right if `bits` is negative.
+    fn shift_left(self, a: Self::Bytes, bits: i32) -> Self::Bytes;
+    /// For each byte, which is less than 16, its entry in `table`.
+    fn look_up(self, table: &[u8; 16], a: Self::Bytes) -> Self::Bytes;
+    fn add_words(self, a: Self::Bytes, b: Self::Bytes) -> Self::Bytes;
+    fn words_to_floats(self, a: Self::Bytes) -> Self::Vector;
+    fn load_bytes(self, bytes: &[u8; LANES]) -> Self::Vector;
+}
+
+/// A way to add up products of bytes.
+pub(in crate::kernel) trait Products: Copy {
+    type Lanes: Lanes;
+
+    /// Whether a row's total lies in two halves of 16 bits, until it is [widened](Self::widen).
+    const IS_NARROW: bool;
+    /// Whether it takes weights above 127. If not, they are made signed.
+    const TAKES_WIDE: bool;
+
+    /// Compiles `code` for these instructions.
+    fn run(self, code: impl FnOnce(Self::Lanes));
+    /// Adds to each total the products of four weights and the four signed bytes of `values`. No weight is negative,
+    /// unless they are `signed`.
+    fn add_products(
+        self,
+        totals: Bytes<Self>,
+        weights: Bytes<Self>,
+        values: i32,
+        signed: bool,
+    ) -> Bytes<Self>;
+
+    #[inline(always)]
+    fn widen(self, totals: Bytes<Self>) -> Bytes<Self> {
+        totals
+    }
+}
+
+pub(in crate::kernel) type Bytes<P> = <<P as Products>::Lanes as Lanes>::Bytes;
+
+type Words = [i32; LANES];
+
+impl Lanes for Portable {
+    type Bytes = Words;
+
+    #[inline(always)]
+    fn load_line(self, line: &Line) -> Words {
+        cast(*line)
+    }
+
+    #[inline(always)]
+    fn to_line(self, a: Words) -> Line {
+        cast(a)
+    }
+
+    #[inline(always)]
+    fn splat_word(self, word: i32) -> Words {
+        [word; LANES]
+    }
+
+    #[inline(always)]
+    fn and(self, a: Words, b: Words) -> Words {
+        from_fn(|lane| a[lane] & b[lane])
+    }
+
+    #[inline(always)]
+    fn or(self, a: Words, b: Words) -> Words {
+        from_fn(|lane| a[lane] | b[lane])
+    }
+
+    #[inline(always)]
+    fn xor(self, a: Words, b: Words) -> Words {
+        from_fn(|lane| a[lane] ^ b[lane])
+    }
+
+    #[inline(always)]
+    fn shift_left(self, a: Words, bits: i32) -> Words {
+        a.map(|word| if bits < 0 { (word.cast_unsigned() >> -bits).cast_signed() } else { word << bits })
+    }
+
+    #[inline(always)]
+    fn look_up(self, table: &[u8; 16], a: Words) -> Words {
+        cast(self.to_line(a).map(|code| table[usize::from(code & 15)]))
+    }
+
+    #[inline(always)]
+    fn add_words(self, a: Words, b: Words) -> Words {
+        from_fn(|lane| a[lane].wrapping_add(b[lane]))
+    }
+
+    #[inline(always)]
+    fn words_to_floats(self, a: Words) -> [f32; LANES] {
+        a.map(|word| word as f32)
+    }
+
+    #[inline(always)]
+    fn load_bytes(self, bytes: &[u8; LANES]) -> [f32; LANES] {
+        bytes.map(f32::from)
+    }
+}
+
+impl Products for Portable {
+    type Lanes = Self;
+
+    const IS_NARROW: bool = false;
+    const TAKES_WIDE: bool = true;
+
+    #[inline(always)]
+    fn run(self, code: impl FnOnce(Self)) {
+        code(self);
+    }
+
+    // One copy serves every form. The compiler would take minutes over all that inlining makes.
+    #[inline(never)]
+    fn add_products(self, mut totals: Words, weights: Words, values: i32, _: bool) -> Words {
+        for (byte, value) in values.to_le_bytes().into_iter().enumerate() {
+            for (total, weights) in totals.iter_mut().zip(weights) {
+                *total = total.wrapping_add((weights >> (8 * byte) & 255) * i32::from(value.cast_signed()));
+            }
+        }
+        totals
+    }
+}

@@ -1,0 +1,91 @@
+//! A line in two AVX registers.
+
+use std::arch::x86_64::*;
+
+use bytemuck::cast;
+
+use crate::kernel::grid::lanes::{Lanes, Line, Products};
+use crate::kernel::simd::LANES;
+use crate::kernel::x86::avx2::halves;
+use crate::kernel::x86::{Avx2, AvxVnni, in_order};
+
+type Pair = [__m256i; 2];
+
+impl Lanes for Avx2 {
+    type Bytes = Pair;
+
+    #[inline(always)]
+    fn load_line(self, line: &Line) -> Pair {
+        cast(*line)
+    }
+
+    #[inline(always)]
+    fn to_line(self, a: Pair) -> Line {
+        cast(a)
+    }
+
+    intrinsics! {
+        fn splat_word(word: i32) -> Pair = [_mm256_set1_epi32(word); 2];
+        fn and(a: Pair, b: Pair) -> Pair = halves!(|h| _mm256_and_si256(a[h], b[h]));
+        fn or(a: Pair, b: Pair) -> Pair = halves!(|h| _mm256_or_si256(a[h], b[h]));
+        fn xor(a: Pair, b: Pair) -> Pair = halves!(|h| _mm256_xor_si256(a[h], b[h]));
+        fn shift_left(a: Pair, bits: i32) -> Pair = match bits {
+            ..0 => halves!(|h| _mm256_srl_epi32(a[h], _mm_cvtsi32_si128(-bits))),
+            _ => halves!(|h| _mm256_sll_epi32(a[h], _mm_cvtsi32_si128(bits))),
+        };
+        fn look_up(table: &[u8; 16], a: Pair) -> Pair =
+            halves!(|h| _mm256_shuffle_epi8(_mm256_broadcastsi128_si256(cast(*table)), a[h]));
+        fn add_words(a: Pair, b: Pair) -> Pair = halves!(|h| _mm256_add_epi32(a[h], b[h]));
+        fn words_to_floats(a: Pair) -> [__m256; 2] = halves!(|h| _mm256_cvtepi32_ps(a[h]));
+        fn load_bytes(bytes: &[u8; LANES]) -> [__m256; 2] =
+            halves!(|h| _mm256_cvtepi32_ps(_mm256_cvtepu8_epi32(_mm_cvtsi64_si128(cast::<_, [i64; 2]>(*bytes)[h]))));
+    }
+}
+
+impl Products for AvxVnni {
+    type Lanes = Avx2;
+
+    const IS_NARROW: bool = false;
+    const TAKES_WIDE: bool = true;
+
+    #[inline(always)]
+    fn run(self, code: impl FnOnce(Avx2)) {
+        self.vectorize(
+            #[inline(always)]
+            || code(self.into()),
+        );
+    }
+
+    intrinsics! {
+        fn add_products(totals: Pair, weights: Pair, values: i32, _signed: bool) -> Pair =
+            halves!(|h| _mm256_dpbusd_avx_epi32(totals[h], weights[h], _mm256_set1_epi32(values)));
+    }
+}
+
+impl Products for Avx2 {
+    type Lanes = Self;
+
+    const IS_NARROW: bool = true;
+    const TAKES_WIDE: bool = false;
+
+    #[inline(always)]
+    fn run(self, code: impl FnOnce(Self)) {
+        self.vectorize(
+            #[inline(always)]
+            || code(self),
+        );
+    }
+
+    intrinsics! {
+        fn add_products(totals: Pair, weights: Pair, values: i32, signed: bool) -> Pair = halves!(|h| {
+            let values = _mm256_set1_epi32(values);
+            // The instruction takes one side unsigned, so a weight hands its sign to the value.
+            let products = match signed {
+                true => _mm256_maddubs_epi16(_mm256_abs_epi8(weights[h]), _mm256_sign_epi8(values, weights[h])),
+                false => _mm256_maddubs_epi16(weights[h], values),
+            };
+            in_order(_mm256_add_epi16(totals[h], products))
+        });
+        fn widen(totals: Pair) -> Pair = halves!(|h| _mm256_madd_epi16(totals[h], _mm256_set1_epi16(1)));
+    }
+}

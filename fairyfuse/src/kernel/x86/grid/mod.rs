@@ -1,0 +1,4 @@
+//! The instructions for layers on a grid.
+
+mod avx2;
+mod avx512;
