@@ -76,6 +76,6 @@ impl Journal {
         let mut file = AtomicFile::create(path)?;
         file.write(&xxh3_64(&contents).to_le_bytes())?;
         file.write(&contents)?;
-        file.commit()
+        file.commit_unsynced()
     }
 }

@@ -1,5 +1,7 @@
 //! Finds out, once, which instruction set to run.
 
+use std::sync::LazyLock;
+
 #[cfg(neon)]
 use super::neon::Neon;
 use super::simd::Portable;
@@ -33,7 +35,8 @@ pub(crate) enum Cpu {
 
 impl Cpu {
     pub fn best() -> Self {
-        Isa::ALL.iter().find_map(|&isa| Self::detect(isa).ok()).unwrap_or(Self::Portable(Portable))
+        static BEST: LazyLock<Cpu> = LazyLock::new(|| Cpu::available()[0]);
+        *BEST
     }
 
     pub fn new(forced: Option<Isa>) -> Result<Self> {

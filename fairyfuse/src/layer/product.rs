@@ -119,14 +119,13 @@ impl<'a> Product<'a> {
             }
         }
         let (count, run) = (groups.len() * tiles, GROUP.min(self.layout().tiles));
-        let is_bound_by_memory = match path {
-            Path::Signs(_) => path.has_large_inputs(),
-            Path::Grid(_) => groups.iter().all(|group| rows_of(group).len() < LEAST_TOKENS),
-        };
-        let grain = if is_bound_by_memory {
-            Grain::for_runs(count, run, team.size())
-        } else {
-            Grain { least: 1, most: int8::TILES }
+        let grain = match path {
+            Path::Signs(_) if path.has_large_inputs() => Grain::for_runs(count, run, team.size()),
+            // Its tiles lie one after the other, so a thread reads on from one take to the next.
+            Path::Grid(_) if groups.iter().all(|group| rows_of(group).len() < LEAST_TOKENS) => {
+                Grain { least: 1, most: run }
+            }
+            _ => Grain { least: 1, most: int8::TILES },
         };
         team.for_ranges(count, grain, |taken| {
             for (index, group) in

@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::io::{self, BufWriter, ErrorKind, Read, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
+use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use tempfile::{NamedTempFile, TempPath};
@@ -23,6 +24,9 @@ pub(crate) struct AtomicFile {
     draft: BufWriter<NamedTempFile>,
     path: PathBuf,
     notes: Option<TempPath>,
+    /// The bytes since the disk was last told to catch up, and the thread that waits for it.
+    unsynced: usize,
+    syncing: Option<JoinHandle<io::Result<()>>>,
 }
 
 impl AtomicFile {
@@ -43,7 +47,7 @@ impl AtomicFile {
             .suffix(SUFFIX)
             .make_in(folder, create_locked)
             .map_err(Error::io("create", &path))?;
-        Ok(Self { draft: BufWriter::new(draft), path, notes: None })
+        Ok(Self { draft: BufWriter::new(draft), path, notes: None, unsynced: 0, syncing: None })
     }
 
     /// The same with the draft that a killed process has left for this `path`, if one has. Before the first write,
@@ -67,8 +71,8 @@ impl AtomicFile {
         let Some((file, draft, notes)) = open() else { return Ok(fresh) };
         Ok(Self {
             draft: BufWriter::new(NamedTempFile::from_parts(file, draft)),
-            path: fresh.path,
             notes: Some(notes),
+            ..fresh
         })
     }
 
@@ -113,13 +117,39 @@ impl AtomicFile {
     }
 
     pub fn write(&mut self, bytes: &[u8]) -> Result<()> {
-        self.draft.write_all(bytes).map_err(Error::io("write", &self.path))
+        self.unsynced += bytes.len();
+        self.draft
+            .write_all(bytes)
+            .and_then(|()| self.sync_meanwhile())
+            .map_err(Error::io("write", &self.path))
     }
 
-    pub fn commit(self) -> Result<()> {
+    /// Lets the disk work while the caller does, so that little is left to wait for at the end.
+    fn sync_meanwhile(&mut self) -> io::Result<()> {
+        const WORTH_IT: usize = 64 << 20;
+        if self.unsynced >= WORTH_IT && self.syncing.as_ref().is_none_or(JoinHandle::is_finished) {
+            self.wait_for_disk()?;
+            let file = self.draft.get_ref().as_file().try_clone()?;
+            (self.unsynced, self.syncing) = (0, thread::Builder::new().spawn(move || file.sync_data()).ok());
+        }
+        Ok(())
+    }
+
+    /// The system reports a failure only once, so that of the thread counts.
+    fn wait_for_disk(&mut self) -> io::Result<()> {
+        self.syncing.take().and_then(|thread| thread.join().ok()).unwrap_or(Ok(()))
+    }
+
+    pub fn commit(mut self) -> Result<()> {
+        self.wait_for_disk().and_then(|()| self.draft.flush()).map_err(Error::io("write", &self.path))?;
+        self.draft.get_ref().as_file().sync_all().map_err(Error::io("write", &self.path))?;
+        self.commit_unsynced()
+    }
+
+    /// The same for a file that may be damaged if the power fails, since its reader checks it.
+    pub fn commit_unsynced(self) -> Result<()> {
         let finish = || {
             let draft = self.draft.into_inner().map_err(|error| error.into_error())?;
-            draft.as_file().sync_all()?;
             // The file stays open, and so locked, until it has its name.
             let (_locked, draft) = draft.into_parts();
             even_in_use(&self.path, || fs::rename(&draft, &self.path))

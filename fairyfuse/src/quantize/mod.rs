@@ -18,6 +18,7 @@ pub(crate) use native::NativeGrid;
 pub(crate) use phasequant::phasequant;
 
 use crate::kernel::grid::Stretch;
+use crate::kernel::{Cpu, fitting};
 
 /// The largest weight: F16's. No trained model comes near it, and sums of squares stay finite.
 pub(crate) const LARGEST_WEIGHT: f32 = half::f16::MAX.to_f32_const();
@@ -126,14 +127,8 @@ fn largest_size(weights: &[f32]) -> f32 {
     f32::from_bits(weights.iter().fold(0, |most, weight| weight.abs().to_bits().max(most)))
 }
 
-/// Adds in eight lanes, which the compiler may not do of its own accord.
 fn sum_of_squares(values: &[f32]) -> f64 {
-    let (eights, rest) = values.as_chunks::<8>();
-    let mut lanes = [0.0; 8];
-    for eight in eights {
-        lanes.iter_mut().zip(eight).for_each(|(lane, &x)| *lane += f64::from(x).powi(2));
-    }
-    lanes.into_iter().chain(rest.iter().map(|&x| f64::from(x).powi(2))).sum()
+    fitting::sum_of_squares(Cpu::best(), values)
 }
 
 /// Reads the two real rows of complex row `row` into the four quarters `A11`, `A12`, `A21` and `A22`.

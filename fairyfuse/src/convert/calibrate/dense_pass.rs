@@ -11,6 +11,7 @@ use super::dense_weights::{DenseProjection, DenseWeights};
 use super::product::as_rows;
 use super::sample::Window;
 use crate::error::{Error, Result};
+use crate::format::Config;
 use crate::kernel::{Cpu, Tuned};
 use crate::layer::{
     Activations, Arithmetic, BlockSource, Branch, Cache, Embedder, Executor, Input, Norm, Pass, Place,
@@ -35,6 +36,8 @@ pub(crate) struct DensePass<'a> {
     /// The residual stream, with a row for each token of every window.
     pub stream: Vec<f32>,
     executor: Executor,
+    /// Kept from run to run, since fresh memory is slow.
+    room: Activations,
     embedder: Embedder<Tensor>,
     /// By block, the cache of each window, if later blocks borrow it.
     lent: HashMap<usize, Vec<Cache>>,
@@ -57,7 +60,15 @@ impl<'a> DensePass<'a> {
             &mut stream,
         );
         embedder.embedding.release();
-        Ok(Self { weights, windows, stream, executor, embedder, lent: HashMap::new() })
+        Ok(Self {
+            weights,
+            windows,
+            stream,
+            executor,
+            room: Activations::default(),
+            embedder,
+            lent: HashMap::new(),
+        })
     }
 
     pub fn has_lent(&self) -> bool {
@@ -98,22 +109,21 @@ impl<'a> DensePass<'a> {
         project: impl FnMut(&DenseProjection, usize, &[f32], &mut [f32]),
     ) -> Result<Vec<f32>> {
         let config = self.weights.config();
-        let Activations { branch: mut out, mut scratch, .. } = Activations::default();
-        let mut projector = Watched { project, first_token: 0, inputs: Aligned::default() };
+        let Activations { x: inputs, branch: out, scratch } = &mut self.room;
+        let projector = &mut Watched { project, first_token: 0, inputs };
         let mut after = self.stream.clone();
         let lends =
             branch == Branch::Mixer && config.blocks.iter().any(|other| other.lender() == Some(block.index));
         let mut to_lend = Vec::new();
         for (batch, windows) in self.windows.chunks(BATCH).enumerate() {
-            let mut caches = self.caches(block, batch)?;
+            let mut caches = caches(config, &self.lent, block, (batch, windows))?;
             let pairs = caches.iter_mut().zip(windows);
             let mut segments: Vec<_> =
                 pairs.map(|(cache, tokens)| Segment { cache, tokens, scored: 0, drafted: 0 }).collect();
-            self.embedder.prepare(&self.executor, segments.iter().flat_map(Segment::places), &mut scratch);
+            self.embedder.prepare(&self.executor, segments.iter().flat_map(Segment::places), scratch);
             let tokens: usize = windows.iter().map(Vec::len).sum();
             let x = &mut after[projector.first_token * config.hidden..][..tokens * config.hidden];
-            let mut pass =
-                Pass { executor: &mut self.executor, projector: &mut projector, scratch: &mut scratch };
+            let mut pass = Pass { executor: &mut self.executor, projector, scratch };
             block.layers.apply(branch, &mut pass, x, out.resize(tokens * config.hidden), &mut segments);
             projector.first_token += tokens;
             to_lend.extend(caches.into_iter().filter(|_| lends));
@@ -124,20 +134,6 @@ impl<'a> DensePass<'a> {
         }
         // The square must be finite too, since statistics are taken of it.
         if after.iter().all(|x| (x * x).is_finite()) { Ok(after) } else { Err(Error::NotFinite) }
-    }
-
-    /// For each window of one `batch`, a cache that has grown by its tokens.
-    fn caches(&self, block: &DenseBlock, batch: usize) -> Result<Vec<Cache>> {
-        let config = self.weights.config();
-        if let Some(lender) = config.blocks[block.index].lender() {
-            return Ok(self.lent[&lender].iter().skip(batch * BATCH).take(BATCH).cloned().collect());
-        }
-        let grown = |window: &Window| {
-            let mut cache = Cache::for_block(config, block.index);
-            cache.aim_at(window.len());
-            cache.grow(window.len(), 0).map(|()| cache)
-        };
-        self.windows.iter().skip(batch * BATCH).take(BATCH).map(grown).collect()
     }
 
     /// The stream after a `norm`.
@@ -154,14 +150,32 @@ impl<'a> DensePass<'a> {
     }
 }
 
-/// Hands projections to the caller of [`DensePass::run`], and runs experts itself, one at a time.
-struct Watched<F> {
-    project: F,
-    first_token: usize,
-    inputs: Aligned<f32>,
+/// For each of the `windows` of one `batch`, a cache that has grown by its tokens.
+fn caches(
+    config: &Config,
+    lent: &HashMap<usize, Vec<Cache>>,
+    block: &DenseBlock,
+    (batch, windows): (usize, &[Window]),
+) -> Result<Vec<Cache>> {
+    if let Some(lender) = config.blocks[block.index].lender() {
+        return Ok(lent[&lender][batch * BATCH..][..windows.len()].to_vec());
+    }
+    let grown = |window: &Window| {
+        let mut cache = Cache::for_block(config, block.index);
+        cache.aim_at(window.len());
+        cache.grow(window.len(), 0).map(|()| cache)
+    };
+    windows.iter().map(grown).collect()
 }
 
-impl<F: FnMut(&DenseProjection, usize, &[f32], &mut [f32])> Projector<DenseProjection> for Watched<F> {
+/// Hands projections to the caller of [`DensePass::run`], and runs experts itself, one at a time.
+struct Watched<'a, F> {
+    project: F,
+    first_token: usize,
+    inputs: &'a mut Aligned<f32>,
+}
+
+impl<F: FnMut(&DenseProjection, usize, &[f32], &mut [f32])> Projector<DenseProjection> for Watched<'_, F> {
     fn arithmetic(&self) -> Arithmetic {
         Arithmetic::Exact
     }
@@ -173,7 +187,7 @@ impl<F: FnMut(&DenseProjection, usize, &[f32], &mut [f32])> Projector<DenseProje
         x: Input<'_>,
         out: &mut [f32],
     ) {
-        (self.project)(projection, self.first_token, x.values(&executor.team, &mut self.inputs), out);
+        (self.project)(projection, self.first_token, x.values(&executor.team, self.inputs), out);
     }
 
     fn project_up(
@@ -184,7 +198,7 @@ impl<F: FnMut(&DenseProjection, usize, &[f32], &mut [f32])> Projector<DenseProje
         x: Input<'_>,
         out: &mut [f32],
     ) {
-        let x = x.values(&executor.team, &mut self.inputs);
+        let x = x.values(&executor.team, self.inputs);
         let inputs = up.spec.inputs();
         let outputs = 2 * up.spec.matrices[0].outputs;
         for group in routes.groups() {
@@ -202,7 +216,7 @@ impl<F: FnMut(&DenseProjection, usize, &[f32], &mut [f32])> Projector<DenseProje
         x: Input<'_>,
         out: &mut [f32],
     ) {
-        let x = x.values(&executor.team, &mut self.inputs);
+        let x = x.values(&executor.team, self.inputs);
         for group in routes.groups() {
             let down = &downs[group.expert];
             let values = |width: usize| group.rows.start * width..group.rows.end * width;

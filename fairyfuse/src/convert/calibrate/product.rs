@@ -4,6 +4,9 @@
 //! The kernel for grids does it with the roles exchanged: the inputs, which are few, are packed as its tiles, and rows of
 //! weights are rounded as its tokens. So the weights are read once, in their order, and never held whole.
 
+use std::cell::RefCell;
+use std::ops::Range;
+
 use ndarray::linalg::general_mat_mul;
 use ndarray::{ArrayView2, ArrayViewMut2, Axis};
 use rayon::prelude::*;
@@ -16,24 +19,33 @@ use crate::os::Aligned;
 use crate::quantize::{GridForm, Matrix, Rows};
 
 /// Rows of weights in a task.
-const STRIP: usize = 96;
+const STRIP: usize = 192;
+
+thread_local! {
+    /// Those rows, as bytes.
+    static ROUNDED: RefCell<Aligned<u8>> = RefCell::default();
+}
 
 /// Inputs, ready to be multiplied by any matrix.
 pub(super) struct Multiplicand<'a> {
     x: Rows<'a>,
     /// Unless the CPU cannot multiply bytes, or the width is not of whole groups.
-    packed: Option<(GridWay, GridLayout, Aligned<u8>)>,
+    packed: Option<PackedInputs>,
+}
+
+struct PackedInputs {
+    way: GridWay,
+    layout: GridLayout,
+    bytes: Vec<u8>,
 }
 
 impl<'a> Multiplicand<'a> {
     pub fn new(values: &'a [f32], inputs: usize) -> Self {
         let (x, Tuned { multiplier, .. }) = (Rows { values, inputs }, Tuned::of(Cpu::best()));
-        let packed = GridForm::rounded(&x).filter(|_| multiplier.is_some()).map(|form| {
-            let mut bytes = Aligned::default();
-            bytes
-                .resize(form.layout.bytes())
-                .copy_from_slice(&form.pack(&x, &[], 0..form.layout.tiles()).bytes);
-            (GridWay { cpu: Cpu::best(), multiplier, is_precise: false }, form.layout, bytes)
+        let packed = GridForm::rounded(&x).filter(|_| multiplier.is_some()).map(|form| PackedInputs {
+            way: GridWay { cpu: Cpu::best(), multiplier, is_precise: false },
+            layout: form.layout,
+            bytes: form.pack(&x, &[], 0..form.layout.tiles()).bytes,
         });
         Self { x, packed }
     }
@@ -43,42 +55,49 @@ impl<'a> Multiplicand<'a> {
         let width = self.x.inputs;
         out.axis_chunks_iter_mut(Axis(1), STRIP).into_par_iter().enumerate().for_each(|(strip, mut out)| {
             let rows = strip * STRIP..strip * STRIP + out.ncols();
-            let Some((way, layout, bytes)) = &self.packed else {
-                let mut weights = vec![0.0; rows.len() * width];
-                rows.zip(weights.chunks_mut(width)).for_each(|(row, weights)| matrix.read_row(row, weights));
-                return general_mat_mul(
-                    1.0,
-                    &as_rows(self.x.values, width),
-                    &as_rows(&weights, width).t(),
-                    0.0,
-                    &mut out,
-                );
-            };
-            let (count, size) = (rows.len(), way.block_bytes());
-            let (mut weights, mut rounded, mut sums) =
-                (vec![0.0; width], Aligned::default(), Aligned::default());
-            let rounded = rounded.resize(width.div_ceil(BLOCK_COLUMNS) * count * size);
-            for (at, row) in rows.enumerate() {
-                matrix.read_row(row, &mut weights);
-                let cells = rounded.chunks_mut(size).skip(at).step_by(count);
-                weights
-                    .chunks(BLOCK_COLUMNS)
-                    .zip(cells)
-                    .for_each(|(weights, out)| way.round_block(weights, out));
+            if let Some(packed) = &self.packed {
+                return ROUNDED.with_borrow_mut(|room| packed.multiply(matrix, rows, room, out));
             }
-            let mut by_token = vec![0.0; TILE_OUTPUTS * count];
-            for (tile, mut out) in out.axis_chunks_iter_mut(Axis(0), TILE_OUTPUTS).enumerate() {
-                let sums = way.multiply(
-                    (layout, bytes),
-                    tile,
-                    Prepared::new(rounded, size, count),
-                    sums.resize(count),
-                );
-                transpose(sums.as_flattened(), TILE_OUTPUTS, &mut by_token, count);
-                let present = as_rows(&by_token[..out.len()], count);
-                out.assign(&present);
-            }
+            let mut weights = vec![0.0; rows.len() * width];
+            rows.zip(weights.chunks_mut(width)).for_each(|(row, weights)| matrix.read_row(row, weights));
+            general_mat_mul(
+                1.0,
+                &as_rows(self.x.values, width),
+                &as_rows(&weights, width).t(),
+                0.0,
+                &mut out,
+            );
         });
+    }
+}
+
+impl PackedInputs {
+    fn multiply(
+        &self,
+        matrix: &dyn Matrix,
+        rows: Range<usize>,
+        room: &mut Aligned<u8>,
+        mut out: ArrayViewMut2<'_, f32>,
+    ) {
+        let (width, count, size) = (matrix.size().1, rows.len(), self.way.block_bytes());
+        let rounded = room.resize(width.div_ceil(BLOCK_COLUMNS) * count * size);
+        let mut weights = vec![0.0; width];
+        for (at, row) in rows.enumerate() {
+            matrix.read_row(row, &mut weights);
+            let cells = rounded.chunks_mut(size).skip(at).step_by(count);
+            weights
+                .chunks(BLOCK_COLUMNS)
+                .zip(cells)
+                .for_each(|(weights, out)| self.way.round_block(weights, out));
+        }
+        let (mut sums, mut by_token) = (Aligned::default(), vec![0.0; TILE_OUTPUTS * count]);
+        for (tile, mut out) in out.axis_chunks_iter_mut(Axis(0), TILE_OUTPUTS).enumerate() {
+            let rounded = Prepared::new(rounded, size, count);
+            let sums = self.way.multiply((&self.layout, &self.bytes), tile, rounded, sums.resize(count));
+            transpose(self.way.cpu, sums.as_flattened(), TILE_OUTPUTS, &mut by_token, count);
+            let present = as_rows(&by_token[..out.len()], count);
+            out.assign(&present);
+        }
     }
 }
 

@@ -3,6 +3,7 @@
 use bytemuck::{Pod, Zeroable};
 
 use super::GROUP_COLUMNS;
+use super::lanes::Lanes;
 use super::layout::STEP;
 use crate::kernel::Cpu;
 use crate::kernel::layout::BLOCK_COLUMNS;
@@ -28,34 +29,38 @@ pub(super) struct InputBlock {
 pub(super) fn round_block(cpu: Cpu, x: &[f32], digits: &mut [InputBlock]) {
     dispatch!(cpu, |simd| {
         let mut x = simd.load_block(x);
+        let mut zeros = simd.splat(0.0);
+        for x in x {
+            zeros = simd.mul_add(x, simd.splat(0.0), zeros);
+        }
         for out in digits {
             for (group, x) in x.as_chunks_mut().0.iter_mut().enumerate() {
                 round_group(simd, x, group, out);
             }
+            // A value that is not finite spreads to every output, as it would through a dense layer.
+            out.scales[0] += simd.sum(zeros);
         }
     });
 }
 
 /// Leaves the errors in `x`.
 #[inline(always)]
-fn round_group<S: Simd>(simd: S, x: &mut [S::Vector; 2], group: usize, out: &mut InputBlock) {
-    // Adding this and taking it off again rounds to an integer.
+fn round_group<L: Lanes>(lanes: L, x: &mut [L::Vector; 2], group: usize, out: &mut InputBlock) {
+    // Adding this leaves the nearest integer in a float's low bits.
     const ROUND: f32 = 12_582_912.0;
-    let largest = simd.largest(simd.max(simd.abs(x[0]), simd.abs(x[1])));
-    let scale = largest / 127.0;
-    let inverse = simd.splat(if scale.is_normal() { scale.recip() } else { 0.0 });
+    let scale = lanes.largest(lanes.max(lanes.abs(x[0]), lanes.abs(x[1]))) * (1.0 / 127.0);
+    let inverse = lanes.splat(if scale >= f32::MIN_POSITIVE { scale.recip() } else { 0.0 });
     let mut sums = [0.0; 2];
     for (half, x) in x.iter_mut().enumerate() {
-        let rounded = simd.sub(simd.add(simd.mul(*x, inverse), simd.splat(ROUND)), simd.splat(ROUND));
-        let mut bytes = [0_i8; LANES];
-        bytes.iter_mut().zip(simd.round_to_i32(rounded)).for_each(|(byte, integer)| *byte = integer as i8);
-        out.values.as_chunks_mut::<{ LANES / STEP }>().0[2 * group + half] = bytemuck::cast(bytes);
-        sums[half] = simd.sum(rounded);
-        *x = simd.mul_add(rounded, simd.splat(-scale), *x);
+        let raised = lanes.mul_add(*x, inverse, lanes.splat(ROUND));
+        let rounded = lanes.sub(raised, lanes.splat(ROUND));
+        out.values.as_chunks_mut::<{ LANES / STEP }>().0[2 * group + half] =
+            bytemuck::cast(lanes.low_bytes(raised));
+        sums[half] = lanes.sum(rounded);
+        out.sums[group][half] = (sums[half] + ROUND).to_bits() as i16;
+        *x = lanes.mul_add(rounded, lanes.splat(-scale), *x);
     }
-    // A value that is not finite spreads to every output, as it would through a dense layer.
-    out.scales[group] = if (sums[0] + sums[1]).is_nan() { f32::NAN } else { scale };
-    out.sums[group] = [sums[0] as i16, sums[1] as i16];
+    out.scales[group] = scale;
     out.shifts[group] = -scale * (sums[0] + sums[1]);
     out.half_shifts[group] = [-scale * sums[0], -scale * sums[1]];
 }

@@ -25,6 +25,8 @@ pub(in crate::kernel) trait Lanes: Simd {
     fn add_words(self, a: Self::Bytes, b: Self::Bytes) -> Self::Bytes;
     fn words_to_floats(self, a: Self::Bytes) -> Self::Vector;
     fn load_bytes(self, bytes: &[u8; LANES]) -> Self::Vector;
+    /// The lowest byte of the bits of each float.
+    fn low_bytes(self, a: Self::Vector) -> [u8; LANES];
 }
 
 /// A way to add up products of bytes.
@@ -114,6 +116,11 @@ impl Lanes for Portable {
     #[inline(always)]
     fn load_bytes(self, bytes: &[u8; LANES]) -> [f32; LANES] {
         bytes.map(f32::from)
+    }
+
+    #[inline(always)]
+    fn low_bytes(self, a: [f32; LANES]) -> [u8; LANES] {
+        a.map(|float| float.to_bits() as u8)
     }
 }
 

@@ -4,6 +4,7 @@
 //! the scale and the offset. Inputs are rounded to bytes, with a scale for every 32, so a run is a sum of products of
 //! bytes. Rows are vector lanes, and nothing is added across lanes.
 
+mod ahead;
 mod factors;
 mod form;
 mod input;

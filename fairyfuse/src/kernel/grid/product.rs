@@ -13,6 +13,7 @@ use std::cell::RefCell;
 
 use bytemuck::{Pod, Zeroable};
 
+use super::ahead::Ahead;
 use super::factors::RunFactors;
 use super::form::{self, Form, with_form};
 use super::input::{GROUPS, InputBlock};
@@ -21,13 +22,11 @@ use super::layout::{STEP, STRIPS};
 use super::stack::{self, HEIGHT};
 use super::{GROUP_COLUMNS, GridLayout, STRETCH_COLUMNS};
 use crate::kernel::Prepared;
-use crate::kernel::layout::{BLOCK_COLUMNS, LINE, Sums};
-use crate::kernel::simd::{LANES, Simd, prefetch};
+use crate::kernel::layout::{BLOCK_COLUMNS, Sums};
+use crate::kernel::simd::{LANES, Simd};
 
 /// From so many tokens on, a panel is worth making.
 const PANEL_FROM: usize = 3;
-/// How many bytes ahead weights are asked for.
-const AHEAD: usize = 8 << 10;
 
 pub(in crate::kernel) struct Work<'a> {
     pub layout: &'a GridLayout,
@@ -58,20 +57,19 @@ pub(in crate::kernel) fn multiply<P: Products, const S: usize, const N: usize>(p
         let Scratch { factors, panel } = &mut **scratch;
         for stretch in 0..work.layout.stretches() {
             let piece = work.layout.piece(work.tile, stretch);
-            products.run(
-                #[inline(always)]
-                |lanes| factors.fill(lanes, scheme, &piece),
-            );
-            let before_codes = piece.factors.as_flattened().iter().map(|lines| lines.len()).sum();
-            (0..before_codes).for_each(|line| prefetch(piece.factors[0][0], AHEAD + line * LINE));
+            let before_codes: usize = piece.factors.as_flattened().iter().map(|lines| lines.len()).sum();
+            let with_factors = before_codes + piece.columns / GROUP_COLUMNS * STRIPS;
+            factors.fill(products, scheme, &piece, with_factors);
 
-            for (half, codes) in piece.codes.chunks(GROUPS * STRIPS * scheme.bits).enumerate() {
+            let (first, second) = piece.codes.split_at(piece.codes.len().min(GROUPS * STRIPS * scheme.bits));
+            for (half, codes) in [first, second].into_iter().enumerate().filter(|(_, codes)| !codes.is_empty()) {
                 let input = work.input.block(stretch * (STRETCH_COLUMNS / BLOCK_COLUMNS) + half);
                 let (input, sums) = (bytemuck::cast_slice(input), &mut *work.sums);
                 let found = with_form!(scheme, F => {
                     let (table, zero) = form::bytes::<F>(scheme);
                     let first_run = half * BLOCK_COLUMNS / F::RUN;
-                    Block { products, codes, factors, first_run, table, zero }.add::<F, S, N>(panel, input, sums)
+                    let ahead = Ahead::new(piece.factors[0][0]).after(with_factors + half * GROUPS * STRIPS * (F::BITS - 1));
+                    Block { products, codes, ahead, factors, first_run, table, zero }.add::<F, S, N>(panel, input, sums)
                 });
                 found.expect("a layout has a sound scheme");
             }
@@ -83,6 +81,7 @@ pub(in crate::kernel) fn multiply<P: Products, const S: usize, const N: usize>(p
 struct Block<'a, P> {
     products: P,
     codes: &'a [Line],
+    ahead: Ahead<'a>,
     /// Those of its stretch, in which its own start at `first_run`.
     factors: &'a RunFactors,
     first_run: usize,
@@ -113,9 +112,11 @@ impl<P: Products> Block<'_, P> {
         self.products.run(
             #[inline(always)]
             |lanes| {
+                let mut ahead = self.ahead;
                 for (group, stacks) in (0..GROUPS).zip(self.codes.chunks_exact(STRIPS * F::BITS)) {
                     for (strip, sums) in sums.as_chunks_mut().0.iter_mut().enumerate() {
-                        let steps = self.unpack::<F>(lanes, &stacks[strip * F::BITS..][..F::BITS]);
+                        let steps =
+                            self.unpack::<F>(lanes, &stacks[strip * F::BITS..][..F::BITS], &mut ahead);
                         let mut own = [[lanes.load(sums)]];
                         self.add_group::<F, 1, 1>(
                             lanes,
@@ -137,8 +138,11 @@ impl<P: Products> Block<'_, P> {
         self.products.run(
             #[inline(always)]
             |lanes| {
+                let mut ahead = self.ahead;
                 for (at, lines) in self.codes.chunks_exact(F::BITS).enumerate() {
-                    for (step, bytes) in panel[at / STRIPS].iter_mut().zip(self.unpack::<F>(lanes, lines)) {
+                    for (step, bytes) in
+                        panel[at / STRIPS].iter_mut().zip(self.unpack::<F>(lanes, lines, &mut ahead))
+                    {
                         step[at % STRIPS] = lanes.to_line(bytes);
                     }
                 }
@@ -185,10 +189,8 @@ impl<P: Products> Block<'_, P> {
 
     /// The bytes of each step of one group of one strip.
     #[inline(always)]
-    fn unpack<F: Form>(&self, lanes: P::Lanes, lines: &[Line]) -> [Bytes<P>; HEIGHT] {
-        for line in 0..F::BITS {
-            prefetch(lines, AHEAD + line * LINE);
-        }
+    fn unpack<F: Form>(&self, lanes: P::Lanes, lines: &[Line], ahead: &mut Ahead<'_>) -> [Bytes<P>; HEIGHT] {
+        ahead.fetch(F::BITS - 1);
         let mut steps = [lanes.splat_word(0); HEIGHT];
         for (step, bytes) in steps.iter_mut().enumerate() {
             *bytes = stack::unpack(lanes, lines, step);

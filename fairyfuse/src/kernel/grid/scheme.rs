@@ -137,13 +137,15 @@ impl Scheme {
             Levels::Zero(zero) => zero == 0 || self.offsets == Offsets::None,
             Levels::Table(_) => self.bits <= 4 && self.offsets == Offsets::None,
         };
+        let has_sound_multiples = matches!(self.multiple_bits, 4..=6 | 8)
+            && self.unit_columns == STRETCH_COLUMNS
+            && self.offsets != Offsets::Zeros;
         (2..=8).contains(&self.bits)
             && fits_its_levels
             && form::exists(self)
             && self.unit_columns.is_power_of_two()
             && (self.run..=STRETCH_COLUMNS).contains(&self.unit_columns)
-            && self.multiple_bits <= 8
-            && (self.multiple_bits == 0 || self.offsets != Offsets::Zeros)
+            && (self.multiple_bits == 0 || has_sound_multiples)
             && self.gain.is_finite()
     }
 

@@ -109,11 +109,11 @@ impl Multiplier {
             #[cfg(x86)]
             Self::Vnni(vnni) => grid::multiply::<_, 4, 3>(vnni, work),
             #[cfg(x86)]
-            Self::Avx512(avx512) => grid::multiply::<_, 2, 4>(avx512, work),
+            Self::Avx512(avx512) => grid::multiply::<_, 4, 2>(avx512, work),
             #[cfg(x86)]
-            Self::AvxVnni(vnni) => grid::multiply::<_, 1, 4>(vnni, work),
+            Self::AvxVnni(vnni) => grid::multiply::<_, 1, 3>(vnni, work),
             #[cfg(x86)]
-            Self::Avx2(avx2) => grid::multiply::<_, 1, 4>(avx2, work),
+            Self::Avx2(avx2) => grid::multiply::<_, 1, 3>(avx2, work),
             #[cfg(neon)]
             Self::Smmla(smmla) => grid::multiply::<Sdot, 1, 4>(smmla.into(), work),
             #[cfg(neon)]

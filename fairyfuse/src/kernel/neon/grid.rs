@@ -39,6 +39,8 @@ impl Lanes for Neon {
             let halves: [uint16x4_t; 4] = cast([vmovl_u8(vget_low_u8(bytes)), vmovl_high_u8(bytes)]);
             quarters!(|q| vcvtq_f32_u32(vmovl_u16(halves[q])))
         };
+        fn low_bytes(a: [float32x4_t; 4]) -> [u8; LANES] =
+            cast(vuzp1q_u8(cast(vuzp1q_u16(cast(a[0]), cast(a[1]))), cast(vuzp1q_u16(cast(a[2]), cast(a[3])))));
     }
 }
 

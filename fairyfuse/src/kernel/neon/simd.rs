@@ -102,6 +102,8 @@ impl Simd for Neon {
         fn mul_add(a: Quad, b: Quad, c: Quad) -> Quad = quarters!(|q| vfmaq_f32(c[q], a[q], b[q]));
         fn max(a: Quad, b: Quad) -> Quad = quarters!(|q| larger(a[q], b[q]));
         fn min(a: Quad, b: Quad) -> Quad = quarters!(|q| vbslq_f32(vcltq_f32(a[q], b[q]), a[q], b[q]));
+        fn if_at_least(a: Quad, b: Quad, yes: Quad, no: Quad) -> Quad =
+            quarters!(|q| vbslq_f32(vcgeq_f32(a[q], b[q]), yes[q], no[q]));
         fn bits_to_exponent(a: Quad) -> Quad = cast(quarters!(|q| vshlq_n_u32::<23>(vreinterpretq_u32_f32(a[q]))));
         fn exchange(a: Quad, distance: usize) -> Quad = match distance {
             1 => quarters!(|q| vrev64q_f32(a[q])),

@@ -107,6 +107,14 @@ pub(super) trait Simd: Copy {
     fn max(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
     /// The smaller of each pair, or `b` where either is NaN.
     fn min(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
+    /// `yes` in the lanes where `a` is at least `b`, and else `no`.
+    fn if_at_least(
+        self,
+        a: Self::Vector,
+        b: Self::Vector,
+        yes: Self::Vector,
+        no: Self::Vector,
+    ) -> Self::Vector;
     /// Moves the low 9 bits of each lane into its sign and exponent.
     fn bits_to_exponent(self, a: Self::Vector) -> Self::Vector;
     /// Exchanges the lanes that lie `distance` apart, which is 1, 2, 4 or 8.

@@ -85,6 +85,7 @@ impl Simd for Portable {
         fn mul_add(a, b, c) = if cfg!(target_arch = "aarch64") { a.mul_add(b, c) } else { a * b + c };
         fn max(a, b) = if a > b { a } else { b };
         fn min(a, b) = if a < b { a } else { b };
+        fn if_at_least(a, b, yes, no) = if a >= b { yes } else { no };
         fn bits_to_exponent(a) = f32::from_bits(a.to_bits() << 23);
     }
 

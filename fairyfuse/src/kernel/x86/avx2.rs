@@ -88,6 +88,8 @@ impl Simd for Avx2 {
         fn mul_add(a: Pair, b: Pair, c: Pair) -> Pair = halves!(|h| _mm256_fmadd_ps(a[h], b[h], c[h]));
         fn max(a: Pair, b: Pair) -> Pair = halves!(|h| _mm256_max_ps(a[h], b[h]));
         fn min(a: Pair, b: Pair) -> Pair = halves!(|h| _mm256_min_ps(a[h], b[h]));
+        fn if_at_least(a: Pair, b: Pair, yes: Pair, no: Pair) -> Pair =
+            halves!(|h| _mm256_blendv_ps(no[h], yes[h], _mm256_cmp_ps::<_CMP_GE_OQ>(a[h], b[h])));
         fn bits_to_exponent(a: Pair) -> Pair =
             halves!(|h| _mm256_castsi256_ps(_mm256_slli_epi32::<23>(_mm256_castps_si256(a[h]))));
         fn exchange(a: Pair, distance: usize) -> Pair = match distance {

@@ -21,6 +21,7 @@ use ndarray::{Array2, ArrayView2, Axis};
 use crate::kernel::Cpu;
 use crate::kernel::fitting::{Column, Stairs, add_products, round_in_turn};
 use crate::kernel::layout::TILE_OUTPUTS;
+use crate::os::Aligned;
 use crate::quantize::linear_algebra::{cholesky, invert_lower};
 
 /// Columns whose feedback to all later ones is one matrix product.
@@ -71,19 +72,22 @@ impl Feedback {
     /// Rounds the `columns` of a tile to the nearest of some `points`.
     pub fn round(&self, columns: &mut [Column], points: &Stairs) {
         let cpu = Cpu::best();
-        let mut carried = vec![[0.0; TILE_OUTPUTS]; self.rank]; // `s`.
-        let [mut errors, mut misses] = [[[0.0; TILE_OUTPUTS]; BATCH]; 2];
+        let mut room = Aligned::default();
+        let room = room.resize(self.rank + 2 * BATCH);
+        room.fill([0.0; TILE_OUTPUTS]);
+        let (carried, room) = room.split_at_mut(self.rank); // `s`.
+        let (errors, misses) = room.split_at_mut(BATCH);
         for (batch, columns) in self.batches.iter().zip(columns.chunks_mut(BATCH)) {
             let errors = &mut errors[..columns.len()];
             errors.copy_from_slice(columns);
-            add_products(cpu, columns, &batch.response, &carried);
+            add_products(cpu, columns, &batch.response, carried);
             round_in_turn(cpu, points, columns, &batch.factor, &mut misses[..errors.len()]);
             errors
                 .as_flattened_mut()
                 .iter_mut()
                 .zip(columns.as_flattened())
                 .for_each(|(error, rounded)| *error -= rounded);
-            add_products(cpu, &mut carried, &batch.directions, errors);
+            add_products(cpu, carried, &batch.directions, errors);
         }
     }
 }

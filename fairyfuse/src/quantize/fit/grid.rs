@@ -53,9 +53,7 @@ impl Grid {
         positive.sort_by(|a, b| a[0].total_cmp(&b[0]));
         positive.dedup_by_key(|[point, _]| *point);
         let [points, codes] = [0, 1].map(|part| {
-            let jumps = positive
-                .windows(2)
-                .map(|pair| (pair[0][0].midpoint(pair[1][0]), pair[1][part] - pair[0][part]));
+            let jumps = positive.windows(2).map(|pair| (pair[0][0].midpoint(pair[1][0]), pair[1][part]));
             if reach == middle {
                 Stairs::Even(reach)
             } else {
@@ -113,7 +111,7 @@ mod tests {
             let step = GAUSSIAN_STEP[planes - 1];
             let weighted_error = |x: f32| {
                 let density = (-f64::from(x * x) / 2.0).exp() / std::f64::consts::TAU.sqrt();
-                f64::from(grid.points.at([x / step])[0] * step - x).powi(2) * density
+                f64::from(grid.points.squared_error(grid.cpu, &[x], step)) * density
             };
             let integral: f64 = (-8000..8000).map(|at| weighted_error(at as f32 / 1000.0) / 1000.0).sum();
             assert!(

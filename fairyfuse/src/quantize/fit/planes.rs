@@ -1,5 +1,6 @@
 //! Rounds a matrix to real planes, a tile at a time.
 
+use std::cell::RefCell;
 use std::ops::Range;
 
 use half::f16;
@@ -10,7 +11,13 @@ use super::grid::Grid;
 use crate::kernel::fitting::transpose;
 use crate::kernel::layout::{LINE_COLUMNS, Layout, TILE_OUTPUTS};
 use crate::kernel::{Cpu, Shape};
+use crate::os::Aligned;
 use crate::quantize::{Loss, Matrix, sum_of_squares, write_plane};
+
+thread_local! {
+    /// Three times the room for a tile. Fresh memory would cost more than the arithmetic.
+    static ROOM: RefCell<Aligned<f32>> = RefCell::default();
+}
 
 /// A matrix as real planes.
 pub(crate) struct Planes {
@@ -29,7 +36,10 @@ pub(crate) fn fit_planes(matrix: &dyn Matrix, planes: usize, conditioning: Optio
     let mut signs = vec![0; layout.bytes()];
     let tiles = signs.par_chunks_mut(layout.plain_tile_bytes()).enumerate();
     let tiles: Vec<_> = tiles
-        .map(|(tile, signs)| fitter.tile(tile * TILE_OUTPUTS..outputs.min((tile + 1) * TILE_OUTPUTS), signs))
+        .map(|(tile, signs)| {
+            let rows = tile * TILE_OUTPUTS..outputs.min((tile + 1) * TILE_OUTPUTS);
+            ROOM.with_borrow_mut(|room| fitter.tile(rows, signs, room.resize(3 * TILE_OUTPUTS * inputs)))
+        })
         .collect();
     Planes {
         codes: layout.pack(&signs, &[]),
@@ -57,16 +67,21 @@ struct Tile {
 
 impl Fitter<'_> {
     /// Writes the signs of `rows`, in the plain order.
-    fn tile(&self, rows: Range<usize>, signs: &mut [u8]) -> Tile {
+    fn tile(&self, rows: Range<usize>, signs: &mut [u8], room: &mut [f32]) -> Tile {
         let inputs = self.matrix.size().1;
-        let mut weights = vec![0.0; rows.len() * inputs];
-        for (row, weights) in rows.clone().zip(weights.chunks_mut(inputs)) {
+        let (weights, room) = room.split_at_mut(TILE_OUTPUTS * inputs);
+        let (values, columns) = room.split_at_mut(TILE_OUTPUTS * inputs);
+        let weights = &mut weights[..rows.len() * inputs];
+        let mut steps = Vec::new();
+        for ((row, weights), values) in
+            rows.clone().zip(weights.chunks_mut(inputs)).zip(values.chunks_mut(inputs))
+        {
             self.matrix.read_row(row, weights);
+            values.copy_from_slice(weights);
+            steps.push(self.measure_in_steps(values));
         }
-        let mut values = weights.clone();
-        let steps: Vec<_> = values.chunks_mut(inputs).map(|values| self.measure_in_steps(values)).collect();
-        values.resize(TILE_OUTPUTS * inputs, 0.0);
-        self.round(&mut values);
+        values[weights.len()..].fill(0.0);
+        self.round(values, columns);
 
         let mut loss = Loss::default();
         for (row, rounded) in values.chunks_mut(inputs).take(rows.len()).enumerate() {
@@ -99,16 +114,15 @@ impl Fitter<'_> {
         step
     }
 
-    fn round(&self, values: &mut [f32]) {
+    fn round(&self, values: &mut [f32], columns: &mut [f32]) {
         let Some(feedback) = self.conditioning.and_then(|conditioning| conditioning.feedback.as_ref()) else {
             return self.grid.points.apply(self.cpu, values);
         };
         // Feedback goes column by column, so it takes the tile transposed.
         let inputs = self.matrix.size().1;
-        let mut columns = vec![[0.0; TILE_OUTPUTS]; inputs];
-        transpose(values, inputs, columns.as_flattened_mut(), TILE_OUTPUTS);
-        feedback.round(&mut columns, &self.grid.points);
-        transpose(columns.as_flattened(), TILE_OUTPUTS, values, inputs);
+        transpose(self.cpu, values, inputs, columns, TILE_OUTPUTS);
+        feedback.round(columns.as_chunks_mut().0, &self.grid.points);
+        transpose(self.cpu, columns, TILE_OUTPUTS, values, inputs);
     }
 
     fn write_signs(&self, rounded: &[f32], planes: &mut [u8]) {

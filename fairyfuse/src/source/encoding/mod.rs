@@ -14,6 +14,8 @@ use safetensors::Dtype;
 
 pub(super) use self::low_bit::trit;
 use self::quant_block::{GridBlock, QuantBlock, decode_grid, unpack_blocks};
+use crate::kernel::Cpu;
+use crate::kernel::fitting::widen_bf16;
 use crate::kernel::grid::{Scheme, Stretch};
 use crate::quantize::Precision;
 
@@ -205,7 +207,7 @@ fn decode_f32(bytes: &[u8], out: &mut [f32]) {
 }
 
 fn decode_bf16(bytes: &[u8], out: &mut [f32]) {
-    decode_each(bytes, out, |bytes| f32::from_bits(u32::from(u16::from_le_bytes(bytes)) << 16));
+    widen_bf16(Cpu::best(), bytes, out);
 }
 
 fn decode_f16(bytes: &[u8], out: &mut [f32]) {

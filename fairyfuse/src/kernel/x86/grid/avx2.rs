@@ -39,6 +39,12 @@ impl Lanes for Avx2 {
         fn words_to_floats(a: Pair) -> [__m256; 2] = halves!(|h| _mm256_cvtepi32_ps(a[h]));
         fn load_bytes(bytes: &[u8; LANES]) -> [__m256; 2] =
             halves!(|h| _mm256_cvtepi32_ps(_mm256_cvtepu8_epi32(_mm_cvtsi64_si128(cast::<_, [i64; 2]>(*bytes)[h]))));
+        fn low_bytes(a: [__m256; 2]) -> [u8; LANES] = {
+            let [low, high] = halves!(|h| _mm256_and_si256(cast(a[h]), _mm256_set1_epi32(255)));
+            // Packing works within each 128 bits.
+            let [low, high]: [__m128i; 2] = cast(_mm256_permute4x64_epi64::<0b11_01_10_00>(_mm256_packus_epi32(low, high)));
+            cast(_mm_packus_epi16(low, high))
+        };
     }
 }
 

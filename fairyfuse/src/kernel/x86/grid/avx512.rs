@@ -34,6 +34,7 @@ impl Lanes for Avx512 {
         fn add_words(a: __m512i, b: __m512i) -> __m512i = _mm512_add_epi32(a, b);
         fn words_to_floats(a: __m512i) -> __m512 = _mm512_cvtepi32_ps(a);
         fn load_bytes(bytes: &[u8; LANES]) -> __m512 = _mm512_cvtepi32_ps(_mm512_cvtepu8_epi32(cast(*bytes)));
+        fn low_bytes(a: __m512) -> [u8; LANES] = cast(_mm512_cvtepi32_epi8(cast(a)));
     }
 }
 
