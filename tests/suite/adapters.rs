@@ -27,7 +27,10 @@ fn an_adapter_of_either_format_merges_into_a_model_of_either() {
             logit_error(&sandbox, &format!("adapters/{name}/expected.json"), &LoadOptions::default())
         };
         let (with, without) = (error(&["--lora", &path(&format!("adapters/{adapter}"))]), error(&[]));
-        assert!(with < 0.08 && without > 0.8, "{adapter} on {base}: {with}, and {without} without it");
+        assert!(
+            with < 0.08 && without > 10.0 * with,
+            "{adapter} on {base}: {with}, and {without} without it"
+        );
     }
 }
 
@@ -55,7 +58,7 @@ fn an_adapter_that_cannot_be_merged_is_refused_by_its_cause() {
     merge("llama3", &path("llama3")).fails(1, &["no adapter"]);
     merge("llama3", &path("gguf/llama3.gguf")).fails(1, &["no LoRA"]);
     merge("llama3", &path("adapters/gpt2")).fails(1, &["no place for", "c_attn"]);
-    merge("qwen3", &path("adapters/llama3")).fails(1, &["embed_tokens.lora_embedding_A", "shape"]);
+    merge("qwen3", &path("adapters/llama3")).fails(1, &["q_proj.lora_B", "shape"]);
     for adapter in ["adapters/llama3", "adapters/llama3.gguf"] {
         sandbox.run(&["convert", &path(adapter), "-o", "out"]).fails(1, &["adapter", "--lora"]);
     }

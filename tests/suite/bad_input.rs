@@ -138,7 +138,7 @@ fn a_weight_that_is_not_finite() {
 
 #[test]
 fn a_checkpoint_that_is_quantised_already() {
-    for method in ["gptq", "awq"] {
+    for method in ["bitsandbytes", "hqq"] {
         let words = ["already quantised", &method.to_uppercase()];
         assert_config_refused(TINY, "quantization_config", json!({"quant_method": method}), &words);
     }

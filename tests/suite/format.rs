@@ -5,12 +5,15 @@
 use std::fs;
 
 use fairyfuse::ModelInfo;
+use fairyfuse::unstable::grid_weights;
 use fairyfuse::{LoadOptions, Model};
 use serde_json::json;
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::agents::{assert_prompt, encode};
+use crate::gguf::of_type;
 use crate::pytorch::assert_matches;
+use crate::support::converted::logit_error;
 use crate::support::{Sandbox, Server, end_of, expected, fixture, largest_difference, phasequant};
 use crate::tools::tools;
 
@@ -63,6 +66,18 @@ fn version_3_opens_whole() {
     let (server, messages) = (Server::start(sandbox, &[]), json!([{"role": "user", "content": "f"}]));
     assert_prompt(&server, json!({"messages": messages}), &plain);
     assert_prompt(&server, json!({"messages": messages, "tools": tools()}), &with_tools);
+}
+
+/// One has columns out of order, zeros and a head of eight bits. The others are of the GGUF fixtures of those types.
+#[test]
+fn so_do_its_grids() {
+    let sandbox = Sandbox::new();
+    sandbox.write("model.fairy", fs::read(fixture("format/3-gptq.fairy")).unwrap());
+    assert!(logit_error(&sandbox, "quantised/gptq.json", &LoadOptions::default()) < 0.08);
+    for kind in ["Q4_K", "Q6_K", "NVFP4"] {
+        let found = grid_weights(&fixture(&format!("format/3-{kind}.fairy")), "head").unwrap();
+        assert!(found == Some(of_type(kind).1), "{kind}");
+    }
 }
 
 /// It is the `gemma4_e` checkpoint, whose blocks differ.

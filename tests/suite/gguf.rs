@@ -22,7 +22,7 @@ fn floats(bytes: &[u8]) -> Vec<f32> {
 }
 
 /// A fixture of this type, and its embedding as the `gguf` package decodes it.
-fn of_type(kind: &str) -> (PathBuf, Vec<f32>) {
+pub fn of_type(kind: &str) -> (PathBuf, Vec<f32>) {
     (fixture(&format!("gguf/{kind}.gguf")), floats(&fs::read(fixture(&format!("gguf/{kind}.f32"))).unwrap()))
 }
 

@@ -86,9 +86,7 @@ fn a_weight_of_a_layer_that_runs_is_refused_by_name() {
         write_tensor(&checkpoint.join("scales.safetensors"), name);
     });
     for file in ["adapter_config.json", "adapter_model.safetensors"] {
-        assert_refused(TINY, &[file, "not implemented"], |checkpoint| {
-            fs::write(checkpoint.join(file), "{}").unwrap()
-        });
+        assert_refused(TINY, &[file, "--lora"], |checkpoint| fs::write(checkpoint.join(file), "{}").unwrap());
     }
 }
 

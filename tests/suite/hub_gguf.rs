@@ -103,7 +103,7 @@ fn a_file_is_judged_by_its_header() {
         (changed("gpt-oss.rope.scaling.type", 12, b'b'), ["m.gguf", "barn"]),
         (changed("blk.1.attn_q.weight", 20, 31), ["blk.1.attn_q.weight", "Q4_0_4_4"]),
         (changed("blk.1.attn_q.weight", 12, 32), ["blk.1.attn_q.weight", "shape"]),
-        (changed("blk.1.attn_q.", 0, b'h'), ["blk.1.attn_q.height", "no place"]),
+        (changed("blk.1.attn_q.w", 1, b'e'), ["blk.1.attn_q.weeght", "no place"]),
         (sound[..sound.len() - 5000].into(), ["tensor", "truncated"]),
     ] {
         let hub = MockHub::serve_files(ID, [("m.gguf".into(), bytes)].into());

@@ -50,7 +50,7 @@ fn the_file_is_the_same_to_the_bit() {
     // The last blocks of Gemma 4's small forms borrow keys and values.
     for checkpoint in ["qwen/qwen3_5_moe", "families/gemma4_e"] {
         let (sandbox, whole) = prepared(checkpoint);
-        for share in [0.6, 0.9] {
+        for share in [0.5, 0.75] {
             interrupt(&sandbox, share);
             assert_finishes(&sandbox, &whole, true);
         }

@@ -13,7 +13,6 @@ use crate::source::{Checkpoint, Tensor};
 /// Under `exact`, a matrix of fewer weights that lies on no grid stays dense.
 pub(super) const LARGE: usize = 1 << 20;
 
-#[expect(clippy::large_enum_variant, reason = "a plan has one for each tensor, and is made once")]
 pub(super) enum Step {
     /// Copies a tensor, in the entry's type. It may be the weights of a matrix that stays `dense`.
     Copy {

@@ -6,17 +6,16 @@ use ndarray::{Array2, ArrayView2, Axis, LinalgScalar, s};
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-/// Rows per task. It is fixed, so that results do not depend on the threads.
-const STRIP: usize = 192;
-
 /// `a b`, in parallel.
 pub(super) fn product<T: LinalgScalar + Send + Sync>(
     a: ArrayView2<'_, T>,
     b: ArrayView2<'_, T>,
 ) -> Array2<T> {
     let mut out = Array2::zeros((a.nrows(), b.ncols()));
-    let strips = out.axis_chunks_iter_mut(Axis(0), STRIP).into_par_iter();
-    strips.zip(a.axis_chunks_iter(Axis(0), STRIP)).for_each(|(mut out, a)| {
+    // Each task copies all of `b`, so there are few. The cut does not depend on the threads, and so no result does.
+    let strip = a.nrows().div_ceil(4).next_multiple_of(32).clamp(32, 384);
+    let strips = out.axis_chunks_iter_mut(Axis(0), strip).into_par_iter();
+    strips.zip(a.axis_chunks_iter(Axis(0), strip)).for_each(|(mut out, a)| {
         general_mat_mul(T::one(), &a, &b, T::zero(), &mut out);
     });
     out
@@ -40,8 +39,10 @@ pub(super) fn invert_lower(l: ArrayView2<'_, f64>) -> Array2<f64> {
     let mut inverse = Array2::<f64>::eye(l.nrows());
     for i in 0..l.nrows() {
         let (done, mut row) = inverse.multi_slice_mut((s![..i, ..], s![i, ..]));
-        for (earlier, &factor) in done.rows().into_iter().zip(l.row(i)) {
-            row.scaled_add(-factor, &earlier);
+        let values = row.as_slice_mut().expect("a fresh array lies row after row");
+        for (j, (earlier, &factor)) in done.rows().into_iter().zip(l.row(i)).enumerate() {
+            let earlier = earlier.to_slice().expect("as does a part of it");
+            values[..=j].iter_mut().zip(earlier).for_each(|(value, earlier)| *value -= factor * earlier);
         }
         row /= l[[i, i]];
     }

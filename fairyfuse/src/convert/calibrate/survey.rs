@@ -191,12 +191,17 @@ struct Noise<'a> {
 
 impl Noise<'_> {
     fn add(&self, first_token: usize, outputs: &mut [f32], width: usize) {
-        let mut rng = ChaCha8Rng::seed_from_u64(first_token as u64);
-        for (outputs, token) in outputs.chunks_mut(width).zip(&self.tokens[first_token..]) {
-            for (output, row) in outputs[self.first_output..].iter_mut().zip(&self.rows) {
-                *output += (PROBE * row * token).sqrt().copysign(rng.next_u32().cast_signed() as f32);
+        let spreads: Vec<_> = self.rows.iter().map(|row| (PROBE * row).sqrt()).collect();
+        outputs.par_chunks_mut(width).enumerate().for_each(|(at, outputs)| {
+            let mut rng = ChaCha8Rng::seed_from_u64((first_token + at) as u64);
+            let of_token = self.tokens[first_token + at].sqrt();
+            for (outputs, spreads) in outputs[self.first_output..].chunks_mut(32).zip(spreads.chunks(32)) {
+                let signs = rng.next_u32();
+                for (bit, (output, spread)) in outputs.iter_mut().zip(spreads).enumerate() {
+                    *output += f32::from_bits((spread * of_token).to_bits() | signs >> bit << 31);
+                }
             }
-        }
+        });
     }
 }
 
@@ -232,7 +237,7 @@ fn relative_change(stream: &[f32], other: &[f32], tokens: usize) -> f64 {
         let change: f64 = row.map(|at| f64::from(stream[at] - other[at]).powi(2)).sum();
         change / energy.max(f64::MIN_POSITIVE)
     };
-    (0..tokens).map(change).sum::<f64>() / tokens as f64
+    (0..tokens).into_par_iter().map(change).collect::<Vec<_>>().iter().sum::<f64>() / tokens as f64
 }
 
 fn mean(values: &[f32]) -> f64 {

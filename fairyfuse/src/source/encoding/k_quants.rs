@@ -75,9 +75,9 @@ impl SixBitRuns {
         for (factors, first, shift) in
             [(&mut out.scales, self.scales, 0), (&mut out.offsets, self.offsets, 4)]
         {
-            for run in 0..4 {
-                factors.multiples[run] = first[run] & 63;
-                factors.multiples[run + 4] = first[run] >> 6 << 4 | self.rest[run] >> shift & 15;
+            for (run, (first, rest)) in first.into_iter().zip(self.rest).enumerate() {
+                factors.multiples[run] = first & 63;
+                factors.multiples[run + 4] = first >> 6 << 4 | rest >> shift & 15;
             }
         }
     }

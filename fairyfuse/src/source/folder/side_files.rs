@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 use crate::format::Config;
 use crate::source::weights::unused::Used;
 
-const ADAPTER: &str = "this is an adapter, which changes a model's weights; keep it in a folder of its own, and give \
+const ADAPTER: &str = "this is an adapter, such as a LoRA, which changes a model's weights; keep it in a folder of its own, and give \
                        that with `--lora` beside its base model, or merge it with PEFT's `merge_and_unload`";
 
 /// Files without which a model gives other results, and what to say of each.
