@@ -4,12 +4,12 @@
 #   setup.sh DIR random               four models of LLaMA-2-7B's shapes and random weights; 9 GB
 #   setup.sh DIR qwen                 the shapes of Bonsai 2 4B and of a part of Qwen3-30B-A3B, likewise; 6 GB
 #   setup.sh DIR families             the shapes of Gemma 4 E4B and of a part of gpt-oss-20b, likewise; 6 GB
-#   setup.sh DIR plain HUB_ID         a real model as F16 and Q4_K_M
+#   setup.sh DIR plain HUB_ID MIX...  a real model as F16, and in each mix of types
 #   setup.sh DIR smollm2              the shapes of SmolLM2-1.7B as Q4_K_M, likewise; 1 GB
 #   setup.sh DIR real HUB_ID TEXT     a real model as Q4_K_M and IQ4_XS, with an importance matrix from TEXT
 set -euo pipefail
 here=$(cd "$(dirname "$0")" && pwd)
-usage='usage: setup.sh DIR random|qwen|families|smollm2, or setup.sh DIR plain HUB_ID, or setup.sh DIR real HUB_ID TEXT'
+usage='usage: setup.sh DIR random|qwen|families|smollm2, or setup.sh DIR plain HUB_ID MIX..., or setup.sh DIR real HUB_ID TEXT'
 kind=${2:?$usage}
 [[ $kind != real ]] || text=$(realpath "${4:?$usage}")
 mkdir -p "$1"
@@ -75,7 +75,9 @@ print(hub.snapshot_download(sys.argv[1], allow_patterns=["*.json", "*.jinja", "*
 name=${3##*/}
 make_once "$name-F16.gguf" convert "$3"
 if [[ $kind == plain ]]; then
-  make_once "$name-plain-Q4_K_M.gguf" build/bin/llama-quantize "$name-F16.gguf" "$partial" Q4_K_M
+  for mix in "${@:4}"; do
+    make_once "$name-plain-$mix.gguf" build/bin/llama-quantize "$name-F16.gguf" "$partial" "$mix"
+  done
   exit
 fi
 make_once "$name-imatrix.gguf" \

@@ -15,9 +15,9 @@ use crate::{Arguments, DECODED, decoding, prefilling};
 
 const OURS: &str = "FairyFuse";
 const PROMPT: usize = 256;
-/// The default budget of a large model. A 4-bit source would get a bit more, which the original would not.
+/// The default budget of a large model, which its original in floats would get.
 const DEFAULT_BITS: f64 = 4.5;
-const SPEED_COLUMNS: &str = "Measure | Tokens/s | Compared with | Its tokens/s | Ratio";
+pub const SPEED_COLUMNS: &str = "Measure | Tokens/s | Compared with | Its tokens/s | Ratio";
 
 /// A title, the start of a file's name, its mix of types, and the bits to convert it to.
 type Shapes = (&'static str, &'static str, &'static str, Option<f64>);
@@ -31,10 +31,11 @@ pub fn qwen(arguments: &Arguments, report: &Report) -> Result<()> {
 }
 
 pub fn families(arguments: &Arguments, report: &Report) -> Result<()> {
-    // gpt-oss has no other original than MXFP4.
     let shapes = [
-        ("gpt-oss-20b, 2 blocks", "gpt-oss-20b-cut-", "MXFP4", None),
-        ("Gemma 4 E4B", "gemma4-e4b-", "Q4_K_M", Some(DEFAULT_BITS)),
+        ("gpt-oss-20b, 2 blocks, exact", "gpt-oss-20b-cut-", "MXFP4", None),
+        ("gpt-oss-20b, 2 blocks, `--bits 4.5`", "gpt-oss-20b-cut-", "MXFP4", Some(DEFAULT_BITS)),
+        ("Gemma 4 E4B, exact", "gemma4-e4b-", "Q4_K_M", None),
+        ("Gemma 4 E4B, `--bits 4.5`", "gemma4-e4b-", "Q4_K_M", Some(DEFAULT_BITS)),
     ];
     on_random_weights("families", &shapes, arguments, report)
 }
@@ -47,7 +48,7 @@ fn on_random_weights(part: &str, shapes: &[Shapes], arguments: &Arguments, repor
         let mut settings = ConvertOptions::default();
         settings.bits = bits;
         let path = fairyfuse::prepare(&peers[0].model, &settings, |_| ())?;
-        add_speeds(&mut table, title, &path, &peers, arguments)?;
+        add_speeds(&mut table, (title, PROMPT), &path, &peers, arguments)?;
     }
     report.table(part, &table)
 }
@@ -59,7 +60,7 @@ pub fn real_families(arguments: &Arguments, report: &Report) -> Result<()> {
     let mut quality = Table::new("Model | Text | MB | KL | Q4_K_M's MB | Its KL");
     for (owner, name) in [("ibm-granite", "granite-4.0-350m"), ("HuggingFaceTB", "SmolLM3-3B")] {
         let id = format!("{owner}/{name}");
-        llama_cpp::set_up(&arguments.llama_cpp, &["plain".as_ref(), id.as_ref()])?;
+        llama_cpp::set_up(&arguments.llama_cpp, &["plain".as_ref(), id.as_ref(), "Q4_K_M".as_ref()])?;
         let [original, peer] = [("", "F16"), ("plain-", "Q4_K_M")].map(|(kind, mix)| {
             LlamaCpp::new(&arguments.llama_cpp, &format!("{name}-{kind}"), mix, arguments.threads)
         });
@@ -77,23 +78,24 @@ pub fn real_families(arguments: &Arguments, report: &Report) -> Result<()> {
             let text = file.file_name().unwrap_or_default().display();
             quality.row(format_args!("{name} | `{text}` | {size} | {ours:.3} | {peers_size} | {theirs:.3}"));
         }
-        add_speeds(&mut speeds, name, &path, &peer.and_other(), arguments)?;
+        add_speeds(&mut speeds, (name, PROMPT), &path, &peer.and_other(), arguments)?;
     }
     report.table("real-families", &speeds)?;
     report.table("real-families-quality", &quality)
 }
 
-fn add_speeds(
+/// Adds rows under a `title`, for decoding and for a `prompt` of so many tokens.
+pub fn add_speeds(
     table: &mut Table,
-    title: &str,
+    (title, prompt): (&str, usize),
     path: &Path,
     peers: &[LlamaCpp],
     arguments: &Arguments,
 ) -> Result<()> {
     let model = Model::load(path, &options(arguments.threads, |_| ()))?;
     for (measure, task, rounds) in [
-        ("decoding".into(), Task::Decode { tokens: DECODED, depth: 0 }, 2 * arguments.rounds),
-        (format!("prompt of {PROMPT}"), Task::Prefill { tokens: PROMPT }, arguments.rounds),
+        ("decoding".into(), Task::Decode { tokens: DECODED, depth: 0 }, 3 * arguments.rounds),
+        (format!("prompt of {prompt}"), Task::Prefill { tokens: prompt }, arguments.rounds),
     ] {
         let mut contest = Contest::default();
         for peer in peers {

@@ -14,6 +14,7 @@ mod low_bit;
 mod passes;
 mod prompts;
 mod real_model;
+mod same_file;
 mod schemas;
 mod server;
 mod serving;
@@ -36,6 +37,7 @@ const SMOLLM2: &str = "HuggingFaceTB/SmolLM2-1.7B-Instruct";
 #[derive(Clone, Copy, ValueEnum)]
 enum Part {
     Real,
+    SameFile,
     Passes,
     Rounding,
     Prompts,
@@ -70,7 +72,7 @@ struct Arguments {
     /// Where llama.cpp and its models are, or are to be set up
     #[arg(long, default_value_os_t = root().join("target/llama-cpp"))]
     llama_cpp: PathBuf,
-    /// The hub id of the model for the parts `real` and `rounding`
+    /// The hub id of the model for the parts `real`, `same-file` and `rounding`
     #[arg(long, default_value = SMOLLM2)]
     model: String,
     /// A text on which to measure the real model's quality
@@ -93,6 +95,7 @@ fn main() -> Result<()> {
     for part in if arguments.parts.is_empty() { Part::value_variants() } else { &arguments.parts } {
         match part {
             Part::Real => real_model::real_model(&arguments, &report),
+            Part::SameFile => same_file::same_file(&arguments, &report),
             Part::Passes => passes::passes(&arguments, &report),
             Part::Rounding => passes::rounding(&arguments, &report),
             Part::Tuning => tuning::tuning(&arguments, &report),

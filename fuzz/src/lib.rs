@@ -50,9 +50,12 @@ pub fn generate(model: &Model, mut options: GenerateOptions) -> Result<()> {
 
 /// A conversion that succeeds must give a file that loads. Both methods that need no sample text are tried.
 pub fn convert_and_generate(source: &Path) {
+    convert_and_generate_with(source, ConvertOptions::default());
+}
+
+pub fn convert_and_generate_with(source: &Path, mut options: ConvertOptions) {
     let output = scratch("out.fairy");
     for method in [Method::PhaseQuant, Method::Exact] {
-        let mut options = ConvertOptions::default();
         options.method = Some(method);
         if fairyfuse::convert(source, &output, &options, |_| ()).is_ok() {
             let _ = generate(&load(&output).unwrap(), GenerateOptions::default());
