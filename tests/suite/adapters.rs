@@ -3,8 +3,12 @@
 use std::fs;
 
 use fairyfuse::LoadOptions;
+use fairyfuse::unstable::grid_weights;
+use safetensors::Dtype;
+use safetensors::tensor::TensorView;
 use serde_json::json;
 
+use crate::gguf::of_type;
 use crate::support::converted::{convert, logit_error};
 use crate::support::{Sandbox, edit_json, fixture};
 
@@ -79,4 +83,27 @@ fn an_adapter_that_cannot_be_merged_is_refused_by_its_cause() {
     edit_json(&settings, |settings| settings["lora_alpha"] = json!(1e30));
     merge("llama3", "mine").fails(1, &["adapter_model.safetensors", "huge"]);
     assert_eq!(sandbox.list(""), ["mine"]);
+}
+
+#[test]
+fn on_a_quantised_base_only_the_matrices_that_change_are_rounded() {
+    let sandbox = Sandbox::new();
+    let factors = [("A", vec![1, 256]), ("B", vec![2, 1])].map(|(end, shape)| {
+        let bytes = 0.5_f32.to_le_bytes().repeat(shape.iter().product());
+        (format!("base_model.model.model.layers.0.self_attn.v_proj.lora_{end}.weight"), shape, bytes)
+    });
+    let views = factors
+        .iter()
+        .map(|(name, shape, bytes)| (name, TensorView::new(Dtype::F32, shape.clone(), bytes).unwrap()));
+    sandbox.write("adapter_model.safetensors", safetensors::serialize(views, None).unwrap());
+    sandbox.write("adapter_config.json", r#"{"lora_alpha": 2}"#);
+    let (source, before) = of_type("Q4_K");
+    let (notices, _) = convert(&sandbox, &source, &["--lora", "."]);
+    assert!(notices.contains("all but blocks.0.v (rounded to 8 bits)"), "{notices}");
+    let after = grid_weights(&sandbox.path("model.fairy"), "blocks.0.v").unwrap().unwrap();
+    let largest = after.iter().fold(0.0, |most, weight| weight.abs().max(most));
+    assert!(
+        largest < 50.0
+            && after.iter().zip(before).all(|(after, before)| (after - before - 0.5).abs() < largest / 250.0)
+    );
 }

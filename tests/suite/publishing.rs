@@ -27,6 +27,9 @@ fn a_converted_model_on_the_hub_runs_as_it_is_and_then_offline() {
 
     run(&hub, &sandbox, &["inspect", &format!("hf.co/{ID}/blob/main/m.fairy")]).ok();
     run(&hub, &sandbox, &["inspect", &format!("{ID}:later")]).fails(1, &["m-later.fairy", "upgrade"]);
+    // Whoever asks for a conversion gets one, if there is a source.
+    run(&hub, &sandbox, &["convert", ID, "-o", "out"]).fails(1, &["m-F16.gguf", "not a GGUF file"]);
+    hub.state().files.remove("m-F16.gguf");
     run(&hub, &sandbox, &[&generate[..], &["--bits", "4"]].concat()).fails(2, &["converted already"]);
     run(&hub, &sandbox, &["convert", ID, "-o", "out"]).fails(1, &["converted model already"]);
     assert_eq!(hub.state().downloads(), ["m.fairy"]);

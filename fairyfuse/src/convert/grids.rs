@@ -12,7 +12,7 @@ use crate::quantize::{GridForm, Matrix};
 use crate::source::Checkpoint;
 
 /// A code of so many bits is precise enough for `fit`, which makes a faster model of it.
-const PRECISE_BITS: usize = 8;
+const PRECISE_BITS: f64 = 8.0;
 
 #[derive(Default)]
 pub(super) struct GridMatrices {
@@ -41,10 +41,13 @@ impl Found {
         let latent = || looks_at_values.then(|| GridForm::latent(&tensor))?.map(|form| (form, Vec::new()));
         let grid = GridForm::stored(&tensor).or_else(latent);
         tensor.release();
-        let is_small_floats = tensor.quantised_bits() == Some(PRECISE_BITS as f64);
-        let is_coarse = grid.as_ref().map_or(is_small_floats, |(form, _)| form.bits() < PRECISE_BITS);
+        let bits = grid.as_ref().map(|(form, _)| form.bits() as f64);
+        // FP8 takes just eight bits, and has the precision of fewer.
+        let stored_bits = tensor.quantised_bits().filter(|_| looks_at_values);
+        let is_coarse = bits.is_some_and(|bits| bits < PRECISE_BITS)
+            || stored_bits.is_some_and(|bits| bits <= PRECISE_BITS);
         Ok(Self {
-            is_quantised: grid.is_some() || is_small_floats,
+            is_quantised: bits.or(stored_bits).is_some(),
             is_coarse,
             grid,
             rounded: GridForm::rounded(&tensor),

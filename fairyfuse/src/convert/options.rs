@@ -104,7 +104,12 @@ impl ConvertOptions {
     /// The file at `path` that they are to make. `remedy` says how to send it elsewhere.
     pub(super) fn destination<'a>(&self, path: &'a Path, remedy: &'static str) -> Destination<'a> {
         let bits = self.bits.or(self.stages.map(|stages| stages as f64)).unwrap_or(LEAST_DEFAULT_BITS);
-        Destination { path, bits, remedy }
+        Destination { path, bits, remedy, is_optional: false }
+    }
+
+    /// Whether they leave everything about the file to be chosen.
+    pub(super) fn are_default(&self) -> bool {
+        Self { needs_chat_template: false, ..self.clone() } == Self::default()
     }
 }
 

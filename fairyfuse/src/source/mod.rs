@@ -94,16 +94,15 @@ pub(crate) struct Source {
 
 /// Where a conversion is to go, for judging whether it will fit.
 #[derive(Clone, Copy)]
+#[cfg_attr(not(feature = "hub"), expect(dead_code, reason = "only a download is judged before it is read"))]
 pub(crate) struct Destination<'a> {
     pub path: &'a Path,
     /// About how many a weight will take, unless the source has fewer.
-    #[cfg_attr(
-        not(feature = "hub"),
-        expect(dead_code, reason = "only a download is judged before it is read")
-    )]
     pub bits: f64,
     /// How to send it elsewhere.
     pub remedy: &'static str,
+    /// Whether a model that someone else has converted would do instead.
+    pub is_optional: bool,
 }
 
 impl<'a> Destination<'a> {

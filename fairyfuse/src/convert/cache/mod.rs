@@ -44,6 +44,7 @@ pub fn prepare(
     }
     let folder = cache_path()?;
     let destination = options.destination(&folder, "set FAIRYFUSE_CACHE to a folder on another disk");
+    let destination = Destination { is_optional: options.are_default(), ..destination };
     with_source(&location, options, destination, &mut progress, |source, report| {
         if let Some(path) = source.converted() {
             ModelFile::open(path)?;
@@ -80,7 +81,7 @@ pub fn prepare(
 
 /// The `path` of a model that is converted already.
 fn as_it_is(path: &Path, options: &ConvertOptions, report: Report<'_>) -> Result<PathBuf> {
-    if (ConvertOptions { needs_chat_template: false, ..options.clone() }) != ConvertOptions::default() {
+    if !options.are_default() {
         let problem = format!(
             "{} is converted already; leave out the conversion settings, or give its checkpoint",
             path.display()

@@ -25,6 +25,11 @@ pub(in crate::source) trait Store {
         None
     }
 
+    /// Whether a converted model is to be taken in place of GGUF files beside it.
+    fn prefers_converted(&self) -> bool {
+        false
+    }
+
     /// Checks that there is room for the files `names`, and for the conversion of so many `weights`.
     fn check_room(&mut self, _names: &[String], _weights: usize) -> Result<()> {
         Ok(())

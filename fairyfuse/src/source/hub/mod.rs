@@ -249,6 +249,10 @@ impl Store for Snapshot<'_> {
         self.client.as_ref()?.get_part((&self.commit, name), range)
     }
 
+    fn prefers_converted(&self) -> bool {
+        self.destination.is_some_and(|destination| destination.is_optional)
+    }
+
     fn check_room(&mut self, names: &[String], weights: usize) -> Result<()> {
         let length = |path: PathBuf| path.metadata().map_or(0, |file| file.len());
         let (mut all, mut missing) = (0, 0);

@@ -20,8 +20,7 @@ pub(crate) enum Files {
 }
 
 impl Files {
-    /// Fetches what the model needs, and no more. A checkpoint of `transformers` wins over other files beside it, and
-    /// a converted model over GGUF.
+    /// Fetches what the model needs, and no more. A checkpoint of `transformers` wins over other files beside it.
     pub fn find(store: &mut dyn Store, wanted: &Wanted, report: Report<'_>) -> Result<Self> {
         let kind = match wanted {
             Wanted::File(name) if is_converted(name) => return fetch_converted(store, name, report),
@@ -31,10 +30,13 @@ impl Files {
         };
         let has_checkpoint = kind.is_none() && folder::is_in(store)?;
         let names = if has_checkpoint { Vec::new() } else { store.list_all(report)? };
-        if let Some(name) = choose_converted(&names, kind, report) {
+        let models = file_names::models(names.clone());
+        let has_no_source = models.is_empty() && !names.iter().any(|name| name == "config.json");
+        if (store.prefers_converted() || has_no_source)
+            && let Some(name) = choose_converted(&names, kind, report)
+        {
             return fetch_converted(store, name, report);
         }
-        let models = file_names::models(names);
         if models.is_empty() && kind.is_none() {
             return folder::Files::find(store, None, report).map(Self::Folder);
         }
