@@ -6,7 +6,7 @@ use half::bf16;
 
 use super::Cpu;
 use super::layout::TILE_OUTPUTS;
-use super::simd::{LANES, Simd, prefetch};
+use super::simd::{LANES, ROUND, Simd, prefetch};
 
 /// A value for each row of a tile.
 pub(crate) type Column = [f32; TILE_OUTPUTS];
@@ -43,8 +43,6 @@ fn store<S: Simd>(simd: S, vectors: Vectors<S>, out: &mut [f32]) {
 impl Stairs {
     #[inline(always)]
     fn at<S: Simd>(&self, simd: S, x: Vectors<S>) -> Vectors<S> {
-        // Adding this and taking it off again rounds to an integer.
-        const ROUND: f32 = 12_582_912.0;
         let (zero, half, round) = (simd.splat(0.0), simd.splat(0.5), simd.splat(ROUND));
         let mut sizes = x;
         for size in &mut sizes {

@@ -46,6 +46,7 @@ pub(crate) use prepared::Prepared;
 pub(crate) use rotation::Rotation;
 pub(crate) use set::Routines;
 pub use set::{AnyShape, Builtin, Call, Covers, KernelSet};
+pub(crate) use simd::ROUND;
 pub(crate) use tuning::Tuned;
 pub use tuning::Tuning;
 

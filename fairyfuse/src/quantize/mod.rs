@@ -123,7 +123,8 @@ impl Add for Loss {
 }
 
 /// NaN if any weight is.
-fn largest_size(weights: &[f32]) -> f32 {
+pub(crate) fn largest_size(weights: &[f32]) -> f32 {
+    // Without their signs, floats order as their bits do, with NaN above all.
     f32::from_bits(weights.iter().fold(0, |most, weight| weight.abs().to_bits().max(most)))
 }
 

@@ -7,7 +7,7 @@ use super::lanes::Lanes;
 use super::layout::STEP;
 use crate::kernel::Cpu;
 use crate::kernel::layout::BLOCK_COLUMNS;
-use crate::kernel::simd::{LANES, Simd};
+use crate::kernel::simd::{LANES, ROUND, Simd};
 
 pub(super) const GROUPS: usize = BLOCK_COLUMNS / GROUP_COLUMNS;
 
@@ -46,8 +46,6 @@ pub(super) fn round_block(cpu: Cpu, x: &[f32], digits: &mut [InputBlock]) {
 /// Leaves the errors in `x`.
 #[inline(always)]
 fn round_group<L: Lanes>(lanes: L, x: &mut [L::Vector; 2], group: usize, out: &mut InputBlock) {
-    // Adding this leaves the nearest integer in a float's low bits.
-    const ROUND: f32 = 12_582_912.0;
     let scale = lanes.largest(lanes.max(lanes.abs(x[0]), lanes.abs(x[1]))) * (1.0 / 127.0);
     let inverse = lanes.splat(if scale >= f32::MIN_POSITIVE { scale.recip() } else { 0.0 });
     let mut sums = [0.0; 2];

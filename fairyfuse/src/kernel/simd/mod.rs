@@ -84,6 +84,8 @@ use half::{bf16, f16};
 pub(super) use portable::Portable;
 
 pub(super) const LANES: usize = 16;
+/// Adding this to a float within ±2^22 leaves the nearest integer in its low bits. Taking it off again gives that integer.
+pub(crate) const ROUND: f32 = 12_582_912.0;
 
 pub(super) trait Simd: Copy {
     type Vector: Copy;
@@ -138,8 +140,6 @@ pub(super) trait Simd: Copy {
     /// The nearest integers, for lanes within ±2^22.
     #[inline(always)]
     fn round_to_i32(self, a: Self::Vector) -> [i32; LANES] {
-        // Adding this leaves the integer in a float's low bits.
-        const ROUND: f32 = 12_582_912.0;
         let mut integers: [i32; LANES] = bytemuck::cast(self.to_array(self.add(a, self.splat(ROUND))));
         integers.iter_mut().for_each(|bits| *bits = bits.wrapping_sub(ROUND.to_bits() as i32));
         integers
@@ -188,12 +188,12 @@ pub(super) trait Simd: Copy {
     #[inline(always)]
     fn exp(self, x: Self::Vector) -> Self::Vector {
         // Adding this leaves the nearest integer, plus the exponent's bias, in a float's low bits.
-        const ROUND: f32 = 12_582_912.0 + 127.0;
+        const BIAS: f32 = ROUND + 127.0;
         // ln 2 in two parts, the first so short that its product with the integer is exact.
         const LN_2: [f32; 2] = [355.0 / 512.0, -2.121_944_4e-4];
         let x = self.min(self.splat(88.0), self.max(self.splat(-88.0), x));
-        let biased = self.mul_add(x, self.splat(std::f32::consts::LOG2_E), self.splat(ROUND));
-        let n = self.sub(biased, self.splat(ROUND));
+        let biased = self.mul_add(x, self.splat(std::f32::consts::LOG2_E), self.splat(BIAS));
+        let n = self.sub(biased, self.splat(BIAS));
         let rest = self.mul_add(n, self.splat(-LN_2[1]), self.mul_add(n, self.splat(-LN_2[0]), x));
         let mut series = self.splat(1.0 / 5040.0);
         for factorial in [720.0, 120.0, 24.0, 6.0, 2.0, 1.0, 1.0] {

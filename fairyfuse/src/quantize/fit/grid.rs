@@ -3,8 +3,8 @@
 //! Each plane adds or subtracts half of its span. The sums form a grid, which is uniform if each span is
 //! half the one before.
 
-use crate::kernel::Cpu;
 use crate::kernel::fitting::Stairs;
+use crate::kernel::{Cpu, ROUND};
 use crate::quantize::sum_of_squares;
 
 /// By planes, the best step of the grid for a Gaussian of unit variance.
@@ -71,8 +71,6 @@ impl Grid {
     /// Sets `out` to the signs of the point nearest to each of `values`. Their bits, highest first, say which planes
     /// subtract.
     pub fn signs(&self, values: &[f32], out: &mut [u8]) {
-        // Adding this leaves a whole number in a float's low bits.
-        const ROUND: f32 = 8_388_608.0;
         let middle = f32::from(u8::MAX >> (8 - self.spans.len())) / 2.0;
         let mut codes = values.to_vec();
         self.codes.apply(self.cpu, &mut codes);

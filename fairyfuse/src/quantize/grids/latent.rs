@@ -5,6 +5,7 @@
 use half::{bf16, f16};
 use rayon::prelude::*;
 
+use crate::kernel::ROUND;
 use crate::kernel::grid::{GROUP_COLUMNS, Scheme};
 use crate::quantize::{Matrix, Precision};
 
@@ -56,8 +57,6 @@ impl Group {
     }
 
     fn with_step(weights: &[f32; GROUP_COLUMNS], step: f32, precision: Precision) -> Option<Self> {
-        // Adding this and taking it off again rounds to an integer, in a way that vectorises.
-        const ROUND: f32 = 12_582_912.0;
         let levels = weights.map(|weight| (weight / step + ROUND) - ROUND);
         let pairs = || weights.iter().zip(levels);
         let are_near = |scale: f32| {

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use crate::error::{Error, Result};
+use crate::quantize::largest_size;
 
 pub(in crate::source) struct LowRank {
     /// The adapter's file, and its name for the matrix.
@@ -25,10 +26,7 @@ impl LowRank {
 
     /// Checks that it cannot add more than `limit` to any weight.
     pub fn check(&self, limit: f32) -> Result<()> {
-        // Without their signs, floats order as their bits do, with NaN above all.
-        let largest =
-            |values: &[f32]| f32::from_bits(values.iter().fold(0, |most, x| x.abs().to_bits().max(most)));
-        if self.rank as f32 * largest(&self.left) * largest(&self.right) <= limit {
+        if self.rank as f32 * largest_size(&self.left) * largest_size(&self.right) <= limit {
             return Ok(());
         }
         let (path, name) = &self.origin;

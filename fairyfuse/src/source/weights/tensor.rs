@@ -15,7 +15,7 @@ use crate::error::{Error, Result};
 use crate::kernel::grid::Stretch;
 use crate::kernel::{Cpu, Rotation};
 use crate::os::Bytes;
-use crate::quantize::{LARGEST_WEIGHT, Matrix, Precision, StoredGrid};
+use crate::quantize::{LARGEST_WEIGHT, Matrix, Precision, StoredGrid, largest_size};
 use crate::source::encoding::Encoding;
 
 /// How stored values become weights.
@@ -141,10 +141,7 @@ impl Tensor {
         if !self.stored.has_valid_codes() {
             return Err(self.damaged("a code that is out of range for ternary weights"));
         }
-        // Without their signs, floats order as their bits do, with NaN above all.
-        let largest =
-            self.stored.map_parts(|values| values.iter().fold(0, |most, x| x.abs().to_bits().max(most)));
-        let mut largest = f32::from_bits(largest.max().unwrap_or(0));
+        let mut largest = largest_size(&self.stored.map_parts(largest_size).collect::<Vec<_>>());
         if let Scaling::Times(scale) = self.scaling {
             largest *= scale.abs();
         }
