@@ -73,9 +73,20 @@ impl Config {
         })
     }
 
+    /// The same without the head.
+    pub fn projections_of_blocks(&self) -> impl Iterator<Item = ProjectionSpec> {
+        self.parts()
+            .filter_map(|part| if let Part::Projection(projection) = part { Some(projection) } else { None })
+    }
+
     /// The matrices of every linear layer, the head last.
     pub fn matrices(&self) -> impl Iterator<Item = MatrixSpec> {
         self.projections().flat_map(|projection| projection.matrices)
+    }
+
+    /// The weights of all of those.
+    pub fn weights(&self) -> usize {
+        self.matrices().map(|matrix| matrix.weights()).sum()
     }
 }
 

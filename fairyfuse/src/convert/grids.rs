@@ -2,12 +2,13 @@
 
 use std::collections::HashMap;
 
+use super::examine;
 use super::native::NativeMatrices;
 use super::options::{Repacking, Settings, Stages};
 use super::plan::LARGE;
 use crate::error::Result;
-use crate::format::{MatrixSpec, Part, ProjectionSpec, Role};
-use crate::progress::{Progress, Report};
+use crate::format::{MatrixSpec, ProjectionSpec};
+use crate::progress::Report;
 use crate::quantize::{GridForm, Matrix};
 use crate::source::Checkpoint;
 
@@ -69,29 +70,15 @@ impl GridMatrices {
             return Ok(grids);
         }
         let config = &checkpoint.config;
-        let (mut in_blocks, mut tables) = (Vec::new(), Vec::new());
-        for part in config.parts() {
-            match part {
-                Part::Projection(projection) => in_blocks.push(projection),
-                Part::Table(spec) if !(config.tied && spec.id.role == Role::Embedding) => tables.push(spec),
-                _ => {}
-            }
-        }
-        let matrices = || in_blocks.iter().flat_map(ProjectionSpec::packable);
-        let total = matrices().map(|spec| spec.weights() as u64).sum();
-        let (mut found, mut done, mut quantised) = (HashMap::new(), 0, 0);
-        for spec in matrices() {
-            let own =
-                Found::in_checkpoint(checkpoint, spec, !native.are_most && native.grid(spec).is_none())?;
-            done += spec.weights() as u64;
-            if own.is_quantised {
-                quantised += spec.weights() as u64;
-                report(Progress::Step { task: "examining the weights", done, total });
-            }
-            found.insert(&spec.name, own);
-        }
+        let in_blocks: Vec<_> = config.projections_of_blocks().collect();
+        let mut found = HashMap::new();
+        let share = examine::share_of(&in_blocks, report, |spec| {
+            let looks_at_values = !native.are_most && native.grid(spec).is_none();
+            found.insert(&spec.name, Found::in_checkpoint(checkpoint, spec, looks_at_values)?);
+            Ok(found[&spec.name].is_quantised)
+        })?;
         let is_wanted = settings.repacking == Repacking::Required || found.values().any(|own| own.is_coarse);
-        grids.are_many = !native.are_most && is_wanted && 4 * quantised > total;
+        grids.are_many = !native.are_most && is_wanted && share > 0.25;
         if !grids.are_many && !native.are_most {
             return Ok(grids);
         }
@@ -101,11 +88,11 @@ impl GridMatrices {
                 projection.packable().filter_map(|spec| Some((spec, found.remove(&spec.name)?))).collect();
             grids.add(native, Some(&projection.name), own, LARGE);
         }
-        for spec in &tables {
+        let own_embedding = (!config.tied).then(|| config.embedding());
+        for spec in [own_embedding, config.position_table(), config.own_table()].iter().flatten() {
             let own = Found::in_checkpoint(checkpoint, spec, grids.are_many)?;
             // A row is only looked up, so floats cost no time.
-            let least_rounded = if own.is_quantised { 0 } else { usize::MAX };
-            grids.add(native, None, vec![(spec, own)], least_rounded);
+            grids.add(native, None, vec![(spec, own)], usize::MAX);
         }
         // Any other setting for the head is the user's own.
         if settings.head_stages == Some(Stages::Budgeted) {

@@ -4,6 +4,7 @@ mod budget;
 mod cache;
 mod calibrate;
 mod card;
+mod examine;
 mod grids;
 mod journal;
 mod native;

@@ -2,9 +2,10 @@
 
 use std::collections::HashMap;
 
+use super::examine;
 use super::options::{Repacking, Settings, Stages};
 use crate::error::Result;
-use crate::format::{MatrixSpec, Part, ProjectionSpec};
+use crate::format::MatrixSpec;
 use crate::progress::{Progress, Report};
 use crate::quantize::{Matrix, Method, NativeGrid};
 use crate::source::Checkpoint;
@@ -50,25 +51,13 @@ impl NativeMatrices {
     }
 
     fn in_blocks(checkpoint: &Checkpoint, report: Report<'_>) -> Result<Self> {
-        let projections: Vec<_> = checkpoint
-            .config
-            .parts()
-            .filter_map(|part| if let Part::Projection(projection) = part { Some(projection) } else { None })
-            .collect();
-        let matrices = || projections.iter().flat_map(ProjectionSpec::packable);
-        let total = matrices().map(|spec| spec.weights() as u64).sum();
+        let projections: Vec<_> = checkpoint.config.projections_of_blocks().collect();
         let mut grids = HashMap::new();
-        let mut done = 0;
-        let mut native = 0;
-        for spec in matrices() {
-            done += spec.weights() as u64;
-            if let Some(grid) = grid_of(checkpoint, spec)? {
-                grids.insert(spec.name.clone(), grid);
-                native += spec.weights() as u64;
-                report(Progress::Step { task: "examining the weights", done, total });
-            }
-        }
-        let are_most = 2 * native > total;
+        let share = examine::share_of(&projections, report, |spec| {
+            grids.extend(grid_of(checkpoint, spec)?.map(|grid| (spec.name.clone(), grid)));
+            Ok(grids.contains_key(&spec.name))
+        })?;
+        let are_most = share > 0.5;
         // In an ordinary model, `fit` rotates an input for all the matrices that share it.
         for projection in projections.iter().filter(|_| !are_most) {
             if !projection.packable().all(|spec| grids.contains_key(&spec.name)) {

@@ -65,7 +65,7 @@ impl Files {
             index.iter().try_for_each(|index| index.check(&description))?;
             description.folds()?;
             preview::check_headers(store, &shards, &description)?;
-            store.check_room(&shards, description.config.matrices().map(|matrix| matrix.weights()).sum())?;
+            store.check_room(&shards, description.config.weights())?;
         }
         for shard in &shards {
             if !store.fetch(shard, report)? {

@@ -13,6 +13,5 @@ pub(in crate::source) fn check(store: &mut dyn Store, parts: &[String]) -> Resul
         let Some(file) = read_start(store, part, Gguf::parse_start)? else { return Ok(0) };
         files.push(file);
     }
-    let checkpoint = super::describe(Parts::new(files)?)?;
-    Ok(checkpoint.config.matrices().map(|matrix| matrix.weights()).sum())
+    Ok(super::describe(Parts::new(files)?)?.config.weights())
 }
