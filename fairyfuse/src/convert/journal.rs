@@ -5,7 +5,7 @@
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
-use xxhash_rust::xxh3::xxh3_64;
+use xxhash_rust::xxh3::{Xxh3, xxh3_64};
 
 use super::calibrate::inputs::Stream;
 use super::calibrate::sample::Window;
@@ -71,11 +71,12 @@ impl Journal {
     pub fn save(&self) -> Result<()> {
         let Some(path) = &self.path else { return Ok(()) };
         let json = serde_json::to_vec(self).expect("a journal is plain data");
-        let contents =
-            [&json.len().to_le_bytes(), &json[..], bytemuck::cast_slice(&self.stream.values)].concat();
+        let contents = [&json.len().to_le_bytes(), &json[..], bytemuck::cast_slice(&self.stream.values)];
+        let mut checksum = Xxh3::new();
+        contents.iter().for_each(|part| checksum.update(part));
         let mut file = AtomicFile::create(path)?;
-        file.write(&xxh3_64(&contents).to_le_bytes())?;
-        file.write(&contents)?;
+        file.write(&checksum.digest().to_le_bytes())?;
+        contents.iter().try_for_each(|part| file.write(part))?;
         file.commit_unsynced()
     }
 }
