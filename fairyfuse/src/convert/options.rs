@@ -268,11 +268,14 @@ impl<'a> Settings<'a> {
             Some(_) if bits < 3.0 => {
                 "fewer than 3 stages ruin any model that was not trained by Fairy2i; use 4 bits or more"
             }
-            Some(Level::Grid) if bits < 5.0 || self.bits.is_none() && self.stages == Stages::Budgeted => {
+            Some(Level::Grid) if bits < 5.0 || self.has_default_budget() => {
                 "so few stages ruin a model at the grid level; leave the level at its default, or use 6 stages"
             }
             Some(_) if matches!(self.head_stages, Some(Stages::Fixed(..4))) => {
                 "so few stages ruin a head; leave its stages at their default"
+            }
+            Some(Level::Grid) => {
+                "the grid level harms a model with outliers at any number of stages; leave the level at its default"
             }
             _ => return None,
         })
