@@ -242,12 +242,8 @@ impl Writer {
 /// How a model runs, as in `permute kernel, avx512, 8 threads`.
 pub fn describe(model: &Model) -> String {
     let threads = model.threads();
-    format!(
-        "{} kernel, {}, {threads} thread{}",
-        model.kernel(),
-        model.isa(),
-        if threads == 1 { "" } else { "s" }
-    )
+    let kernel = if model.uses_kernel() { format!("{} kernel, ", model.kernel()) } else { String::new() };
+    format!("{kernel}{}, {threads} thread{}", model.isa(), if threads == 1 { "" } else { "s" })
 }
 
 /// Shapes as `kernels!` takes them.

@@ -142,6 +142,11 @@ impl<K: KernelSet> Model<K> {
         self.core.kernel
     }
 
+    /// Whether any of its layers has stages or planes, which [that kernel](Self::kernel) runs. Others are dense or on a grid.
+    pub fn uses_kernel(&self) -> bool {
+        self.core.layers_of_a_token().iter().any(|layer| layer.layout().is_some())
+    }
+
     /// The threads that work on each context, the caller's included.
     pub fn threads(&self) -> usize {
         self.core.team.size()
