@@ -3,8 +3,8 @@
 //! A core reads at its full speed only while it always has requests under way. So they are spread over all the work on a
 //! stretch: each stack of codes asks for one line less than it has, and the scales ask for the rest as they are expanded.
 
-use super::lanes::Line;
 use crate::kernel::layout::LINE;
+use crate::kernel::simd::lanes::Line;
 use crate::kernel::simd::prefetch;
 
 /// In bytes.

@@ -3,12 +3,12 @@
 use bytemuck::{Pod, Zeroable, cast};
 
 use super::ahead::Ahead;
-use super::lanes::{Lanes, Line, Products};
 use super::layout::{Piece, STRIPS};
 use super::scheme::MOST_RUNS;
 use super::stack::{self, HEIGHT};
 use super::{Offsets, Scheme, Unit};
 use crate::kernel::layout::{LINE, TILE_OUTPUTS};
+use crate::kernel::simd::lanes::{Lanes, Line, Products};
 use crate::kernel::simd::{LANES, Simd};
 
 /// A number for each row of a tile.

@@ -3,10 +3,10 @@
 use bytemuck::{Pod, Zeroable};
 
 use super::GROUP_COLUMNS;
-use super::lanes::Lanes;
 use super::layout::STEP;
 use crate::kernel::Cpu;
 use crate::kernel::layout::BLOCK_COLUMNS;
+use crate::kernel::simd::lanes::Lanes;
 use crate::kernel::simd::{LANES, ROUND, Simd};
 
 pub(super) const GROUPS: usize = BLOCK_COLUMNS / GROUP_COLUMNS;

@@ -11,12 +11,12 @@ use std::ops::Range;
 
 use bytemuck::Zeroable;
 
-use super::lanes::Line;
 use super::scheme::Factors;
 use super::stack::{self, HEIGHT};
 use super::{GROUP_COLUMNS, Offsets, STRETCH_COLUMNS, Scheme, Stretch, Unit};
 use crate::kernel::layout::{LINE, TILE_OUTPUTS};
 use crate::kernel::simd::LANES;
+use crate::kernel::simd::lanes::Line;
 
 /// Of a tile.
 pub(super) const STRIPS: usize = TILE_OUTPUTS / LANES;

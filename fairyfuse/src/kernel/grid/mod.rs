@@ -8,7 +8,6 @@ mod ahead;
 mod factors;
 mod form;
 mod input;
-pub(super) mod lanes;
 mod layout;
 pub(super) mod product;
 pub(super) mod sample;

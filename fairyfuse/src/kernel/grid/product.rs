@@ -17,12 +17,12 @@ use super::ahead::Ahead;
 use super::factors::RunFactors;
 use super::form::{self, Form, with_form};
 use super::input::{GROUPS, InputBlock};
-use super::lanes::{Bytes, Lanes, Line, Products};
 use super::layout::{STEP, STRIPS};
 use super::stack::{self, HEIGHT};
 use super::{GROUP_COLUMNS, GridLayout, STRETCH_COLUMNS};
 use crate::kernel::Prepared;
 use crate::kernel::layout::{BLOCK_COLUMNS, Sums};
+use crate::kernel::simd::lanes::{Bytes, Lanes, Line, Products};
 use crate::kernel::simd::{LANES, Simd};
 
 /// From so many tokens on, a panel is worth making.

@@ -3,7 +3,7 @@
 //! An integer is cut into parts of 8, 4, 2 or 1 bits, with its lowest bits in the widest. A part of `w` bits has `w`
 //! lines to itself, in whose bytes the eight integers follow each other from the lowest bit up.
 
-use super::lanes::{Lanes, Line};
+use crate::kernel::simd::lanes::{Lanes, Line};
 
 pub(super) const HEIGHT: usize = 8;
 

@@ -3,7 +3,7 @@
 //! Rust 1.89 has no stable intrinsics for F16, `sdot` or `smmla`, so each of those is one line of assembly.
 
 mod dot;
-mod grid;
+mod lanes;
 mod panels;
 mod simd;
 pub(super) mod tables;

@@ -77,6 +77,7 @@ macro_rules! dispatch {
     };
 }
 
+pub(super) mod lanes;
 mod portable;
 
 use fairyfuse_shapes::geometry::BLOCK_COLUMNS;

@@ -2,8 +2,8 @@
 
 mod avx2;
 mod avx512;
-mod grid;
 pub(super) mod int8;
+mod lanes;
 pub(super) mod tables;
 
 use std::arch::asm;

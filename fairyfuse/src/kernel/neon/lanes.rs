@@ -1,4 +1,4 @@
-//! The instructions for layers on a grid: a line in four NEON registers.
+//! The instructions for vectors of bytes: a line in four NEON registers.
 
 use std::arch::aarch64::*;
 use std::arch::asm;
@@ -7,23 +7,13 @@ use bytemuck::cast;
 
 use super::simd::quarters;
 use super::{Neon, Sdot};
-use crate::kernel::grid::lanes::{Lanes, Line, Products};
 use crate::kernel::simd::LANES;
+use crate::kernel::simd::lanes::{Lanes, Products};
 
 type Quad = [int32x4_t; 4];
 
 impl Lanes for Neon {
     type Bytes = Quad;
-
-    #[inline(always)]
-    fn load_line(self, line: &Line) -> Quad {
-        cast(*line)
-    }
-
-    #[inline(always)]
-    fn to_line(self, a: Quad) -> Line {
-        cast(a)
-    }
 
     intrinsics! {
         fn splat_word(word: i32) -> Quad = [vdupq_n_s32(word); 4];

@@ -4,22 +4,12 @@ use std::arch::x86_64::*;
 
 use bytemuck::cast;
 
-use crate::kernel::grid::lanes::{Lanes, Line, Products};
 use crate::kernel::simd::LANES;
+use crate::kernel::simd::lanes::{Lanes, Products};
 use crate::kernel::x86::{Avx512, Vnni, in_order_512};
 
 impl Lanes for Avx512 {
     type Bytes = __m512i;
-
-    #[inline(always)]
-    fn load_line(self, line: &Line) -> __m512i {
-        cast(*line)
-    }
-
-    #[inline(always)]
-    fn to_line(self, a: __m512i) -> Line {
-        cast(a)
-    }
 
     intrinsics! {
         fn splat_word(word: i32) -> __m512i = _mm512_set1_epi32(word);

@@ -4,8 +4,8 @@ use std::arch::x86_64::*;
 
 use bytemuck::cast;
 
-use crate::kernel::grid::lanes::{Lanes, Line, Products};
 use crate::kernel::simd::LANES;
+use crate::kernel::simd::lanes::{Lanes, Products};
 use crate::kernel::x86::avx2::halves;
 use crate::kernel::x86::{Avx2, AvxVnni, in_order};
 
@@ -13,16 +13,6 @@ type Pair = [__m256i; 2];
 
 impl Lanes for Avx2 {
     type Bytes = Pair;
-
-    #[inline(always)]
-    fn load_line(self, line: &Line) -> Pair {
-        cast(*line)
-    }
-
-    #[inline(always)]
-    fn to_line(self, a: Pair) -> Line {
-        cast(a)
-    }
 
     intrinsics! {
         fn splat_word(word: i32) -> Pair = [_mm256_set1_epi32(word); 2];

@@ -1,19 +1,17 @@
-//! Vectors of 64 bytes, on every instruction set. They are 16 *words* of 32 bits too, one for each row of a strip.
+//! Vectors of 64 bytes, on every instruction set. They are 16 *words* of 32 bits too.
 
 use std::array::from_fn;
 
-use bytemuck::cast;
+use bytemuck::{Pod, cast};
 
 use crate::kernel::layout::LINE;
 use crate::kernel::simd::{LANES, Portable, Simd};
 
-pub(in crate::kernel) type Line = [u8; LINE];
+pub(crate) type Line = [u8; LINE];
 
 pub(in crate::kernel) trait Lanes: Simd {
-    type Bytes: Copy;
+    type Bytes: Pod;
 
-    fn load_line(self, line: &Line) -> Self::Bytes;
-    fn to_line(self, a: Self::Bytes) -> Line;
     fn splat_word(self, word: i32) -> Self::Bytes;
     fn and(self, a: Self::Bytes, b: Self::Bytes) -> Self::Bytes;
     fn or(self, a: Self::Bytes, b: Self::Bytes) -> Self::Bytes;
@@ -27,6 +25,16 @@ pub(in crate::kernel) trait Lanes: Simd {
     fn load_bytes(self, bytes: &[u8; LANES]) -> Self::Vector;
     /// The lowest byte of the bits of each float.
     fn low_bytes(self, a: Self::Vector) -> [u8; LANES];
+
+    #[inline(always)]
+    fn load_line(self, line: &Line) -> Self::Bytes {
+        cast(*line)
+    }
+
+    #[inline(always)]
+    fn to_line(self, a: Self::Bytes) -> Line {
+        cast(a)
+    }
 }
 
 /// A way to add up products of bytes.
@@ -62,16 +70,6 @@ type Words = [i32; LANES];
 
 impl Lanes for Portable {
     type Bytes = Words;
-
-    #[inline(always)]
-    fn load_line(self, line: &Line) -> Words {
-        cast(*line)
-    }
-
-    #[inline(always)]
-    fn to_line(self, a: Words) -> Line {
-        cast(a)
-    }
 
     #[inline(always)]
     fn splat_word(self, word: i32) -> Words {

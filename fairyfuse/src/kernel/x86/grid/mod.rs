@@ -1,4 +1,0 @@
-//! The instructions for layers on a grid.
-
-mod avx2;
-mod avx512;

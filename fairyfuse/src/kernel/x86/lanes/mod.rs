@@ -1,0 +1,4 @@
+//! The instructions for vectors of bytes.
+
+mod avx2;
+mod avx512;
