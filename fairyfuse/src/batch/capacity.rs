@@ -1,7 +1,6 @@
 //! What a batch may hold.
 
 use crate::kernel::KernelSet;
-use crate::layer::Cache;
 use crate::model::Model;
 
 /// What a [`Batch`](super::Batch) may hold. Further sequences wait.
@@ -24,7 +23,7 @@ impl Default for Capacity {
 impl Capacity {
     /// The most tokens that a sequence can have.
     pub fn tokens<K: KernelSet>(self, model: &Model<K>) -> usize {
-        let cache = Cache::new(model.core.config());
+        let cache = model.core.cache();
         // Memory never falls as tokens are added, so the answer can be found a bit at a time.
         let with_bit = |tokens: usize, bit: u32| {
             let more = tokens | 1 << bit;

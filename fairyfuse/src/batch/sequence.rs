@@ -8,7 +8,7 @@ use super::{Event, Listener, Scored};
 use crate::error::{Error, Result};
 use crate::generate::{GenerateOptions, Piece, Reply, Token};
 use crate::kernel::{KernelSet, vector};
-use crate::layer::{Cache, Segment};
+use crate::layer::Segment;
 use crate::model::{Drafter, Model, ModelCore};
 
 /// The likeliest tokens that are kept beside each scored token of a prompt.
@@ -48,8 +48,7 @@ impl<L: Listener> Sequence<L> {
     ) -> Result<Self> {
         let model = &model.core;
         let reply = Reply::new(model, prompt, options)?;
-        let mut prefix =
-            Prefix { tokens: reply.prompt().to_vec(), cache: Cache::new(model.config()), scores: Vec::new() };
+        let mut prefix = Prefix { tokens: reply.prompt().to_vec(), cache: model.cache(), scores: Vec::new() };
         prefix.aim();
         Ok(Self {
             model_id: model.id,

@@ -9,7 +9,6 @@ use proptest::prelude::*;
 use super::*;
 use crate::convert::{RandomModel, example_file};
 use crate::generate::{GenerateOptions, Piece};
-use crate::layer::Cache;
 use crate::model::{Draft, LoadOptions, Prefill};
 
 static MODEL: LazyLock<Model> = LazyLock::new(|| load(&example_file()));
@@ -46,7 +45,7 @@ fn options(max_tokens: usize) -> GenerateOptions {
 }
 
 fn batch(sequences: usize, positions: usize) -> Batch<'static, Client> {
-    let cache_bytes = Cache::new(MODEL.core.config()).bytes_for(positions);
+    let cache_bytes = MODEL.core.cache().bytes_for(positions);
     Batch::new(&MODEL, Capacity { sequences, cache_bytes })
 }
 
@@ -79,7 +78,7 @@ proptest! {
         let model: &Model = if has_delta_net { &WITH_DELTA_NET } else { &MODEL };
         // States take most of such a model's memory, however short a sequence is.
         let states = if has_delta_net { positions / 100 } else { 1 };
-        let cache_bytes = states * Cache::new(model.core.config()).bytes_for(positions);
+        let cache_bytes = states * model.core.cache().bytes_for(positions);
         let mut batch = Batch::new(model, Capacity { sequences, cache_bytes });
         let mut clients = Vec::new();
         for (shared, branch, own, max_tokens, scored, pause) in requests {

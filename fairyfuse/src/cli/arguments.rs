@@ -7,8 +7,8 @@ use clap::builder::{PossibleValuesParser, RangedU64ValueParser, TypedValueParser
 use clap::{ArgAction, Args, ValueHint};
 use fairyfuse::text::{Decoding, read_text};
 use fairyfuse::{
-    ConvertOptions, Draft, Head, Isa, Kernel, Level, LoadOptions, Method, Model, Prefill, Shape, Tuning,
-    Unroll,
+    ConvertOptions, Draft, Head, Isa, Kernel, KvCache, Level, LoadOptions, Method, Model, Prefill, Shape,
+    Tuning, Unroll,
 };
 
 use crate::terminal::{self, Meter};
@@ -62,6 +62,9 @@ pub struct Running {
     /// The arithmetic for prompts; auto takes int8 where that is faster, except for scoring; exact holds for replies too
     #[arg(long, default_value = "auto", value_parser = one_of(&[("auto", Prefill::Auto), ("exact", Prefill::Exact), ("int8", Prefill::Int8)]))]
     prefill: Prefill,
+    /// How keys and values are kept; auto takes int8 for a model in which it costs next to nothing
+    #[arg(long, default_value = "auto", value_parser = one_of(&[("auto", KvCache::Auto), ("f16", KvCache::F16), ("int8", KvCache::Int8)]))]
+    kv_cache: KvCache,
     /// Changes to the tuned choices of kernel, such as entries=words,int8-from=16. Also bytes=, words= and int8=, which take an instruction
     #[arg(long, value_name = "KEY=VALUE,...")]
     tune: Option<Tuning>,
@@ -76,6 +79,7 @@ impl Running {
         options.isa = self.isa;
         options.unroll = self.unroll;
         options.prefill = self.prefill;
+        options.kv_cache = self.kv_cache;
         options.tuning = self.tune.unwrap_or_default();
         options
     }
@@ -87,6 +91,13 @@ impl Running {
 
     pub fn load(&self, path: &Path) -> Result<Model> {
         self.load_with(path, &self.options())
+    }
+
+    /// The same for a model that another is measured against.
+    pub fn load_reference(&self, path: &Path) -> Result<Model> {
+        let mut options = self.options();
+        options.kv_cache = KvCache::F16;
+        self.load_with(path, &options)
     }
 
     fn load_with(&self, path: &Path, options: &LoadOptions) -> Result<Model> {

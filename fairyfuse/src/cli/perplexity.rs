@@ -20,7 +20,7 @@ pub struct Arguments {
     /// Keep only the first N tokens of the text
     #[arg(long, value_name = "N", value_parser = at_least(2))]
     max_tokens: Option<usize>,
-    /// Also report how far the model's predictions are from those of this one
+    /// Also report how far the model's predictions are from those of this one, with its KV cache in F16
     #[arg(long, value_name = "OTHER")]
     compare: Option<PathBuf>,
     /// Print one JSON object
@@ -35,10 +35,11 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let model = arguments.model.load()?;
     let other = arguments.compare.as_ref().map(|other| {
         let mut meter = Meter::default();
-        arguments
-            .model
-            .running
-            .load(&fairyfuse::prepare(other, &ConvertOptions::default(), |progress| meter.report(progress))?)
+        arguments.model.running.load_reference(&fairyfuse::prepare(
+            other,
+            &ConvertOptions::default(),
+            |progress| meter.report(progress),
+        )?)
     });
     let other = other.transpose()?;
     let longest =

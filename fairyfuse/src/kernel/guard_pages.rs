@@ -10,7 +10,7 @@ use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use rustix::mm::{MprotectFlags, mprotect};
 
-use super::attention::{self, Line, PAGE, Query};
+use super::attention::{Format, Line, PAGE, Page, Queries, Step, Way, partial};
 use super::dense::{self, Floats};
 use super::int8::{self, Integers, Multiplier, Rounding};
 use super::layout::{self, Codes, Form, Layout, Parts, Sums};
@@ -251,17 +251,20 @@ fn float_kernels_stay_inside_their_buffers() {
         vector::unnormalised_softmax(cpu, &mut y, 1.0);
         assert!((vector::largest(cpu, &y) - 1.0).abs() < 1e-6 && vector::log_sum_exp(cpu, &y) > 0.99);
 
-        let mut page = side.zeros::<Line>(attention::lines(len));
-        let mut output = side.zeros(attention::partial_len(len));
-        (0..PAGE).for_each(|slot| attention::store(cpu, &mut page, slot, &x, &x));
-        let mut queries = [Query::new(&x, (len as f32).sqrt().recip(), 0..PAGE, &mut output)];
-        attention::attend(cpu, &mut queries, 0, &page, &page);
-        queries[0].end();
-        assert!(
-            attention::finish(&mut output, len, None)
-                .iter()
-                .zip(&*x)
-                .all(|(found, wanted)| (found - wanted).abs() < 1e-2)
-        );
+        for way in [Format::F16, Format::INT8].into_iter().flat_map(|format| Way::available(cpu, format)) {
+            let mut page = side.zeros::<Line>(way.format.lines(len));
+            (0..PAGE).for_each(|slot| way.store(&mut page, slot, &mut side.copy(&x), &mut side.copy(&x)));
+            let (mut queries, mut output) = (Queries::default(), side.zeros(partial::len(len)));
+            queries.reset(len, 1);
+            way.add_query(&mut queries, 1.0, 0..PAGE, |row| row.copy_from_slice(&x));
+            partial::clear(&mut output);
+            way.attend(
+                &queries,
+                &Step { first: 0, pages: &[Page { lines: &page, ahead: &page }] },
+                &mut output,
+            );
+            let found = way.finish(&mut output, len, None);
+            assert!(found.iter().zip(&*x).all(|(found, wanted)| (found - wanted).abs() < 0.05));
+        }
     }
 }

@@ -33,7 +33,7 @@ impl ContextCore {
     pub fn new(model: Arc<ModelCore>) -> Self {
         let state = model.run_state();
         Self {
-            cache: Cache::new(model.config()),
+            cache: model.cache(),
             tokens: Vec::new(),
             ahead: VecDeque::new(),
             drafter: Drafter::new(&model, &state.cancel),

@@ -8,8 +8,9 @@ use super::draft::PassTimes;
 #[cfg(feature = "schema")]
 use crate::error::Result;
 use crate::format::{Config, Manifest};
+use crate::kernel::attention::Format;
 use crate::kernel::{Cpu, Shape, Tuned};
-use crate::layer::{Embedder, Embedding, Kernel, Linear, Norm, Projection, TransformerBlock};
+use crate::layer::{Cache, Embedder, Embedding, Kernel, Linear, Norm, Projection, TransformerBlock};
 use crate::os::{Team, Watch};
 #[cfg(feature = "schema")]
 use crate::schema::{Constraint, Grammar, Vocabulary};
@@ -30,6 +31,7 @@ pub(crate) struct ModelCore {
     pub(super) kernel: Kernel,
     pub(super) prefill: Prefill,
     pub(super) rules: Rules,
+    pub(super) cache_format: Format,
     pub(super) speculates: bool,
     pub(super) draft_model: Option<Arc<Self>>,
     pub pass_times: PassTimes,
@@ -43,6 +45,11 @@ pub(crate) struct ModelCore {
 impl ModelCore {
     pub fn config(&self) -> &Config {
         &self.manifest.config
+    }
+
+    /// An empty one.
+    pub fn cache(&self) -> Cache {
+        Cache::new(self.config(), self.cache_format)
     }
 
     /// The start of a reply that is held to `grammar`.

@@ -51,6 +51,7 @@ impl ModelCore {
             kernel: options.kernel,
             prefill: options.prefill,
             rules: Rules::EXACT,
+            cache_format: options.cache_format(&tuned, None)?,
             speculates: options.draft != Draft::Off,
             draft_model: None,
             pass_times: PassTimes::default(),

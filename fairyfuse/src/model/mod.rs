@@ -23,7 +23,7 @@ pub(crate) use context_core::ContextCore;
 pub(crate) use draft::Drafter;
 pub(crate) use forward::RunState;
 pub use info::{LayerInfo, ModelInfo};
-pub use options::{Draft, LoadOptions, Prefill, Unroll};
+pub use options::{Draft, KvCache, LoadOptions, Prefill, Unroll};
 
 pub(crate) use self::core::ModelCore;
 use self::handle::Handle;

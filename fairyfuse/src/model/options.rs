@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use crate::error::{Error, Result};
 use crate::format::PackedWeights;
+use crate::kernel::attention::Format;
 use crate::kernel::layout::Form;
 use crate::kernel::{Cpu, Isa, Routines, Shape, Tuned, Tuning};
 use crate::layer::Kernel;
@@ -36,6 +37,8 @@ pub struct LoadOptions {
     pub unroll: Unroll,
     /// The arithmetic for prompts, and whether replies must be exact too.
     pub prefill: Prefill,
+    /// How keys and values are kept.
+    pub kv_cache: KvCache,
     /// Changes to the choices of kernel that were measured for this kind of CPU.
     pub tuning: Tuning,
     /// Where a model's drafts come from.
@@ -99,7 +102,40 @@ pub enum Prefill {
     Int8,
 }
 
+/// How a context keeps its keys and values, which at a long context take as much memory and time as the weights.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum KvCache {
+    /// `Int8` if the model's conversion found that it costs at most 0.002 in KL divergence, and the CPU multiplies bytes.
+    /// [`Prefill::Exact`] and the `masked` kernel keep `F16`.
+    #[default]
+    Auto,
+    /// Floats of 16 bits.
+    F16,
+    /// Bytes, in about half the memory. Attention then multiplies bytes too, which is faster.
+    Int8,
+}
+
+/// The most KL divergence that [`KvCache::Auto`] accepts.
+const MOST_CACHE_COST: f32 = 0.002;
+
 impl LoadOptions {
+    /// For a model in which bytes have this `cost`, if that is known.
+    pub(super) fn cache_format(&self, tuned: &Tuned, cost: Option<f32>) -> Result<Format> {
+        let may_round =
+            self.prefill != Prefill::Exact && self.kernel != Kernel::Masked && tuned.multiplier.is_some();
+        match self.kv_cache {
+            KvCache::Int8 if self.prefill == Prefill::Exact => Err(Error::InvalidArgument(
+                "exact prefill keeps keys and values in F16; leave the KV cache or prefill on auto".into(),
+            )),
+            KvCache::Int8 => Ok(Format::INT8),
+            KvCache::Auto if may_round && cost.is_some_and(|cost| cost <= MOST_CACHE_COST) => {
+                Ok(Format::INT8)
+            }
+            KvCache::Auto | KvCache::F16 => Ok(Format::F16),
+        }
+    }
+
     /// The context of a model that was trained for `most` tokens.
     pub(super) fn context_within(&self, most: usize) -> Result<usize> {
         match self.context {

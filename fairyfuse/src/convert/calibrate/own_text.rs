@@ -8,7 +8,7 @@ use rand_chacha::ChaCha8Rng;
 use super::sample::{CALIBRATION_WINDOWS, WINDOW, Window};
 use crate::error::{Error, Result};
 use crate::kernel::{AnyShape, Cpu, vector};
-use crate::layer::{Arithmetic, Cache, Segment};
+use crate::layer::{Arithmetic, Segment};
 use crate::model::{LoadOptions, Model};
 use crate::progress::{Progress, Report};
 
@@ -27,7 +27,7 @@ pub(crate) fn write_windows(path: &Path, openings: &[Window], report: Report<'_>
     let total = (windows.len() * length) as u64;
 
     for (batch, windows) in windows.chunks_mut(BATCH).enumerate() {
-        let mut caches = vec![Cache::new(model.core.config()); windows.len()];
+        let mut caches = vec![model.core.cache(); windows.len()];
         while windows.iter().any(|window| window.len() < length) {
             let done = batch * BATCH * length + windows.iter().map(Vec::len).sum::<usize>();
             report(Progress::Step { task: "writing calibration text", done: done as u64, total });

@@ -4,6 +4,7 @@ use super::complex::{self, IntegerScales, Mode};
 use super::real::{self, Heights};
 use super::{Work, dot};
 use crate::kernel::Cpu;
+use crate::kernel::attention::{self, attend_bytes};
 use crate::kernel::grid::product as grid;
 #[cfg(neon)]
 use crate::kernel::neon::{Sdot, Smmla};
@@ -118,6 +119,24 @@ impl Multiplier {
             Self::Smmla(smmla) => grid::multiply::<Sdot, 1, 4>(smmla.into(), work),
             #[cfg(neon)]
             Self::Sdot(sdot) => grid::multiply::<_, 1, 4>(sdot, work),
+        }
+    }
+
+    /// As many queries and lines go together as the registers hold.
+    pub(in crate::kernel) fn attend(self, work: attention::Work<'_>) {
+        match self {
+            #[cfg(x86)]
+            Self::Vnni(vnni) => attend_bytes::<_, 8, 2>(vnni, work),
+            #[cfg(x86)]
+            Self::Avx512(avx512) => attend_bytes::<_, 8, 2>(avx512, work),
+            #[cfg(x86)]
+            Self::AvxVnni(vnni) => attend_bytes::<_, 6, 1>(vnni, work),
+            #[cfg(x86)]
+            Self::Avx2(avx2) => attend_bytes::<_, 4, 1>(avx2, work),
+            #[cfg(neon)]
+            Self::Smmla(smmla) => attend_bytes::<Sdot, 6, 1>(smmla.into(), work),
+            #[cfg(neon)]
+            Self::Sdot(sdot) => attend_bytes::<_, 6, 1>(sdot, work),
         }
     }
 

@@ -5,10 +5,8 @@ use std::sync::LazyLock;
 use half::f16;
 
 use super::sample::random_values;
-use crate::kernel::attention::{self, Line, PAGE, Query};
 use crate::kernel::dense::{self, Floats};
 use crate::kernel::{Cpu, hadamard, vector};
-use crate::os::Aligned;
 
 const WIDTH: usize = 128;
 const ROWS: usize = 64;
@@ -18,8 +16,7 @@ static HALVES: LazyLock<Vec<f16>> = LazyLock::new(|| VALUES.iter().copied().map(
 
 type Job = fn(Cpu) -> Vec<f32>;
 
-pub const KERNELS: [(&str, Job); 4] =
-    [("dense", dense), ("attention", attend), ("rotation", rotate), ("norms", norms)];
+pub const KERNELS: [(&str, Job); 3] = [("dense", dense), ("rotation", rotate), ("norms", norms)];
 
 fn dense(cpu: Cpu) -> Vec<f32> {
     let mut y = Vec::new();
@@ -28,20 +25,6 @@ fn dense(cpu: Cpu) -> Vec<f32> {
         y.extend_from_slice(products)
     });
     y
-}
-
-fn attend(cpu: Cpu) -> Vec<f32> {
-    let mut page = Aligned::<Line>::default();
-    let page = page.resize(attention::lines(WIDTH));
-    for (slot, pair) in VALUES.chunks(2 * WIDTH).take(PAGE).enumerate() {
-        attention::store(cpu, page, slot, &pair[..WIDTH], &pair[WIDTH..]);
-    }
-    let query: Vec<_> = VALUES[WIDTH..][..WIDTH].iter().map(|value| value / 8.0).collect();
-    let mut output = vec![0.0; attention::partial_len(WIDTH)];
-    let mut queries = [Query::new(&query, (WIDTH as f32).sqrt().recip(), 0..PAGE, &mut output)];
-    attention::attend(cpu, &mut queries, 0, page, page);
-    queries[0].end();
-    attention::finish(&mut output, WIDTH, None).to_vec()
 }
 
 fn rotate(cpu: Cpu) -> Vec<f32> {

@@ -8,7 +8,9 @@ use std::time::{Duration, Instant};
 use serde::Serialize;
 
 pub(super) use self::sample::Sample;
-use self::sample::{Routine, TOKENS};
+use self::sample::{Routine, TOKENS, random_values};
+use super::attention::sample::SampleHead;
+use super::attention::{Format, Way};
 use super::grid::sample::{GridSample, SHORT_RUNS, WITH_OFFSETS};
 use super::grid::{GridWay, Scheme};
 use super::int8::{Multiplier, Rounding};
@@ -54,6 +56,8 @@ pub fn check_kernels() -> Vec<KernelCheck> {
     check_layer("ternary", &Sample::planes(&[0.5, 0.5], INPUTS), &mut checks);
     check_grid("Q4_K", WITH_OFFSETS, &mut checks);
     check_grid("Q6_K", SHORT_RUNS, &mut checks);
+    check_attention("F16", Format::F16, &mut checks);
+    check_attention("int8", Format::INT8, &mut checks);
     for (subject, kernel) in floats::KERNELS {
         let wanted = kernel(Cpu::Portable(Portable));
         for cpu in vector_cpus() {
@@ -130,6 +134,36 @@ fn check_grid(subject: &'static str, scheme: Scheme, checks: &mut Vec<KernelChec
                 microseconds,
             });
         }
+    }
+}
+
+/// A token is one query of one head of 128, at 512 positions.
+fn check_attention(kernel: &'static str, format: Format, checks: &mut Vec<KernelCheck>) {
+    const HEAD_DIM: usize = 128;
+    const POSITIONS: usize = 512;
+    let values = random_values((2 * POSITIONS + TOKENS) * HEAD_DIM);
+    let (queries, cached) = values.split_at(TOKENS * HEAD_DIM);
+    let queries: Vec<_> = queries.iter().map(|x| x / 8.0).collect();
+    let (keys, values) = cached.split_at(POSITIONS * HEAD_DIM);
+    let visible = vec![0..POSITIONS; TOKENS];
+    let portable = Way::available(Cpu::Portable(Portable), Format::F16)[0];
+    let wanted = SampleHead::new(portable, HEAD_DIM, keys, values).attend(&queries, &visible);
+    for way in Cpu::available().into_iter().flat_map(|cpu| Way::available(cpu, format)) {
+        let head = SampleHead::new(way, HEAD_DIM, keys, values);
+        let (found, microseconds) = time(|| head.attend(&queries, &visible));
+        let (error, microseconds) = (relative_error(&found, &wanted), microseconds / TOKENS as f64);
+        let (path, allowed) = match way.multiplier {
+            _ if format == Format::F16 => (way.cpu.isa().name(), SAME_STEPS),
+            multiplier => (multiplier.map_or(way.cpu.isa().name(), Multiplier::name), EIGHT_BITS),
+        };
+        checks.push(KernelCheck {
+            subject: "attention",
+            kernel,
+            path,
+            error,
+            passed: error <= allowed,
+            microseconds,
+        });
     }
 }
 

@@ -8,18 +8,19 @@ use std::ops::Range;
 
 use super::Segment;
 use super::attention::Projected;
-use crate::kernel::attention::{self, PAGE, Query};
+use crate::kernel::attention::{Format, PAGE, Page, Queries, STEP_PAGES, Step, partial};
 use crate::layer::Arithmetic;
 use crate::os::{Aligned, Grain, SharedRows, Team};
 
 /// Queries that go through a KV head's pages together, so that each page is read once for all of them.
 const QUERIES: usize = 24;
-/// Pages in a span. Exact arithmetic has one span for all.
-const SPAN_PAGES: usize = 4;
+/// Pages in a span. A reply has few queries, and only short spans give many threads enough tasks.
+const REPLY_SPAN: usize = STEP_PAGES;
+const PROMPT_SPAN: usize = 8 * STEP_PAGES;
 
 thread_local! {
     /// A bundle's queries, their results so far, and those for one span.
-    static ROOM: RefCell<[Aligned<f32>; 3]> = RefCell::default();
+    static ROOM: RefCell<(Queries, Aligned<f32>, Aligned<f32>)> = RefCell::default();
 }
 
 /// Some queries of one sequence that share a KV head.
@@ -40,6 +41,7 @@ pub(super) struct Attend<'a> {
     projected: Projected<'a>,
     segments: &'a [Segment<'a>],
     span_pages: usize,
+    step_pages: usize,
     /// The heads that share a KV head.
     sharing: usize,
     /// The length of a partial result.
@@ -56,9 +58,14 @@ impl<'a> Attend<'a> {
         out: SharedRows<'a>,
     ) -> Self {
         let heads = &projected.heads.sizes;
-        let span_pages = if arithmetic == Arithmetic::Exact { usize::MAX } else { SPAN_PAGES };
-        let partial = attention::partial_len(heads.head_dim);
-        Self { projected, segments, span_pages, sharing: heads.heads / heads.kv_heads, partial, out }
+        let (span_pages, step_pages) = match arithmetic {
+            // The order of these sums is fixed, since the tokens of a seed depend on it.
+            Arithmetic::Exact if projected.way.format == Format::F16 => (usize::MAX, 1),
+            Arithmetic::Exact | Arithmetic::Int8 => (PROMPT_SPAN, STEP_PAGES),
+            Arithmetic::Bytes => (REPLY_SPAN, STEP_PAGES),
+        };
+        let (sharing, partial) = (heads.heads / heads.kv_heads, partial::len(heads.head_dim));
+        Self { projected, segments, span_pages, step_pages, sharing, partial, out }
     }
 
     pub fn run(&self, team: &Team, bundles: &mut Vec<Bundle>, partials: &mut Aligned<f32>) {
@@ -73,12 +80,12 @@ impl<'a> Attend<'a> {
             return self.by_spans(team, bundles, partials, size, Grain::for_cost(cost / spans));
         }
         team.for_ranges(bundles.len(), Grain::for_cost(cost / bundles.len()), |taken| {
-            ROOM.with_borrow_mut(|[queries, merged, partials]| {
+            ROOM.with_borrow_mut(|(queries, merged, partials)| {
                 for bundle in &bundles[taken] {
                     self.position(bundle, queries);
                     let merged = merged.resize(bundle.queries.len() * self.partial);
-                    merged.fill(0.0);
-                    for span in self.spans(bundle) {
+                    self.attend(bundle, self.spans(bundle).start, queries, merged);
+                    for span in self.spans(bundle).skip(1) {
                         self.attend(bundle, span, queries, partials.resize(merged.len()));
                         self.merge(merged, partials);
                     }
@@ -93,7 +100,7 @@ impl<'a> Attend<'a> {
         let spans = partials.len() / size;
         team.for_chunks(partials, size, grain, |task, partials| {
             let bundle = &bundles[bundles.partition_point(|bundle| bundle.spans_before <= task) - 1];
-            ROOM.with_borrow_mut(|[queries, ..]| {
+            ROOM.with_borrow_mut(|(queries, ..)| {
                 self.position(bundle, queries);
                 self.attend(bundle, self.spans(bundle).start + task - bundle.spans_before, queries, partials);
             });
@@ -101,7 +108,7 @@ impl<'a> Attend<'a> {
         let most_queries = size / self.partial;
         let grain = Grain::for_cost(2 * self.partial * spans / bundles.len());
         team.for_ranges(bundles.len() * most_queries, grain, |taken| {
-            ROOM.with_borrow_mut(|[_, merged, _]| {
+            ROOM.with_borrow_mut(|(_, merged, _)| {
                 let queries = taken.map(|at| (&bundles[at / most_queries], at % most_queries));
                 for (bundle, query) in queries.filter(|(bundle, query)| *query < bundle.queries.len()) {
                     merged.resize(self.partial).fill(0.0);
@@ -155,44 +162,52 @@ impl<'a> Attend<'a> {
             .map(move |query| (first_row + query / sharing, kv_head * sharing + query % sharing))
     }
 
-    fn position(&self, bundle: &Bundle, queries: &mut Aligned<f32>) {
-        let head_dim = self.projected.heads.sizes.head_dim;
-        for ((row, head), out) in
-            self.places(bundle).zip(queries.resize(QUERIES * head_dim).chunks_mut(head_dim))
-        {
-            self.projected.query(row, head, out);
+    fn position(&self, bundle: &Bundle, queries: &mut Queries) {
+        let Projected { way, heads, .. } = self.projected;
+        queries.reset(heads.sizes.head_dim, QUERIES);
+        for (row, head) in self.places(bundle) {
+            let position = bundle.first_position + row - bundle.first_row;
+            let fill = |out: &mut [f32]| self.projected.query(row, head, out);
+            way.add_query(queries, heads.scale(position), self.visible(position), fill);
         }
     }
 
-    /// Sets `partials` to what the bundle's queries, whose `vectors` are given, find in one span.
-    fn attend(&self, bundle: &Bundle, span: usize, vectors: &[f32], partials: &mut [f32]) {
-        let (heads, head_dim) = (self.projected.heads, self.projected.heads.sizes.head_dim);
-        let mut queries: [Query<'_>; QUERIES] = Default::default();
-        let queries = &mut queries[..bundle.queries.len()];
-        for (at, (query, partial)) in
-            bundle.queries.clone().zip(partials.chunks_mut(self.partial)).enumerate()
-        {
-            let position = bundle.first_position + query / self.sharing;
-            queries[at] = Query::new(
-                &vectors[at * head_dim..][..head_dim],
-                heads.scale(position),
-                self.visible(position),
-                partial,
+    /// Sets `partials` to what the bundle's `queries` find in one span. Steps start at fixed pages, as spans do.
+    fn attend(&self, bundle: &Bundle, span: usize, queries: &Queries, partials: &mut [f32]) {
+        partials.chunks_mut(self.partial).for_each(partial::clear);
+        let start = span * self.span_pages;
+        let (mut first, end) = (bundle.pages.start.max(start), bundle.pages.end.min(start + self.span_pages));
+        while first < end {
+            let indices = first..end.min((first + 1).next_multiple_of(self.step_pages));
+            let mut pages = [Page::default(); STEP_PAGES];
+            pages.iter_mut().zip(indices.clone()).for_each(|(page, index)| *page = self.page(bundle, index));
+            self.projected.way.attend(
+                queries,
+                &Step { first: first * PAGE, pages: &pages[..indices.len()] },
+                partials,
             );
+            first = indices.end;
         }
+    }
+
+    /// A step ahead of a head's last pages lie the first of the next head.
+    fn page(&self, bundle: &Bundle, index: usize) -> Page<'_> {
+        let heads = self.projected.heads;
         let cache = self.segments[bundle.segment].cache.pages(heads.slot);
-        let first = span * self.span_pages;
-        for page in bundle.pages.start.max(first)..bundle.pages.end.min(first + self.span_pages) {
-            let [lines, next] = [page, (bundle.pages.end - 1).min(page + 1)]
-                .map(|page| cache.head(page, heads.slot.place, bundle.kv_head));
-            attention::attend(self.projected.cpu, queries, page * PAGE, lines, next);
-        }
-        queries.iter_mut().for_each(Query::end);
+        let lines = |index: usize, head: usize| cache.head(index, heads.slot.place, head);
+        let ahead = match index + self.step_pages {
+            ahead if ahead < bundle.pages.end => lines(ahead, bundle.kv_head),
+            _ => {
+                let first = bundle.pages.start + (bundle.pages.end - 1 - index);
+                lines(first, (bundle.kv_head + 1) % heads.sizes.kv_heads)
+            }
+        };
+        Page { lines: lines(index, bundle.kv_head), ahead }
     }
 
     fn merge(&self, earlier: &mut [f32], later: &[f32]) {
         for (earlier, later) in earlier.chunks_mut(self.partial).zip(later.chunks(self.partial)) {
-            attention::merge(self.projected.cpu, earlier, later);
+            partial::merge(self.projected.way.cpu, earlier, later);
         }
     }
 
@@ -201,7 +216,7 @@ impl<'a> Attend<'a> {
         let head_dim = self.projected.heads.sizes.head_dim;
         for ((row, head), merged) in self.places(bundle).skip(first).zip(merged.chunks_mut(self.partial)) {
             let sink = self.projected.heads.sinks.as_ref().map(|sinks| sinks[head]);
-            self.out.write(row, head * head_dim, attention::finish(merged, head_dim, sink));
+            self.out.write(row, head * head_dim, self.projected.way.finish(merged, head_dim, sink));
         }
     }
 }

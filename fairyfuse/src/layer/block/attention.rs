@@ -7,8 +7,8 @@ use super::pass::project_normed;
 use super::{BlockSource, BlockWeights, Pass, Segment};
 use crate::error::Result;
 use crate::format::{AttentionConfig, Gate, Growth, Keys, Role};
-use crate::kernel::attention::{self, PAGE};
-use crate::kernel::{Cpu, vector};
+use crate::kernel::attention::{PAGE, Way};
+use crate::kernel::vector;
 use crate::layer::{Input, Norm, Operation, Slot};
 use crate::os::{Aligned, Grain, SharedRows, Team};
 
@@ -39,7 +39,7 @@ pub(super) struct Heads {
 /// What the input projection gave.
 #[derive(Clone, Copy)]
 pub(super) struct Projected<'a> {
-    pub cpu: Cpu,
+    pub way: Way,
     pub heads: &'a Heads,
     rows: &'a [f32],
     /// A row of `turned` for each token.
@@ -83,14 +83,20 @@ impl<P> Attention<P> {
 
     pub fn apply(&self, pass: &mut Pass<'_, P>, x: Input<'_>, out: &mut [f32], segments: &mut [Segment<'_>]) {
         let Pass { executor, projector, scratch } = pass;
-        let (cpu, heads, q_width) = (executor.cpu, &self.heads, self.heads.sizes.q_width());
+        let (heads, q_width) = (&self.heads, self.heads.sizes.q_width());
+        // The caches of one pass are all of one model.
+        let way = Way {
+            cpu: executor.cpu,
+            multiplier: executor.tuned.multiplier,
+            format: segments[0].cache.format(),
+        };
         let rows = scratch.wide.resize(x.rows * heads.row_width);
         let outputs = scratch.mixed.resize(x.rows * q_width);
 
         projector.project(executor, &self.input, x, rows);
         scratch.stopwatch.lap(Operation::Qkv);
         let angles = heads.rope.map_or(&[][..], |rope| &scratch.angles[rope]);
-        let projected = Projected { cpu, heads, rows, angles, turned: angles.len() / x.rows };
+        let projected = Projected { way, heads, rows, angles, turned: angles.len() / x.rows };
         if !matches!(heads.sizes.keys, Keys::Borrowed(_)) {
             projected.store(&executor.team, segments);
         }
@@ -123,13 +129,13 @@ impl Projected<'_> {
     fn head(&self, token: usize, column: usize, norm: Option<&Norm>, out: &mut [f32]) {
         let head = &self.rows[token * self.heads.row_width + column..][..out.len()];
         match norm {
-            Some(norm) => norm.apply(self.cpu, head, 0, 0, out),
+            Some(norm) => norm.apply(self.way.cpu, head, 0, 0, out),
             None => out.copy_from_slice(head),
         }
     }
 
     fn rotate(&self, token: usize, head: &mut [f32]) {
-        vector::rotate(self.cpu, head, &self.angles[token * self.turned..][..self.turned]);
+        vector::rotate(self.way.cpu, head, &self.angles[token * self.turned..][..self.turned]);
     }
 
     /// Sets `out` to a head of Q, normalised and rotated where the model does that.
@@ -145,7 +151,7 @@ impl Projected<'_> {
         match sizes.gate {
             None => {}
             Some(Gate::PerValue) => {
-                vector::apply_sigmoid_gate(self.cpu, out, Some(&gates[column..][..out.len()]))
+                vector::apply_sigmoid_gate(self.way.cpu, out, Some(&gates[column..][..out.len()]))
             }
             Some(Gate::PerHead) => {
                 let (started, whole) =
@@ -189,7 +195,7 @@ impl Projected<'_> {
                     self.head(token, sizes.q_width() + head * head_dim, k_norm.as_ref(), key);
                     self.rotate(token, key);
                     self.head(token, first_value + head * head_dim, v_norm.as_ref(), value);
-                    attention::store(self.cpu, lines, position % PAGE, key, value);
+                    self.way.store(lines, position % PAGE, key, value);
                 }
             });
         });

@@ -10,7 +10,7 @@ pub(super) use self::states::BlockState;
 use self::states::{StateShape, States};
 use crate::error::Result;
 use crate::format::{BlockConfig, Config, MixerConfig};
-use crate::kernel::attention::PAGE;
+use crate::kernel::attention::{Format, PAGE};
 
 /// The most positions that a pass can add as *drafts*, which cost nothing to take back.
 pub(crate) const MOST_DRAFTED: usize = 7;
@@ -30,6 +30,7 @@ pub(crate) struct Slot {
 #[derive(Clone)]
 pub(crate) struct Cache {
     len: usize,
+    format: Format,
     /// One for each kind of attention.
     lists: Vec<PageList>,
     states: Option<States>,
@@ -42,21 +43,21 @@ pub(crate) struct Cache {
 }
 
 impl Cache {
-    pub fn new(config: &Config) -> Self {
-        Self::arrange(config, &config.blocks).0
+    pub fn new(config: &Config, format: Format) -> Self {
+        Self::arrange(config, &config.blocks, format).0
     }
 
     /// The slot of each block.
     pub fn slots(config: &Config) -> Vec<Slot> {
-        Self::arrange(config, &config.blocks).1
+        Self::arrange(config, &config.blocks, Format::F16).1
     }
 
     /// For one block, which has its own keys and values if it has attention.
     pub fn for_block(config: &Config, index: usize) -> Self {
-        Self::arrange(config, &config.blocks[index..=index]).0
+        Self::arrange(config, &config.blocks[index..=index], Format::F16).0
     }
 
-    fn arrange(config: &Config, blocks: &[BlockConfig]) -> (Self, Vec<Slot>) {
+    fn arrange(config: &Config, blocks: &[BlockConfig], format: Format) -> (Self, Vec<Slot>) {
         // States can go back only to where a pass started.
         let margin = if blocks.iter().all(|block| block.attention().is_some()) { PAGE } else { MOST_TOKENS };
         let (mut lists, mut shapes, mut slots) = (Vec::<PageList>::new(), Vec::new(), Vec::new());
@@ -72,7 +73,7 @@ impl Cache {
                     add_state(StateShape::of_convolution(sizes, config.hidden))
                 }
                 (MixerConfig::Attention(attention), _) => {
-                    let kind = Kind::of(attention);
+                    let kind = Kind::of(attention, format);
                     let list = lists.iter().position(|list| list.kind == kind).unwrap_or(lists.len());
                     lists.extend((list == lists.len()).then(|| PageList::new(kind, margin)));
                     lists[list].blocks += 1;
@@ -82,12 +83,16 @@ impl Cache {
         }
         let states = (!shapes.is_empty()).then(|| States::new(shapes));
         let short_context = config.short_context();
-        (Self { len: 0, lists, states, prompt_end: 0, fork: 0, short_context, is_long: false }, slots)
+        (Self { len: 0, format, lists, states, prompt_end: 0, fork: 0, short_context, is_long: false }, slots)
     }
 
     /// Positions held.
     pub fn len(&self) -> usize {
         self.len
+    }
+
+    pub fn format(&self) -> Format {
+        self.format
     }
 
     /// The most memory that `positions` take.

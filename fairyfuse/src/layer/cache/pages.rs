@@ -1,4 +1,4 @@
-//! The keys and values of one sequence in one kind of block, in F16 pages that are taken as they fill.
+//! The keys and values of one sequence in one kind of block, in pages that are taken as they fill.
 //!
 //! Blocks with a window free the pages that they have passed. A sequence can go back only to where the window before it
 //! is still whole, so they spare the pages before its *marks*: the places that it is likeliest to come back to.
@@ -9,7 +9,7 @@ use std::sync::Arc;
 use super::MOST_TOKENS;
 use crate::error::Result;
 use crate::format::AttentionConfig;
-use crate::kernel::attention::{self, Line, PAGE};
+use crate::kernel::attention::{Format, Line, PAGE};
 use crate::os::Pages;
 
 /// A sequence has this many marks.
@@ -24,10 +24,10 @@ pub(super) struct Kind {
 }
 
 impl Kind {
-    pub fn of(attention: &AttentionConfig) -> Self {
+    pub fn of(attention: &AttentionConfig, format: Format) -> Self {
         Self {
             kv_heads: attention.kv_heads,
-            head_lines: attention::lines(attention.head_dim),
+            head_lines: format.lines(attention.head_dim),
             window: attention.window,
         }
     }

@@ -15,7 +15,7 @@ fn cache(window: Option<usize>) -> Cache {
             FeedForwardConfig::Mlp(MlpConfig::gated(1, Activation::Silu)),
         )
     };
-    Cache::new(&Config::plain(1, 1, (0..6).map(block).collect()))
+    Cache::new(&Config::plain(1, 1, (0..6).map(block).collect()), Format::F16)
 }
 
 fn held_bytes(cache: &Cache) -> usize {
