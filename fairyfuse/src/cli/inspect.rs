@@ -82,6 +82,8 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         let layers = info.layers.iter().filter(|layer| layer.exact).count();
         line(format_args!("exact       {embedding}{layers} of {} layers", info.layers.len()))?;
     }
+    let cost = info.kv_cache_cost.map(|cost| format!("; int8 costs about {cost:.4} in KL"));
+    line(format_args!("kv cache    {}{}", info.kv_cache, cost.unwrap_or_default()))?;
     line(format_args!("template    {}", if info.chat_template { "yes" } else { "none" }))?;
     line(format_args!(
         "checksums   {}",

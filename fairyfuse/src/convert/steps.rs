@@ -4,12 +4,13 @@ use half::{bf16, f16};
 use rayon::prelude::*;
 use safetensors::Dtype;
 
+use super::calibrate::cache_cost;
 use super::calibrate::inputs::{Calibration, Stream};
 use super::journal::{Journal, Reached};
 use super::pack::{Pack, Site};
 use super::plan::Step;
 use crate::error::Result;
-use crate::format::{Entry, Manifest, TOKENIZER, Writer};
+use crate::format::{CACHE_COST, Entry, Manifest, TOKENIZER, Writer};
 use crate::os::AtomicFile;
 use crate::progress::{Progress, Report};
 use crate::quantize::{Conditioning, Loss, Matrix};
@@ -25,6 +26,8 @@ pub(super) fn write(
 ) -> Result<Loss> {
     let mut entries = vec![Entry::new(TOKENIZER, Dtype::U8, &[checkpoint.tokenizer.len()])];
     entries.extend(steps.iter().flat_map(Step::entries));
+    let measures_cache = cache_cost::is_worth_measuring(&manifest.config);
+    entries.extend(measures_cache.then(|| Entry::new(CACHE_COST, Dtype::F32, &[1])));
     let reached = journal.as_ref().and_then(|journal| journal.reached);
     let (mut writer, goes_on) = Writer::resume(file, manifest, entries, reached.map(|it| it.bookmark))?;
     let reached = reached.filter(|_| goes_on);
@@ -60,6 +63,17 @@ pub(super) fn write(
                 done += pack.weights() as u64;
             }
         }
+    }
+    drop(sample);
+    if measures_cache {
+        writer.write_measured(CACHE_COST, |model| {
+            cache_cost::estimate(model).unwrap_or_else(|error| {
+                report(Progress::Notice(&format!(
+                    "warning: the KV cache will stay in F16 by default: {error}"
+                )));
+                f32::NAN
+            })
+        })?;
     }
     writer.finish()?;
     report(Progress::Step { task: "converting", done, total });

@@ -24,6 +24,8 @@ const ALIGNMENT: usize = 64;
 
 /// The tensor that holds `tokenizer.json`.
 pub(crate) const TOKENIZER: &str = "tokenizer";
+/// The optional tensor with the KL divergence that a KV cache of bytes is estimated to cost.
+pub(crate) const CACHE_COST: &str = "cache_cost";
 /// The last tensor: a checksum for each tensor before it, their count, the header's checksum, and
 /// a checksum of all that.
 const CHECKSUMS: &str = "checksums";

@@ -9,8 +9,8 @@ use serde_json::{Map, Value, json};
 
 use super::container::{self, Container, Stored};
 use super::{
-    ALIGNMENT, CHECKSUMS, FORMAT, FlatConfig, GridWeights, Manifest, MatrixSpec, PackedWeights, Role,
-    VERSION, checksum,
+    ALIGNMENT, CACHE_COST, CHECKSUMS, FORMAT, FlatConfig, GridWeights, Manifest, MatrixSpec, PackedWeights,
+    Role, VERSION, checksum,
 };
 use crate::error::{Error, Result};
 use crate::kernel::layout::GROUP;
@@ -109,6 +109,12 @@ impl ModelFile {
             return Ok(());
         }
         Err(self.invalid(&format!("the checksum fails for tensor {}", failing.join(", "))))
+    }
+
+    /// The KL divergence that a KV cache of bytes costs, if the conversion has found out.
+    pub fn cache_cost(&self) -> Result<Option<f32>> {
+        let cost = self.has(CACHE_COST).then(|| self.floats(CACHE_COST, &[1])).transpose()?;
+        Ok(cost.map(|cost| cost[0]).filter(|cost| cost.is_finite()))
     }
 
     pub fn has(&self, name: &str) -> bool {

@@ -1,6 +1,7 @@
 //! Writes a model file from start to end, one tensor at a time.
 
 use std::collections::VecDeque;
+use std::path::Path;
 
 use safetensors::Dtype;
 use serde::{Deserialize, Serialize};
@@ -126,11 +127,28 @@ impl Writer {
         Ok(())
     }
 
-    pub fn finish(mut self) -> Result<()> {
+    /// Writes the last tensor, which is one number. `measure` finds that in the draft, which meanwhile is a whole model.
+    pub fn write_measured(&mut self, name: &str, measure: impl FnOnce(&Path) -> f32) -> Result<()> {
+        self.file.flush()?;
+        let (length, before) = (self.file.bytes(), (self.pending.clone(), self.checksums.clone()));
+        self.write(name, &f32::NAN.to_le_bytes())?;
+        self.write_checksums()?;
+        self.file.flush()?;
+        let value = measure(self.file.draft_path());
+        self.file.keep(length)?;
+        (self.pending, self.checksums) = before;
+        self.write(name, &value.to_le_bytes())
+    }
+
+    fn write_checksums(&mut self) -> Result<()> {
         assert!(self.pending.is_empty(), "every planned tensor is written");
         self.checksums.extend([self.checksums.len() as u64, self.header_checksum]);
         self.checksums.push(checksum(bytemuck::cast_slice(&self.checksums)));
-        self.file.write(bytemuck::cast_slice(&self.checksums))?;
+        self.file.write(bytemuck::cast_slice(&self.checksums))
+    }
+
+    pub fn finish(mut self) -> Result<()> {
+        self.write_checksums()?;
         self.file.commit()
     }
 }

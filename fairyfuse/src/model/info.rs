@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 use super::LoadOptions;
 use crate::error::Result;
 use crate::format::{FlatConfig, MatrixSpec, ModelFile, PackedWeights, Storage};
+use crate::kernel::attention::Format;
 use crate::kernel::layout::Form;
 use crate::kernel::{KernelSet, Routines, Shape, Tuned};
 
@@ -32,6 +33,10 @@ pub struct ModelInfo {
     pub chat_template: bool,
     /// The instruction set that would run it.
     pub isa: String,
+    /// How it would keep its keys and values: `f16` or `int8`.
+    pub kv_cache: &'static str,
+    /// The KL divergence that `int8` costs, if its conversion has estimated that.
+    pub kv_cache_cost: Option<f32>,
     /// Its linear layers.
     pub layers: Vec<LayerInfo>,
     /// The shapes that a declaration needs to serve it.
@@ -131,6 +136,7 @@ impl ModelInfo {
         }
         let packed = file.packed_layers()?;
         options.missing(kernels, &packed)?;
+        let kv_cache_cost = file.cache_cost()?;
         Ok(Self {
             format_version: file.version,
             bytes: file.bytes(),
@@ -142,6 +148,12 @@ impl ModelInfo {
             sampling: shortest(&manifest.sampling),
             chat_template: manifest.tokens.chat_template.is_some(),
             isa: tuned.cpu().isa().to_string(),
+            kv_cache: if options.cache_format(&tuned, kv_cache_cost)? == Format::F16 {
+                "f16"
+            } else {
+                "int8"
+            },
+            kv_cache_cost,
             layers,
             shapes: PackedWeights::shapes(&packed),
         })

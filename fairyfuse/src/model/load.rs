@@ -51,7 +51,7 @@ impl ModelCore {
             kernel: options.kernel,
             prefill: options.prefill,
             rules: Rules::EXACT,
-            cache_format: options.cache_format(&tuned, None)?,
+            cache_format: options.cache_format(&tuned, file.cache_cost()?)?,
             speculates: options.draft != Draft::Off,
             draft_model: None,
             pass_times: PassTimes::default(),

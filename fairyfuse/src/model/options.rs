@@ -120,6 +120,11 @@ pub enum KvCache {
 const MOST_CACHE_COST: f32 = 0.002;
 
 impl LoadOptions {
+    /// With as many threads as a conversion has.
+    pub(crate) fn for_conversion() -> Self {
+        Self { threads: Some(rayon::current_num_threads().min(1024)), ..Self::default() }
+    }
+
     /// For a model in which bytes have this `cost`, if that is known.
     pub(super) fn cache_format(&self, tuned: &Tuned, cost: Option<f32>) -> Result<Format> {
         let may_round =

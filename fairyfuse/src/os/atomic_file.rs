@@ -81,6 +81,11 @@ impl AtomicFile {
         &self.path
     }
 
+    /// Where it lies until then.
+    pub fn draft_path(&self) -> &Path {
+        self.draft.get_ref().path()
+    }
+
     /// Where its writer may note how to go on. The notes go when the draft does.
     pub fn notes_path(&self) -> Option<&Path> {
         self.notes.as_deref()

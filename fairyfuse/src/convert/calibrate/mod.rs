@@ -1,5 +1,6 @@
 //! What `fit` learns by running sample text through a checkpoint's own weights.
 
+pub(super) mod cache_cost;
 mod dense_pass;
 mod dense_weights;
 mod expert_samples;

@@ -17,9 +17,7 @@ const BATCH: usize = 16;
 
 /// Continues `openings` into whole windows, by sampling from the model at `path` with a fixed seed.
 pub(crate) fn write_windows(path: &Path, openings: &[Window], report: Report<'_>) -> Result<Vec<Window>> {
-    let options =
-        LoadOptions { threads: Some(rayon::current_num_threads().min(1024)), ..LoadOptions::default() };
-    let model = Model::load_with(path, &options, AnyShape)?;
+    let model = Model::load_with(path, &LoadOptions::for_conversion(), AnyShape)?;
     let length = WINDOW.min(model.context_length());
     let mut state = model.core.run_state();
     let mut rng = ChaCha8Rng::seed_from_u64(0);

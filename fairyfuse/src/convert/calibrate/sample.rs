@@ -9,7 +9,7 @@ use crate::source::Checkpoint;
 use crate::text::Tokenizer;
 
 /// Many kinds of text, a paragraph of each. Every calibration has it, so that none fits one kind alone.
-const BUILT_IN: &str = include_str!("sample.txt");
+pub(super) const BUILT_IN: &str = include_str!("sample.txt");
 /// Tokens that the model sees together.
 pub(crate) const WINDOW: usize = 256;
 /// The windows that calibration adds to the built-in ones.
