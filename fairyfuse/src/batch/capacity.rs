@@ -9,8 +9,8 @@ use crate::model::Model;
 pub struct Capacity {
     /// Sequences in a step; 16 by default, and at least one.
     pub sequences: usize,
-    /// Bytes of keys and values, and of recurrent states and their snapshots; 4 GiB by default. What sequences share counts
-    /// for each.
+    /// Bytes of keys and values, and of recurrent states and their snapshots; 4 GiB by default. A prefix that sequences
+    /// share counts once, but for its windows and states.
     pub cache_bytes: usize,
 }
 

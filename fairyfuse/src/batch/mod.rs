@@ -29,6 +29,8 @@
 mod capacity;
 mod choice;
 mod listener;
+mod memory;
+mod plan;
 mod prefix;
 mod sequence;
 #[cfg(test)]
@@ -48,12 +50,6 @@ use crate::layer::Arithmetic;
 use crate::model::{Drafter, Model, ModelCore, RunState};
 use crate::os::Grain;
 
-/// Prompt tokens in a step, while no reply waits for its next token. More would be little faster.
-const CHUNK: usize = 64;
-/// Prompt tokens in a step that replies wait for.
-const SHARED_CHUNK: usize = 32;
-/// Ended sequences that are kept, for later prompts that start alike.
-const KEPT: usize = 32;
 /// Grammars may take this share of the time of the passes. Past it, the costly ones sit out steps.
 const GRAMMAR_SHARE: f64 = 0.25;
 
@@ -64,6 +60,8 @@ pub struct Batch<'m, L, K = Builtin> {
     most_tokens: usize,
     /// The time that grammars have taken beyond their share.
     grammar_debt: Duration,
+    /// The steps that replies still get to themselves, before a long prompt goes on.
+    reply_steps: usize,
     state: RunState,
     drafter: Drafter,
     /// The oldest first, in all three.
@@ -83,6 +81,7 @@ impl<'m, L: Listener, K: KernelSet> Batch<'m, L, K> {
             capacity: Capacity { sequences: capacity.sequences.max(1), ..capacity },
             most_tokens,
             grammar_debt: Duration::ZERO,
+            reply_steps: 0,
             drafter: Drafter::new(model, &state.cancel),
             state,
             waiting: VecDeque::new(),
@@ -116,18 +115,17 @@ impl<'m, L: Listener, K: KernelSet> Batch<'m, L, K> {
         self.waiting.len()
     }
 
-    /// The memory that the keys and values can take by the end of the next step.
+    /// The memory that the keys and values can take by the end of the next step. What sequences share counts once.
     pub fn cache_bytes(&self) -> usize {
-        self.active_bytes() + self.kept.iter().map(Prefix::bytes).sum::<usize>()
+        self.active_bytes() + self.kept_bytes()
     }
 
     /// Makes one pass over the weights, and returns how many tokens took part. That is none while every listener is behind.
     pub fn step(&mut self) -> usize {
         self.retire();
+        (0..self.active.len()).for_each(|at| self.share_prefix(at));
         self.admit();
-        self.share_prefixes();
         let mut counts = self.plan();
-        self.rest_costly_grammars(&mut counts);
         // Several sequences share the reading of the weights already, which is all that drafts could gain.
         let drafted = match &mut self.active[..] {
             [alone] if counts[0] == 1 && alone.is_decoding() => {
@@ -138,9 +136,7 @@ impl<'m, L: Listener, K: KernelSet> Batch<'m, L, K> {
         if let Some(drafted) = drafted {
             counts[0] += drafted;
         }
-        while self.kept.len() > KEPT || self.cache_bytes() > self.capacity.cache_bytes {
-            self.kept.pop_front().expect("the active sequences fit by themselves");
-        }
+        self.trim_kept();
         let start = Instant::now();
         let grammar_time = self.run(&counts);
         let pass_time = start.elapsed().saturating_sub(grammar_time);
@@ -151,90 +147,6 @@ impl<'m, L: Listener, K: KernelSet> Batch<'m, L, K> {
             (self.grammar_debt + grammar_time).saturating_sub(pass_time.mul_f64(GRAMMAR_SHARE));
         self.retire();
         counts.iter().sum()
-    }
-
-    fn active_bytes(&self) -> usize {
-        self.active.iter().map(|sequence| sequence.prefix.bytes()).sum()
-    }
-
-    /// Lets go of the sequences that have ended, or that nobody listens to.
-    fn retire(&mut self) {
-        self.waiting.retain(|sequence| !sequence.is_over());
-        for sequence in self.active.extract_if(.., |sequence| sequence.is_over()) {
-            let prefix = sequence.prefix.without_pending();
-            let known = self.kept.iter().position(|kept| kept.covers(&prefix));
-            let prefix = known.and_then(|at| self.kept.remove(at)).unwrap_or(prefix);
-            self.kept.retain(|kept| !prefix.covers(kept));
-            self.kept.push_back(prefix);
-        }
-    }
-
-    /// A reply's length is not known beforehand, so memory is not set aside for it. If replies outgrow the
-    /// memory, the youngest goes back to the queue, and its keys and values are computed again later.
-    fn admit(&mut self) {
-        while self.active_bytes() > self.capacity.cache_bytes {
-            let mut youngest = self.active.pop().expect("only sequences take memory");
-            youngest.prefix.forget();
-            self.waiting.push_front(youngest);
-        }
-        while self.active.len() < self.capacity.sequences
-            && let Some(next) = self.waiting.front()
-            && self.active_bytes() + next.prefix.bytes() <= self.capacity.cache_bytes
-        {
-            self.active.extend(self.waiting.pop_front());
-        }
-    }
-
-    /// Gives each prompt the longest start that any sequence has computed.
-    fn share_prefixes(&mut self) {
-        for at in 0..self.active.len() {
-            let sequence = &self.active[at];
-            if sequence.pending() > 1 {
-                let others = self.active.iter().map(|other| &other.prefix).chain(&self.kept);
-                let wanted = others.map(|other| (sequence.could_take(other).min(other.computed()), other));
-                let fork = wanted.clone().map(|(count, _)| count).max().unwrap_or(0);
-                let usable = wanted.map(|(count, other)| (other.cache.resumable(count), other));
-                let best = usable.max_by_key(|(count, _)| *count);
-                if let Some((count, other)) = best.filter(|(count, _)| *count > sequence.prefix.computed()) {
-                    let start = other.start(count);
-                    self.active[at].take(start);
-                }
-                self.active[at].prefix.cache.expect_fork(fork);
-            }
-        }
-    }
-
-    /// How many tokens each active sequence runs in this step. Every reply gets its one, and prompts get
-    /// equal parts of a chunk, so that a long one holds up neither the replies nor a short one.
-    fn plan(&self) -> Vec<usize> {
-        let mut counts = vec![0; self.active.len()];
-        let mut prompts = Vec::new();
-        for (at, sequence) in self.active.iter().enumerate().filter(|(_, sequence)| !sequence.is_paused()) {
-            if sequence.pending() == 1 {
-                counts[at] = 1;
-            } else if !self.active[..at].iter().any(|older| sequence.follows(older)) {
-                prompts.push(at);
-            }
-        }
-        let mut left = if counts.contains(&1) { SHARED_CHUNK } else { CHUNK };
-        prompts.sort_by_key(|&at| self.active[at].pending());
-        for (served, &at) in prompts.iter().enumerate() {
-            counts[at] = self.active[at].pending().min(left.div_ceil(prompts.len() - served));
-            left -= counts[at];
-        }
-        counts
-    }
-
-    /// Takes the sequences with costly grammars out of a step, if they have had their share and others can run.
-    fn rest_costly_grammars(&mut self, counts: &mut [usize]) {
-        let is_cheap = |(sequence, &count): (&Sequence<L>, &usize)| count > 0 && !sequence.is_costly();
-        if !self.active.iter().zip(&*counts).any(is_cheap) {
-            self.grammar_debt = Duration::ZERO;
-        }
-        if !self.grammar_debt.is_zero() {
-            let costly = self.active.iter().zip(counts).filter(|(sequence, _)| sequence.is_costly());
-            costly.for_each(|(_, count)| *count = 0);
-        }
     }
 
     /// Returns the time that grammars took.

@@ -22,9 +22,11 @@ impl Prefix {
         self.cache.len()
     }
 
-    /// The memory of the cache, once all the tokens are computed.
-    pub fn bytes(&self) -> usize {
-        self.cache.bytes_for(self.tokens.len())
+    /// The memory that the cache adds to that of the `others`, once all the tokens are computed. So many positions are
+    /// `promised` to it by one of them.
+    pub fn bytes_beside<'a>(&self, others: impl Iterator<Item = &'a Self>, promised: usize) -> usize {
+        let shared = others.map(|other| self.cache.shared_with(&other.cache)).fold(promised, usize::max);
+        self.cache.bytes_for(self.tokens.len()) - self.cache.shareable_bytes(shared)
     }
 
     /// Readies the cache for all the tokens. What that makes wrong is forgotten.

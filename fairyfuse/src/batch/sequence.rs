@@ -136,25 +136,37 @@ impl<L: Listener> Sequence<L> {
         }
     }
 
-    /// Whether the prompt of `other` is about to compute what this sequence needs next.
-    pub(super) fn follows(&self, other: &Self) -> bool {
+    /// If the prompt of `other` is about to compute what this sequence needs next, the position where they part.
+    pub(super) fn follows(&self, other: &Self) -> Option<usize> {
+        if self.pending() <= 1 || other.pending() <= 1 || other.is_paused() {
+            return None;
+        }
         let coming = if self.is_scoring() && other.is_scoring() {
             self.prefix.common(&other.prefix).saturating_sub(1)
         } else {
             self.could_take(&other.prefix)
         };
-        other.pending() > 1
-            && !other.is_paused()
-            && coming > self.prefix.computed().max(other.prefix.computed())
+        (coming > self.prefix.computed().max(other.prefix.computed())).then_some(coming)
+    }
+
+    /// The memory that it adds to that of the `older` sequences.
+    pub(super) fn bytes_beside(&self, older: &[Self]) -> usize {
+        let promised = older.iter().find_map(|older| self.follows(older)).unwrap_or(0);
+        self.prefix.bytes_beside(older.iter().map(|older| &older.prefix), promised)
     }
 
     pub(super) fn take(&mut self, Start { cache, scores }: Start) {
-        // A sequence that went back to the queue starts over, and may take the same tokens again.
-        self.reused = (self.reused + cache.len() - self.prefix.computed()).min(cache.len());
+        self.reused += cache.len() - self.prefix.computed();
         self.prefix.cache = cache;
         if self.is_scoring() {
             self.prefix.scores = scores;
         }
+    }
+
+    /// Frees its memory, to wait in the queue.
+    pub(super) fn start_over(&mut self) {
+        self.prefix.forget();
+        self.reused = 0;
     }
 
     /// Whether it is a reply with only its last token to run.

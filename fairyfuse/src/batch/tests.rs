@@ -1,11 +1,13 @@
 //! A batch must give what a context gives alone, whatever else is in it, and do no work twice.
 
 use std::cell::RefCell;
+use std::collections::HashMap;
 use std::rc::Rc;
 use std::sync::LazyLock;
 
 use proptest::prelude::*;
 
+use super::plan::{CHUNK, LONG_PROMPT, REPLY_STEPS, SHARED_CHUNK};
 use super::*;
 use crate::convert::{RandomModel, example_file};
 use crate::generate::{GenerateOptions, Piece};
@@ -65,6 +67,13 @@ fn drain(batch: &mut Batch<'_, Client>) -> Vec<usize> {
     std::iter::from_fn(|| (!batch.is_empty()).then(|| batch.step())).collect()
 }
 
+/// The memory that is there, by its addresses.
+fn held_bytes(batch: &Batch<'_, Client>) -> usize {
+    let prefixes = batch.active.iter().chain(&batch.waiting).map(|it| &it.prefix).chain(&batch.kept);
+    let memory = prefixes.flat_map(|prefix| prefix.cache.held()).map(|bytes| (bytes.as_ptr(), bytes.len()));
+    memory.collect::<HashMap<_, _>>().values().sum()
+}
+
 proptest! {
     #![proptest_config(crate::tests::seeded(64))]
 
@@ -86,8 +95,7 @@ proptest! {
             clients.push((add(&mut batch, &prompt, max_tokens, scored), prompt, max_tokens, scored));
             for _ in 0..pause {
                 batch.step();
-                let held: usize = batch.active.iter().map(|it| &it.prefix).chain(&batch.kept).map(|it| it.cache.bytes_for(it.computed())).sum();
-                prop_assert!(held <= batch.capacity.cache_bytes && batch.active() <= sequences);
+                prop_assert!(held_bytes(&batch) <= cache_bytes && batch.active() <= sequences);
             }
         }
         drain(&mut batch);
@@ -155,6 +163,49 @@ fn a_prefix_is_computed_once() {
             matches!(later.borrow()[0], Event::Started { reused, .. } if reused == 80 - usize::from(scored))
         );
     }
+}
+
+#[test]
+fn sixteen_clients_with_one_prefix_run_together_in_the_memory_of_one_and_a_page_each() {
+    let mut batch = batch(16, 192 + 16 * 32);
+    let prompt = |client: u32| (1..=192).chain([200 + client; 5]).collect::<Vec<_>>();
+    let clients: Vec<_> = (0..16).map(|client| add(&mut batch, &prompt(client), 9, false)).collect();
+    let mut computed = batch.step();
+    assert_eq!(batch.active(), 16);
+    while !batch.is_empty() {
+        computed += batch.step();
+        assert!(batch.waiting() == 0 && held_bytes(&batch) <= batch.cache_bytes());
+    }
+    assert_eq!(computed, 192 + 16 * (5 + 8));
+    assert!(clients.iter().all(|client| client.borrow().len() == 1 + 9));
+}
+
+#[test]
+fn a_state_is_handed_on_just_where_prompts_part() {
+    let mut batch = Batch::new(&WITH_DELTA_NET, Capacity { sequences: 4, cache_bytes: 1 << 30 });
+    let prompt = |client: u32| (1..=100).chain([200 + client; 5]).collect::<Vec<_>>();
+    let _clients = [0, 1, 2].map(|client| add(&mut batch, &prompt(client), 1, false));
+    assert_eq!(drain(&mut batch), [CHUNK, 100 - CHUNK, 3 * 5]);
+}
+
+#[test]
+fn replies_get_steps_of_their_own_beside_a_long_prompt() {
+    let mut batch = Batch::new(&WITH_DELTA_NET, Capacity { sequences: 4, cache_bytes: 1 << 30 });
+    let _reply = add(&mut batch, &[1], 50, false);
+    let _long = add(&mut batch, &[2; LONG_PROMPT + 3 * SHARED_CHUNK], 1, false);
+    let round = [&[1 + SHARED_CHUNK][..], &[1; REPLY_STEPS]].concat();
+    assert_eq!(drain(&mut batch)[..2 * round.len()], round.repeat(2));
+}
+
+#[test]
+fn a_prompt_whose_client_leaves_stops_and_is_kept_for_the_retry() {
+    let mut batch = batch(2, 1000);
+    let client = add(&mut batch, &[1; 200], 1, false);
+    assert_eq!([batch.step(), batch.step()], [CHUNK; 2]);
+    drop(client);
+    assert_eq!(drain(&mut batch), [0]);
+    let _retry = add(&mut batch, &[1; 200], 1, false);
+    assert_eq!(drain(&mut batch).iter().sum::<usize>(), 200 - 2 * CHUNK);
 }
 
 #[test]

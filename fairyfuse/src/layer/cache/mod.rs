@@ -101,6 +101,32 @@ impl Cache {
         pages + self.states.as_ref().map_or(0, |states| states.bytes_for(positions))
     }
 
+    /// The part of that which it can share with other sequences: whole pages of the blocks that keep all.
+    pub fn shareable_bytes(&self, positions: usize) -> usize {
+        self.lists
+            .iter()
+            .filter(|list| list.is_lasting())
+            .map(|list| positions / PAGE * list.page_bytes())
+            .sum()
+    }
+
+    /// For how many positions it has such pages in the same memory as `other`.
+    pub fn shared_with(&self, other: &Self) -> usize {
+        let lists = self.lists.iter().zip(&other.lists).find(|(list, _)| list.is_lasting());
+        lists.map_or(0, |(ours, theirs)| (ours.shared_pages(theirs) * PAGE).min(self.len).min(other.len))
+    }
+
+    /// Its pages and states.
+    #[cfg(test)]
+    pub fn held(&self) -> impl Iterator<Item = &[u8]> {
+        self.lists.iter().flat_map(PageList::held).chain(self.states.iter().flat_map(States::held))
+    }
+
+    /// Whether another sequence can take it up only where a pass has ended.
+    pub fn has_states(&self) -> bool {
+        self.states.is_some()
+    }
+
     /// Whether its keys are those of a long sequence, to LongRoPE.
     pub fn is_long(&self) -> bool {
         self.is_long

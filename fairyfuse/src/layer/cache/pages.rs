@@ -50,7 +50,25 @@ impl PageList {
         Self { kind, blocks: 0, margin, pages: Vec::new() }
     }
 
-    fn page_bytes(&self) -> usize {
+    /// Whether it keeps every page.
+    pub(super) fn is_lasting(&self) -> bool {
+        self.kind.window.is_none()
+    }
+
+    /// How many of its first pages are the very pages of `other`. Pages are shared from the start on, or not at all.
+    pub(super) fn shared_pages(&self, other: &Self) -> usize {
+        let (mut shared, mut end) = (0, self.pages.len().min(other.pages.len()));
+        while shared < end {
+            let middle = shared.midpoint(end);
+            match (&self.pages[middle], &other.pages[middle]) {
+                (Some(ours), Some(theirs)) if Arc::ptr_eq(ours, theirs) => shared = middle + 1,
+                _ => end = middle,
+            }
+        }
+        shared
+    }
+
+    pub(super) fn page_bytes(&self) -> usize {
         self.blocks * self.kind.kv_heads * self.kind.head_lines * size_of::<Line>()
     }
 
@@ -123,8 +141,8 @@ impl PageList {
     }
 
     #[cfg(test)]
-    pub(super) fn held_bytes(&self) -> usize {
-        self.pages.iter().flatten().count() * self.page_bytes()
+    pub(super) fn held(&self) -> impl Iterator<Item = &[u8]> {
+        self.pages.iter().flatten().map(|page| &page[..])
     }
 
     pub fn head(&self, page: usize, block: usize, head: usize) -> &[Line] {

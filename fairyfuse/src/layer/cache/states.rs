@@ -106,6 +106,11 @@ impl States {
             + positions.min(super::MOST_DRAFTED) * self.shapes.iter().map(|shape| shape.input).sum::<usize>()
     }
 
+    #[cfg(test)]
+    pub(super) fn held(&self) -> impl Iterator<Item = &[u8]> {
+        self.versions.iter().map(|version| &version.memory[..])
+    }
+
     fn version_bytes(&self) -> usize {
         self.shapes.iter().map(StateShape::padded).sum()
     }

@@ -19,7 +19,7 @@ fn cache(window: Option<usize>) -> Cache {
 }
 
 fn held_bytes(cache: &Cache) -> usize {
-    cache.lists.iter().map(PageList::held_bytes).sum()
+    cache.held().map(<[u8]>::len).sum()
 }
 
 fn read_prompt(cache: &mut Cache, len: usize) {
