@@ -70,7 +70,9 @@ pub use generate::{FinishReason, GenerateOptions, Generation, Piece, Token};
 pub use isa::Isa;
 pub use kernel::{AnyShape, Builtin, Covers, KernelSet, Tuning};
 pub use layer::Kernel;
-pub use model::{Cancel, Context, Draft, KvCache, LayerInfo, LoadOptions, Model, ModelInfo, Prefill, Unroll};
+pub use model::{
+    Cancel, Context, Draft, KvCache, LayerInfo, LoadOptions, Model, ModelInfo, Prefill, PromptCache, Unroll,
+};
 pub use os::explain_overwritten_files;
 pub use progress::Progress;
 pub use quantize::Method;

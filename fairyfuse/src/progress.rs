@@ -1,6 +1,6 @@
 //! How long work tells its caller where it stands. The library itself never prints.
 
-/// A report from a download or a conversion.
+/// A report from a download, a conversion or a long prompt.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub enum Progress<'a> {

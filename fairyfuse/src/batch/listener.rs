@@ -16,7 +16,7 @@ pub enum Event {
     /// The prompt has run.
     #[non_exhaustive]
     Started {
-        /// How many of its tokens were taken from other sequences.
+        /// How many of its tokens were taken from other sequences, or from the disk.
         reused: usize,
         /// Of each token but the first, if [`Sequence::scored`](super::Sequence::scored) asked for them.
         scores: Vec<Scored>,

@@ -64,6 +64,11 @@ impl<L: Listener, K: KernelSet> Batch<'_, L, K> {
             if bytes > self.capacity.cache_bytes {
                 return self.send_back_youngest();
             }
+            if self.model.prompts.is_some() {
+                self.trim_kept();
+                let (older, youngest) = self.active.split_at_mut(at);
+                youngest[0].restore(self.model, older);
+            }
         }
     }
 

@@ -9,7 +9,7 @@ use crate::error::{Error, Result};
 use crate::generate::{GenerateOptions, Piece, Reply, Token};
 use crate::kernel::{KernelSet, vector};
 use crate::layer::Segment;
-use crate::model::{Drafter, Model, ModelCore};
+use crate::model::{Drafter, Model, ModelCore, Stops};
 
 /// The likeliest tokens that are kept beside each scored token of a prompt.
 const ALTERNATIVES: usize = 5;
@@ -34,6 +34,8 @@ pub struct Sequence<L> {
     /// How many of the last tokens are drafts. There are none between steps.
     drafted: usize,
     reused: usize,
+    /// Where its prompt is saved, if it is.
+    pub(super) stops: Option<Stops>,
     reply: Reply,
     listener: L,
 }
@@ -57,6 +59,7 @@ impl<L: Listener> Sequence<L> {
             phase: Phase::Prompt { scored: false },
             drafted: 0,
             reused: 0,
+            stops: None,
             reply,
             listener,
         })
@@ -118,10 +121,11 @@ impl<L: Listener> Sequence<L> {
 
     /// The same, with the chunks of the prompt that have run already.
     pub(super) fn run_length(&self) -> usize {
-        if self.phase == Phase::Reply {
-            self.pending() - self.drafted
-        } else {
-            self.prefix.tokens.len() - self.reused
+        match (self.phase, self.stops) {
+            (Phase::Reply, _) => self.pending() - self.drafted,
+            // A saved prompt gets the same bits, however much of it was found.
+            (_, Some(_)) => self.prefix.tokens.len(),
+            (_, None) => self.prefix.tokens.len() - self.reused,
         }
     }
 
@@ -163,10 +167,22 @@ impl<L: Listener> Sequence<L> {
         }
     }
 
+    /// Readies its prompt to be saved, and takes what the disk has of it, unless an `older` one is about to bring that.
+    pub(super) fn restore(&mut self, model: &ModelCore, older: &[Self]) {
+        let (Some(prompts), Phase::Prompt { scored: false }) = (&model.prompts, self.phase) else { return };
+        self.stops = Stops::new(&self.prefix.cache, self.prefix.tokens.len());
+        if let Some(stops) = self.stops.filter(|_| older.iter().all(|older| self.follows(older).is_none())) {
+            let Prefix { tokens, cache, .. } = &mut self.prefix;
+            let held = cache.len();
+            self.stops = Some(prompts.restore(cache, tokens, stops, &model.team));
+            self.reused += cache.len() - held;
+        }
+    }
+
     /// Frees its memory, to wait in the queue.
     pub(super) fn start_over(&mut self) {
         self.prefix.forget();
-        self.reused = 0;
+        (self.reused, self.stops) = (0, None);
     }
 
     /// Whether it is a reply with only its last token to run.
@@ -202,6 +218,11 @@ impl<L: Listener> Sequence<L> {
 
     /// Takes those logits, and what its [`Choice`] made of them.
     pub(super) fn advance(&mut self, model: &ModelCore, rows: &[&[f32]], (pieces, time): Chosen) {
+        if let (Some(prompts), Some(stops)) = (&model.prompts, self.stops)
+            && stops.has(self.prefix.computed())
+        {
+            prompts.save(&self.prefix.cache, &self.prefix.tokens);
+        }
         if self.reply.has_grammar() {
             self.grammar_time = time;
         }

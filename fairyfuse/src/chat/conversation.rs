@@ -5,6 +5,7 @@ use crate::error::Result;
 use crate::generate::Generation;
 use crate::kernel::{Builtin, KernelSet};
 use crate::model::{Cancel, Context};
+use crate::progress::Progress;
 
 /// A chat with one model. Only what is new in a turn is computed.
 ///
@@ -106,6 +107,11 @@ impl<'c, 'm, K: KernelSet> Turn<'c, 'm, K> {
     pub fn finish(mut self) -> Result<Message> {
         self.try_for_each(|delta| delta.map(drop))?;
         Ok(self.message.clone())
+    }
+
+    /// As [`Generation::read_prompt`].
+    pub fn read_prompt(&mut self, report: impl FnMut(Progress<'_>)) -> Result<()> {
+        self.generation.read_prompt(report)
     }
 
     /// How many old messages were dropped to make room for this reply.

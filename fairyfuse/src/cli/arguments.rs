@@ -7,8 +7,8 @@ use clap::builder::{PossibleValuesParser, RangedU64ValueParser, TypedValueParser
 use clap::{ArgAction, Args, ValueHint};
 use fairyfuse::text::{Decoding, read_text};
 use fairyfuse::{
-    ConvertOptions, Draft, Head, Isa, Kernel, KvCache, Level, LoadOptions, Method, Model, Prefill, Shape,
-    Tuning, Unroll,
+    ConvertOptions, Draft, Head, Isa, Kernel, KvCache, Level, LoadOptions, Method, Model, Prefill,
+    PromptCache, Shape, Tuning, Unroll,
 };
 
 use crate::terminal::{self, Meter};
@@ -185,8 +185,7 @@ impl Converting {
 }
 
 fn prepare(model: &Path, options: &ConvertOptions) -> Result<PathBuf> {
-    let mut meter = Meter::default();
-    Ok(fairyfuse::prepare(model, options, |progress| meter.report(progress))?)
+    Ok(fairyfuse::prepare(model, options, Meter::reporter())?)
 }
 
 /// A model, and how to convert and run it.
@@ -221,6 +220,12 @@ pub struct Writer {
     /// The most tokens in a prompt and its reply together [default: all that the model allows]
     #[arg(long, value_name = "N", value_parser = at_least(2), help_heading = "Running")]
     context: Option<usize>,
+    /// Keep long prompts in this folder, so that no later run computes them again. It then holds what users wrote
+    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath, help_heading = "Running")]
+    prompt_cache: Option<PathBuf>,
+    /// The most that the prompt cache holds, in MiB [default: 8192]
+    #[arg(long, value_name = "MIB", requires = "prompt_cache", value_parser = at_least(1), help_heading = "Running")]
+    prompt_cache_size: Option<usize>,
 }
 
 impl Writer {
@@ -237,6 +242,13 @@ impl Writer {
         let path = prepare(model, &settings)?;
         let mut options = running.options();
         options.context = self.context;
+        options.prompt_cache = self.prompt_cache.as_ref().map(|folder| {
+            let mut cache = PromptCache::new(folder);
+            cache.bytes =
+                self.prompt_cache_size.map_or(cache.bytes, |size| (size as u64).saturating_mul(1 << 20));
+            cache.notice = terminal::notice;
+            cache
+        });
         options.draft = match &self.draft {
             Some(small) => Draft::Model(prepare(small, &ConvertOptions::default())?),
             None if self.speculate => Draft::Text,

@@ -12,7 +12,7 @@ use crate::arguments::{Writer, at_least, describe};
 use crate::generate::{JSON_IS_CUT, Sampling, Stopwatch};
 use crate::lines::Lines;
 use crate::template::{self, Templating};
-use crate::terminal;
+use crate::terminal::{self, Meter};
 
 #[derive(Args)]
 pub struct Arguments {
@@ -106,7 +106,8 @@ fn show(mut turn: Turn<'_, '_>, context: usize, has_schema: bool, stats: bool) -
     let mut stopwatch = Stopwatch::start(turn.generation());
     let mut is_thinking = false;
     let mut ending = None;
-    while let Some(delta) = turn.next() {
+    let mut failure = turn.read_prompt(Meter::reporter()).err();
+    while let Some(delta) = failure.take().map(Err).or_else(|| turn.next()) {
         let delta = match delta {
             Err(Error::Cancelled) => {
                 ending = Some("stopped");

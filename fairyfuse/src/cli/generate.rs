@@ -12,7 +12,7 @@ use serde::Serialize;
 
 use crate::arguments::{Converting, Writer, describe};
 use crate::lines::has_unread_input;
-use crate::terminal;
+use crate::terminal::{self, Meter};
 
 pub const JSON_IS_CUT: &str =
     "warning: the JSON was cut short by its limit of tokens or by a stop string; raise -n";
@@ -110,6 +110,7 @@ fn read_schema(path: &Path, files: &Converting) -> Result<Schema> {
 #[derive(Default, Serialize)]
 struct Outcome {
     prompt_tokens: Vec<u32>,
+    cached_tokens: usize,
     tokens: Vec<u32>,
     logprobs: Vec<f32>,
     text: String,
@@ -140,12 +141,14 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     }
     let mut context = model.context();
     let mut generation = context.generate(&model.encode_prompt(&prompt)?, &options)?;
-    let mut outcome = Outcome { prompt_tokens: generation.prompt().to_vec(), ..Outcome::default() };
+    let (prompt_tokens, cached_tokens) = (generation.prompt().to_vec(), generation.reused());
+    let mut outcome = Outcome { prompt_tokens, cached_tokens, ..Outcome::default() };
+    let mut stopwatch = Stopwatch::start(&generation);
+    generation.read_prompt(Meter::reporter())?;
     if !arguments.json && stdout().is_terminal() {
         terminal::text(&prompt)?;
     }
 
-    let mut stopwatch = Stopwatch::start(&generation);
     while let Some(piece) = generation.next() {
         let piece = piece?;
         stopwatch.lap(&generation, piece.token, piece.finish);
@@ -168,6 +171,8 @@ pub struct Stopwatch {
     start: Instant,
     /// The tokens of the prompt that run.
     prompt: usize,
+    /// Those that need not.
+    reused: usize,
     reply: usize,
     drafted: usize,
     /// When each step that chose a token ended.
@@ -176,8 +181,8 @@ pub struct Stopwatch {
 
 impl Stopwatch {
     pub fn start(generation: &Generation<'_, '_>) -> Self {
-        let prompt = generation.prompt().len() - generation.reused();
-        Self { start: Instant::now(), prompt, reply: 0, drafted: 0, seconds: Vec::new() }
+        let (prompt, reused) = (generation.prompt().len() - generation.reused(), generation.reused());
+        Self { start: Instant::now(), prompt, reused, reply: 0, drafted: 0, seconds: Vec::new() }
     }
 
     pub fn lap(
@@ -206,12 +211,15 @@ impl Stopwatch {
 
 impl std::fmt::Display for Stopwatch {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let Self { prompt, reply, drafted, .. } = self;
+        let Self { prompt, reused, reply, drafted, .. } = self;
         let (prefill, decode) = self.speeds();
         write!(
             f,
             "prompt: {prompt} tokens, {prefill:.1} tokens/s; reply: {reply} tokens, {decode:.1} tokens/s"
         )?;
-        if *drafted > 0 { write!(f, ", {drafted} of them drafted") } else { Ok(()) }
+        if *drafted > 0 {
+            write!(f, ", {drafted} of them drafted")?;
+        }
+        if *reused > 0 { write!(f, "; {reused} more of the prompt were cached") } else { Ok(()) }
     }
 }

@@ -60,6 +60,12 @@ pub fn size(bytes: u64) -> String {
 pub struct Meter(Option<ProgressBar>);
 
 impl Meter {
+    /// For one task of the library. The bar goes when the task drops it.
+    pub fn reporter() -> impl FnMut(Progress<'_>) {
+        let mut meter = Self::default();
+        move |progress| meter.report(progress)
+    }
+
     pub fn report(&mut self, progress: Progress<'_>) {
         match progress {
             Progress::Step { task, done, total, .. } => self.show(task, done, total),

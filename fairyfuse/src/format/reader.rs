@@ -88,6 +88,11 @@ impl ModelFile {
         self.container.bytes.len()
     }
 
+    /// They stand for all that the file holds.
+    pub fn checksums(&self) -> Result<Bytes> {
+        self.blob(CHECKSUMS)
+    }
+
     pub fn watch(&self) -> Result<Watch> {
         Watch::new(self.path(), self.container.bytes.slice(self.bytes() - size_of::<u64>()..self.bytes()))
     }

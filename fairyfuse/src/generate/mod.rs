@@ -18,7 +18,8 @@ pub(crate) use stop::Shelter;
 
 use crate::error::Result;
 use crate::kernel::{Builtin, KernelSet};
-use crate::model::{Context, ContextCore};
+use crate::model::{Context, ContextCore, Stops};
+use crate::progress::{Progress, Report};
 
 impl<'m, K: KernelSet> Context<'m, K> {
     /// Continues `prompt`, which takes the place of the context's tokens. What the two share at their
@@ -51,10 +52,20 @@ pub struct Generation<'c, 'm, K = Builtin> {
 struct GenerationCore<'c> {
     context: &'c mut ContextCore,
     reply: Reply,
-    /// The tokens to run next. There are none once the reply has ended.
-    pending: Vec<u32>,
+    next: Next,
     reused: usize,
     drafted: usize,
+}
+
+/// What must run before a token can be chosen.
+#[derive(Clone, Copy)]
+enum Next {
+    /// With the places where it is saved.
+    Prompt(Option<Stops>),
+    Token(u32),
+    /// Nothing, since the logits are there.
+    Choice,
+    Ended,
 }
 
 impl<K> Generation<'_, '_, K> {
@@ -63,7 +74,14 @@ impl<K> Generation<'_, '_, K> {
         self.core.reply.prompt()
     }
 
-    /// How many of those the context held already, and does not compute again.
+    /// Runs the prompt, which the first piece otherwise does, and tells `report` how far a long one has come. After an error
+    /// the reply has ended, and the context keeps what it has computed.
+    pub fn read_prompt(&mut self, mut report: impl FnMut(Progress<'_>)) -> Result<()> {
+        self.core.read_prompt(&mut report)
+    }
+
+    /// How many tokens of the prompt the context held already or found in a [`PromptCache`](crate::PromptCache), and does
+    /// not compute again.
     pub fn reused(&self) -> usize {
         self.core.reused
     }
@@ -87,33 +105,44 @@ impl<K: KernelSet> std::iter::FusedIterator for Generation<'_, '_, K> {}
 impl<'c> GenerationCore<'c> {
     fn new(context: &'c mut ContextCore, prompt: &[u32], options: &GenerateOptions) -> Result<Self> {
         let reply = Reply::new(&context.model, prompt, options)?;
-        let pending = context.rewind_for(reply.prompt()).to_vec();
+        let rest = context.rewind_for(reply.prompt());
+        let next = match (context.restore(reply.prompt()), rest) {
+            (None, &[token]) => Next::Token(token),
+            (stops, _) => Next::Prompt(stops),
+        };
         let reused = context.cache.len().min(context.tokens().len());
-        Ok(Self { context, reply, pending, reused, drafted: 0 })
+        Ok(Self { context, reply, next, reused, drafted: 0 })
     }
 
-    /// Runs the pending tokens, and chooses the next one.
+    fn read_prompt(&mut self, report: Report<'_>) -> Result<()> {
+        if let (Next::Prompt(stops), None) = (self.next, self.reply.without_room()) {
+            self.next = Next::Ended;
+            self.context.read(self.reply.prompt(), stops, report)?;
+            self.next = Next::Choice;
+        }
+        Ok(())
+    }
+
+    /// Runs what is next, and chooses a token.
     fn step(&mut self) -> Result<Piece> {
-        match self.pending[..] {
-            [token] => {
-                self.drafted += usize::from(self.context.has_drafted(token));
-                self.context.decode(token, self.reply.room_for_drafts())?
-            }
-            _ => self.context.feed(&self.pending)?,
-        };
+        self.read_prompt(&mut |_| ())?;
+        if let Next::Token(token) = self.next {
+            self.drafted += usize::from(self.context.has_drafted(token));
+            self.context.decode(token, self.reply.room_for_drafts())?;
+        }
         let logits = self.context.logits().expect("a token has just run");
         self.reply.advance(&self.context.model.tokenizer, logits)
     }
 
     fn next_piece(&mut self) -> Option<Result<Piece>> {
-        if self.pending.is_empty() {
+        if matches!(self.next, Next::Ended) {
             return None;
         }
         let piece = self.reply.without_room().map_or_else(|| self.step(), Ok);
-        self.pending.clear();
-        if let Ok(Piece { token: Some(token), finish: None, .. }) = &piece {
-            self.pending.push(token.id);
-        }
+        self.next = match &piece {
+            Ok(Piece { token: Some(token), finish: None, .. }) => Next::Token(token.id),
+            _ => Next::Ended,
+        };
         Some(piece)
     }
 }

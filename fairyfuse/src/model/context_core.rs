@@ -18,15 +18,15 @@ pub(crate) struct ContextCore {
     pub model: Arc<ModelCore>,
     pub cache: Cache,
     /// With states or windows, the cache may hold fewer after a rewind.
-    tokens: Vec<u32>,
+    pub(super) tokens: Vec<u32>,
     /// Drafts that the cache holds beyond those. The last rows of logits are theirs.
     ahead: VecDeque<u32>,
     pub(super) drafter: Drafter,
     /// How each token was computed, so that it can be computed again to the bit.
-    arithmetics: Vec<Arithmetic>,
+    pub(super) arithmetics: Vec<Arithmetic>,
     pub state: RunState,
     /// Whether `state` has the logits of the last token.
-    has_logits: bool,
+    pub(super) has_logits: bool,
 }
 
 impl ContextCore {
@@ -121,7 +121,7 @@ impl ContextCore {
     }
 
     /// Forgets the logits, and the positions beyond its tokens: drafts, or what a `visit` left that panicked.
-    fn drop_unfinished(&mut self) {
+    pub(super) fn drop_unfinished(&mut self) {
         self.has_logits = false;
         self.ahead.clear();
         self.cache.truncate(self.tokens.len());
@@ -142,8 +142,7 @@ impl ContextCore {
         let batch =
             if visit.is_some() { (SCORED_LOGITS / vocabulary).clamp(1, MOST_TOKENS) } else { MOST_TOKENS };
         let mut done = 0;
-        // Passes of equal size, since a short last one would read all the weights for little.
-        for pass in tokens.chunks(tokens.len().div_ceil(tokens.len().div_ceil(batch))) {
+        for pass in tokens.chunks(pass_size(tokens.len(), batch)) {
             let scored =
                 if visit.is_some() { pass.len() } else { usize::from(done + pass.len() == tokens.len()) };
             let segment = Segment { cache: &mut self.cache, tokens: pass, scored, drafted: 0 };
@@ -184,6 +183,12 @@ impl ContextCore {
         }
         Ok(())
     }
+}
+
+/// For `count` tokens, at `most` so many at a time. Passes are of equal size, since a short last one would read all the
+/// weights for little.
+pub(super) fn pass_size(count: usize, most: usize) -> usize {
+    count.div_ceil(count.div_ceil(most))
 }
 
 /// Stops a context's work from any thread, within one block of the model.

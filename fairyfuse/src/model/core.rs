@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::Prefill;
 use super::arithmetic::Rules;
 use super::draft::PassTimes;
+use super::prompts::PromptStore;
 #[cfg(feature = "schema")]
 use crate::error::Result;
 use crate::format::{Config, Manifest};
@@ -34,6 +35,7 @@ pub(crate) struct ModelCore {
     pub(super) cache_format: Format,
     pub(super) speculates: bool,
     pub(super) draft_model: Option<Arc<Self>>,
+    pub prompts: Option<PromptStore>,
     pub pass_times: PassTimes,
     pub(super) missing: Vec<Shape>,
     pub(super) embedder: Embedder<Embedding>,

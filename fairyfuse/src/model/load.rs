@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::arithmetic::Rules;
 use super::draft::PassTimes;
+use super::prompts::PromptStore;
 use super::{Draft, LoadOptions, ModelCore, Unroll};
 use crate::error::{Error, Result};
 use crate::format::{Config, MatrixSpec, ModelFile, ProjectionSpec, Role, Storage, TOKENIZER, TensorSpec};
@@ -54,6 +55,7 @@ impl ModelCore {
             cache_format: options.cache_format(&tuned, file.cache_cost()?)?,
             speculates: options.draft != Draft::Off,
             draft_model: None,
+            prompts: None,
             pass_times: PassTimes::default(),
             missing,
         };
@@ -61,7 +63,17 @@ impl ModelCore {
         if let Draft::Model(path) = &options.draft {
             model.draft_model = Some(Arc::new(model.load_draft_model(path, options, kernels)?));
         }
+        if let Some(cache) = &options.prompt_cache {
+            model.prompts = Some(PromptStore::open(cache, &file.checksums()?, &model.settings(options))?);
+        }
         Ok(model)
+    }
+
+    /// All beside the model that its results depend on.
+    fn settings(&self, LoadOptions { kernel, prefill, tuning, .. }: &LoadOptions) -> String {
+        let (isa, format) = (self.cpu.isa(), self.cache_format);
+        let instructions = [self.tuned.bytes.map(|it| it.name()), self.tuned.multiplier.map(|it| it.name())];
+        format!("{isa} {instructions:?} {kernel} {prefill:?} {tuning:?} {format:?}")
     }
 
     fn load_draft_model(
@@ -72,7 +84,8 @@ impl ModelCore {
     ) -> Result<Self> {
         // A declaration is for the large model's shapes.
         let unroll = if options.unroll == Unroll::Full { Unroll::Auto } else { options.unroll };
-        let options = LoadOptions { draft: Draft::Off, context: None, unroll, ..options.clone() };
+        let options =
+            LoadOptions { draft: Draft::Off, context: None, prompt_cache: None, unroll, ..options.clone() };
         let small = Self::load(&ModelFile::open(path)?, &options, kernels)?;
         // Models of one family may differ in their special tokens, and in the padding of their vocabularies.
         let differs = |&id: &u32| {

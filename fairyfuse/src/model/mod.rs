@@ -12,6 +12,8 @@ mod handle;
 mod info;
 mod load;
 mod options;
+mod prompts;
+mod reading;
 
 use std::marker::PhantomData;
 use std::path::Path;
@@ -24,6 +26,8 @@ pub(crate) use draft::Drafter;
 pub(crate) use forward::RunState;
 pub use info::{LayerInfo, ModelInfo};
 pub use options::{Draft, KvCache, LoadOptions, Prefill, Unroll};
+pub use prompts::PromptCache;
+pub(crate) use prompts::Stops;
 
 pub(crate) use self::core::ModelCore;
 use self::handle::Handle;

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use super::PromptCache;
 use crate::error::{Error, Result};
 use crate::format::PackedWeights;
 use crate::kernel::attention::Format;
@@ -45,6 +46,8 @@ pub struct LoadOptions {
     pub draft: Draft,
     /// The most tokens that a context may hold, if that is to be fewer than the model allows.
     pub context: Option<usize>,
+    /// Where long prompts are kept for later processes. By default they are not.
+    pub prompt_cache: Option<PromptCache>,
 }
 
 /// Where to get *drafts*: guesses at a reply's next tokens, which one pass checks together.

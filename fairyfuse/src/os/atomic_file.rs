@@ -39,13 +39,20 @@ impl AtomicFile {
                 "the output must be a regular file; name one, such as model.fairy",
             ));
         }
-        let folder = folder_of(&path);
-        remove_abandoned_drafts(folder);
-        // `File::create_new` gives the draft the usual permissions, where a temporary file is private.
+        remove_abandoned_drafts(folder_of(&path));
+        Self::with_mode(path, 0o666)
+    }
+
+    /// One that only its owner can read. It replaces whatever has its name, and removes no drafts.
+    pub fn private(path: &Path) -> Result<Self> {
+        Self::with_mode(path.into(), 0o600)
+    }
+
+    fn with_mode(path: PathBuf, mode: u32) -> Result<Self> {
         let draft = tempfile::Builder::new()
             .prefix(PREFIX)
             .suffix(SUFFIX)
-            .make_in(folder, create_locked)
+            .make_in(folder_of(&path), |draft| create_locked(draft, mode))
             .map_err(Error::io("create", &path))?;
         Ok(Self { draft: BufWriter::new(draft), path, notes: None, unsynced: 0, syncing: None })
     }
@@ -173,15 +180,19 @@ fn spare_path(beside: &Path) -> io::Result<TempPath> {
 }
 
 /// The lock marks a draft as alive. Where locks fail, so does the removal that they guard.
-fn create_locked(path: &Path) -> io::Result<File> {
-    let file = File::create_new(path)?;
+fn create_locked(path: &Path, #[cfg_attr(not(unix), allow(unused))] mode: u32) -> io::Result<File> {
+    let mut options = File::options();
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, mode);
+    let file = options.read(true).write(true).create_new(true).open(path)?;
     let _ = file.lock();
     // Another process may have taken it for abandoned just before. This error makes `tempfile` try another name.
     if path.exists() { Ok(file) } else { Err(ErrorKind::AlreadyExists.into()) }
 }
 
-/// Removes the drafts of processes that were killed, but for those that can still be resumed.
-pub(crate) fn remove_abandoned_drafts(folder: &Path) {
+/// Removes the drafts of processes that were killed, but for those that can still be resumed. Returns how many.
+pub(crate) fn remove_abandoned_drafts(folder: &Path) -> usize {
+    let mut removed = 0;
     for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
         let (path, name) = (entry.path(), entry.file_name());
         let Some(name) = name.to_str().filter(|name| name.starts_with(PREFIX)) else { continue };
@@ -196,12 +207,13 @@ pub(crate) fn remove_abandoned_drafts(folder: &Path) {
             && let Ok(file) = File::open(entry.path())
             && file.try_lock().is_ok()
         {
-            let _ = fs::remove_file(&path);
+            removed += usize::from(fs::remove_file(&path).is_ok());
             if name.ends_with(UNFINISHED) {
                 let _ = fs::remove_file(path.with_extension(NOTES));
             }
         }
     }
+    removed
 }
 
 pub(crate) fn remove_even_in_use(path: &Path) -> io::Result<()> {

@@ -2,7 +2,7 @@
 
 use std::env;
 use std::ffi::OsStr;
-use std::fs::{File, TryLockError};
+use std::fs::{File, Metadata, TryLockError};
 use std::io;
 use std::path::{Path, PathBuf};
 
@@ -44,6 +44,22 @@ pub(crate) fn files_under(folder: &Path, depth: usize) -> Vec<PathBuf> {
     let mut files: Vec<_> = entries.flat_map(|entry| within(entry.path())).collect();
     files.sort();
     files
+}
+
+/// Makes a folder that only this user can enter, unless it is there.
+pub(crate) fn create_private_folder(path: &Path) -> io::Result<()> {
+    let mut builder = std::fs::DirBuilder::new();
+    #[cfg(unix)]
+    std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
+    builder.recursive(true).create(path)
+}
+
+/// Whether a file belongs to this user, as far as the system says.
+pub(crate) fn is_own(#[cfg_attr(not(unix), allow(unused))] file: &Metadata) -> bool {
+    #[cfg(unix)]
+    return std::os::unix::fs::MetadataExt::uid(file) == rustix::process::geteuid().as_raw();
+    #[cfg(not(unix))]
+    true
 }
 
 /// Holds a lock on `path` until the file is dropped. Calls `waiting` if another process has it.

@@ -20,7 +20,7 @@ pub(crate) use cores::{Cores, cpu_name};
 pub(crate) use disk::{Need, check_room};
 #[cfg(feature = "hub")]
 pub(crate) use files::hub_home;
-pub(crate) use files::{cache_home, files_under, hub_cache, lock, variable};
+pub(crate) use files::{cache_home, create_private_folder, files_under, hub_cache, is_own, lock, variable};
 pub(crate) use memory::{Aligned, Bytes, Floats, Pages};
 pub(crate) use overwriting::Watch;
 pub use overwriting::explain_overwritten_files;

@@ -1,6 +1,7 @@
 //! What the blocks remember of one sequence: keys and values for attention, and states for the recurrent mixers.
 
 mod pages;
+mod parts;
 mod states;
 #[cfg(test)]
 mod tests;

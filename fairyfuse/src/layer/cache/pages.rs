@@ -86,7 +86,7 @@ impl PageList {
     }
 
     /// The pages without which a sequence of `len` positions cannot go on.
-    fn needed(&self, len: usize) -> Range<usize> {
+    pub(super) fn needed(&self, len: usize) -> Range<usize> {
         self.kind.window.map_or(0, |window| (len + 1).saturating_sub(window)) / PAGE..len.div_ceil(PAGE)
     }
 
@@ -145,10 +145,24 @@ impl PageList {
         self.pages.iter().flatten().map(|page| &page[..])
     }
 
+    /// Makes it a list of `len` positions, whose pages have all been freed.
+    pub(super) fn empty(&mut self, len: usize) {
+        self.pages = vec![None; len.div_ceil(PAGE)];
+    }
+
+    /// Puts a `page` in the place of the one at `index` and of all later ones.
+    pub(super) fn end_with(&mut self, index: usize, page: Pages) {
+        self.pages.truncate(index);
+        self.pages.push(Some(Arc::new(page)));
+    }
+
+    pub(super) fn page(&self, index: usize) -> &[u8] {
+        self.pages[index].as_ref().expect("no page is freed while a window sees it")
+    }
+
     pub fn head(&self, page: usize, block: usize, head: usize) -> &[Line] {
-        let page = self.pages[page].as_ref().expect("no page is freed while a window sees it");
         let Kind { kv_heads, head_lines, .. } = self.kind;
-        &bytemuck::cast_slice(page)[(block * kv_heads + head) * head_lines..][..head_lines]
+        &self.page(page).as_chunks().0[(block * kv_heads + head) * head_lines..][..head_lines]
     }
 
     /// Each head of a block with its page and its number, in the pages from `first` on, which [`grow`](Self::grow) has

@@ -111,7 +111,19 @@ impl States {
         self.versions.iter().map(|version| &version.memory[..])
     }
 
-    fn version_bytes(&self) -> usize {
+    /// The state after `len` positions, with which a pass of a prompt has just ended.
+    pub(super) fn present(&self, len: usize) -> &[u8] {
+        let present = self.versions.last().filter(|present| present.len == len);
+        &present.expect("a prompt leaves no backlog").memory
+    }
+
+    /// Starts anew from such a state.
+    pub(super) fn resume(&mut self, len: usize, memory: Pages) {
+        self.versions = vec![Version { len, memory: Arc::new(memory), opens_prompt: false }];
+        (self.follows_prompt, self.drafted) = (true, 0);
+    }
+
+    pub(super) fn version_bytes(&self) -> usize {
         self.shapes.iter().map(StateShape::padded).sum()
     }
 
