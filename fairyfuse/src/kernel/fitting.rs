@@ -231,14 +231,17 @@ pub(crate) fn sum_of_squares(cpu: Cpu, values: &[f32]) -> f64 {
 pub(crate) fn transpose(cpu: Cpu, values: &[f32], width: usize, out: &mut [f32], stride: usize) {
     let rows = values.len() / width;
     let [whole_rows, whole_columns] = [rows, width].map(|count| count / LANES * LANES);
-    dispatch!(cpu, |simd| for column in (0..whole_columns).step_by(LANES) {
-        for row in (0..whole_rows).step_by(LANES) {
-            transpose_square(
-                simd,
-                (&values[row * width + column..], width),
-                (&mut out[column * stride + row..], stride),
-            );
-        }
+    let [down, across] = [rows, width].map(|count| count / LANES);
+    dispatch!(cpu, |simd| for square in 0..down * across {
+        // Along the longer side, memory is read or written in few streams.
+        let (row, column) =
+            if across > down { (square / across, square % across) } else { (square % down, square / down) };
+        let (row, column) = (row * LANES, column * LANES);
+        transpose_square(
+            simd,
+            (&values[row * width + column..], width),
+            (&mut out[column * stride + row..], stride),
+        );
     });
     for row in 0..rows {
         let first = if row < whole_rows { whole_columns } else { 0 };

@@ -31,6 +31,8 @@ mod packing;
 pub(crate) mod permute;
 mod prepared;
 mod rotation;
+#[cfg_attr(not(vectors), allow(unused, reason = "portable code has nothing to multiply bytes with"))]
+pub(crate) mod rough;
 pub(crate) mod self_check;
 mod set;
 mod tuning;

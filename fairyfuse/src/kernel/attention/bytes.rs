@@ -18,12 +18,10 @@ use half::bf16;
 
 use super::softmax::{self, PAGE_VECTORS, Scores};
 use super::{Group, Line, PAGE, Page, STEP_PAGES, Work};
-use crate::kernel::simd::lanes::{Bytes, Lanes, Products};
+use crate::kernel::simd::lanes::{Bytes, Lanes, Products, QUAD};
 use crate::kernel::simd::{LANES, ROUND, Simd, prefetch};
 use crate::kernel::{Cpu, hadamard};
 
-/// The bytes that a lane takes at once.
-const QUAD: usize = 4;
 /// The lines of 16 dimensions of a page's values.
 const VALUE_LINES: usize = PAGE / QUAD;
 const ZERO: f32 = 128.0;
@@ -131,7 +129,7 @@ pub(super) fn round_query(cpu: Cpu, most: u8, row: &mut [f32], head_dim: usize) 
     dispatch!(cpu, |simd| {
         let mut largest = simd.splat(TINY);
         for values in row.as_chunks().0 {
-            largest = simd.max(pair_sums(simd, simd.abs(simd.load(values))), largest);
+            largest = simd.max(simd.pair_sums(simd.abs(simd.load(values))), largest);
         }
         let unit = simd.largest(largest) / f32::from(most);
         let mut sum = simd.splat(0.0);
@@ -141,11 +139,6 @@ pub(super) fn round_query(cpu: Cpu, most: u8, row: &mut [f32], head_dim: usize) 
         }
         (unit, simd.sum(sum))
     })
-}
-
-#[inline(always)]
-fn pair_sums<S: Simd>(simd: S, sizes: S::Vector) -> S::Vector {
-    simd.add(sizes, simd.exchange(sizes, 1))
 }
 
 /// The signed bytes nearest to `values` times `factor`, which are also added to `sum`.
@@ -193,7 +186,7 @@ fn attend_group<P: Products, const N: usize, const V: usize>(products: P, group:
 
 /// What the instructions take a stored zero for.
 const fn zero<P: Products>() -> f32 {
-    if P::IS_NARROW || P::TAKES_WIDE { ZERO } else { 0.0 }
+    if P::IS_SIGNED { 0.0 } else { ZERO }
 }
 
 #[inline(always)]
@@ -249,7 +242,7 @@ fn round_weights<L: Lanes, const N: usize>(
         let mut largest = lanes.splat(TINY);
         for (floats, scales) in floats.0[..vectors].iter_mut().zip(&scales.0) {
             let scaled = lanes.mul(lanes.load(floats), lanes.load(scales));
-            largest = lanes.max(pair_sums(lanes, scaled), largest);
+            largest = lanes.max(lanes.pair_sums(scaled), largest);
             *floats = lanes.to_array(scaled);
         }
         *unit = lanes.largest(largest) * (1.0 / 127.0);
@@ -311,15 +304,12 @@ fn add_products<P: Products, const N: usize, const V: usize>(
 ) {
     let runs: [_; V] = from_fn(|run| &page.lines[start + run * count..][..count]);
     let quads: [_; N] = from_fn(|query| &quads[query][..count]);
-    let (is_signed, none) = (zero::<P>() == 0.0, lanes.splat_word(0));
+    let none = lanes.splat_word(0);
     for at in 0..count {
         let mut lines = [none; V];
         for (run, line) in lines.iter_mut().enumerate() {
             prefetch(page.ahead, (start + run * count + at) * size_of::<Line>());
-            *line = lanes.load_line(&runs[run][at]);
-            if is_signed {
-                *line = lanes.xor(*line, lanes.splat_word(i32::from_ne_bytes([128; QUAD])));
-            }
+            *line = P::load_raised(lanes, &runs[run][at]);
         }
         for (totals, quads) in totals.iter_mut().zip(quads) {
             for (total, line) in totals.iter_mut().zip(lines) {
@@ -328,7 +318,7 @@ fn add_products<P: Products, const N: usize, const V: usize>(
                         *total,
                         products.widen(products.add_products(none, line, quads[at], false)),
                     ),
-                    false => products.add_products(*total, line, quads[at], is_signed),
+                    false => products.add_products(*total, line, quads[at], P::IS_SIGNED),
                 };
             }
         }

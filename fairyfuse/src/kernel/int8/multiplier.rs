@@ -3,13 +3,13 @@
 use super::complex::{self, IntegerScales, Mode};
 use super::real::{self, Heights};
 use super::{Work, dot};
-use crate::kernel::Cpu;
 use crate::kernel::attention::{self, attend_bytes};
 use crate::kernel::grid::product as grid;
 #[cfg(neon)]
 use crate::kernel::neon::{Sdot, Smmla};
 #[cfg(x86)]
 use crate::kernel::x86::{self, Avx2, Avx512, AvxVnni, Vnni};
+use crate::kernel::{Cpu, rough};
 
 /// Proof that such instructions are present. Portable code has none, so no layer there can take the `int8` path.
 #[derive(Clone, Copy)]
@@ -137,6 +137,29 @@ impl Multiplier {
             Self::Smmla(smmla) => attend_bytes::<Sdot, 6, 1>(smmla.into(), work),
             #[cfg(neon)]
             Self::Sdot(sdot) => attend_bytes::<_, 6, 1>(sdot, work),
+        }
+    }
+
+    /// Whether it adds in 16 bits.
+    pub(in crate::kernel) fn is_narrow(self) -> bool {
+        self.instruction() == "vpmaddubsw"
+    }
+
+    /// As many strips and rows go together as the registers hold.
+    pub(in crate::kernel) fn rough(self, work: rough::Work<'_>) {
+        match self {
+            #[cfg(x86)]
+            Self::Vnni(vnni) => rough::multiply_with::<_, 2, 6>(vnni, work),
+            #[cfg(x86)]
+            Self::Avx512(avx512) => rough::multiply_with::<_, 2, 6>(avx512, work),
+            #[cfg(x86)]
+            Self::AvxVnni(vnni) => rough::multiply_with::<_, 1, 6>(vnni, work),
+            #[cfg(x86)]
+            Self::Avx2(avx2) => rough::multiply_with::<_, 1, 6>(avx2, work),
+            #[cfg(neon)]
+            Self::Smmla(smmla) => rough::multiply_with::<Sdot, 1, 3>(smmla.into(), work),
+            #[cfg(neon)]
+            Self::Sdot(sdot) => rough::multiply_with::<_, 1, 3>(sdot, work),
         }
     }
 

@@ -8,6 +8,8 @@ use crate::kernel::layout::LINE;
 use crate::kernel::simd::{LANES, Portable, Simd};
 
 pub(crate) type Line = [u8; LINE];
+/// The bytes of a word, which are multiplied at once.
+pub(in crate::kernel) const QUAD: usize = 4;
 
 pub(in crate::kernel) trait Lanes: Simd {
     type Bytes: Pod;
@@ -45,6 +47,9 @@ pub(in crate::kernel) trait Products: Copy {
     const IS_NARROW: bool;
     /// Whether it takes weights above 127. If not, they are made signed.
     const TAKES_WIDE: bool;
+    /// Whether it has no instruction for unsigned weights at all. A narrow one takes any byte, as long as two neighbouring
+    /// values add up to at most 128 in size.
+    const IS_SIGNED: bool = !Self::IS_NARROW && !Self::TAKES_WIDE;
 
     /// Compiles `code` for these instructions.
     fn run(self, code: impl FnOnce(Self::Lanes));
@@ -61,6 +66,17 @@ pub(in crate::kernel) trait Products: Copy {
     #[inline(always)]
     fn widen(self, totals: Bytes<Self>) -> Bytes<Self> {
         totals
+    }
+
+    /// Loads bytes that are 128 more than their numbers. If it [is signed](Self::IS_SIGNED), that is taken off.
+    #[inline(always)]
+    fn load_raised(lanes: Self::Lanes, line: &Line) -> Bytes<Self> {
+        let bytes = lanes.load_line(line);
+        if Self::IS_SIGNED {
+            lanes.xor(bytes, lanes.splat_word(i32::from_ne_bytes([128; QUAD])))
+        } else {
+            bytes
+        }
     }
 }
 

@@ -131,6 +131,12 @@ pub(super) trait Simd: Copy {
         self.max(a, self.sub(self.splat(0.0), a))
     }
 
+    /// Lanes 0 and 1 both get their sum, and so on.
+    #[inline(always)]
+    fn pair_sums(self, a: Self::Vector) -> Self::Vector {
+        self.add(a, self.exchange(a, 1))
+    }
+
     #[inline(always)]
     fn load_i32(self, values: &[i32; LANES]) -> Self::Vector {
         let mut floats = [0.0; LANES];
