@@ -18,6 +18,8 @@ const LEAST_WEIGHTS: usize = 1 << 26;
 const TOKENS: usize = 96;
 /// The largest number in the coarse cache, in place of 127.
 const COARSE: u8 = 31;
+/// What a long context adds on the models that were measured, mostly by rounding the weights of the values.
+const OF_LENGTH: f32 = 0.0004;
 
 pub(crate) fn is_worth_measuring(config: &Config) -> bool {
     config.weights() >= LEAST_WEIGHTS && Tuned::of(Cpu::best()).multiplier.is_some()
@@ -36,7 +38,7 @@ pub(crate) fn estimate(path: &Path) -> Result<f32> {
     let rows = precise.chunks(model.vocabulary_size()).zip(coarse.chunks(model.vocabulary_size()));
     let mean =
         rows.clone().map(|(precise, coarse)| divergence(precise, coarse)).sum::<f32>() / rows.len() as f32;
-    Ok(mean * (f32::from(COARSE) / 127.0).powi(2))
+    Ok(mean * (f32::from(COARSE) / 127.0).powi(2) + OF_LENGTH)
 }
 
 /// Those of the later half of the `tokens`, which have something to attend to.

@@ -21,7 +21,6 @@ const CHECKSUM: usize = size_of::<u64>();
 pub(super) enum Fault {
     /// Another process has just removed the file.
     Gone,
-    NoMemory,
     Unsound(String),
 }
 
@@ -65,24 +64,24 @@ impl Record {
             .to_le_bytes()
     }
 
-    pub fn read(&self, path: &Path) -> Result<Pages, Fault> {
+    pub fn room(&self) -> Result<Pages> {
+        Pages::zeroed(self.bytes)
+    }
+
+    /// Fills its [`room`](Self::room).
+    pub fn read(&self, path: &Path, contents: &mut [u8]) -> Result<(), Fault> {
         let mut file = File::open(path)?;
-        let state = file.metadata()?;
-        if !is_own(&state) {
+        if !is_own(&file.metadata()?) {
             return Err(Fault::Unsound("it is another user's".into()));
         }
-        if state.len() < self.end() as u64 {
-            return Err(io::Error::from(ErrorKind::UnexpectedEof).into());
-        }
-        let (mut contents, mut checksum) =
-            (Pages::zeroed(self.bytes).map_err(|_| Fault::NoMemory)?, [0; CHECKSUM]);
+        let mut checksum = [0; CHECKSUM];
         file.seek(SeekFrom::Start(self.offset as u64))?;
-        file.read_exact(&mut contents)?;
+        file.read_exact(contents)?;
         file.read_exact(&mut checksum)?;
-        if checksum != self.checksum(&contents) {
+        if checksum != self.checksum(contents) {
             return Err(Fault::Unsound("it is damaged, or is not the file that its name says".into()));
         }
-        Ok(contents)
+        Ok(())
     }
 }
 
@@ -91,8 +90,9 @@ pub(super) fn common_pages(path: &Path, name: Name, hashes: &[Hash]) -> Result<R
     if hashes.get(name.end) == Some(&name.to) {
         return Ok(name.start..name.end);
     }
-    let own = Record::of_hashes(name).read(path)?;
-    let pairs = own.as_chunks().0.iter().zip(&hashes[name.start + 1..]);
+    let mut own = vec![Hash::default(); name.end - name.start];
+    Record::of_hashes(name).read(path, own.as_flattened_mut())?;
+    let pairs = own.iter().zip(&hashes[name.start + 1..]);
     Ok(name.start..name.start + pairs.take_while(|(own, wanted)| own == wanted).count())
 }
 

@@ -10,19 +10,17 @@ mod stops;
 
 use std::ops::Range;
 use std::path::PathBuf;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use self::entry::{Fault, Record};
 use self::folder::Folder;
-use self::name::{Hash, Name};
+use self::name::{FILE_PAGES, Hash, Name};
 pub(crate) use self::stops::Stops;
 use crate::error::Result;
 use crate::kernel::attention::PAGE;
 use crate::layer::Cache;
 use crate::os::{Grain, Pages, Team};
-
-/// The most pages in a file, so that the oldest can go a little at a time.
-const FILE_PAGES: usize = 32;
 
 /// A folder in which long prompts survive a restart. It holds what users wrote, so its files are for their owner only.
 ///
@@ -104,13 +102,17 @@ impl PromptStore {
             chain.retain(|link| link.pages.start < end);
             let passing = cache.has_passing_parts().then(|| Name::new(&hashes, end..end));
             let pages = cache.len() / PAGE..end;
-            match self.read(&records(cache, &chain, passing, pages.clone()), team) {
-                Ok(parts) => {
+            let records = records(cache, &chain, passing, pages.clone());
+            // Memory that is taken all at once gets huge pages, which attention reads faster.
+            let Ok(mut parts) = records.iter().map(Record::room).collect::<Result<Vec<_>>>() else {
+                return stops;
+            };
+            match self.read(&records, &mut parts, team) {
+                Ok(()) => {
                     cache.resume(pages, parts);
                     self.folder.touch(chain.iter().map(|link| link.name).chain(passing));
                     return stops;
                 }
-                Err((_, Fault::NoMemory)) => return stops,
                 Err((name, fault)) => self.folder.discard(&mut names, name, &fault),
             }
         }
@@ -164,16 +166,15 @@ impl PromptStore {
         chain
     }
 
-    fn read(&self, records: &[Record], team: &Team) -> Result<Vec<Pages>, (Name, Fault)> {
-        let mut parts: Vec<_> = records.iter().map(|_| Err(Fault::Gone)).collect();
-        team.for_chunks(&mut parts, 1, Grain::ONE, |at, part| {
-            part[0] = records[at].read(&self.folder.path(records[at].name));
+    fn read(&self, records: &[Record], parts: &mut [Pages], team: &Team) -> Result<(), (Name, Fault)> {
+        let failure = OnceLock::new();
+        team.for_chunks(parts, 1, Grain::ONE, |at, part| {
+            let name = records[at].name;
+            if let Err(fault) = records[at].read(&self.folder.path(name), &mut part[0]) {
+                failure.get_or_init(|| (name, fault));
+            }
         });
-        parts
-            .into_iter()
-            .zip(records)
-            .map(|(part, record)| part.map_err(|fault| (record.name, fault)))
-            .collect()
+        failure.into_inner().map_or(Ok(()), Err)
     }
 }
 

@@ -9,6 +9,8 @@ use crate::kernel::attention::PAGE;
 
 /// It changes with the layout of the files or of a cache, and with any result of a pass.
 const REVISION: u32 = 1;
+/// The most pages in a file, so that the oldest can go a little at a time.
+pub(super) const FILE_PAGES: usize = 32;
 const ENDING: &str = ".prompt";
 
 /// Half of a SHA-256, so that no client can make its prompt pass for another's.
@@ -54,7 +56,8 @@ impl Name {
         let [start, end] = [start, end].map(|page| page.parse::<u32>().ok().map(|page| page as usize));
         let [from, to] = [from, to].map(|hash| u128::from_str_radix(hash, 16).ok().map(u128::to_be_bytes));
         let name = Self { start: start?, end: end?, from: from?, to: to? };
-        (name.start <= name.end && name.to_string() == text).then_some(name)
+        ((name.start..=name.start + FILE_PAGES).contains(&name.end) && name.to_string() == text)
+            .then_some(name)
     }
 
     /// Whether it has pages that follow a start of the prompt with these `hashes`.
