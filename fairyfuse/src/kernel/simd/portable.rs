@@ -51,13 +51,15 @@ impl Simd for Portable {
         from_fn(|lane| a[lane ^ distance])
     }
 
-    /// Branch-free, where `half` converts one value at a time. The engine stores only finite values.
+    /// Branch-free, where `half` converts one value at a time.
     #[inline(always)]
     fn load_f16(self, values: &[f16; LANES]) -> Array {
         const REBIAS: f32 = f32::from_bits((127 + 127 - 15) << 23);
         from_fn(|lane| {
             let bits = u32::from(values[lane].to_bits());
-            f32::from_bits((bits & 0x8000) << 16 | (bits & 0x7FFF) << 13) * REBIAS
+            // Infinity and NaN have the largest exponent in either type.
+            let exponent = if bits & 0x7C00 == 0x7C00 { 0xFF << 23 } else { 0 };
+            f32::from_bits((bits & 0x8000) << 16 | exponent | (bits & 0x7FFF) << 13) * REBIAS
         })
     }
 
