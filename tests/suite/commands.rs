@@ -31,6 +31,7 @@ fn generate_gives_json() {
         assert!(found["decode_tokens_per_second"].take().as_f64().unwrap() > 0.0);
         let wanted = json!({
             "prompt_tokens": case.prompt_tokens,
+            "cached_tokens": 0,
             "tokens": case.tokens,
             "logprobs": null,
             "text": case.text,
