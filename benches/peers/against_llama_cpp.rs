@@ -59,8 +59,7 @@ pub fn decode(arguments: &Arguments, report: &Report) -> Result<()> {
     let models = FORMS.into_iter().map(|(label, weights)| Ok((label, arguments.in_7b_shapes(weights)?)));
     let models = models.collect::<Result<Vec<_>>>()?;
     let mut contest = Contest::default();
-    let peers =
-        arguments.enter_peers(&mut contest, &["Q4_K_M"], Task::Decode { tokens: DECODED, depth: 0 })?;
+    let peers = arguments.enter_peers(&mut contest, &["Q4_K_M"], Task::Decode { tokens: DECODED })?;
     for (label, model) in &models {
         let (mut decoder, mut reader) = (Bench::new(model)?, Bench::new(model)?);
         contest.enter(*label, move || decoding(&mut decoder, 0, DECODED));
@@ -90,20 +89,4 @@ pub fn decode(arguments: &Arguments, report: &Report) -> Result<()> {
         models[0].1.isa()
     );
     report.plot("decode", &bars(&unit, &plot)?)
-}
-
-pub fn depth(arguments: &Arguments, report: &Report) -> Result<()> {
-    const DEPTH: usize = 2048;
-    let model = arguments.llama2_7b(|_| ())?;
-    let mut contest = Contest::default();
-    let peers =
-        arguments.enter_peers(&mut contest, &["Q4_K_M"], Task::Decode { tokens: DECODED, depth: DEPTH })?;
-    let mut bench = Bench::new(&model)?;
-    eprintln!("filling the cache with {DEPTH} tokens");
-    bench.prefill(DEPTH)?;
-    contest.enter(OURS, move || decoding(&mut bench, DEPTH, DECODED));
-    let speeds = contest.run("depth", arguments.rounds)?;
-    let rows =
-        peers.iter().map(|peer| (format!("at depth {DEPTH}, against {peer}"), &speeds[OURS], &speeds[peer]));
-    report.table("depth", &comparison(rows))
 }

@@ -94,7 +94,7 @@ pub fn add_speeds(
 ) -> Result<()> {
     let model = Model::load(path, &options(arguments.threads, |_| ()))?;
     for (measure, task, rounds) in [
-        ("decoding".into(), Task::Decode { tokens: DECODED, depth: 0 }, 3 * arguments.rounds),
+        ("decoding".into(), Task::Decode { tokens: DECODED }, 3 * arguments.rounds),
         (format!("prompt of {prompt}"), Task::Prefill { tokens: prompt }, arguments.rounds),
     ] {
         let mut contest = Contest::default();
@@ -103,7 +103,7 @@ pub fn add_speeds(
         }
         let mut bench = Bench::new(&model)?;
         contest.enter(OURS, move || match task {
-            Task::Decode { tokens, depth } => decoding(&mut bench, depth, tokens),
+            Task::Decode { tokens } => decoding(&mut bench, 0, tokens),
             Task::Prefill { tokens } => prefilling(&mut bench, tokens),
         });
         let speeds = contest.run(title, rounds)?;

@@ -12,7 +12,7 @@ use fairyfuse_benches::root;
 /// Names a second `llama-bench`, such as a fork's, which is timed beside the first.
 const OTHER_BENCH: &str = "FAIRYFUSE_OTHER_LLAMA_BENCH";
 /// The values of `--repack`. Repacked weights decode faster on some CPUs, but bypass the tiled product for prompts.
-const REPACKS: [&str; 2] = ["0", "1"];
+pub const REPACKS: [&str; 2] = ["0", "1"];
 /// A setting that is so many times as fast as the other is the only one that later rounds time.
 const CLEAR_LEAD: f64 = 1.2;
 
@@ -20,7 +20,7 @@ const CLEAR_LEAD: f64 = 1.2;
 #[derive(Clone, Copy, PartialEq)]
 pub enum Task {
     Prefill { tokens: usize },
-    Decode { tokens: usize, depth: usize },
+    Decode { tokens: usize },
 }
 
 /// One `llama-bench` on one model.
@@ -89,7 +89,7 @@ impl LlamaCpp {
         Ok(plain.max(repacked))
     }
 
-    fn time_with(&self, task: Task, settings: &[&str]) -> Result<f64> {
+    pub fn time_with(&self, task: Task, settings: &[&str]) -> Result<f64> {
         let mut command = Command::new(&self.program);
         command.args(settings);
         command.arg("-m").arg(&self.model).args(["-r", "1", "-o", "json", "-t", &self.threads.to_string()]);
@@ -99,12 +99,8 @@ impl LlamaCpp {
                 command.args(["--no-warmup", "-n", "0", "-p", &format!("16,{tokens}")])
             }
             Task::Prefill { tokens } => command.args(["-n", "0", "-p", &tokens.to_string()]),
-            Task::Decode { tokens, .. } => command.args(["-p", "0", "-n", &tokens.to_string()]),
+            Task::Decode { tokens } => command.args(["-p", "0", "-n", &tokens.to_string()]),
         };
-        // Some forks lack this flag, so it is given only where it is needed.
-        if let Task::Decode { depth: depth @ 1.., .. } = task {
-            command.args(["-d", &depth.to_string()]);
-        }
         let output = command.output().with_context(|| format!("cannot run {}", self.program.display()))?;
         ensure!(
             output.status.success(),
@@ -118,16 +114,22 @@ impl LlamaCpp {
             .with_context(|| format!("{} gave no timing", self.label))
     }
 
-    /// The logits that follow each of at most 512 `tokens`.
-    pub fn logits(&self, tokens: &[u32]) -> Result<Vec<f32>> {
+    /// One of our scripts for its Python bindings, with the model and the threads as its first arguments.
+    pub fn script(&self, name: &str) -> Command {
         let mut command = Command::new(self.folder.join("venv/bin/python"));
         command
-            .arg(root().join("benches/llama_cpp/logits.py"))
+            .arg(root().join("benches/llama_cpp").join(name))
             .arg(&self.model)
             .arg(self.threads.to_string());
         command.env("PYTHONPATH", self.folder.join("bindings"));
         command.env("LLAMA_CPP_LIB_PATH", self.folder.join("build/bin"));
-        let mut process = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?;
+        command.stdin(Stdio::piped()).stdout(Stdio::piped());
+        command
+    }
+
+    /// The logits that follow each of at most 512 `tokens`.
+    pub fn logits(&self, tokens: &[u32]) -> Result<Vec<f32>> {
+        let mut process = self.script("logits.py").spawn()?;
         let ids: Vec<_> = tokens.iter().map(u32::to_string).collect();
         process.stdin.take().context("no pipe")?.write_all(ids.join(" ").as_bytes())?;
         let output = process.wait_with_output()?;

@@ -29,7 +29,7 @@ pub fn low_bit(arguments: &Arguments, report: &Report) -> Result<()> {
         let model = Model::load(&converted, &options(arguments.threads, |_| ()))?;
         let mut contest = Contest::default();
         for peer in &peers {
-            contest.enter(&peer.label, || peer.time(Task::Decode { tokens: DECODED, depth: 0 }));
+            contest.enter(&peer.label, || peer.time(Task::Decode { tokens: DECODED }));
         }
         let mut decoder = Bench::new(&model)?;
         contest.enter(OURS, move || decoding(&mut decoder, 0, DECODED));

@@ -5,6 +5,7 @@
 //! ```
 
 mod against_llama_cpp;
+mod depth;
 mod divergence;
 mod drafts;
 mod families;
@@ -12,6 +13,7 @@ mod footprint;
 mod llama_cpp;
 mod low_bit;
 mod passes;
+mod prefixes;
 mod prompts;
 mod real_model;
 mod same_file;
@@ -49,6 +51,7 @@ enum Part {
     Decode,
     Prefill,
     Depth,
+    Prefixes,
     Settings,
     Tuning,
     Sizes,
@@ -72,7 +75,7 @@ struct Arguments {
     /// Where llama.cpp and its models are, or are to be set up
     #[arg(long, default_value_os_t = root().join("target/llama-cpp"))]
     llama_cpp: PathBuf,
-    /// The hub id of the model for the parts `real`, `same-file` and `rounding`
+    /// The hub id of the model for the parts `real`, `same-file`, `rounding`, `depth` and `prefixes`
     #[arg(long, default_value = SMOLLM2)]
     model: String,
     /// A text on which to measure the real model's quality
@@ -107,7 +110,8 @@ fn main() -> Result<()> {
             Part::RealFamilies => families::real_families(&arguments, &report),
             Part::Decode => against_llama_cpp::decode(&arguments, &report),
             Part::Prefill => prompts::prefill(&arguments, &report),
-            Part::Depth => against_llama_cpp::depth(&arguments, &report),
+            Part::Depth => depth::depth(&arguments, &report),
+            Part::Prefixes => prefixes::prefixes(&arguments, &report),
             Part::Settings => settings::settings(&arguments, &report),
             Part::Sizes => settings::sizes(&arguments, &report),
             Part::Footprint => footprint::footprint(&arguments, &report),

@@ -31,7 +31,7 @@ pub fn passes(arguments: &Arguments, report: &Report) -> Result<()> {
             &mut || decoding(&mut decoder, 0, DECODED),
             &mut || reading(&mut reader, DECODED),
             &mut || decoding(&mut exact, 0, DECODED),
-            &mut || peer.time(Task::Decode { tokens: DECODED, depth: 0 }),
+            &mut || peer.time(Task::Decode { tokens: DECODED }),
         ],
     )?;
     let table = comparison([

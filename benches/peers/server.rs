@@ -48,8 +48,16 @@ impl Server {
     }
 
     pub fn resident_megabytes(&self) -> Result<f64> {
+        self.megabytes("VmRSS:")
+    }
+
+    pub fn peak_megabytes(&self) -> Result<f64> {
+        self.megabytes("VmHWM:")
+    }
+
+    fn megabytes(&self, key: &str) -> Result<f64> {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.process.id()))?;
-        let kilobytes = status.split_once("VmRSS:").and_then(|(_, rest)| rest.split_whitespace().next());
+        let kilobytes = status.split_once(key).and_then(|(_, rest)| rest.split_whitespace().next());
         Ok(kilobytes.context("this system does not report resident memory")?.parse::<f64>()? * 1024.0 / 1e6)
     }
 }

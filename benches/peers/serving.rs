@@ -14,7 +14,7 @@ use crate::server::Server;
 use crate::{Arguments, SMOLLM2, converted};
 
 /// Runs `client` on `count` threads at once.
-fn together<T: Send>(count: u64, client: impl Fn(u64) -> Result<T> + Sync) -> Result<Vec<T>> {
+pub fn together<T: Send>(count: u64, client: impl Fn(u64) -> Result<T> + Sync) -> Result<Vec<T>> {
     std::thread::scope(|scope| {
         let client = &client;
         let threads: Vec<_> = (0..count).map(|index| scope.spawn(move || client(index))).collect();
