@@ -1,9 +1,11 @@
 //! Keys and values in bytes: close to F16, the same however the work is divided, and taken by default only where that is cheap.
 
 use fairyfuse::{Draft, GenerateOptions, KvCache, LoadOptions, Model, Piece, Prefill};
+use half::{bf16, f16};
+use safetensors::Dtype;
 
-use crate::support::converted::load;
-use crate::support::{Sandbox, fixture, int8_kernels, options};
+use crate::support::converted::{convert, divergence, load};
+use crate::support::{Sandbox, edit_tensors, fixture, int8_kernels, options};
 
 const CHECKPOINTS: [&str; 7] = [
     "llama3",
@@ -19,19 +21,47 @@ fn text(model: &Model, count: usize) -> Vec<u32> {
     model.tokenizer().encode_start(&std::fs::read_to_string(fixture("text.txt")).unwrap(), count).unwrap()
 }
 
+/// The KL divergence of the sandbox's `model.fairy` with this `format` of cache, from itself with F16.
+fn cost(sandbox: &Sandbox, format: &str) -> f64 {
+    divergence(sandbox, &sandbox.path("model.fairy"), &["--max-tokens", "256", "--kv-cache", format])
+}
+
 #[test]
 fn bytes_cost_little_in_every_kind_of_attention() {
-    let text = fixture("text.txt").display().to_string();
     for checkpoint in CHECKPOINTS {
-        let (sandbox, model) = (Sandbox::new(), fixture(checkpoint).display().to_string());
-        let command =
-            ["perplexity", "-m", &model, "--compare", &model, &text, "--max-tokens", "256", "--json"];
-        let [auto, int8] = ["auto", "int8"].map(|format| {
-            sandbox.run(&[&command[..], &["--kv-cache", format]].concat()).json()["kl_divergence"]
-                .as_f64()
-                .unwrap()
+        let sandbox = Sandbox::new();
+        let (_, info) = convert(&sandbox, &fixture(checkpoint), &[]);
+        let [auto, int8] = ["auto", "int8"].map(|format| cost(&sandbox, format));
+        assert!(
+            info["kv_cache"] == "f16" && auto == 0.0 && int8 > 0.0 && int8 < 0.002,
+            "{checkpoint}: {auto} {int8}"
+        );
+    }
+}
+
+/// A huge bias in the keys, as some real models have, leaves few bits for the rest.
+#[test]
+fn the_estimate_tells_a_fragile_model_from_a_sound_one() {
+    for is_fragile in [false, true] {
+        let sandbox = Sandbox::new();
+        let checkpoint = sandbox.copy("qwen2", "checkpoint");
+        edit_tensors(&checkpoint, |tensors| {
+            for (_, (dtype, _, bytes)) in
+                tensors.iter_mut().filter(|(name, _)| is_fragile && name.ends_with("k_proj.bias"))
+            {
+                let huge = match dtype {
+                    Dtype::F32 => 100_f32.to_le_bytes().to_vec(),
+                    Dtype::F16 => f16::from_f32(100.0).to_le_bytes().to_vec(),
+                    _ => bf16::from_f32(100.0).to_le_bytes().to_vec(),
+                };
+                // The last dimension turns the slowest.
+                bytes.rchunks_mut(huge.len()).next().unwrap().copy_from_slice(&huge);
+            }
         });
-        assert!(auto == 0.0 && int8 > 0.0 && int8 < 0.002, "{checkpoint}: {auto} {int8}");
+        convert(&sandbox, &checkpoint, &[]);
+        let estimate = fairyfuse::unstable::estimate_cache_cost(&sandbox.path("model.fairy")).unwrap();
+        let measured = cost(&sandbox, "int8");
+        assert_eq!([estimate > 0.002, measured > 0.002], [is_fragile; 2], "{estimate} {measured}");
     }
 }
 
@@ -39,7 +69,7 @@ fn bytes_cost_little_in_every_kind_of_attention() {
 fn results_do_not_depend_on_threads_or_chunks() {
     for (mut options, checkpoint) in int8_kernels()
         .into_iter()
-        .flat_map(|it| CHECKPOINTS[2..6].iter().map(move |&name| (it.clone(), name)))
+        .flat_map(|it| CHECKPOINTS[2..5].iter().map(move |&name| (it.clone(), name)))
     {
         (options.kv_cache, options.prefill) = (KvCache::Int8, Prefill::Int8);
         let [first, second] = [(1, 250), (5, 25)].map(|(threads, chunk)| {

@@ -21,6 +21,7 @@ use std::path::Path;
 
 pub use self::cache::listing::CachedModel;
 pub use cache::{cache_folder, prepare};
+pub use calibrate::cache_cost::estimate as estimate_cache_cost;
 pub use options::{ConvertOptions, Head, Level};
 pub use random::{RandomModel, RandomWeights, example_file};
 

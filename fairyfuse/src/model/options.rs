@@ -221,3 +221,20 @@ impl LoadOptions {
         Ok(missing)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn auto_takes_bytes_only_where_they_are_known_to_cost_little() {
+        let tuned = Tuned::of(Cpu::best());
+        let takes_bytes = |prefill, cost| {
+            LoadOptions { prefill, ..LoadOptions::default() }.cache_format(&tuned, cost).unwrap()
+                == Format::INT8
+        };
+        assert_eq!(takes_bytes(Prefill::Auto, Some(0.002)), tuned.multiplier.is_some());
+        assert!(!takes_bytes(Prefill::Auto, Some(0.0021)) && !takes_bytes(Prefill::Auto, None));
+        assert!(!takes_bytes(Prefill::Exact, Some(0.0)));
+    }
+}

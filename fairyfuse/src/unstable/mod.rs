@@ -16,7 +16,7 @@ pub use baseline::{DenseLayer, multiply_adds};
 pub use scaling::{empty_loop, rehearse};
 
 use crate::bench::Bench;
-pub use crate::convert::example_file;
+pub use crate::convert::{estimate_cache_cost, example_file};
 use crate::error::Result;
 use crate::format::ModelFile;
 pub use crate::layer::Operation;

@@ -26,7 +26,7 @@ pub(crate) fn is_worth_measuring(config: &Config) -> bool {
 }
 
 /// For the model at `path`. It is NaN if the logits are not finite.
-pub(crate) fn estimate(path: &Path) -> Result<f32> {
+pub fn estimate(path: &Path) -> Result<f32> {
     let model = Model::load_with(path, &LoadOptions::for_conversion(), AnyShape)?;
     let mut tokens = model.tokenizer().encode_start(BUILT_IN, TOKENS.min(model.context_length()))?;
     tokens.retain(|&id| (id as usize) < model.vocabulary_size());
