@@ -77,9 +77,10 @@ fn expand_units<P: Products>(
         |lanes| {
             for (run, out) in out.iter_mut().enumerate() {
                 ahead.fetch(each);
-                for (out, units) in out.iter_mut().zip(load_units(lanes, scheme, units, scheme.unit_of(run)))
-                {
-                    *out = lanes.to_array(units);
+                // Iterating over the array by value would move it through memory, and stall on that.
+                let units = load_units(lanes, scheme, units, scheme.unit_of(run));
+                for strip in 0..STRIPS {
+                    out[strip] = lanes.to_array(units[strip]);
                 }
             }
         },
