@@ -1,5 +1,7 @@
 //! Writes the steps of a plan, one tensor at a time.
 
+use std::path::Path;
+
 use half::{bf16, f16};
 use rayon::prelude::*;
 use safetensors::Dtype;
@@ -64,20 +66,25 @@ pub(super) fn write(
             }
         }
     }
+    report(Progress::Step { task: "converting", done, total });
     drop(sample);
     if measures_cache {
-        writer.write_measured(CACHE_COST, |model| {
-            cache_cost::estimate(model).unwrap_or_else(|error| {
-                report(Progress::Notice(&format!(
-                    "warning: the KV cache will stay in F16 by default: {error}"
-                )));
-                f32::NAN
-            })
-        })?;
+        writer.write_measured(CACHE_COST, |model| measure_cache(model, report))?;
     }
     writer.finish()?;
-    report(Progress::Step { task: "converting", done, total });
     Ok(loss)
+}
+
+/// A failure here is not worth losing the conversion for.
+fn measure_cache(model: &Path, report: Report<'_>) -> f32 {
+    let step = |done| Progress::Step { task: "trying a KV cache of bytes", done, total: 1 };
+    report(step(0));
+    let cost = cache_cost::estimate(model);
+    report(step(1));
+    cost.unwrap_or_else(|error| {
+        report(Progress::Notice(&format!("warning: the KV cache will stay in F16 by default: {error}")));
+        f32::NAN
+    })
 }
 
 /// Conditions the next few packs of one block that rotate. Much of that work is serial, so they go side by side.
