@@ -9,7 +9,7 @@ use bytemuck::{Pod, Zeroable, cast};
 use super::Cpu;
 use super::int8::Multiplier;
 use super::simd::lanes::{Lanes, Line, Products, QUAD};
-use super::simd::{LANES, ROUND, Simd};
+use super::simd::{LANES, ROUND, Simd, TINY};
 use crate::os::Aligned;
 
 /// The tokens and the rows of one call.
@@ -20,8 +20,6 @@ const GROUP: usize = 2 * LANES;
 const STEPS: usize = GROUP / QUAD;
 /// The most that the sizes of 16 weights add up to before they are rounded. That adds 8, and 258 × 127 is below 2^15.
 const MOST_IN_HALF: f32 = 250.0;
-/// The least scale, whose inverse is still finite.
-const TINY: f32 = 1e-30;
 
 /// One group of 16 tokens. A byte is 128 more than its number.
 #[derive(Clone, Copy, Pod, Zeroable)]

@@ -19,14 +19,12 @@ use half::bf16;
 use super::softmax::{self, PAGE_VECTORS, Scores};
 use super::{Group, Line, PAGE, Page, STEP_PAGES, Work};
 use crate::kernel::simd::lanes::{Bytes, Lanes, Products, QUAD};
-use crate::kernel::simd::{LANES, ROUND, Simd, prefetch};
+use crate::kernel::simd::{LANES, ROUND, Simd, TINY, prefetch};
 use crate::kernel::{Cpu, hadamard};
 
 /// The lines of 16 dimensions of a page's values.
 const VALUE_LINES: usize = PAGE / QUAD;
 const ZERO: f32 = 128.0;
-/// Anything smaller counts as zero, so that its inverse is finite.
-const TINY: f32 = 1e-30;
 
 type Scales = [[bf16; LANES]; PAGE_VECTORS];
 /// One query's weights for a step.
@@ -231,8 +229,7 @@ fn round_weights<L: Lanes, const N: usize>(
             *scales = lanes.to_array(lanes.load_bf16(stored));
         }
     }
-    // What lies past the last position may be anything.
-    let filled = group.queries.iter().map(|query| query.slots(step).end).max().unwrap_or(0);
+    let filled = group.filled();
     if filled < vectors * LANES {
         scales.0.as_flattened_mut()[filled..].fill(0.0);
     }

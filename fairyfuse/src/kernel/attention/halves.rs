@@ -82,8 +82,7 @@ fn attend_by<S: Simd, const N: usize, const V: usize>(simd: S, group: &mut Group
         |x| simd.exp(x),
     );
 
-    // What lies past the last position may be anything.
-    let filled = group.queries.iter().map(|query| query.slots(step).end).max().unwrap_or(0);
+    let filled = group.filled();
     for first in (0..head_dim.div_ceil(LANES)).step_by(V) {
         let mut sums = [[simd.splat(0.0); V]; N];
         for ((sums, partial), decay) in sums.iter_mut().zip(&group.partials).zip(decays) {

@@ -195,6 +195,14 @@ impl Work<'_> {
     }
 }
 
+impl<const N: usize> Group<'_, N> {
+    /// The step's positions up to the last that any of its queries sees. What lies past them may be anything.
+    #[inline(always)]
+    fn filled(&self) -> usize {
+        self.queries.iter().map(|query| query.slots(self.step).end).max().unwrap_or(0)
+    }
+}
+
 impl Query {
     /// Those of the step's positions that it attends to, counted from the step's first.
     #[inline(always)]

@@ -54,13 +54,7 @@ impl Products for Sdot {
     const IS_NARROW: bool = false;
     const TAKES_WIDE: bool = false;
 
-    #[inline(always)]
-    fn run(self, code: impl FnOnce(Neon)) {
-        self.vectorize(
-            #[inline(always)]
-            || code(self.into()),
-        );
-    }
+    run_with_features!();
 
     intrinsics! {
         fn add_products(totals: Quad, weights: Quad, values: i32, _signed: bool) -> Quad =
@@ -74,13 +68,7 @@ impl Products for Neon {
     const IS_NARROW: bool = false;
     const TAKES_WIDE: bool = false;
 
-    #[inline(always)]
-    fn run(self, code: impl FnOnce(Self)) {
-        self.vectorize(
-            #[inline(always)]
-            || code(self),
-        );
-    }
+    run_with_features!();
 
     intrinsics! {
         // Two products fit in 16 bits, since no value is -128.

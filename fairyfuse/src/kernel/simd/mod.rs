@@ -52,6 +52,20 @@ macro_rules! intrinsics {
     )+};
 }
 
+/// Implements `Products::run` for a token.
+#[cfg(vectors)]
+macro_rules! run_with_features {
+    () => {
+        #[inline(always)]
+        fn run(self, code: impl FnOnce(Self::Lanes)) {
+            self.vectorize(
+                #[inline(always)]
+                || code(self.into()),
+            );
+        }
+    };
+}
+
 /// Evaluates `$body` with `$simd` bound to the token of `$cpu`, compiled for its instruction set.
 /// Functions that it calls must be `#[inline(always)]` to be compiled likewise.
 macro_rules! dispatch {
@@ -87,6 +101,8 @@ pub(super) use portable::Portable;
 pub(super) const LANES: usize = 16;
 /// Adding this to a float within ±2^22 leaves the nearest integer in its low bits. Taking it off again gives that integer.
 pub(crate) const ROUND: f32 = 12_582_912.0;
+/// The least scale for rounding to bytes, whose inverse is still finite.
+pub(super) const TINY: f32 = 1e-30;
 
 pub(super) trait Simd: Copy {
     type Vector: Copy;

@@ -44,13 +44,7 @@ impl Products for AvxVnni {
     const IS_NARROW: bool = false;
     const TAKES_WIDE: bool = true;
 
-    #[inline(always)]
-    fn run(self, code: impl FnOnce(Avx2)) {
-        self.vectorize(
-            #[inline(always)]
-            || code(self.into()),
-        );
-    }
+    run_with_features!();
 
     intrinsics! {
         fn add_products(totals: Pair, weights: Pair, values: i32, _signed: bool) -> Pair =
@@ -64,13 +58,7 @@ impl Products for Avx2 {
     const IS_NARROW: bool = true;
     const TAKES_WIDE: bool = false;
 
-    #[inline(always)]
-    fn run(self, code: impl FnOnce(Self)) {
-        self.vectorize(
-            #[inline(always)]
-            || code(self),
-        );
-    }
+    run_with_features!();
 
     intrinsics! {
         fn add_products(totals: Pair, weights: Pair, values: i32, signed: bool) -> Pair = halves!(|h| {

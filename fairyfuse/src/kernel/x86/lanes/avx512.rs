@@ -34,13 +34,7 @@ impl Products for Vnni {
     const IS_NARROW: bool = false;
     const TAKES_WIDE: bool = true;
 
-    #[inline(always)]
-    fn run(self, code: impl FnOnce(Avx512)) {
-        self.vectorize(
-            #[inline(always)]
-            || code(self.into()),
-        );
-    }
+    run_with_features!();
 
     intrinsics! {
         fn add_products(totals: __m512i, weights: __m512i, values: i32, _signed: bool) -> __m512i =
@@ -54,13 +48,7 @@ impl Products for Avx512 {
     const IS_NARROW: bool = true;
     const TAKES_WIDE: bool = false;
 
-    #[inline(always)]
-    fn run(self, code: impl FnOnce(Self)) {
-        self.vectorize(
-            #[inline(always)]
-            || code(self),
-        );
-    }
+    run_with_features!();
 
     intrinsics! {
         fn add_products(totals: __m512i, weights: __m512i, values: i32, signed: bool) -> __m512i = {
