@@ -23,7 +23,7 @@ impl<L: Listener, K: KernelSet> Batch<'_, L, K> {
         for (at, sequence) in self.active.iter().enumerate().filter(|(_, sequence)| !sequence.is_paused()) {
             if sequence.pending() == 1 {
                 counts[at] = 1;
-            } else if self.active[..at].iter().all(|older| sequence.follows(older).is_none()) {
+            } else if sequence.follows_any(&self.active[..at]).is_none() {
                 prompts.push(at);
             }
         }

@@ -153,9 +153,14 @@ impl<L: Listener> Sequence<L> {
         (coming > self.prefix.computed().max(other.prefix.computed())).then_some(coming)
     }
 
+    /// The same for the first of the `older` sequences that it follows.
+    pub(super) fn follows_any(&self, older: &[Self]) -> Option<usize> {
+        older.iter().find_map(|older| self.follows(older))
+    }
+
     /// The memory that it adds to that of the `older` sequences.
     pub(super) fn bytes_beside(&self, older: &[Self]) -> usize {
-        let promised = older.iter().find_map(|older| self.follows(older)).unwrap_or(0);
+        let promised = self.follows_any(older).unwrap_or(0);
         self.prefix.bytes_beside(older.iter().map(|older| &older.prefix), promised)
     }
 
@@ -171,7 +176,7 @@ impl<L: Listener> Sequence<L> {
     pub(super) fn restore(&mut self, model: &ModelCore, older: &[Self]) {
         let (Some(prompts), Phase::Prompt { scored: false }) = (&model.prompts, self.phase) else { return };
         self.stops = Stops::new(&self.prefix.cache, self.prefix.tokens.len());
-        if let Some(stops) = self.stops.filter(|_| older.iter().all(|older| self.follows(older).is_none())) {
+        if let Some(stops) = self.stops.filter(|_| self.follows_any(older).is_none()) {
             let Prefix { tokens, cache, .. } = &mut self.prefix;
             let held = cache.len();
             self.stops = Some(prompts.restore(cache, tokens, stops, &model.team));
