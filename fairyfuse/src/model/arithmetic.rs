@@ -51,8 +51,7 @@ impl ModelCore {
         if self.prefill == Prefill::Exact || self.kernel == Kernel::Masked {
             return Rules::EXACT;
         }
-        let layers = self.layers_of_blocks();
-        let weights: usize = layers.iter().map(|(layer, _)| layer.inputs() * layer.outputs()).sum();
+        let weights = self.weights_of_blocks();
         let is_worth_it = weights >= LEAST_PRODUCTS || self.tuned.insists_on_bytes();
         let decoding =
             if is_worth_it && self.tuned.bytes.is_some() { Arithmetic::Bytes } else { Arithmetic::Exact };
@@ -65,7 +64,7 @@ impl ModelCore {
 
         // The mean over the weights that would multiply. Tokens that choose among experts spread out.
         let (mut total, mut counted) = (0, 0);
-        for (layer, alternatives) in layers {
+        for (layer, alternatives) in self.layers_of_blocks() {
             let of_signs = layer.layout().and_then(|layout| self.tuned.int8_from(layout));
             if let Some(tokens) = of_signs.or(layer.is_grid().then_some(GRID_FROM)) {
                 total += layer.inputs() * layer.outputs() * tokens * alternatives;

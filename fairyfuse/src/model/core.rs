@@ -69,7 +69,12 @@ impl ModelCore {
         self.layers_of_blocks().into_iter().map(|(layer, _)| layer).chain(&self.head.layers).collect()
     }
 
-    /// The same without the head. Each comes with the number of layers that tokens could take in its place.
+    /// The weights that one token reads, without the head's.
+    pub(super) fn weights_of_blocks(&self) -> usize {
+        self.layers_of_blocks().iter().map(|(layer, _)| layer.inputs() * layer.outputs()).sum()
+    }
+
+    /// The layers that have those. Each comes with the number of layers that tokens could take in its place.
     pub(super) fn layers_of_blocks(&self) -> Vec<(&Linear, usize)> {
         let mut layers = Vec::new();
         for block in &self.blocks {

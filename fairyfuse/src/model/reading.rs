@@ -29,10 +29,10 @@ impl ContextCore {
         let (model, start) = (&*self.model, self.tokens.len());
         // A saved prompt gets the same bits, however much of it was found.
         let arithmetic = model.arithmetic(prompt.len() - if stops.is_some() { 0 } else { start }, false);
+        let [before, after] = [start, prompt.len()].map(|len| model.products(len));
         let mut tell = |end: usize| {
             if prompt.len() - start >= LEAST_REPORTED {
-                let [done, total] =
-                    [end, prompt.len()].map(|end| model.products(end) - model.products(start));
+                let (done, total) = (model.products(end) - before, after - before);
                 report(Progress::Step { task: "reading the prompt", done, total });
             }
         };
@@ -62,12 +62,10 @@ impl ContextCore {
 impl ModelCore {
     /// The millions of products in a prompt of `len` tokens. Later tokens take longer, so this tells time better than they do.
     fn products(&self, len: usize) -> u64 {
-        let weights: usize =
-            self.layers_of_blocks().iter().map(|(layer, _)| layer.inputs() * layer.outputs()).sum();
         let attention = self.config().blocks.iter().filter_map(|block| block.attention()).map(|sizes| {
             let window = sizes.window.unwrap_or(len).min(len);
             2.0 * sizes.q_width() as f64 * window as f64 * (len as f64 - window as f64 / 2.0)
         });
-        ((weights as f64 * len as f64 + attention.sum::<f64>()) / 1e6) as u64
+        ((self.weights_of_blocks() as f64 * len as f64 + attention.sum::<f64>()) / 1e6) as u64
     }
 }
