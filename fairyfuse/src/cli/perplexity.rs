@@ -34,11 +34,10 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let text = arguments.model.converting.read(&arguments.file)?;
     let model = arguments.model.load()?;
     let other = arguments.compare.as_ref().map(|other| {
-        let mut meter = Meter::default();
         arguments.model.running.load_reference(&fairyfuse::prepare(
             other,
             &ConvertOptions::default(),
-            |progress| meter.report(progress),
+            Meter::reporter(),
         )?)
     });
     let other = other.transpose()?;

@@ -18,7 +18,7 @@ const LEAST_WEIGHTS: usize = 1 << 26;
 const TOKENS: usize = 96;
 /// The largest number in the coarse cache, in place of 127.
 const COARSE: u8 = 31;
-/// What a long context adds on the models that were measured, mostly by rounding the weights of the values.
+/// The most by which the estimate fell short of a long context's cost, on four real models.
 const OF_LENGTH: f32 = 0.0004;
 
 pub(crate) fn is_worth_measuring(config: &Config) -> bool {

@@ -17,7 +17,8 @@ use crate::layer::{
     Activations, Arithmetic, BlockSource, Branch, Cache, Embedder, Executor, Input, Norm, Pass, Place,
     Projector, Routes, Segment, Slot, TransformerBlock,
 };
-use crate::os::{Aligned, Team};
+use crate::model::LoadOptions;
+use crate::os::Aligned;
 use crate::quantize::{Matrix, SampleInputs};
 use crate::source::{Checkpoint, Tensor};
 
@@ -49,7 +50,7 @@ impl<'a> DensePass<'a> {
         let config = &checkpoint.config;
         let weights = DenseWeights(checkpoint);
         let embedder = Embedder::load(&weights)?;
-        let team = Team::new(Some(rayon::current_num_threads().min(1024)), false)?;
+        let team = LoadOptions::for_conversion().team()?;
         let executor = Executor::new(Tuned::of(Cpu::best()), team);
 
         let tokens = windows.iter().flat_map(|window| window.iter().enumerate());
