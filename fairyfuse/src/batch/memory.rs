@@ -88,12 +88,12 @@ impl<L: Listener, K: KernelSet> Batch<'_, L, K> {
         let others = self.kept.iter().chain(self.active.iter().map(|other| &other.prefix));
         let wanted = others.map(|other| (sequence.could_take(other).min(other.computed()), other));
         let fork = wanted.clone().map(|(count, _)| count).max().unwrap_or(0);
-        let usable = wanted.map(|(count, other)| (other.cache.resumable(count), other));
+        let usable = wanted.map(|(count, other)| (other.core.cache.resumable(count), other));
         let best = usable.max_by_key(|(count, _)| *count);
         if let Some((count, other)) = best.filter(|(count, _)| *count > sequence.prefix.computed()) {
             let start = other.start(count);
             self.active[at].take(start);
         }
-        self.active[at].prefix.cache.expect_fork(fork);
+        self.active[at].prefix.core.cache.expect_fork(fork);
     }
 }

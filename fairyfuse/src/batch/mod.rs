@@ -125,7 +125,7 @@ impl<'m, L: Listener, K: KernelSet> Batch<'m, L, K> {
         self.retire();
         (0..self.active.len()).for_each(|at| self.share_prefix(at));
         self.admit();
-        let mut counts = self.plan();
+        let counts = self.plan();
         // Several sequences share the reading of the weights already, which is all that drafts could gain.
         let drafted = match &mut self.active[..] {
             [alone] if counts[0] == 1 && alone.is_decoding() => {
@@ -133,9 +133,6 @@ impl<'m, L: Listener, K: KernelSet> Batch<'m, L, K> {
             }
             _ => None,
         };
-        if let Some(drafted) = drafted {
-            counts[0] += drafted;
-        }
         self.trim_kept();
         let start = Instant::now();
         let grammar_time = self.run(&counts);
@@ -146,7 +143,7 @@ impl<'m, L: Listener, K: KernelSet> Batch<'m, L, K> {
         self.grammar_debt =
             (self.grammar_debt + grammar_time).saturating_sub(pass_time.mul_f64(GRAMMAR_SHARE));
         self.retire();
-        counts.iter().sum()
+        counts.iter().sum::<usize>() + drafted.unwrap_or(0)
     }
 
     /// Returns the time that grammars took.

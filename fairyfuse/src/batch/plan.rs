@@ -50,10 +50,10 @@ impl<L: Listener, K: KernelSet> Batch<'_, L, K> {
     /// A prompt's pass ends wherever its state is wanted: by a prompt that follows it, or for the disk.
     fn most_in_a_pass(&self, at: usize) -> usize {
         let sequence = &self.active[at];
-        let younger = if sequence.prefix.cache.has_states() { &self.active[at + 1..] } else { &[] };
+        let younger = if sequence.prefix.core.cache.has_states() { &self.active[at + 1..] } else { &[] };
         let ends = younger.iter().filter_map(|younger| younger.follows(sequence));
-        let ends = ends.chain(sequence.stops.and_then(|stops| stops.after(sequence.prefix.computed())));
-        ends.map(|end| end - sequence.prefix.computed()).fold(sequence.pending(), usize::min)
+        ends.map(|end| end - sequence.prefix.computed())
+            .fold(sequence.prefix.core.most_in_a_pass(), usize::min)
     }
 
     /// Takes the sequences with costly grammars out of a step, if they have had their share and others can run.

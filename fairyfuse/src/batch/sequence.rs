@@ -9,7 +9,7 @@ use crate::error::{Error, Result};
 use crate::generate::{GenerateOptions, Piece, Reply, Token};
 use crate::kernel::{KernelSet, vector};
 use crate::layer::Segment;
-use crate::model::{Drafter, Model, ModelCore, Stops};
+use crate::model::{Drafter, Model, ModelCore, Scoring, SequenceCore};
 
 /// The likeliest tokens that are kept beside each scored token of a prompt.
 const ALTERNATIVES: usize = 5;
@@ -31,11 +31,7 @@ pub struct Sequence<L> {
     pub(super) grammar_time: Duration,
     pub(super) prefix: Prefix,
     phase: Phase,
-    /// How many of the last tokens are drafts. There are none between steps.
-    drafted: usize,
     reused: usize,
-    /// Where its prompt is saved, if it is.
-    pub(super) stops: Option<Stops>,
     reply: Reply,
     listener: L,
 }
@@ -50,16 +46,15 @@ impl<L: Listener> Sequence<L> {
     ) -> Result<Self> {
         let model = &model.core;
         let reply = Reply::new(model, prompt, options)?;
-        let mut prefix = Prefix { tokens: reply.prompt().to_vec(), cache: model.cache(), scores: Vec::new() };
+        let mut prefix = Prefix { core: SequenceCore::new(model), scores: Vec::new() };
+        prefix.core.extend(reply.prompt());
         prefix.aim();
         Ok(Self {
             model_id: model.id,
             grammar_time: Duration::ZERO,
             prefix,
             phase: Phase::Prompt { scored: false },
-            drafted: 0,
             reused: 0,
-            stops: None,
             reply,
             listener,
         })
@@ -116,17 +111,12 @@ impl<L: Listener> Sequence<L> {
 
     /// The tokens to run before the next one can be chosen.
     pub(super) fn pending(&self) -> usize {
-        self.prefix.tokens.len() - self.prefix.computed()
+        self.prefix.core.pending()
     }
 
     /// The same, with the chunks of the prompt that have run already.
     pub(super) fn run_length(&self) -> usize {
-        match (self.phase, self.stops) {
-            (Phase::Reply, _) => self.pending() - self.drafted,
-            // A saved prompt gets the same bits, however much of it was found.
-            (_, Some(_)) => self.prefix.tokens.len(),
-            (_, None) => self.prefix.tokens.len() - self.reused,
-        }
+        if self.phase == Phase::Reply { self.pending() } else { self.prefix.core.prompt_length(self.reused) }
     }
 
     /// How many tokens need not run here once `other` has run them. The last token always runs, for its
@@ -136,7 +126,7 @@ impl<L: Listener> Sequence<L> {
         if self.is_scoring() {
             common.saturating_sub(1).min(other.scores.len())
         } else {
-            common.min(self.prefix.tokens.len() - 1)
+            common.min(self.prefix.core.tokens().len() - 1)
         }
     }
 
@@ -166,7 +156,7 @@ impl<L: Listener> Sequence<L> {
 
     pub(super) fn take(&mut self, Start { cache, scores }: Start) {
         self.reused += cache.len() - self.prefix.computed();
-        self.prefix.cache = cache;
+        self.prefix.core.cache = cache;
         if self.is_scoring() {
             self.prefix.scores = scores;
         }
@@ -174,20 +164,21 @@ impl<L: Listener> Sequence<L> {
 
     /// Readies its prompt to be saved, and takes what the disk has of it, unless an `older` one is about to bring that.
     pub(super) fn restore(&mut self, model: &ModelCore, older: &[Self]) {
-        let (Some(prompts), Phase::Prompt { scored: false }) = (&model.prompts, self.phase) else { return };
-        self.stops = Stops::new(&self.prefix.cache, self.prefix.tokens.len());
-        if let Some(stops) = self.stops.filter(|_| self.follows_any(older).is_none()) {
-            let Prefix { tokens, cache, .. } = &mut self.prefix;
-            let held = cache.len();
-            self.stops = Some(prompts.restore(cache, tokens, stops, &model.team));
-            self.reused += cache.len() - held;
+        if self.phase != (Phase::Prompt { scored: false }) {
+            return;
+        }
+        self.prefix.core.plan_stops(model);
+        if self.follows_any(older).is_none() {
+            let held = self.prefix.computed();
+            self.prefix.core.restore(model);
+            self.reused += self.prefix.computed() - held;
         }
     }
 
     /// Frees its memory, to wait in the queue.
     pub(super) fn start_over(&mut self) {
         self.prefix.forget();
-        (self.reused, self.stops) = (0, None);
+        self.reused = 0;
     }
 
     /// Whether it is a reply with only its last token to run.
@@ -197,47 +188,32 @@ impl<L: Listener> Sequence<L> {
 
     /// Adds drafts to the pending token, and returns how many.
     pub(super) fn add_drafts(&mut self, model: &ModelCore, drafter: &mut Drafter) -> usize {
-        let room =
-            self.reply.room_for_drafts().min(self.prefix.cache.room_for_drafts(self.prefix.tokens.len()));
-        let drafts = drafter.draft(model, &self.prefix.tokens, room);
-        self.prefix.tokens.extend_from_slice(&drafts);
-        self.drafted = drafts.len();
-        self.drafted
+        let core = &mut self.prefix.core;
+        let room = self.reply.room_for_drafts().min(core.room_for_drafts());
+        drafter.draft(model, core.tokens(), room).into_iter().for_each(|token| core.add_draft(token));
+        core.drafts().len()
     }
 
-    /// The next `count` tokens, for a pass.
+    /// The next `count` pending tokens and its drafts, for a pass.
     pub(super) fn segment(&mut self, count: usize) -> Segment<'_> {
-        let scored =
-            if self.is_scoring() { count } else { usize::from(count == self.pending()) + self.drafted };
-        let Prefix { tokens, cache, .. } = &mut self.prefix;
-        Segment { tokens: &tokens[cache.len()..][..count], cache, scored, drafted: self.drafted }
+        let scoring = if self.is_scoring() { Scoring::Each } else { Scoring::Last };
+        self.prefix.core.segment(count, scoring)
     }
 
     /// What turns the logits that its segment asked for into its next pieces.
     pub(super) fn choice<'a>(&'a mut self, rows: &'a [&'a [f32]]) -> Choice<'a> {
-        let is_due = self.drafted > 0 || self.pending() == 0;
-        let drafts = &self.prefix.tokens[self.prefix.tokens.len() - self.drafted..];
-        let rows = if is_due { &rows[rows.len().saturating_sub(self.drafted + 1)..] } else { &[] };
-        Choice { reply: &mut self.reply, rows, drafts, pieces: Vec::new(), time: Duration::ZERO }
+        let core = &mut self.prefix.core;
+        let rows = if core.pending() == 0 { &rows[rows.len() - 1 - core.drafts().len()..] } else { &[] };
+        Choice { reply: &mut self.reply, core, rows, pieces: Vec::new(), time: Duration::ZERO }
     }
 
     /// Takes those logits, and what its [`Choice`] made of them.
     pub(super) fn advance(&mut self, model: &ModelCore, rows: &[&[f32]], (pieces, time): Chosen) {
-        if let (Some(prompts), Some(stops)) = (&model.prompts, self.stops)
-            && stops.has(self.prefix.computed())
-        {
-            prompts.save(&self.prefix.cache, &self.prefix.tokens);
-        }
+        self.prefix.core.save_at_stop(model);
         if self.reply.has_grammar() {
             self.grammar_time = time;
         }
         let scoring = if self.is_scoring() { self.score(model, rows) } else { Ok(()) };
-        if !pieces.is_empty() {
-            // Drafts are taken back, unless they were chosen.
-            let first = self.prefix.tokens.len() - std::mem::take(&mut self.drafted);
-            self.prefix.tokens.truncate(first);
-            self.prefix.cache.truncate(first + pieces.len() - 1);
-        }
         let telling = |piece: Result<Piece>| piece.map(|piece| self.tell(piece));
         if let Err(error) = scoring.and_then(|()| pieces.into_iter().try_for_each(telling)) {
             self.fail(error);
@@ -251,8 +227,8 @@ impl<L: Listener> Sequence<L> {
     }
 
     fn score(&mut self, model: &ModelCore, rows: &[&[f32]]) -> Result<()> {
-        let Prefix { tokens, scores, .. } = &mut self.prefix;
-        for (logits, &id) in rows.iter().zip(&tokens[scores.len() + 1..]) {
+        let scores = &mut self.prefix.scores;
+        for (logits, &id) in rows.iter().zip(&self.reply.prompt()[scores.len() + 1..]) {
             let normaliser = vector::log_sum_exp(model.cpu, logits);
             if !normaliser.is_finite() {
                 return Err(Error::NotFinite);
@@ -268,7 +244,6 @@ impl<L: Listener> Sequence<L> {
             self.listener.tell(Event::Started { reused: self.reused, scores: self.prefix.scores.clone() });
         }
         self.phase = if piece.finish.is_some() { Phase::Ended } else { Phase::Reply };
-        self.prefix.tokens.extend(piece.token.map(|token| token.id));
         if self.phase == Phase::Reply {
             self.prefix.aim();
         }

@@ -70,7 +70,8 @@ fn drain(batch: &mut Batch<'_, Client>) -> Vec<usize> {
 /// The memory that is there, by its addresses.
 fn held_bytes(batch: &Batch<'_, Client>) -> usize {
     let prefixes = batch.active.iter().chain(&batch.waiting).map(|it| &it.prefix).chain(&batch.kept);
-    let memory = prefixes.flat_map(|prefix| prefix.cache.held()).map(|bytes| (bytes.as_ptr(), bytes.len()));
+    let memory =
+        prefixes.flat_map(|prefix| prefix.core.cache.held()).map(|bytes| (bytes.as_ptr(), bytes.len()));
     memory.collect::<HashMap<_, _>>().values().sum()
 }
 

@@ -18,7 +18,7 @@ pub(crate) use stop::Shelter;
 
 use crate::error::Result;
 use crate::kernel::{Builtin, KernelSet};
-use crate::model::{Context, ContextCore, Stops};
+use crate::model::{Context, ContextCore};
 use crate::progress::{Progress, Report};
 
 impl<'m, K: KernelSet> Context<'m, K> {
@@ -60,8 +60,7 @@ struct GenerationCore<'c> {
 /// What must run before a token can be chosen.
 #[derive(Clone, Copy)]
 enum Next {
-    /// With the places where it is saved.
-    Prompt(Option<Stops>),
+    Prompt,
     Token(u32),
     /// Nothing, since the logits are there.
     Choice,
@@ -105,19 +104,14 @@ impl<K: KernelSet> std::iter::FusedIterator for Generation<'_, '_, K> {}
 impl<'c> GenerationCore<'c> {
     fn new(context: &'c mut ContextCore, prompt: &[u32], options: &GenerateOptions) -> Result<Self> {
         let reply = Reply::new(&context.model, prompt, options)?;
-        let rest = context.rewind_for(reply.prompt());
-        let next = match (context.restore(reply.prompt()), rest) {
-            (None, &[token]) => Next::Token(token),
-            (stops, _) => Next::Prompt(stops),
-        };
-        let reused = context.cache.len().min(context.tokens().len());
-        Ok(Self { context, reply, next, reused, drafted: 0 })
+        context.start_prompt(reply.prompt());
+        Ok(Self { reused: context.sequence.computed(), context, reply, next: Next::Prompt, drafted: 0 })
     }
 
     fn read_prompt(&mut self, report: Report<'_>) -> Result<()> {
-        if let (Next::Prompt(stops), None) = (self.next, self.reply.without_room()) {
+        if let (Next::Prompt, None) = (self.next, self.reply.without_room()) {
             self.next = Next::Ended;
-            self.context.read(self.reply.prompt(), stops, report)?;
+            self.context.read_prompt(report)?;
             self.next = Next::Choice;
         }
         Ok(())
@@ -127,8 +121,12 @@ impl<'c> GenerationCore<'c> {
     fn step(&mut self) -> Result<Piece> {
         self.read_prompt(&mut |_| ())?;
         if let Next::Token(token) = self.next {
-            self.drafted += usize::from(self.context.has_drafted(token));
-            self.context.decode(token, self.reply.room_for_drafts())?;
+            if self.context.accept(token) {
+                self.drafted += 1;
+            } else {
+                self.context.add_drafts(self.reply.room_for_drafts());
+                self.context.check()?;
+            }
         }
         let logits = self.context.logits().expect("a token has just run");
         self.reply.advance(&self.context.model.tokenizer, logits)

@@ -65,7 +65,7 @@ impl<'m, K: KernelSet> Context<'m, K> {
 
     /// Appends `tokens`, and calls `visit` with the index of each and the logits that follow it.
     pub fn feed_each(&mut self, tokens: &[u32], mut visit: impl FnMut(usize, &[f32])) -> Result<()> {
-        self.core.extend(tokens, Some(&mut visit))
+        self.core.feed_each(tokens, &mut visit)
     }
 
     /// The logits that follow the last token, unless the context was rewound since it was fed.

@@ -1,223 +1,225 @@
-//! One sequence of tokens on a shared model, whatever its set of kernels. [`Context`](super::Context) is a shell around it.
+//! One sequence that runs on its own, whatever its set of kernels. [`Context`](super::Context) is a shell around it.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
-use super::{Drafter, ModelCore, RunState};
+use super::{Drafter, ModelCore, RunState, Scoring, SequenceCore};
 use crate::error::{Error, Result};
-use crate::layer::{Arithmetic, Cache, MOST_TOKENS, Segment};
+use crate::layer::{Arithmetic, MOST_TOKENS};
+use crate::progress::{Progress, Report};
 
 /// Logits in a pass that scores every token.
 const SCORED_LOGITS: usize = 1 << 23;
+/// Fewer tokens than this report no progress.
+const LEAST_REPORTED: usize = 128;
 
 type Visit<'a> = &'a mut dyn FnMut(usize, &[f32]);
 
 pub(crate) struct ContextCore {
     pub model: Arc<ModelCore>,
-    pub cache: Cache,
-    /// With states or windows, the cache may hold fewer after a rewind.
-    pub(super) tokens: Vec<u32>,
-    /// Drafts that the cache holds beyond those. The last rows of logits are theirs.
-    ahead: VecDeque<u32>,
-    pub(super) drafter: Drafter,
-    /// How each token was computed, so that it can be computed again to the bit.
-    pub(super) arithmetics: Vec<Arithmetic>,
+    pub sequence: SequenceCore,
+    /// How many of the sequence's tokens count. The others are of work that has not ended.
+    held: usize,
+    /// How each of them is computed, so that it can be computed again to the bit.
+    arithmetics: Vec<Arithmetic>,
+    pub drafter: Drafter,
     pub state: RunState,
-    /// Whether `state` has the logits of the last token.
-    pub(super) has_logits: bool,
+    /// Which row of the logits in `state` follows the last token, if one does.
+    row: Option<usize>,
 }
 
 impl ContextCore {
     pub fn new(model: Arc<ModelCore>) -> Self {
         let state = model.run_state();
         Self {
-            cache: model.cache(),
-            tokens: Vec::new(),
-            ahead: VecDeque::new(),
-            drafter: Drafter::new(&model, &state.cancel),
+            sequence: SequenceCore::new(&model),
+            held: 0,
             arithmetics: Vec::new(),
+            drafter: Drafter::new(&model, &state.cancel),
             state,
-            has_logits: false,
+            row: None,
             model,
         }
     }
 
     pub fn tokens(&self) -> &[u32] {
-        &self.tokens
-    }
-
-    pub fn feed(&mut self, tokens: &[u32]) -> Result<&[f32]> {
-        self.extend(tokens, None)?;
-        Ok(&self.state.logits)
+        &self.sequence.tokens()[..self.held]
     }
 
     pub fn logits(&self) -> Option<&[f32]> {
-        self.state
-            .logits
-            .rchunks(self.model.config().vocabulary)
-            .nth(self.ahead.len())
-            .filter(|_| self.has_logits)
+        self.state.logits.chunks(self.model.config().vocabulary).nth(self.row?)
     }
 
     pub fn rewind(&mut self, len: usize) {
-        if len < self.tokens.len() {
-            self.tokens.truncate(len);
-            self.arithmetics.truncate(len);
+        if len < self.held {
+            (self.held, self.row) = (len, None);
             self.drop_unfinished();
-            self.cache.expect_fork(len);
+            self.sequence.cache.expect_fork(len);
         }
     }
 
-    /// Keeps what it shares with the start of `prompt`, and returns the rest. That has the last token in any case,
-    /// which must run again for its logits.
-    pub fn rewind_for<'p>(&mut self, prompt: &'p [u32]) -> &'p [u32] {
-        let pairs = self.tokens.iter().zip(&prompt[..prompt.len() - 1]);
-        let shared = pairs.take_while(|(held, wanted)| held == wanted).count();
-        self.rewind(shared);
-        self.cache.aim_at(prompt.len());
-        &prompt[shared..]
+    /// Forgets what lies beyond its tokens: drafts, or what was left by an error or by a `visit` that panicked.
+    pub fn drop_unfinished(&mut self) {
+        self.sequence.truncate(self.held);
+        self.arithmetics.truncate(self.held);
     }
 
-    /// Whether the logits that follow `token` are there already.
-    pub fn has_drafted(&self, token: u32) -> bool {
-        self.ahead.front() == Some(&token)
+    pub fn feed(&mut self, tokens: &[u32]) -> Result<&[f32]> {
+        self.append(tokens, false)?;
+        self.compute(Scoring::Last, &mut |_, _| ())?;
+        self.score_last();
+        Ok(&self.state.logits)
     }
 
-    /// As [`feed`](Self::feed) for one token of a reply, which has `room` for so many drafts.
-    pub fn decode(&mut self, token: u32, room: usize) -> Result<&[f32]> {
-        if self.has_drafted(token) && !self.state.cancel.is_cancelled() {
-            self.ahead.pop_front();
-            self.tokens.push(token);
-        } else {
-            self.drop_unfinished();
-            self.cache.aim_at(self.tokens.len() + 1);
-            self.catch_up()?;
-            self.tokens.push(token);
-            self.run_with_drafts(room).inspect_err(|_| {
-                self.tokens.pop();
-                self.drop_unfinished();
-            })?;
-        }
-        self.arithmetics.push(self.model.decoding());
-        self.has_logits = true;
-        Ok(self.logits().unwrap_or_default())
-    }
-
-    /// Runs the last token, and drafts of those that follow.
-    fn run_with_drafts(&mut self, room: usize) -> Result<()> {
-        let room = room.min(self.cache.room_for_drafts(self.tokens.len()));
-        self.ahead.extend(self.tokens.last());
-        self.ahead.extend(self.drafter.draft(&self.model, &self.tokens, room));
-        let tokens = self.ahead.make_contiguous();
-        let drafted = tokens.len() - 1;
-        let segment = Segment { cache: &mut self.cache, scored: tokens.len(), drafted, tokens };
-        let start = Instant::now();
-        self.model.forward(&mut self.state, &mut [segment], self.model.decoding())?;
-        self.model.pass_times.record(drafted, start.elapsed());
-        self.ahead.pop_front();
+    pub fn feed_each(&mut self, tokens: &[u32], visit: Visit<'_>) -> Result<()> {
+        let arithmetic = self.append(tokens, true)?;
+        let (model, held) = (Arc::clone(&self.model), self.held);
+        let vocabulary = model.config().vocabulary;
+        self.compute(Scoring::Each, &mut |state, first| {
+            if let Some(index) = first.checked_sub(held) {
+                model.score(state, arithmetic);
+                (index..)
+                    .zip(state.logits.chunks(vocabulary))
+                    .for_each(|(index, logits)| visit(index, logits));
+            }
+        })?;
+        (self.held, self.row) = (held + tokens.len(), Some(self.state.logits.len() / vocabulary - 1));
         Ok(())
     }
 
-    /// Forgets the logits, and the positions beyond its tokens: drafts, or what a `visit` left that panicked.
-    pub(super) fn drop_unfinished(&mut self) {
-        self.has_logits = false;
-        self.ahead.clear();
-        self.cache.truncate(self.tokens.len());
-    }
-
-    /// Without a `visit`, only the last token gets logits.
-    pub(super) fn extend(&mut self, tokens: &[u32], mut visit: Option<Visit<'_>>) -> Result<()> {
+    /// Makes `tokens` pending, and returns their arithmetic.
+    fn append(&mut self, tokens: &[u32], are_scored: bool) -> Result<Arithmetic> {
         if tokens.is_empty() {
             return Err(Error::InvalidArgument("there are no tokens to run; give at least one".into()));
         }
-        let held = self.tokens.len();
-        self.model.check_tokens(held, tokens)?;
+        self.model.check_tokens(self.held, tokens)?;
         self.drop_unfinished();
-        self.cache.aim_at(held + tokens.len());
-        self.catch_up()?;
-        let vocabulary = self.model.config().vocabulary;
-        let arithmetic = self.model.arithmetic(tokens.len(), visit.is_some());
-        let batch =
-            if visit.is_some() { (SCORED_LOGITS / vocabulary).clamp(1, MOST_TOKENS) } else { MOST_TOKENS };
-        let mut done = 0;
-        for pass in tokens.chunks(pass_size(tokens.len(), batch)) {
-            let scored =
-                if visit.is_some() { pass.len() } else { usize::from(done + pass.len() == tokens.len()) };
-            let segment = Segment { cache: &mut self.cache, tokens: pass, scored, drafted: 0 };
-            self.model
-                .forward(&mut self.state, &mut [segment], arithmetic)
-                .inspect_err(|_| self.cache.truncate(held))?;
-            if let Some(visit) = &mut visit {
-                (done..)
-                    .zip(self.state.logits.chunks(vocabulary))
-                    .for_each(|(index, logits)| visit(index, logits));
+        self.sequence.extend(tokens);
+        self.sequence.aim();
+        let arithmetic = self.model.arithmetic(tokens.len(), are_scored);
+        self.arithmetics.resize(self.held + tokens.len(), arithmetic);
+        Ok(arithmetic)
+    }
+
+    /// Makes `prompt` pending in the place of its tokens, but for the start that it has already or finds on disk. The last
+    /// token must run in any case, for its logits.
+    pub fn start_prompt(&mut self, prompt: &[u32]) {
+        self.rewind(self.sequence.common(&prompt[..prompt.len() - 1]));
+        self.drop_unfinished();
+        self.sequence.extend(&prompt[self.held..]);
+        self.sequence.aim();
+        self.sequence.plan_stops(&self.model);
+        self.sequence.restore(&self.model);
+        let arithmetic = self.model.arithmetic(self.sequence.prompt_length(self.held), false);
+        self.arithmetics.resize(prompt.len(), arithmetic);
+        self.hold_computed();
+    }
+
+    /// Runs that prompt, and leaves the logits. After an error it holds the passes that have ended.
+    pub fn read_prompt(&mut self, report: Report<'_>) -> Result<()> {
+        let (model, start, end) = (Arc::clone(&self.model), self.sequence.computed(), self.arithmetics.len());
+        let mut tell = |position: usize| {
+            if end - start >= LEAST_REPORTED {
+                let [done, total] = [position, end].map(|len| model.products(len) - model.products(start));
+                report(Progress::Step { task: "reading the prompt", done, total });
             }
-            done += pass.len();
+        };
+        tell(start);
+        while self.sequence.pending() > 0 {
+            self.pass(Scoring::Last)?;
+            self.hold_computed();
+            tell(self.sequence.computed());
         }
-        self.tokens.extend_from_slice(tokens);
-        self.arithmetics.resize(self.tokens.len(), arithmetic);
-        self.has_logits = true;
+        self.score_last();
         Ok(())
     }
 
-    /// Computes the tokens that the context holds and its cache lacks.
-    pub fn catch_up(&mut self) -> Result<()> {
-        while let Some(&arithmetic) = self.arithmetics.get(self.cache.len()) {
-            let first = self.cache.len();
-            let count = self.arithmetics[first..]
-                .iter()
-                .take(MOST_TOKENS)
-                .take_while(|&&it| it == arithmetic)
-                .count();
-            let segment = Segment {
-                cache: &mut self.cache,
-                tokens: &self.tokens[first..][..count],
-                scored: 0,
-                drafted: 0,
-            };
-            self.model
-                .forward(&mut self.state, &mut [segment], arithmetic)
-                .inspect_err(|_| self.cache.truncate(first))?;
+    fn hold_computed(&mut self) {
+        if self.sequence.computed() > self.held {
+            (self.held, self.row) = (self.sequence.computed(), None);
+        }
+    }
+
+    /// Takes the next `token` of a reply, and says whether it was drafted. Otherwise it is pending, until a
+    /// [`check`](Self::check).
+    pub fn accept(&mut self, token: u32) -> bool {
+        if self.state.cancel.is_cancelled() {
+            self.drop_unfinished();
+        }
+        let was_drafted = self.sequence.accept(token);
+        self.sequence.aim();
+        self.arithmetics.push(self.model.decoding());
+        if was_drafted {
+            (self.held, self.row) = (self.held + 1, self.row.map(|row| row + 1));
+        }
+        was_drafted
+    }
+
+    /// Guesses at most `room` tokens that may follow the pending one.
+    pub fn add_drafts(&mut self, room: usize) {
+        let room = room.min(self.sequence.room_for_drafts());
+        let drafts = self.drafter.draft(&self.model, self.sequence.tokens(), room);
+        drafts.into_iter().for_each(|token| self.sequence.add_draft(token));
+    }
+
+    /// Runs the pending token of a reply and its drafts, and leaves the logits of each.
+    pub fn check(&mut self) -> Result<()> {
+        let (start, is_one_pass) = (Instant::now(), self.sequence.pending() == 1);
+        self.compute(Scoring::Last, &mut |_, _| ())?;
+        self.score_last();
+        if is_one_pass {
+            self.model.pass_times.record(self.sequence.drafts().len(), start.elapsed());
         }
         Ok(())
+    }
+
+    /// Computes the tokens that it holds and its cache lacks.
+    pub fn catch_up(&mut self) -> Result<()> {
+        self.drop_unfinished();
+        self.compute(Scoring::Nothing, &mut |_, _| ())
+    }
+
+    /// Runs every pending token. After each pass, `passed` is told the position at which that started.
+    fn compute(&mut self, scoring: Scoring, passed: &mut dyn FnMut(&mut RunState, usize)) -> Result<()> {
+        while self.sequence.pending() > 0 {
+            let first = self.sequence.computed();
+            self.pass(scoring)?;
+            passed(&mut self.state, first);
+        }
+        Ok(())
+    }
+
+    /// Runs some pending tokens through the trunk. Those that it held before have passes of their own.
+    fn pass(&mut self, scoring: Scoring) -> Result<()> {
+        let first = self.sequence.computed();
+        let (scoring, end) =
+            if first < self.held { (Scoring::Nothing, self.held) } else { (scoring, self.arithmetics.len()) };
+        let arithmetic = self.arithmetics[first];
+        let alike = self.arithmetics[first..end].iter().take_while(|&&it| it == arithmetic).count();
+        let most = match scoring {
+            Scoring::Each => (SCORED_LOGITS / self.model.config().vocabulary).clamp(1, MOST_TOKENS),
+            Scoring::Nothing | Scoring::Last => MOST_TOKENS,
+        };
+        let count = pass_size(alike.min(self.sequence.most_in_a_pass()), most);
+        self.row = None;
+        let outcome =
+            self.model.trunk(&mut self.state, &mut [self.sequence.segment(count, scoring)], arithmetic);
+        if outcome.is_err() {
+            self.sequence.cache.truncate(first);
+            self.drop_unfinished();
+        }
+        outcome.map(|()| self.sequence.save_at_stop(&self.model))
+    }
+
+    /// Ends its work with the logits of the last token, and of any drafts.
+    fn score_last(&mut self) {
+        (self.held, self.row) = (self.arithmetics.len(), Some(0));
+        self.model.score(&mut self.state, self.arithmetics[self.held - 1]);
     }
 }
 
 /// For `count` tokens, at `most` so many at a time. Passes are of equal size, since a short last one would read all the
 /// weights for little.
-pub(super) fn pass_size(count: usize, most: usize) -> usize {
+fn pass_size(count: usize, most: usize) -> usize {
     count.div_ceil(count.div_ceil(most))
-}
-
-/// Stops a context's work from any thread, within one block of the model.
-///
-/// ```
-/// # let model = fairyfuse::unstable::example_model();
-/// let mut context = model.context();
-/// let handle = context.cancel_handle();
-/// handle.cancel();
-/// assert!(matches!(context.feed(&[1]), Err(fairyfuse::Error::Cancelled)));
-/// handle.reset();
-/// assert!(context.feed(&[1]).is_ok());
-/// ```
-#[derive(Clone, Debug, Default)]
-pub struct Cancel(Arc<AtomicBool>);
-
-impl Cancel {
-    /// Makes the context's work fail with [`Error::Cancelled`], until [`reset`](Self::reset).
-    pub fn cancel(&self) {
-        self.0.store(true, Ordering::Relaxed);
-    }
-
-    /// Lets the context work again.
-    pub fn reset(&self) {
-        self.0.store(false, Ordering::Relaxed);
-    }
-
-    /// Whether the context is cancelled.
-    pub fn is_cancelled(&self) -> bool {
-        self.0.load(Ordering::Relaxed)
-    }
 }

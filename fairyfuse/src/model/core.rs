@@ -69,6 +69,15 @@ impl ModelCore {
         self.layers_of_blocks().into_iter().map(|(layer, _)| layer).chain(&self.head.layers).collect()
     }
 
+    /// The millions of products in a prompt of `len` tokens. Later tokens take longer, so this tells time better than they do.
+    pub(super) fn products(&self, len: usize) -> u64 {
+        let attention = self.config().blocks.iter().filter_map(|block| block.attention()).map(|sizes| {
+            let window = sizes.window.unwrap_or(len).min(len);
+            2.0 * sizes.q_width() as f64 * window as f64 * (len as f64 - window as f64 / 2.0)
+        });
+        ((self.weights_of_blocks() as f64 * len as f64 + attention.sum::<f64>()) / 1e6) as u64
+    }
+
     /// The weights that one token reads, without the head's.
     pub(super) fn weights_of_blocks(&self) -> usize {
         self.layers_of_blocks().iter().map(|(layer, _)| layer.inputs() * layer.outputs()).sum()

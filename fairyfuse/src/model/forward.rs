@@ -4,7 +4,8 @@ use super::{Cancel, ModelCore};
 use crate::error::{Error, Result};
 use crate::kernel::vector;
 use crate::layer::{
-    Activations, Arithmetic, Executor, Inference, Operation, Pass, Projection, Segment, TransformerBlock,
+    Activations, Arithmetic, Executor, Inference, Input, Operation, Pass, Projection, Segment,
+    TransformerBlock,
 };
 use crate::os::{Aligned, Grain};
 
@@ -18,9 +19,19 @@ pub(crate) struct RunState {
 }
 
 impl ModelCore {
-    /// Appends each segment to its cache, and leaves the logits in `state` and only the scored tokens in the segments.
-    /// After an error the caches hold unfinished positions, which the caller must truncate.
+    /// A whole pass: the [`trunk`](Self::trunk), and then the head.
     pub fn forward(
+        &self,
+        state: &mut RunState,
+        segments: &mut [Segment<'_>],
+        arithmetic: Arithmetic,
+    ) -> Result<()> {
+        self.trunk(state, segments, arithmetic).map(|()| self.score(state, arithmetic))
+    }
+
+    /// Appends each segment to its cache. It leaves only the scored tokens in the segments, and their *hidden states* in
+    /// `x`: what the last norm gives. After an error the caches hold unfinished positions, which the caller must truncate.
+    pub fn trunk(
         &self,
         state: &mut RunState,
         segments: &mut [Segment<'_>],
@@ -33,7 +44,7 @@ impl ModelCore {
         self.run(remembering, state, segments, arithmetic)?;
         self.keep_scored(&mut state.activations.x, segments);
         self.run(others, state, segments, arithmetic)?;
-        self.score(state, arithmetic);
+        self.norm.apply_to_rows(&state.executor, &mut state.activations.x);
         Ok(())
     }
 
@@ -84,16 +95,15 @@ impl ModelCore {
         x.resize(kept * hidden);
     }
 
-    fn score(&self, state: &mut RunState, arithmetic: Arithmetic) {
+    /// Turns those hidden states into logits.
+    pub fn score(&self, state: &mut RunState, arithmetic: Arithmetic) {
         const CHUNK: usize = 1 << 13;
         let Activations { x, scratch, .. } = &mut state.activations;
         let (cpu, config) = (self.cpu, self.config());
         let logits = state.logits.resize(x.len() / config.hidden * config.vocabulary);
         let arithmetic = if arithmetic == Arithmetic::Int8 { self.decoding() } else { arithmetic };
         if !x.is_empty() {
-            self.norm.with(cpu, x, |normed| {
-                self.head.all().apply(&mut state.executor, arithmetic, normed, logits)
-            });
+            self.head.all().apply(&mut state.executor, arithmetic, Input::stored(x, config.hidden), logits);
         }
         if config.logit_divisor != 1.0 || config.logit_cap.is_some() {
             state.executor.team.for_chunks(logits, CHUNK, Grain::ONE, |_, logits| {

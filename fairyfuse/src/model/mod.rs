@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 mod arithmetic;
+mod cancel;
 mod context;
 mod context_core;
 mod core;
@@ -13,21 +14,22 @@ mod info;
 mod load;
 mod options;
 mod prompts;
-mod reading;
+mod sequence;
 
 use std::marker::PhantomData;
 use std::path::Path;
 use std::sync::Arc;
 
+pub use cancel::Cancel;
 pub use context::Context;
-pub use context_core::Cancel;
 pub(crate) use context_core::ContextCore;
 pub(crate) use draft::Drafter;
 pub(crate) use forward::RunState;
 pub use info::{LayerInfo, ModelInfo};
 pub use options::{Draft, KvCache, LoadOptions, Prefill, Unroll};
 pub use prompts::PromptCache;
-pub(crate) use prompts::Stops;
+use prompts::Stops;
+pub(crate) use sequence::{Scoring, SequenceCore};
 
 pub(crate) use self::core::ModelCore;
 use self::handle::Handle;

@@ -51,7 +51,9 @@ impl SmallModel {
     }
 
     fn write(&mut self, tokens: &[u32], count: usize) -> Result<()> {
-        let mut new = self.context.rewind_for(tokens);
+        let shared = self.context.sequence.common(&tokens[..tokens.len() - 1]);
+        self.context.rewind(shared);
+        let mut new = &tokens[self.context.tokens().len()..];
         let cpu = self.context.model.cpu;
         for _ in 0..count {
             let start = Instant::now();
