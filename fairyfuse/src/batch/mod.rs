@@ -28,6 +28,7 @@
 
 mod capacity;
 mod choice;
+mod drafts;
 mod listener;
 mod memory;
 mod plan;
@@ -41,6 +42,7 @@ use std::marker::PhantomData;
 use std::time::{Duration, Instant};
 
 pub use self::capacity::Capacity;
+use self::drafts::MOST_DRAFTING;
 pub use self::listener::{Event, Listener, MOST_EVENTS_PER_STEP, Scored};
 use self::prefix::Prefix;
 pub use self::sequence::Sequence;
@@ -63,7 +65,7 @@ pub struct Batch<'m, L, K = Builtin> {
     /// The steps that replies still get to themselves, before a long prompt goes on.
     reply_steps: usize,
     state: RunState,
-    drafter: Drafter,
+    drafters: [Drafter; MOST_DRAFTING],
     /// The oldest first, in all three.
     waiting: VecDeque<Sequence<L>>,
     active: Vec<Sequence<L>>,
@@ -82,7 +84,7 @@ impl<'m, L: Listener, K: KernelSet> Batch<'m, L, K> {
             most_tokens,
             grammar_debt: Duration::ZERO,
             reply_steps: 0,
-            drafter: Drafter::new(model, &state.cancel),
+            drafters: std::array::from_fn(|_| Drafter::new(model, &state.cancel)),
             state,
             waiting: VecDeque::new(),
             active: Vec::new(),
@@ -126,19 +128,13 @@ impl<'m, L: Listener, K: KernelSet> Batch<'m, L, K> {
         (0..self.active.len()).for_each(|at| self.share_prefix(at));
         self.admit();
         let counts = self.plan();
-        // Several sequences share the reading of the weights already, which is all that drafts could gain.
-        let drafted = match &mut self.active[..] {
-            [alone] if counts[0] == 1 && alone.is_decoding() => {
-                Some(alone.add_drafts(self.model, &mut self.drafter))
-            }
-            _ => None,
-        };
+        let drafted = self.add_drafts(&counts);
         self.trim_kept();
         let start = Instant::now();
         let grammar_time = self.run(&counts);
         let pass_time = start.elapsed().saturating_sub(grammar_time);
         if let Some(drafted) = drafted {
-            self.model.pass_times.record(drafted, pass_time);
+            self.model.pass_times.record(counts.len() + drafted, pass_time);
         }
         self.grammar_debt =
             (self.grammar_debt + grammar_time).saturating_sub(pass_time.mul_f64(GRAMMAR_SHARE));

@@ -24,7 +24,7 @@ impl Prefix {
     /// The memory that the cache adds to that of the `others`, once all the tokens are computed. So many positions are
     /// `promised` to it by one of them.
     pub fn bytes_beside<'a>(&self, others: impl Iterator<Item = &'a Self>, promised: usize) -> usize {
-        let (cache, positions) = (&self.core.cache, self.core.tokens().len() + self.core.drafts().len());
+        let (cache, positions) = (&self.core.cache, self.core.with_drafts().len());
         let shared = others.map(|other| cache.shared_with(&other.core.cache)).fold(promised, usize::max);
         cache.bytes_for(positions) - cache.shareable_bytes(shared)
     }

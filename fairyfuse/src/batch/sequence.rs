@@ -6,10 +6,10 @@ use super::choice::{Choice, Chosen};
 use super::prefix::{Prefix, Start};
 use super::{Event, Listener, Scored};
 use crate::error::{Error, Result};
-use crate::generate::{GenerateOptions, Piece, Reply, Token};
+use crate::generate::{GenerateOptions, Piece, Reply, ReplyUnderstudy, Token};
 use crate::kernel::{KernelSet, vector};
 use crate::layer::Segment;
-use crate::model::{Drafter, Model, ModelCore, Scoring, SequenceCore};
+use crate::model::{Model, ModelCore, Scoring, SequenceCore};
 
 /// The likeliest tokens that are kept beside each scored token of a prompt.
 const ALTERNATIVES: usize = 5;
@@ -186,12 +186,9 @@ impl<L: Listener> Sequence<L> {
         self.phase == Phase::Reply && self.pending() == 1
     }
 
-    /// Adds drafts to the pending token, and returns how many.
-    pub(super) fn add_drafts(&mut self, model: &ModelCore, drafter: &mut Drafter) -> usize {
-        let core = &mut self.prefix.core;
-        let room = self.reply.room_for_drafts().min(core.room_for_drafts());
-        drafter.draft(model, core.tokens(), room).into_iter().for_each(|token| core.add_draft(token));
-        core.drafts().len()
+    /// What a drafter needs of it.
+    pub(super) fn for_drafts(&mut self) -> (&mut SequenceCore, ReplyUnderstudy<'_>) {
+        (&mut self.prefix.core, self.reply.understudy())
     }
 
     /// The next `count` pending tokens and its drafts, for a pass.

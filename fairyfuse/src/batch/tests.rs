@@ -113,8 +113,10 @@ proptest! {
 }
 
 #[test]
-fn a_reply_on_its_own_takes_the_drafts_that_are_right() {
-    for model in [&*MODEL, &*WITH_DELTA_NET] {
+fn up_to_three_replies_take_the_drafts_that_are_right() {
+    for (model, replies) in
+        [&*MODEL, &*WITH_DELTA_NET].into_iter().flat_map(|model| [1, 3, 4].map(|it| (model, it)))
+    {
         let prompt = [1, 2, 3];
         let pieces = |prompt: &[u32], count: usize| -> Vec<Piece> {
             model.context().generate(prompt, &options(count)).unwrap().map(Result::unwrap).collect()
@@ -128,12 +130,20 @@ fn a_reply_on_its_own_takes_the_drafts_that_are_right() {
         // Two tokens of each draft are right.
         let draft = |at: usize| tokens[at..].iter().take(2).chain(&[0, 0]).copied().collect();
         let mut batch = Batch::new(model, Capacity { sequences: 4, cache_bytes: 1 << 30 });
-        batch.drafter.script = (0..=tokens.len()).map(draft).collect();
-        let client = add(&mut batch, &prompt, 12, false);
-        assert_eq!(drain(&mut batch), [3, 5, 5, 5, 2]);
-        assert_eq!(told(client), wanted);
+        batch
+            .drafters
+            .iter_mut()
+            .for_each(|drafter| drafter.script = (0..=tokens.len()).map(draft).collect());
+        let clients: Vec<_> = (0..replies).map(|_| add(&mut batch, &prompt, 12, false)).collect();
+        let steps = drain(&mut batch);
+        match replies {
+            1 => assert_eq!(steps, [3, 5, 5, 5, 2]),
+            3 => assert!(steps.contains(&15) && steps.len() < 8, "{steps:?}"),
+            _ => assert!(steps.iter().all(|&tokens| tokens <= 5), "{steps:?}"),
+        }
+        assert!(clients.into_iter().all(|client| told(client) == wanted));
 
-        // What is kept of it is sound.
+        // What is kept of them is sound.
         let later = add(&mut batch, &tokens, 1, false);
         assert_eq!(drain(&mut batch), [1]);
         assert_eq!(told(later), pieces(&tokens, 1));

@@ -4,6 +4,8 @@ use super::GenerateOptions;
 use crate::error::Result;
 use crate::model::ModelCore;
 #[cfg(feature = "schema")]
+pub(super) use crate::schema::Foresight;
+#[cfg(feature = "schema")]
 use crate::schema::{Constraint, Preamble, Schema};
 use crate::text::Tokenizer;
 
@@ -53,6 +55,10 @@ impl Guide {
         self.constraint.advance(id)
     }
 
+    pub fn foresight(&self) -> Foresight {
+        self.constraint.foresight()
+    }
+
     /// Whether the reply is to be JSON, and is not whole yet.
     pub fn lacks_its_end(&mut self) -> bool {
         self.answer.is_some() && !self.constraint.may_end()
@@ -81,7 +87,33 @@ impl Guide {
         match *self {}
     }
 
+    pub fn foresight(&self) -> Foresight {
+        match *self {}
+    }
+
     pub fn lacks_its_end(&mut self) -> bool {
+        match *self {}
+    }
+}
+
+#[cfg(not(feature = "schema"))]
+pub(super) enum Foresight {}
+
+#[cfg(not(feature = "schema"))]
+impl Foresight {
+    pub fn forced(&mut self, _tokens: &[u32]) -> Option<(u32, bool)> {
+        match *self {}
+    }
+
+    pub fn allows(&mut self, _id: u32) -> bool {
+        match *self {}
+    }
+
+    pub fn allowed(&mut self, _eos: &[u32]) -> Result<Vec<u32>> {
+        match *self {}
+    }
+
+    pub fn take(&mut self, _id: u32) {
         match *self {}
     }
 }

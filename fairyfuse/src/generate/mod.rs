@@ -7,6 +7,7 @@ mod options;
 mod reply;
 mod sampler;
 mod stop;
+mod understudy;
 mod utf8;
 
 use std::marker::PhantomData;
@@ -15,6 +16,7 @@ pub use options::GenerateOptions;
 pub(crate) use reply::Reply;
 pub use reply::{FinishReason, Piece, Token};
 pub(crate) use stop::Shelter;
+pub(crate) use understudy::ReplyUnderstudy;
 
 use crate::error::Result;
 use crate::kernel::{Builtin, KernelSet};
@@ -124,7 +126,7 @@ impl<'c> GenerationCore<'c> {
             if self.context.accept(token) {
                 self.drafted += 1;
             } else {
-                self.context.add_drafts(self.reply.room_for_drafts());
+                self.context.add_drafts(&mut self.reply.understudy());
                 self.context.check()?;
             }
         }

@@ -4,6 +4,7 @@ use super::GenerateOptions;
 use super::guide::Guide;
 use super::sampler::{Sampler, likeliest};
 use super::stop::StopStrings;
+use super::understudy::ReplyUnderstudy;
 use super::utf8::Utf8Stream;
 use crate::error::{Error, Result};
 use crate::kernel::{Cpu, vector};
@@ -85,7 +86,13 @@ impl Reply {
         let guide = Guide::start(model, options)?;
         // A stop string that the caller did not ask for must not cut a value short.
         let own_stops = if guide.is_some() { &[][..] } else { &manifest.tokens.stop };
-        let mut sampler = Sampler::new(model.cpu, options.sampling(manifest.sampling)?, options, &prompt);
+        let mut sampler = Sampler::new(
+            model.cpu,
+            model.config().vocabulary,
+            options.sampling(manifest.sampling)?,
+            options,
+            &prompt,
+        );
         sampler.suppress(
             manifest.tokens.suppressed.iter().copied().filter(|&id| model.check_tokens(0, &[id]).is_ok()),
         );
@@ -145,9 +152,11 @@ impl Reply {
         self.guide.is_some()
     }
 
-    /// How many drafts could still be of use. The last token is chosen, but never runs.
-    pub fn room_for_drafts(&self) -> usize {
-        self.room.saturating_sub(1)
+    /// What foresees its choices, for one draft.
+    pub fn understudy(&mut self) -> ReplyUnderstudy<'_> {
+        // The last token is chosen, but never runs.
+        let room = self.room.saturating_sub(1);
+        ReplyUnderstudy::new(&mut self.sampler, self.guide.as_ref(), &self.eos, room)
     }
 
     /// Chooses the next token.

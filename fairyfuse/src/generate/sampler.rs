@@ -14,8 +14,12 @@ use crate::kernel::{Cpu, vector};
 /// A token's id, and its logit or weight.
 type Candidate = (u32, f32);
 
+/// By about so much, a drafter's probabilities before a token add up to more or less than the model's.
+const DRIFT: f64 = 0.15;
+
 pub(super) struct Sampler {
     cpu: Cpu,
+    vocabulary: usize,
     sampling: Sampling,
     presence_penalty: f32,
     frequency_penalty: f32,
@@ -29,9 +33,16 @@ pub(super) struct Sampler {
 }
 
 impl Sampler {
-    pub fn new(cpu: Cpu, sampling: Sampling, options: &GenerateOptions, prompt: &[u32]) -> Self {
+    pub fn new(
+        cpu: Cpu,
+        vocabulary: usize,
+        sampling: Sampling,
+        options: &GenerateOptions,
+        prompt: &[u32],
+    ) -> Self {
         Self {
             cpu,
+            vocabulary,
             sampling,
             presence_penalty: options.presence_penalty,
             frequency_penalty: options.frequency_penalty,
@@ -51,16 +62,46 @@ impl Sampler {
 
     /// With `allowed`, which has a bit for each token, the others are out before any filter applies.
     pub fn choose(&mut self, logits: &[f32], allowed: Option<&[u32]>) -> u32 {
+        self.weigh(logits, allowed);
+        if self.sampling.temperature == 0.0 {
+            return vector::position_of_largest(self.cpu, &self.scores) as u32;
+        }
+        let mut left = self.total() * uniform(&mut self.rng);
+        let drawn = self.candidates.iter().find(|candidate| {
+            left -= f64::from(candidate.1);
+            left < 0.0
+        });
+        drawn.or(self.candidates.first()).map_or(0, |candidate| candidate.0)
+    }
+
+    /// What it is likeliest to choose after so many tokens `ahead`, if the logits are then near these, and how sure that
+    /// is. It draws the very number that it will draw then, and takes the token that covers most of the range around that.
+    pub fn foresee(&mut self, logits: &[f32], allowed: Option<&[u32]>, ahead: usize) -> Option<(u32, f32)> {
+        self.weigh(logits, allowed);
+        if self.sampling.temperature == 0.0 {
+            let id = vector::position_of_largest(self.cpu, &self.scores);
+            let logprob = self.scores.get(id)? - vector::log_sum_exp(self.cpu, &self.scores);
+            return logprob.is_finite().then(|| (id as u32, logprob.exp()));
+        }
+        let (mut rng, total) = (self.rng.clone(), self.total());
+        let number = std::iter::repeat_with(|| uniform(&mut rng)).nth(ahead)?;
+        let [low, high] = [number - DRIFT, number + DRIFT].map(|share| share.clamp(0.0, 1.0) * total);
+        let covered = self.candidates.iter().scan(0.0, |end: &mut f64, &(id, weight)| {
+            let start = std::mem::replace(end, *end + f64::from(weight));
+            (start < high).then(|| (id, ((end.min(high) - start.max(low)) / (high - low)) as f32))
+        });
+        covered.min_by(by_rank)
+    }
+
+    /// Leaves the tokens' `scores`, and unless it is greedy, the `candidates`.
+    fn weigh(&mut self, logits: &[f32], allowed: Option<&[u32]>) {
         self.penalise(logits);
         self.rule_out(allowed, f32::NEG_INFINITY);
-        if self.sampling.temperature == 0.0 {
-            vector::position_of_largest(self.cpu, &self.scores) as u32
-        } else {
+        if self.sampling.temperature != 0.0 {
             vector::unnormalised_softmax(self.cpu, &mut self.scores, self.sampling.temperature);
             // The vector `exp` may leave a trace of weight.
             self.rule_out(allowed, 0.0);
             self.filter();
-            self.draw()
         }
     }
 
@@ -79,6 +120,8 @@ impl Sampler {
 
     fn penalise(&mut self, logits: &[f32]) {
         logits.clone_into(&mut self.scores);
+        // A draft model may pad its vocabulary otherwise.
+        self.scores.resize(self.vocabulary, f32::NEG_INFINITY);
         let repeat = self.sampling.repeat_penalty;
         for (&id, &count) in &self.seen {
             let score = &mut self.scores[id as usize];
@@ -117,15 +160,14 @@ impl Sampler {
         });
     }
 
-    fn draw(&mut self) -> u32 {
-        let total: f64 = self.candidates.iter().map(|candidate| f64::from(candidate.1)).sum();
-        let mut left = total * (self.rng.next_u64() >> 11) as f64 / (1_u64 << 53) as f64;
-        let drawn = self.candidates.iter().find(|candidate| {
-            left -= f64::from(candidate.1);
-            left < 0.0
-        });
-        drawn.or(self.candidates.first()).map_or(0, |candidate| candidate.0)
+    fn total(&self) -> f64 {
+        self.candidates.iter().map(|candidate| f64::from(candidate.1)).sum()
     }
+}
+
+/// From zero to just below one.
+fn uniform(rng: &mut ChaCha8Rng) -> f64 {
+    (rng.next_u64() >> 11) as f64 / (1_u64 << 53) as f64
 }
 
 fn by_rank(a: &Candidate, b: &Candidate) -> Ordering {
@@ -160,7 +202,13 @@ mod tests {
     fn sampler(prompt: &[u32], change: impl FnOnce(&mut GenerateOptions)) -> Sampler {
         let mut options = GenerateOptions { seed: Some(7), ..GenerateOptions::default() };
         change(&mut options);
-        Sampler::new(Cpu::best(), options.sampling(Sampling::default()).unwrap(), &options, prompt)
+        Sampler::new(
+            Cpu::best(),
+            PROBABILITIES.len(),
+            options.sampling(Sampling::default()).unwrap(),
+            &options,
+            prompt,
+        )
     }
 
     #[track_caller]
@@ -201,6 +249,22 @@ mod tests {
             |options| (options.top_k, options.top_p) = (Some(3), Some(0.8)),
             [0.0, 0.4, 0.0, 0.3, 0.0],
         );
+    }
+
+    /// Always guessing the likeliest token would be right 40% of the time.
+    #[test]
+    fn it_foresees_its_own_draws_from_logits_that_are_only_near() {
+        let mut sampler = sampler(&[], |options| options.temperature = Some(1.0));
+        let near = [0.12, 0.35, 0.05, 0.33, 0.15].map(f32::ln);
+        let mut right = 0;
+        for _ in 0..1000 {
+            let foreseen = [0, 1].map(|ahead| sampler.foresee(&near, None, ahead).unwrap().0);
+            right += foreseen
+                .into_iter()
+                .filter(|&id| id == sampler.choose(&PROBABILITIES.map(f32::ln), None))
+                .count();
+        }
+        assert!(right > 1600, "{right} of 2000");
     }
 
     #[test]

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::{Drafter, ModelCore, RunState, Scoring, SequenceCore};
+use super::{Drafter, Drafting, ModelCore, RunState, Scoring, SequenceCore, Understudy};
 use crate::error::{Error, Result};
 use crate::layer::{Arithmetic, MOST_TOKENS};
 use crate::progress::{Progress, Report};
@@ -155,11 +155,10 @@ impl ContextCore {
         was_drafted
     }
 
-    /// Guesses at most `room` tokens that may follow the pending one.
-    pub fn add_drafts(&mut self, room: usize) {
-        let room = room.min(self.sequence.room_for_drafts());
-        let drafts = self.drafter.draft(&self.model, self.sequence.tokens(), room);
-        drafts.into_iter().for_each(|token| self.sequence.add_draft(token));
+    /// Guesses at the tokens that follow the pending one.
+    pub fn add_drafts(&mut self, understudy: &mut dyn Understudy) {
+        let Self { model, sequence, drafter, .. } = self;
+        model.add_drafts(&mut [Drafting { sequence, drafter, understudy }]);
     }
 
     /// Runs the pending token of a reply and its drafts, and leaves the logits of each.
@@ -168,7 +167,7 @@ impl ContextCore {
         self.compute(Scoring::Last, &mut |_, _| ())?;
         self.score_last();
         if is_one_pass {
-            self.model.pass_times.record(self.sequence.drafts().len(), start.elapsed());
+            self.model.pass_times.record(1 + self.sequence.drafts().len(), start.elapsed());
         }
         Ok(())
     }

@@ -43,6 +43,10 @@ impl SequenceCore {
         &self.tokens[self.tokens.len() - self.drafted..]
     }
 
+    pub fn with_drafts(&self) -> &[u32] {
+        &self.tokens
+    }
+
     /// The certain tokens whose keys and values are known.
     pub fn computed(&self) -> usize {
         self.cache.len().min(self.tokens().len())
@@ -105,6 +109,12 @@ impl SequenceCore {
     pub fn add_draft(&mut self, token: u32) {
         self.tokens.push(token);
         self.drafted += 1;
+    }
+
+    /// Keeps the first `count` drafts, before their pass.
+    pub fn keep_drafts(&mut self, count: usize) {
+        self.tokens.truncate(self.tokens().len() + count);
+        self.drafted = count;
     }
 
     /// Takes its tokens for a prompt, which is to be saved if the model has a prompt cache.

@@ -33,8 +33,8 @@ pub(crate) struct Preamble {
 
 /// The state of a reply in its grammar.
 pub(crate) struct Constraint {
-    vocabulary: Arc<Vocabulary>,
-    matcher: Matcher,
+    pub(super) vocabulary: Arc<Vocabulary>,
+    pub(super) matcher: Matcher,
 }
 
 impl Grammar {

@@ -8,6 +8,7 @@ mod size;
 mod subschemas;
 mod vocabulary;
 
+mod foresight;
 mod formats;
 mod grammar;
 mod lookahead;
@@ -23,6 +24,7 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
+pub(crate) use self::foresight::Foresight;
 pub(crate) use self::grammar::{Constraint, Grammar, Preamble};
 #[cfg(feature = "chat")]
 pub(crate) use self::references::{alternatives, resolve};

@@ -27,6 +27,15 @@ impl Vocabulary {
         factory.quiet().limits_mut().verbose_errors = false;
         Ok(Self { factory, end })
     }
+
+    pub(super) fn bytes(&self, id: u32) -> &[u8] {
+        self.factory.tok_env().tok_trie().token(id)
+    }
+
+    /// Takes the longest token that fits, again and again.
+    pub(super) fn usual_spelling(&self, text: &[u8]) -> Vec<u32> {
+        self.factory.tok_env().tokenize_bytes(text)
+    }
 }
 
 /// A token without a spelling is never allowed.

@@ -14,7 +14,7 @@ use crate::format::{BlockConfig, Config, MixerConfig};
 use crate::kernel::attention::{Format, PAGE};
 
 /// The most positions that a pass can add as *drafts*, which cost nothing to take back.
-pub(crate) const MOST_DRAFTED: usize = 7;
+pub(crate) const MOST_DRAFTED: usize = 15;
 /// The most positions that a pass adds to a sequence. More would not be faster, and their activations take memory.
 pub(crate) const MOST_TOKENS: usize = 256;
 

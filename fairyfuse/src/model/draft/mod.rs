@@ -2,84 +2,171 @@
 //!
 //! A draft changes no result. The model's own logits choose every token, and a draft that was right has only
 //! brought the next logits sooner.
+//!
+//! A draft is made a token at a time. For each, the grammar may force one, the text may repeat one, and a `guesser` may be
+//! asked if it is worth its time. `chances` says how often each kind of guess is right, and `plan` sets that against the
+//! `timing` of passes.
 
+mod chances;
+mod guesser;
+mod plan;
 mod repeat;
 mod small_model;
 #[cfg(test)]
 mod tests;
 mod timing;
 
+use self::chances::{Chances, Guess, Kind};
+use self::guesser::Guesser;
+use self::plan::Plan;
 use self::repeat::Repeats;
-use self::small_model::SmallModel;
 pub(super) use self::timing::PassTimes;
-use super::{Cancel, ModelCore};
+use super::{Cancel, ModelCore, SequenceCore};
 use crate::layer::MOST_DRAFTED;
+
+/// A draft ends once it is this unlikely to be right so far.
+const LEAST_CHANCE: f64 = 0.1;
+
+/// Foresees how a reply will choose its tokens, if the drafts so far are right. It leaves the reply as it is.
+pub(crate) trait Understudy {
+    /// How many drafts could still be of use.
+    fn room(&self) -> usize;
+    /// A token for the text that a grammar fixes after `tokens`, and whether more such text follows that.
+    fn forced(&mut self, tokens: &[u32]) -> Option<(u32, bool)>;
+    /// Whether the reply could go on after `token`.
+    fn allows(&mut self, token: u32) -> bool;
+    /// The token that it would choose from logits like these, and how sure that is, from 0 to 1.
+    fn choose(&mut self, logits: &[f32]) -> Option<(u32, f32)>;
+    /// Goes on after a token that it allows.
+    fn take(&mut self, token: u32);
+}
+
+/// A reply whose next pass may have drafts.
+pub(crate) struct Drafting<'a> {
+    pub sequence: &'a mut SequenceCore,
+    pub drafter: &'a mut Drafter,
+    pub understudy: &'a mut dyn Understudy,
+}
 
 /// Makes the drafts for one sequence at a time, and learns how often they are right.
 pub(crate) struct Drafter {
     /// The tokens that the last guesses followed.
     seen: Vec<u32>,
+    chances: Chances,
     repeats: Repeats,
-    small_model: Option<SmallModel>,
+    pub guesser: Option<Guesser>,
     /// By position, drafts that take the place of all others, and of the choice by time.
     #[cfg(test)]
     pub script: Vec<Vec<u32>>,
+}
+
+impl ModelCore {
+    /// Gives the `replies` that are to share a pass as many drafts as promise the most tokens per second.
+    pub(crate) fn add_drafts(&self, replies: &mut [Drafting<'_>]) {
+        #[cfg(test)]
+        if replies.iter_mut().filter_map(Drafting::follow_script).count() > 0 {
+            return;
+        }
+        if !self.speculates {
+            return;
+        }
+        let mut plan = Plan::new(self.pass_times.get(), replies.len());
+        let offers: Vec<_> = replies.iter_mut().map(|reply| reply.propose(self, &mut plan)).collect();
+        for (reply, length) in replies.iter_mut().zip(plan.lengths(&offers)) {
+            reply.sequence.keep_drafts(length);
+        }
+    }
+}
+
+impl Drafting<'_> {
+    fn room(&self) -> usize {
+        self.understudy.room().min(self.sequence.room_for_drafts())
+    }
+
+    /// Adds drafts to its sequence, and returns the chance of each if those before it are right.
+    fn propose(&mut self, model: &ModelCore, plan: &mut Plan) -> Vec<f64> {
+        self.drafter.learn(self.sequence.tokens());
+        let most = self.room().min((1 + MOST_DRAFTED) / plan.replies() - 1);
+        let mut chances = Vec::new();
+        while chances.len() < most
+            && chances.iter().product::<f64>() >= LEAST_CHANCE
+            && let Some(guess) = self.next_guess(model, plan, &chances, most)
+        {
+            chances.push(guess.chance);
+            self.sequence.add_draft(guess.token);
+            self.understudy.take(guess.token);
+        }
+        self.drafter.chances.note_draft(self.sequence.drafts());
+        chances
+    }
+
+    /// The best guess that is worth its time, after drafts of these `chances`.
+    fn next_guess(
+        &mut self,
+        model: &ModelCore,
+        plan: &mut Plan,
+        chances: &[f64],
+        most: usize,
+    ) -> Option<Guess> {
+        let Drafter { chances: learned, repeats, guesser, .. } = self.drafter;
+        let (tokens, at) = (self.sequence.with_drafts(), chances.len());
+        let forced = self.understudy.forced(tokens).map(|(token, goes_on)| (token, Kind::Forced { goes_on }));
+        let repeated = repeats.guess(tokens, at > 0).filter(|&(token, _)| self.understudy.allows(token));
+        let guesses = [forced, repeated].into_iter().flatten();
+        let free = guesses.map(|(token, kind)| learned.rate(at, token, kind)).reduce(Guess::better);
+
+        let Some(guesser) = guesser else { return free };
+        let without = plan.best_gain(chances, most, free.map_or(0.0, |guess| guess.chance), 0.0);
+        if !plan.may_draft() || plan.best_gain(chances, most, guesser.chance(), guesser.seconds()) <= without
+        {
+            return free;
+        }
+        plan.spend(guesser.seconds());
+        let chosen = guesser.logits(model, self.sequence).and_then(|logits| self.understudy.choose(logits));
+        let Some((token, sureness)) = chosen else { return free };
+        let is_seconded = free.is_some_and(|guess| guess.token == token);
+        let guess = learned.rate(at, token, Kind::Guessed { sureness, is_seconded });
+        guesser.note(guess.chance);
+        let guess = self.understudy.allows(token).then_some(guess);
+        guess.into_iter().chain(free).reduce(Guess::better)
+    }
+
+    #[cfg(test)]
+    fn follow_script(&mut self) -> Option<()> {
+        let draft = self.drafter.script.get(self.sequence.tokens().len())?;
+        draft.iter().take(self.room()).for_each(|&token| self.sequence.add_draft(token));
+        Some(())
+    }
 }
 
 impl Drafter {
     pub fn new(model: &ModelCore, cancel: &Cancel) -> Self {
         Self {
             seen: Vec::new(),
+            chances: Chances::default(),
             repeats: Repeats::default(),
-            small_model: model.draft_model.as_ref().map(|small| SmallModel::new(small, model, cancel)),
+            guesser: Guesser::of(model, cancel),
             #[cfg(test)]
             script: Vec::new(),
         }
     }
 
-    /// At most `room` tokens that may follow `tokens`: as many as promise the most tokens per second.
-    pub fn draft(&mut self, model: &ModelCore, tokens: &[u32], room: usize) -> Vec<u32> {
-        let most = room.min(MOST_DRAFTED);
-        #[cfg(test)]
-        if let Some(draft) = self.script.get(tokens.len()) {
-            return draft[..most.min(draft.len())].to_vec();
-        }
-        if !model.speculates {
-            return Vec::new();
-        }
-        self.learn(tokens);
-        self.repeats.guess(tokens);
-        let times = model.pass_times.get();
-        let from_text = times.best_plan(self.repeats.chances().take(most), 0.0);
-        if let Some(small_model) = &mut self.small_model {
-            let from_model = times.best_plan(small_model.chances().take(most), small_model.token_seconds());
-            if from_model.gain > from_text.gain
-                && let guess @ [_, ..] = small_model.guess(tokens, from_model.drafted)
-            {
-                return guess.to_vec();
-            }
-        }
-        self.repeats.guessed()[..from_text.drafted].to_vec()
+    /// The tokens that it has last drafted for.
+    pub fn seen(&self) -> &[u32] {
+        &self.seen
     }
 
     /// Sets the last guesses against what came of them.
     fn learn(&mut self, tokens: &[u32]) {
         let outcome = tokens.strip_prefix(&self.seen[..]);
-        self.repeats.learn(outcome.unwrap_or_default());
-        if let Some(small_model) = &mut self.small_model {
-            small_model.learn(outcome.unwrap_or_default());
-        }
+        self.chances.learn(outcome.unwrap_or_default());
+        self.repeats.learn(tokens, outcome.map(<[u32]>::len));
+        self.guesser.iter_mut().for_each(Guesser::start_draft);
         match outcome {
             Some(new) => self.seen.extend_from_slice(new),
             None => tokens.clone_into(&mut self.seen),
         }
     }
-}
-
-/// Whether each of the `guessed` tokens was right, up to the first that was not.
-fn verdicts<'a>(guessed: &'a [u32], outcome: &'a [u32]) -> impl Iterator<Item = bool> + 'a {
-    let right = guessed.iter().zip(outcome).take_while(|(guess, token)| guess == token).count();
-    (0..guessed.len().min(outcome.len()).min(right + 1)).map(move |at| at < right)
 }
 
 /// Moves a running mean a `share` of the way to a new `sample`.

@@ -7,7 +7,8 @@ use proptest::prelude::*;
 use crate::convert::{RandomModel, example_file};
 use crate::error::Result;
 use crate::generate::{GenerateOptions, Piece};
-use crate::model::{Context, Draft, LoadOptions, Model};
+use crate::kernel::vector;
+use crate::model::{Context, Draft, LoadOptions, Model, SequenceCore};
 
 static MODELS: LazyLock<[Model; 2]> = LazyLock::new(|| {
     let with_delta_net = RandomModel::WITH_DELTA_NET.file_in(&std::env::temp_dir(), |_| ()).unwrap();
@@ -34,7 +35,7 @@ proptest! {
         model in 0..2_usize,
         prompt in prop::collection::vec(3..200_u32, 1..40),
         // For each position, the length of its draft and the place of a wrong token, if that is within it.
-        drafts in prop::collection::vec((0..10_usize, 0..12_usize), 90),
+        drafts in prop::collection::vec((0..18_usize, 0..20_usize), 90),
         temperature in prop_oneof![Just(0.0_f32), Just(1.0)],
         has_penalties: bool,
         stop_at in 0..60_usize,
@@ -85,9 +86,14 @@ fn a_model_that_drafts_for_itself_is_always_right() {
     let mut tokens = vec![1, 20, 30];
     let (pieces, _) = reply(&mut model.context(), &tokens, &GenerateOptions::default(), 12).unwrap();
     tokens.extend(pieces.iter().map(|piece| piece.token.unwrap().id));
-    let mut small_model = model.context().core.drafter.small_model.unwrap();
-    for known in [3, 9, 4] {
-        assert_eq!(small_model.guess(&tokens[..known], 5), &tokens[known..][..5]);
+    let mut guesser = model.context().core.drafter.guesser.unwrap();
+    let mut guess = |tokens: &[u32]| {
+        let mut sequence = SequenceCore::new(&model.core);
+        sequence.extend(tokens);
+        Some(vector::position_of_largest(model.core.cpu, guesser.logits(&model.core, &sequence)?) as u32)
+    };
+    for known in [3, 4, 9, 4, 5] {
+        assert_eq!(guess(&tokens[..known]), Some(tokens[known]));
     }
-    assert!(small_model.guess(&vec![1; model.context_length() + 1], 5).is_empty());
+    assert_eq!(guess(&vec![1; model.context_length() + 1]), None);
 }

@@ -1,4 +1,7 @@
-//! What drafts cost on this machine, and how many are worth that.
+//! What a pass of a few tokens costs on this machine.
+//!
+//! The machine's speed drifts, and a sequence grows. So costs are learned only where one pass has more or fewer tokens than
+//! the one before it, and all else is put down to the time of a plain pass.
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
@@ -6,40 +9,44 @@ use std::time::Duration;
 use super::blend;
 use crate::layer::MOST_DRAFTED;
 
-/// What a drafted token is taken to cost before it is timed, as a share of a pass. It is on the low side, so that
+/// What a further token is taken to cost before it is timed, as a share of a pass. It is on the low side, so that
 /// drafts get tried.
-const FIRST_COST: f64 = 0.3;
-/// The weight of one timing in a mean.
-const TIMING_SHARE: f64 = 0.3;
+const FIRST_COST: f64 = 0.2;
+/// The weight of one timing in the time of a plain pass, and its least weight in a cost.
+const PLAIN_SHARE: f64 = 0.5;
+const COST_SHARE: f64 = 0.08;
 /// A timing counts as no more than this many times what was expected, since the process may have been held up.
 const OUTLIER: f64 = 1.5;
 /// How fast a cost that is not timed again returns to the first guess.
 const FORGETTING: f64 = 0.002;
-/// A smaller gain than this could be an error of measurement.
-const LEAST_GAIN: f64 = 1.05;
+/// After so many passes of one size, it is time to compare them with one that has no drafts.
+const MOST_ALIKE: usize = 32;
 
 /// The times of a model's passes, which all of its contexts share.
 #[derive(Default)]
 pub(crate) struct PassTimes(Mutex<Times>);
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(super) struct Times {
-    /// Of a pass without drafts.
-    seconds: Option<f64>,
-    /// How many times as long a pass takes with one drafted token, with two, and so on.
-    costs: [f64; MOST_DRAFTED],
+    /// Of a pass of one token.
+    pub seconds: Option<f64>,
+    /// What a second token adds to that, a third, and so on.
+    steps: [Step; MOST_DRAFTED],
+    /// The tokens of the last pass, and how many passes in a row have had as many.
+    last: usize,
+    alike: usize,
 }
 
-pub(super) struct Plan {
-    pub drafted: usize,
-    /// The tokens per second to expect, against those without drafts.
-    pub gain: f64,
+#[derive(Clone, Copy, Default)]
+struct Step {
+    cost: f64,
+    timings: u32,
 }
 
 impl PassTimes {
-    /// Takes the time of a pass of one token, and so many `drafted` ones.
-    pub fn record(&self, drafted: usize, time: Duration) {
-        self.lock().record(drafted, time.as_secs_f64());
+    /// Takes the time of a pass of so many `tokens` of replies, their drafts included.
+    pub fn record(&self, tokens: usize, time: Duration) {
+        self.lock().record(tokens, time.as_secs_f64());
     }
 
     pub(super) fn get(&self) -> Times {
@@ -51,82 +58,54 @@ impl PassTimes {
     }
 }
 
-impl Default for Times {
-    fn default() -> Self {
-        Self { seconds: None, costs: std::array::from_fn(|at| 1.0 + FIRST_COST * (at + 1) as f64) }
-    }
-}
-
 impl Times {
-    fn record(&mut self, drafted: usize, seconds: f64) {
-        for (cost, first) in self.costs.iter_mut().zip(Self::default().costs) {
-            blend(cost, first, FORGETTING);
+    /// Of a pass of so many `tokens`, in passes of one.
+    pub fn cost(&self, tokens: usize) -> f64 {
+        1.0 + self.step_costs().take(tokens - 1).sum::<f64>()
+    }
+
+    /// A step that has not been timed costs what the one before it does.
+    fn step_costs(&self) -> impl Iterator<Item = f64> {
+        self.steps.iter().scan(FIRST_COST, |cost, step| {
+            *cost = if step.timings > 0 { step.cost } else { *cost };
+            Some(*cost)
+        })
+    }
+
+    /// Whether it has timed the passes without drafts of so many `replies` lately.
+    pub fn has_a_baseline(&self, replies: usize) -> bool {
+        self.seconds.is_some() && (self.last == replies || self.alike < MOST_ALIKE)
+    }
+
+    pub fn record(&mut self, tokens: usize, seconds: f64) {
+        let alone = seconds.max(1e-9) / self.cost(tokens);
+        // The first passes may have waited for the disk.
+        let plain = self.seconds.map_or(alone, |plain| plain.min(OUTLIER * alone));
+        let found = alone.min(OUTLIER * plain) / plain * self.cost(tokens);
+        if self.seconds.is_some() {
+            self.learn(tokens, found - self.cost(tokens));
         }
-        match (drafted, &mut self.seconds) {
-            (0, mean) => {
-                let mean = mean.get_or_insert(seconds);
-                // The first passes may have waited for the disk.
-                *mean = mean.min(OUTLIER * seconds);
-                blend(mean, seconds.min(OUTLIER * *mean), TIMING_SHARE);
+        let mut mean = plain;
+        blend(&mut mean, found * plain / self.cost(tokens), PLAIN_SHARE);
+        self.alike = if tokens == self.last { self.alike + 1 } else { 1 };
+        (self.seconds, self.last) = (Some(mean), tokens);
+    }
+
+    /// Spreads the `excess` cost of a pass over the steps between its `tokens` and those of the last one.
+    fn learn(&mut self, tokens: usize, excess: f64) {
+        let between = tokens.min(self.last) - 1..tokens.max(self.last) - 1;
+        // A smaller pass that is slower than expected shows that the last one was not so costly.
+        let excess =
+            if tokens > self.last { excess } else { -excess * self.cost(self.last) / self.cost(tokens) };
+        let before = *self;
+        for ((at, step), cost) in self.steps.iter_mut().enumerate().zip(before.step_costs()) {
+            if between.contains(&at) {
+                step.timings = step.timings.saturating_add(1);
+                let share = (1.0 + f64::from(step.timings)).recip().max(COST_SHARE);
+                step.cost = (cost + share * excess / between.len() as f64).clamp(0.0, 1.0);
+            } else if step.cost > FIRST_COST {
+                blend(&mut step.cost, FIRST_COST, FORGETTING);
             }
-            (_, Some(plain)) => {
-                let cost = &mut self.costs[drafted - 1];
-                blend(cost, (seconds / *plain).min(OUTLIER * *cost).max(1.0), TIMING_SHARE);
-            }
-            (_, None) => {}
         }
-    }
-
-    /// The best length for a draft whose tokens have these `chances`, and take `token_seconds` each to make.
-    pub fn best_plan(&self, chances: impl Iterator<Item = f64>, token_seconds: f64) -> Plan {
-        let mut best = Plan { drafted: 0, gain: LEAST_GAIN };
-        let Some(plain) = self.seconds else { return best };
-        let mut all_right = 1.0;
-        let mut tokens = 1.0;
-        let mut cost = 1.0_f64;
-        for (drafted, (chance, timed)) in (1..).zip(chances.zip(self.costs)) {
-            all_right *= chance;
-            tokens += all_right;
-            cost = cost.max(timed);
-            let gain = tokens / (cost + drafted as f64 * token_seconds / plain);
-            if gain > best.gain {
-                best = Plan { drafted, gain };
-            }
-        }
-        best
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    /// The length that it settles on, where each drafted token adds `cost` to a pass of one second.
-    fn settled(cost: f64, chance: f64, token_seconds: f64) -> usize {
-        let mut times = Times::default();
-        let mut counts = [0; MOST_DRAFTED + 1];
-        for _ in 0..300 {
-            let drafted = times.best_plan(std::iter::repeat(chance), token_seconds).drafted;
-            times.record(drafted, 1.0 + cost * drafted as f64);
-            counts[drafted] += 1;
-        }
-        (0..counts.len()).max_by_key(|&drafted| counts[drafted]).unwrap()
-    }
-
-    #[test]
-    fn the_length_follows_times_and_chances() {
-        assert_eq!(settled(0.05, 0.95, 0.0), MOST_DRAFTED);
-        assert_eq!(settled(0.3, 0.5, 0.0), 1);
-        assert_eq!(settled(0.3, 0.2, 0.0), 0);
-        assert_eq!(settled(1.0, 0.9, 0.0), 0);
-        assert_eq!(settled(0.05, 0.95, 1.0), 0);
-    }
-
-    #[test]
-    fn one_slow_pass_does_not_end_drafting() {
-        let mut times = Times::default();
-        times.record(0, 1.0);
-        (1..=MOST_DRAFTED).for_each(|drafted| times.record(drafted, 1000.0));
-        assert!(times.best_plan(std::iter::repeat(0.9), 0.0).drafted > 0);
     }
 }
