@@ -55,7 +55,7 @@ impl<'m, K: KernelSet> Bench<'m, K> {
 
     /// The bytes of weights that a token reads.
     pub fn bytes_per_token(&self) -> usize {
-        self.context.core.model.layers_of_a_token().iter().map(|layer| layer.bytes().len()).sum()
+        self.context.core.model.bytes_of_a_token()
     }
 
     /// Reads those bytes with the same threads, and computes next to nothing.

@@ -146,6 +146,15 @@ impl RandomModel {
     pub(crate) const WITH_DELTA_NET: Self =
         Self { name: "example-delta-net", kind: Blocks::Qwen35, blocks: 4, heads: 1, ..Self::EXAMPLE };
 
+    /// A tiny model whose vocabulary has several groups of tiles, and ends within a tile.
+    #[cfg(test)]
+    pub(crate) const MANY_WORDS: Self = Self {
+        name: "example-many-words",
+        vocabulary: 4100,
+        weights: RandomWeights::Ternary,
+        ..Self::EXAMPLE
+    };
+
     /// The path of its file in `folder`, which is written unless it is there.
     pub fn file_in(&self, folder: &Path, mut progress: impl FnMut(Progress<'_>)) -> Result<PathBuf> {
         let form = match self.weights {

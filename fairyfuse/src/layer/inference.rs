@@ -27,7 +27,13 @@ impl Projector<Projection> for Inference {
         out: &mut [f32],
     ) {
         let layers = &|expert| up.of_expert(expert);
-        let product = Product { layers, groups: routes.groups(), by_token: Some(routes), arithmetic: self.0 };
+        let product = Product {
+            layers,
+            groups: routes.groups(),
+            by_token: Some(routes),
+            only: None,
+            arithmetic: self.0,
+        };
         run_experts(executor, &product, x, out);
     }
 
@@ -40,14 +46,15 @@ impl Projector<Projection> for Inference {
         out: &mut [f32],
     ) {
         let layers = &|expert: usize| downs[expert].all();
-        let product = Product { layers, groups: routes.groups(), by_token: None, arithmetic: self.0 };
+        let product =
+            Product { layers, groups: routes.groups(), by_token: None, only: None, arithmetic: self.0 };
         run_experts(executor, &product, x, out);
     }
 }
 
 /// All in one loop if they take their inputs in one form, and else one after the other.
 fn run_experts(executor: &mut Executor, product: &Product<'_>, x: Input<'_>, out: &mut [f32]) {
-    let Product { layers, groups, by_token, arithmetic } = *product;
+    let Product { layers, groups, by_token, arithmetic, .. } = *product;
     let first = layers(groups[0].expert);
     let outputs = first.outputs();
     if groups.iter().all(|group| are_alike(&executor.tuned, arithmetic, [first, layers(group.expert)])) {

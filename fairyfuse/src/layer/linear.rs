@@ -6,7 +6,7 @@ use super::packed::Output;
 use super::prepare::Path;
 use super::{Dense, Packed, grid};
 use crate::format::GridWeights;
-use crate::kernel::layout::Layout;
+use crate::kernel::layout::{Form, Layout};
 use crate::kernel::{Cpu, Prepared};
 use crate::os::Bytes;
 
@@ -70,6 +70,11 @@ impl Linear {
 
     pub(super) fn tiles(&self) -> usize {
         self.tiling().map_or(0, |layout| layout.tiles)
+    }
+
+    /// Whether each tile is one run of its outputs.
+    pub fn has_tiles_of_rows(&self) -> bool {
+        self.tiling().is_some_and(|layout| layout.form == Form::Real)
     }
 
     pub fn is_grid(&self) -> bool {

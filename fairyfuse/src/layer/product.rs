@@ -32,6 +32,8 @@ pub(super) struct Product<'a> {
     pub groups: &'a [Group],
     /// If the input has a row for each token, whose transform all experts share. Else it has one for each output.
     pub by_token: Option<&'a Routes>,
+    /// The runs of tiles that are wanted of a single group, unless all are.
+    pub only: Option<&'a [Range<usize>]>,
     pub arithmetic: Arithmetic,
 }
 
@@ -78,8 +80,13 @@ impl<'a> Product<'a> {
             ready.fill(team, &recipe, input, inputs.clone());
             let window = Window { tuned, ready, first: inputs.start, out };
             let rows = if self.by_token.is_some() { 0..usize::MAX } else { inputs };
-            match (path, self.groups) {
-                (Path::Signs(SignPath::Lookup(lookup)), [group])
+            match (path, self.groups, self.only) {
+                (_, [group], Some(runs)) => team.for_ranges(runs.len(), Grain::ONE, |taken| {
+                    runs[taken]
+                        .iter()
+                        .for_each(|tiles| self.multiply(window, group, rows.clone(), tiles.clone()));
+                }),
+                (Path::Signs(SignPath::Lookup(lookup)), [group], _)
                     if self.is_cut_by_columns(team, lookup, &rows) =>
                 {
                     self.by_columns(team, window, lookup, self.of(group), range_sums);

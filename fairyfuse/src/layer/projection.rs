@@ -131,9 +131,32 @@ impl<'a> Layers<'a> {
             }
         }
         if self.tiles() > 0 && input.rows > 0 {
-            let groups = &[Group { expert: 0, rows: 0..input.rows }];
-            Product { layers: &|_| self, groups, by_token: None, arithmetic }.run(executor, input, out);
+            self.multiply(executor, arithmetic, None, input, out);
         }
+    }
+
+    /// The same for only the outputs in some `runs` of its tiles. A run is a task.
+    pub fn apply_tiles(
+        self,
+        executor: &mut Executor,
+        arithmetic: Arithmetic,
+        runs: &[Range<usize>],
+        input: Input<'_>,
+        out: &mut [f32],
+    ) {
+        self.multiply(executor, arithmetic, Some(runs), input, SharedRows::new(out, self.outputs()));
+    }
+
+    fn multiply(
+        self,
+        executor: &mut Executor,
+        arithmetic: Arithmetic,
+        only: Option<&[Range<usize>]>,
+        input: Input<'_>,
+        out: SharedRows<'_>,
+    ) {
+        let groups = &[Group { expert: 0, rows: 0..input.rows }];
+        Product { layers: &|_| self, groups, by_token: None, only, arithmetic }.run(executor, input, out);
     }
 
     /// Finds some of the [`tiles`](Self::tiles) in the layers that have them.

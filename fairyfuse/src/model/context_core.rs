@@ -65,10 +65,15 @@ impl ContextCore {
     }
 
     pub fn feed(&mut self, tokens: &[u32]) -> Result<&[f32]> {
-        self.append(tokens, false)?;
-        self.compute(Scoring::Last, &mut |_, _| ())?;
+        self.feed_trunk(tokens)?;
         self.score_last();
         Ok(&self.state.logits)
+    }
+
+    /// Appends `tokens`, and leaves the hidden state of the last in `state`.
+    pub fn feed_trunk(&mut self, tokens: &[u32]) -> Result<()> {
+        self.append(tokens, false)?;
+        self.compute(Scoring::Last, &mut |_, _| ()).map(|()| self.hold_computed())
     }
 
     pub fn feed_each(&mut self, tokens: &[u32], visit: Visit<'_>) -> Result<()> {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::Prefill;
 use super::arithmetic::Rules;
 use super::draft::PassTimes;
+use super::head::Head;
 use super::prompts::PromptStore;
 #[cfg(feature = "schema")]
 use crate::error::Result;
@@ -41,7 +42,7 @@ pub(crate) struct ModelCore {
     pub(super) embedder: Embedder<Embedding>,
     pub(super) blocks: Vec<TransformerBlock<Projection>>,
     pub(super) norm: Norm,
-    pub(super) head: Projection,
+    pub(super) head: Head,
 }
 
 impl ModelCore {
@@ -66,7 +67,12 @@ impl ModelCore {
 
     /// The linear layers that one token reads. Where it has a choice of experts, it takes the first.
     pub fn layers_of_a_token(&self) -> Vec<&Linear> {
-        self.layers_of_blocks().into_iter().map(|(layer, _)| layer).chain(&self.head.layers).collect()
+        self.layers_of_blocks().into_iter().map(|(layer, _)| layer).chain([self.head.layer()]).collect()
+    }
+
+    /// The bytes of those.
+    pub fn bytes_of_a_token(&self) -> usize {
+        self.layers_of_a_token().iter().map(|layer| layer.bytes().len()).sum()
     }
 
     /// The millions of products in a prompt of `len` tokens. Later tokens take longer, so this tells time better than they do.

@@ -2,12 +2,10 @@
 
 use super::{Cancel, ModelCore};
 use crate::error::{Error, Result};
-use crate::kernel::vector;
 use crate::layer::{
-    Activations, Arithmetic, Executor, Inference, Input, Operation, Pass, Projection, Segment,
-    TransformerBlock,
+    Activations, Arithmetic, Executor, Inference, Pass, Projection, Segment, TransformerBlock,
 };
-use crate::os::{Aligned, Grain};
+use crate::os::Aligned;
 
 /// All that a pass needs beside the model and the caches.
 pub(crate) struct RunState {
@@ -97,20 +95,8 @@ impl ModelCore {
 
     /// Turns those hidden states into logits.
     pub fn score(&self, state: &mut RunState, arithmetic: Arithmetic) {
-        const CHUNK: usize = 1 << 13;
-        let Activations { x, scratch, .. } = &mut state.activations;
-        let (cpu, config) = (self.cpu, self.config());
-        let logits = state.logits.resize(x.len() / config.hidden * config.vocabulary);
         let arithmetic = if arithmetic == Arithmetic::Int8 { self.decoding() } else { arithmetic };
-        if !x.is_empty() {
-            self.head.all().apply(&mut state.executor, arithmetic, Input::stored(x, config.hidden), logits);
-        }
-        if config.logit_divisor != 1.0 || config.logit_cap.is_some() {
-            state.executor.team.for_chunks(logits, CHUNK, Grain::ONE, |_, logits| {
-                vector::divide_and_cap(cpu, logits, config.logit_divisor, config.logit_cap);
-            });
-        }
-        scratch.stopwatch.lap(Operation::Head);
+        self.head.score(state, arithmetic, None);
     }
 
     pub fn run_state(&self) -> RunState {

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::arithmetic::Rules;
 use super::draft::PassTimes;
+use super::head::Head;
 use super::prompts::PromptStore;
 use super::{Draft, LoadOptions, ModelCore, Unroll};
 use crate::error::{Error, Result};
@@ -43,7 +44,7 @@ impl ModelCore {
                 .map(|(index, slot)| TransformerBlock::load(&loader, index, slot))
                 .collect::<Result<_>>()?,
             norm: loader.norm(&config.final_norm())?,
-            head: loader.projection(&config.head())?,
+            head: Head::new(loader.projection(&config.head())?, config),
             manifest,
             watch: file.watch()?,
             cpu: tuned.cpu(),

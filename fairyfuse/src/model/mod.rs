@@ -10,6 +10,7 @@ mod core;
 mod draft;
 mod forward;
 mod handle;
+mod head;
 mod info;
 mod load;
 mod options;

@@ -3,6 +3,7 @@
 use std::time::Instant;
 
 use super::blend;
+use super::shortlist::Shortlist;
 use super::small_model::SmallModel;
 use crate::model::{Cancel, ModelCore, SequenceCore};
 
@@ -15,6 +16,7 @@ const RECOVERY: f64 = 0.02;
 
 pub(crate) struct Guesser {
     network: SmallModel,
+    shortlist: Shortlist,
     chance: f64,
     /// The time that it takes for a guess.
     seconds: Option<f64>,
@@ -25,8 +27,10 @@ pub(crate) struct Guesser {
 impl Guesser {
     /// The one that a `model` has, if any.
     pub(super) fn of(model: &ModelCore, cancel: &Cancel) -> Option<Self> {
-        let network = SmallModel::new(model.draft_model.as_ref()?, cancel);
-        Some(Self { network, chance: FIRST_CHANCE, seconds: None, was_asked: false })
+        let small = model.draft_model.as_ref()?;
+        let (network, shortlist) =
+            (SmallModel::new(small, cancel), Shortlist::new(&small.head, model.bytes_of_a_token()));
+        Some(Self { network, shortlist, chance: FIRST_CHANCE, seconds: None, was_asked: false })
     }
 
     /// What its next guess is likely to have.
@@ -50,12 +54,14 @@ impl Guesser {
         }
     }
 
-    /// Its logits after the tokens and drafts of a `sequence` of the `model`. Whatever stops it, such as a shorter context
+    /// Its logits after the tokens and drafts of a `sequence`. Whatever stops it, such as a shorter context
     /// than the model has, only makes the draft shorter.
-    pub fn logits(&mut self, model: &ModelCore, sequence: &SequenceCore) -> Option<&[f32]> {
+    pub fn logits(&mut self, sequence: &SequenceCore) -> Option<&[f32]> {
         let start = Instant::now();
-        self.was_asked = true;
-        let (logits, tokens) = self.network.logits(model, sequence).ok()?;
+        if !std::mem::replace(&mut self.was_asked, true) {
+            self.shortlist.choose(sequence.tokens());
+        }
+        let (logits, tokens) = self.network.logits(sequence, &self.shortlist).ok()?;
         // More new tokens than that are a prompt, or a stretch for which it was not asked.
         if tokens <= 2 {
             let seconds = start.elapsed().as_secs_f64();

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::shortlist::Shortlist;
 use crate::error::Result;
 use crate::model::{Cancel, ContextCore, ModelCore, SequenceCore};
 
@@ -15,10 +16,12 @@ impl SmallModel {
     }
 
     /// Its logits after the tokens and drafts of `sequence`, and how many tokens it had to run for them.
-    pub fn logits(&mut self, _: &ModelCore, sequence: &SequenceCore) -> Result<(&[f32], usize)> {
+    pub fn logits(&mut self, sequence: &SequenceCore, shortlist: &Shortlist) -> Result<(&[f32], usize)> {
         let (context, tokens) = (&mut *self.0, sequence.with_drafts());
         context.rewind(context.sequence.common(&tokens[..tokens.len() - 1]));
         let new = &tokens[context.tokens().len()..];
-        Ok((context.feed(new)?, new.len()))
+        context.feed_trunk(new)?;
+        context.model.head.score(&mut context.state, context.model.decoding(), shortlist.runs());
+        Ok((&context.state.logits, new.len()))
     }
 }
