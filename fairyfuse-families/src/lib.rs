@@ -19,7 +19,7 @@ mod speech;
 
 mod family;
 
-pub use family::{Family, language_model};
+pub use family::{Family, UNUSED_DRAFTING, language_model};
 pub use json::Json;
 pub use metadata::{GgufFile, Metadata};
 pub use placement::{Mapping, Placement};

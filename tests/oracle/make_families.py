@@ -119,7 +119,12 @@ class OnGrid(torch.nn.Module):
 def trained(form: str, ids: Tensor) -> PreTrainedModel:
     family, settings = FORMS[form]
     config = AutoConfig.for_model(family, **CONFIG | SIZES | settings)
-    model = AutoModelForCausalLM.from_config(config, attn_implementation="eager")
+    model: PreTrainedModel = AutoModelForCausalLM.from_config(config, attn_implementation="eager")
+    train_ternary(model, form, ids, MORE_STEPS.get(form, STEPS))
+    return model.half()
+
+
+def train_ternary(model: PreTrainedModel, form: str, ids: Tensor, steps: int) -> None:
     weights = model.state_dict(keep_vars=True)
     low = {name: weight for name, weight in weights.items() if weight.ndim >= 2 and not any(part in name for part in DENSE)}
     for name, weight in weights.items():
@@ -129,12 +134,11 @@ def trained(form: str, ids: Tensor) -> PreTrainedModel:
     places = [(model.get_submodule(name.rpartition(".")[0]), name.rpartition(".")[2]) for name in low]
     for name, (module, attribute) in zip(low, places):
         parametrize.register_parametrization(module, attribute, OnGrid(name, form))
-    optimise(model, ids, MORE_STEPS.get(form, STEPS), 8e-3)
+    optimise(model, ids, steps, 8e-3)
     for module, attribute in places:
         parametrize.remove_parametrizations(module, attribute, leave_parametrized=False)
     for name, weight in low.items():
         weight.data = snap(weight.data, name, form).contiguous()
-    return model.half()
 
 
 def lay_out_as_published(out: Path, form: str) -> None:

@@ -36,6 +36,39 @@ fn drafts_are_made_unless_speculation_is_off() {
     );
 }
 
+/// Nothing in the prompt shows the keys, so only the grammar can bring them.
+#[test]
+fn text_that_a_schema_fixes_is_drafted_and_the_reply_stays_the_same() {
+    let sandbox = Sandbox::with_model();
+    let key = "ÀÉÎÕÜ_ßçñøþ_ΑΒΓΔΕ";
+    let schema = serde_json::json!({
+        "type": "object", "properties": {key: {"type": "boolean"}}, "required": [key], "additionalProperties": false,
+    });
+    sandbox.write("schema.json", schema.to_string());
+    for temperature in ["0", "1"] {
+        let run = |flags: &[&str]| {
+            let command = [
+                "generate",
+                "-m",
+                "model.fairy",
+                "A",
+                "--json-schema",
+                "schema.json",
+                "--seed",
+                "1",
+                "--json",
+            ];
+            sandbox.run(&[&command, flags, &["--temperature", temperature]].concat()).untimed_json()
+        };
+        let plain = run(&["--speculate", "off"]);
+        assert!(plain["text"].as_str().unwrap().contains(key));
+        assert!(run(&[]) == plain && run(&["--draft", "model.fairy"]) == plain);
+    }
+    let stderr =
+        sandbox.run(&["generate", "-m", "model.fairy", "A", "--json-schema", "schema.json"]).ok().stderr;
+    assert!(stderr.contains("of them drafted"), "{stderr}");
+}
+
 #[test]
 fn a_draft_model_with_another_vocabulary_is_refused() {
     let [model, other] = [TINY, "gguf/gpt-2.gguf"].map(fixture);

@@ -14,6 +14,7 @@ mod commands;
 mod conversion;
 mod declarations;
 mod disassembly;
+mod drafting_heads;
 mod drafts;
 mod engine;
 mod families;

@@ -72,6 +72,8 @@ pub enum Keys {
     AreValues,
     /// From the cache of this earlier block.
     Borrowed(usize),
+    /// From the last cache of its kind in the model that it assists.
+    Lent,
 }
 
 /// Multiplies scores by `1 + factor · ln(1 + ⌊position / period⌋)`.

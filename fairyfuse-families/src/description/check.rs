@@ -53,7 +53,7 @@ impl Config {
             block.experts().map_or(Ok(()), |experts| self.check_experts(&experts))?;
             check_mlp(&block.mlp())?;
         }
-        Ok(())
+        self.check_drafting()
     }
 
     fn check_own_inputs(&self, OwnInputsConfig { rows, width, .. }: OwnInputsConfig) -> Verdict {
@@ -179,7 +179,7 @@ fn check_mlp(mlp: &MlpConfig) -> Verdict {
 }
 
 /// Each size comes with its name and its limit.
-fn check_sizes<const N: usize>(sizes: [(&str, usize, usize); N]) -> Verdict {
+pub(super) fn check_sizes<const N: usize>(sizes: [(&str, usize, usize); N]) -> Verdict {
     match sizes.into_iter().find(|&(_, found, most)| !(1..=most).contains(&found)) {
         Some((what, found, most)) => Err(format!("the {what} is {found}; it must be from 1 to {most}")),
         None => Ok(()),

@@ -2,6 +2,7 @@
 
 mod block;
 mod check;
+mod drafting;
 mod parts;
 mod role;
 mod rope;
@@ -37,6 +38,12 @@ pub struct Config {
     pub logit_cap: Option<f32>,
     pub own_inputs: Option<OwnInputsConfig>,
     pub blocks: Vec<BlockConfig>,
+    /// Whether one more block follows the last norm, and drafts. It is like the last that has attention.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub drafting_head: bool,
+    /// If this is an *assistant*, which can only draft, the hidden size of the model that it drafts for.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub assists: Option<usize>,
 }
 
 /// Gives each block an input of its own, which depends on the token alone.
@@ -75,6 +82,8 @@ impl Config {
             logit_cap: None,
             own_inputs: None,
             blocks,
+            drafting_head: false,
+            assists: None,
         }
     }
 

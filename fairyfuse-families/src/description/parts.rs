@@ -6,7 +6,7 @@ use super::*;
 pub struct BlockSpec<'a> {
     config: &'a Config,
     index: usize,
-    parts: Vec<Part>,
+    pub(super) parts: Vec<Part>,
 }
 
 impl Config {
@@ -25,7 +25,7 @@ impl Config {
 
     pub fn block(&self, index: usize) -> BlockSpec<'_> {
         let mut spec = BlockSpec { config: self, index, parts: Vec::new() };
-        spec.add_block(&self.blocks[index]);
+        spec.add_block(self.block_config(index));
         spec
     }
 
@@ -40,8 +40,8 @@ impl Config {
     pub fn parts(&self) -> impl Iterator<Item = Part> {
         let tables = [Some(self.embedding()), self.position_table(), self.own_table()];
         let blocks = (0..self.blocks.len()).flat_map(|index| self.block(index).parts);
-        let last = norm_parts(self.final_norm()).chain([Part::Head(self.head())]);
-        tables.into_iter().flatten().map(Part::Table).chain(blocks).chain(last)
+        let last = self.final_norm().parts().chain([Part::Head(self.head())]);
+        tables.into_iter().flatten().map(Part::Table).chain(blocks).chain(self.drafting_parts()).chain(last)
     }
 
     /// Every tensor that a checkpoint of it has, that of a tied head included.
@@ -88,10 +88,6 @@ impl Config {
     pub fn weights(&self) -> usize {
         self.matrices().map(|matrix| matrix.weights()).sum()
     }
-}
-
-fn norm_parts(norm: NormSpec) -> impl Iterator<Item = Part> {
-    [norm.weight_tensor()].into_iter().chain(norm.bias_tensor()).map(Part::Floats)
 }
 
 impl BlockSpec<'_> {
@@ -143,7 +139,7 @@ impl BlockSpec<'_> {
             Keys::Own => (vec![(Role::Q, q), (Role::K, kv), (Role::V, kv)], &[Role::QNorm, Role::KNorm]),
             Keys::Fused => (vec![(Role::Qkv, q + 2 * kv)], &[Role::QNorm, Role::KNorm]),
             Keys::AreValues => (vec![(Role::Q, q), (Role::K, kv)], &[Role::QNorm, Role::KNorm]),
-            Keys::Borrowed(_) => (vec![(Role::Q, q)], &[Role::QNorm]),
+            Keys::Borrowed(_) | Keys::Lent => (vec![(Role::Q, q)], &[Role::QNorm]),
         };
         let input = |(role, outputs)| self.matrix(role, outputs, hidden, attention.input_bias);
         let gate = attention.gate.map(|gate| match gate {
@@ -250,7 +246,7 @@ impl BlockSpec<'_> {
 
     fn add_norms(&mut self, has_them: bool, roles: &[Role], width: usize) {
         for &role in roles.iter().filter(|_| has_them) {
-            self.parts.extend(norm_parts(NormSpec { id: self.id(role), width, kind: self.config.norm }));
+            self.parts.extend(NormSpec { id: self.id(role), width, kind: self.config.norm }.parts());
         }
     }
 }

@@ -82,6 +82,12 @@ roles! {
     OwnGate "own_gate",
     OwnOutput "own_output",
     OwnOutputNorm "own_output_norm",
+
+    DraftEmbeddingNorm "draft_embedding_norm",
+    DraftStateNorm "draft_state_norm",
+    DraftInput "draft_input",
+    DraftNorm "draft_norm",
+    DraftOutput "draft_output",
 }
 
 /// One layer, norm or table of a model.

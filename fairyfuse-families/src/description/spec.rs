@@ -94,6 +94,10 @@ impl ProjectionSpec {
 }
 
 impl NormSpec {
+    pub(super) fn parts(self) -> impl Iterator<Item = Part> {
+        [self.weight_tensor()].into_iter().chain(self.bias_tensor()).map(Part::Floats)
+    }
+
     pub fn weight_tensor(&self) -> TensorSpec {
         TensorSpec::weight(self.id, &[self.width])
     }

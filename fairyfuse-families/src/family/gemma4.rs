@@ -8,7 +8,7 @@ use super::{Family, Wanted, gemma3, rope};
 use crate::description::*;
 use crate::{CallForm, Json, Mapping, Metadata, Placement, Result};
 
-const GEMMA4: Family = Family {
+pub(super) const GEMMA4: Family = Family {
     model_types: &["gemma4", "gemma4_text"],
     classes: &["Gemma4ForCausalLM", "Gemma4ForConditionalGeneration", "Gemma4Model", "Gemma4TextModel"],
     from_json,
@@ -37,7 +37,7 @@ pub(super) const FORMS: &[Family] = &[
     },
 ];
 
-const DEFAULTS: Defaults = Defaults { vocabulary: 262_144, blocks: 30, ..gemma3::DEFAULTS };
+pub(super) const DEFAULTS: Defaults = Defaults { vocabulary: 262_144, blocks: 30, ..gemma3::DEFAULTS };
 
 fn from_json(json: &Json) -> Result<Config> {
     let mut config = dense(json, &DEFAULTS, 512)?;
@@ -62,7 +62,7 @@ fn from_json(json: &Json) -> Result<Config> {
     Ok(config)
 }
 
-fn dense(json: &Json, defaults: &Defaults, usual_window: usize) -> Result<Config> {
+pub(super) fn dense(json: &Json, defaults: &Defaults, usual_window: usize) -> Result<Config> {
     // `vision` concerns only the tokens of an image.
     if json.get("use_bidirectional_attention").is_some_and(|kind| kind != "vision") {
         json.refuse_unless(&[("use_bidirectional_attention", json!(false))])?;
@@ -120,7 +120,11 @@ fn size_heads(json: &Json, config: &mut Config) -> Result<()> {
 }
 
 fn from_gguf(metadata: &Metadata<'_>) -> Result<Config> {
-    let mut config = plain::gguf_without_rope(metadata, Activation::GeluTanh)?;
+    from_plain_gguf(metadata, plain::gguf_without_rope(metadata, Activation::GeluTanh)?)
+}
+
+/// Adds all that is Gemma 4's own to a `config`.
+pub(super) fn from_plain_gguf(metadata: &Metadata<'_>, mut config: Config) -> Result<Config> {
     rope::add_from_gguf(metadata, &mut config, false)?;
     gemma3::add_windows_from_gguf(metadata, &mut config)?;
     let head_dim = metadata.required("attention.key_length_swa")?;
@@ -185,7 +189,7 @@ fn router_norm(wanted: &Wanted<'_>, tensor: &str) -> Placement {
     wanted.tensor(tensor).mapped(Mapping::Times((wanted.config.hidden as f32).sqrt().recip()))
 }
 
-fn in_safetensors(wanted: &Wanted<'_>) -> Placement {
+pub(super) fn in_safetensors(wanted: &Wanted<'_>) -> Placement {
     match wanted.role {
         Role::OutputScale => wanted.tensor("layer_scalar"),
         Role::Router => wanted.layer("router.proj"),
@@ -210,7 +214,7 @@ fn in_safetensors(wanted: &Wanted<'_>) -> Placement {
     }
 }
 
-fn in_gguf(wanted: &Wanted<'_>) -> Placement {
+pub(super) fn in_gguf(wanted: &Wanted<'_>) -> Placement {
     match wanted.role {
         Role::OutputScale => wanted.layer("layer_output_scale"),
         Role::RouterNorm => router_norm(wanted, "ffn_gate_inp.scale"),

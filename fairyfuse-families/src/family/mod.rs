@@ -8,6 +8,7 @@ mod wanted;
 mod bitnet;
 mod gemma3;
 mod gemma4;
+mod gemma4_assistant;
 mod gpt2;
 mod gpt_oss;
 mod granite;
@@ -26,13 +27,14 @@ use crate::description::{Config, TensorSpec};
 use crate::speech::TokenizerChoice;
 use crate::{CallForm, Json, Metadata, Placement, Result, TokenizerClass};
 
-const FAMILIES: [&[Family]; 13] = [
+const FAMILIES: [&[Family]; 14] = [
     llama::FORMS,
     mistral::FORMS,
     qwen::FORMS,
     qwen3_5::FORMS,
     gemma3::FORMS,
     gemma4::FORMS,
+    gemma4_assistant::FORMS,
     gpt_oss::FORMS,
     phi3::FORMS,
     lfm::FORMS,
@@ -45,6 +47,9 @@ const FAMILIES: [&[Family]; 13] = [
 /// The key under which a model with a vision tower has the settings of its language model.
 const TEXT_CONFIG: &str = "text_config";
 
+/// What a checkpoint's tensors for drafting are, where they make no drafting head that can run.
+pub const UNUSED_DRAFTING: &str = "the blocks that draft several tokens";
+
 /// One form of a family. Each starts from [`plain::FAMILY`], and gives what differs.
 pub struct Family {
     /// Its `model_type`s.
@@ -56,6 +61,8 @@ pub struct Family {
     pub prefixes: &'static [&'static str],
     /// What follows the prefix in the names of a block's tensors, before its number.
     pub blocks: &'static str,
+    /// What the names of its drafting head's block start with, if it may have one.
+    drafting_head: Option<&'static str>,
     in_safetensors: fn(&Wanted<'_>) -> Placement,
     /// How the names start of whole parts that text does not need, and what each is.
     pub left_out: &'static [(&'static str, &'static str)],
@@ -153,7 +160,19 @@ impl Family {
 
     /// Where a checkpoint of `transformers` may keep the tensor of `spec`. Names lack their prefix.
     pub fn in_safetensors(&self, config: &Config, spec: &TensorSpec) -> Placement {
-        (self.in_safetensors)(&Wanted::new(config, spec, self.blocks))
+        let mut wanted = Wanted::new(config, spec, self.blocks);
+        if let Some(start) = self.drafting_head.filter(|_| config.is_drafting(spec.id)) {
+            wanted.start = start.into();
+        }
+        (self.in_safetensors)(&wanted)
+    }
+
+    /// Gives `config` the family's drafting head, if a checkpoint `has` each of its tensors. Settings cannot tell, since
+    /// fine-tuning drops the head and keeps its key.
+    pub fn add_drafting_head(&self, config: &mut Config, has: impl Fn(&Config, &TensorSpec) -> bool) {
+        config.drafting_head = self.drafting_head.is_some();
+        config.drafting_head &= config.check().is_ok()
+            && config.tensors().filter(|spec| config.is_drafting(spec.id)).all(|spec| has(config, &spec));
     }
 
     pub fn in_gguf(&self, config: &Config, spec: &TensorSpec) -> Placement {

@@ -21,6 +21,7 @@ pub(super) const FAMILY: Family = Family {
     from_json: |json| from_json(json, &USUAL),
     prefixes: &["model."],
     blocks: "layers",
+    drafting_head: None,
     in_safetensors,
     left_out: &[
         ("vision_tower.", VISION),
@@ -189,13 +190,14 @@ pub(super) fn from_gguf(metadata: &Metadata<'_>) -> Result<Config> {
 
 /// A layer has a bias where the file has one.
 pub(super) fn gguf_without_rope(metadata: &Metadata<'_>, usual: Activation) -> Result<Config> {
+    gguf_of_blocks(metadata, usual, metadata.required("block_count")?.saturating_sub(metadata.draft_blocks()))
+}
+
+/// The same for the first `count` of the file's blocks.
+pub(super) fn gguf_of_blocks(metadata: &Metadata<'_>, usual: Activation, count: usize) -> Result<Config> {
     let (hidden, heads) =
         (metadata.required("embedding_length")?, metadata.required("attention.head_count")?);
-    let count = metadata.required("block_count")?.saturating_sub(metadata.draft_blocks());
     check_block_count(count).map_err(|problem| metadata.invalid(problem))?;
-    if metadata.draft_blocks() > 0 {
-        metadata.notice("left out: the blocks that draft several tokens");
-    }
     let head_dim = metadata.size("attention.key_length")?.map_or_else(|| even_share(hidden, heads), Ok);
     let head_dim = head_dim.map_err(|problem| metadata.invalid(problem))?;
     metadata.expect("attention.value_length", head_dim as f64)?;

@@ -11,7 +11,7 @@ pub(super) const QWEN3: Family = Family {
     classes: &["Qwen3ForCausalLM", "Qwen3Model"],
     from_json: qwen3,
     in_safetensors,
-    left_out: &[("visual.", plain::VISION), ("mtp.", "the blocks that draft several tokens")],
+    left_out: &[("visual.", plain::VISION), ("mtp.", super::UNUSED_DRAFTING)],
     architectures: &["qwen3"],
     from_gguf: qwen3_from_gguf,
     tokenizer: TokenizerChoice::StatedOr(TokenizerClass::Qwen2),

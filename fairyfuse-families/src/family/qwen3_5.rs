@@ -13,6 +13,7 @@ const DENSE: Family = Family {
     classes: &["Qwen3_5ForConditionalGeneration", "Qwen3_5ForCausalLM", "Qwen3_5Model", "Qwen3_5TextModel"],
     from_json: |json| from_json(json, &DEFAULTS),
     prefixes: &["model.language_model.", "model.", "language_model."],
+    drafting_head: Some("mtp.layers.0."),
     in_safetensors,
     architectures: &["qwen35"],
     from_gguf,
@@ -123,7 +124,12 @@ fn beside_gates(wanted: &Wanted<'_>, layer: &str) -> Placement {
 }
 
 fn in_safetensors(wanted: &Wanted<'_>) -> Placement {
+    let draft_norm = |name: &str| wanted.outer_layer(name).mapped(Mapping::PlusOne);
     wanted.layer(match wanted.role {
+        Role::DraftEmbeddingNorm => return draft_norm("mtp.pre_fc_norm_embedding"),
+        Role::DraftStateNorm => return draft_norm("mtp.pre_fc_norm_hidden"),
+        Role::DraftInput => return wanted.outer_layer("mtp.fc"),
+        Role::DraftNorm => return draft_norm("mtp.norm"),
         Role::Q | Role::AttentionGate => return beside_gates(wanted, "self_attn.q_proj"),
         Role::MixerNorm | Role::QNorm | Role::KNorm | Role::MlpNorm | Role::FinalNorm => {
             return qwen::in_safetensors(wanted).mapped(Mapping::PlusOne);
@@ -155,6 +161,10 @@ fn in_gguf(wanted: &Wanted<'_>) -> Placement {
         Role::V => in_qkv("attn_v"),
         Role::MlpNorm => wanted.layer("post_attention_norm"),
         Role::SharedRouter => wanted.layer("ffn_gate_inp_shexp"),
+        Role::DraftEmbeddingNorm => wanted.layer("nextn.enorm"),
+        Role::DraftStateNorm => wanted.layer("nextn.hnorm"),
+        Role::DraftInput => wanted.layer("nextn.eh_proj"),
+        Role::DraftNorm => wanted.layer("nextn.shared_head_norm").or(wanted.outer_layer("output_norm")),
         _ => delta_net_in_gguf(wanted).unwrap_or_else(|| plain::in_gguf(wanted)),
     }
 }

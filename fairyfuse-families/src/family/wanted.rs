@@ -8,7 +8,7 @@ pub(super) struct Wanted<'a> {
     pub config: &'a Config,
     pub spec: &'a TensorSpec,
     /// What the names of its block's tensors start with.
-    start: String,
+    pub start: String,
 }
 
 impl<'a> Wanted<'a> {
@@ -72,7 +72,7 @@ impl<'a> Wanted<'a> {
     }
 
     pub fn block(&self) -> &BlockConfig {
-        &self.config.blocks[self.spec.id.block.unwrap_or(0)]
+        self.config.block_config(self.spec.id.block.unwrap_or(0))
     }
 
     pub fn attention(&self) -> &AttentionConfig {

@@ -211,7 +211,7 @@ impl ModelArguments {
 pub struct Writer {
     #[command(flatten)]
     arguments: ModelArguments,
-    /// A small model with the same vocabulary, whose guesses may speed a reply up [default: guesses from earlier text]
+    /// A small model with the same vocabulary, or Gemma 4's assistant, whose guesses may speed a reply up [default: the model's own drafting head, if it has one]
     #[arg(long, value_name = "MODEL", value_hint = ValueHint::AnyPath, help_heading = "Running")]
     draft: Option<PathBuf>,
     /// Whether to guess at the next tokens where that is faster; the reply is the same either way

@@ -7,7 +7,7 @@ use xxhash_rust::xxh3::xxh3_128;
 
 use super::budget::{LEAST_DEFAULT_BITS, MOST_FAST_PLANES};
 use crate::error::{Error, Result};
-use crate::format::Conversion;
+use crate::format::{Config, Conversion};
 use crate::kernel::Shape;
 use crate::progress::{Progress, Report};
 use crate::quantize::Method;
@@ -297,9 +297,9 @@ impl<'a> Settings<'a> {
         self.level.is_some_and(|level| level != Level::Grid)
     }
 
-    /// Whether sample text goes through the model, which is long work.
-    pub fn takes_a_sample(&self) -> bool {
-        self.rotates() && self.method() == Method::Fit
+    /// Whether sample text goes through the model of `config`, which is long work. An assistant cannot run on its own.
+    pub fn takes_a_sample(&self, config: &Config) -> bool {
+        self.rotates() && self.method() == Method::Fit && config.assists.is_none()
     }
 
     fn level_name(&self) -> Option<String> {

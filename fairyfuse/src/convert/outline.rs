@@ -43,7 +43,7 @@ pub(super) fn least_bytes(steps: &[Step], bits: f64) -> u64 {
 /// What a specialised build must declare. A kernel for real planes serves any number of them, so for those
 /// it is one shape of each size.
 pub(super) fn shapes(steps: &[Step], method: Method) -> BTreeSet<[usize; 3]> {
-    let all = matrices(steps, |site| site != Site::Embedding)
+    let all = matrices(steps, |site| matches!(site, Site::Block | Site::Head))
         .filter(|matrix| !matrix.is_on_grid())
         .map(|matrix| [matrix.spec.outputs, matrix.spec.inputs, matrix.stages]);
     if method == Method::PhaseQuant {

@@ -20,6 +20,8 @@ use crate::source::Tensor;
 pub(super) enum Site {
     Embedding,
     Block,
+    /// In a drafting head. No result depends on it, so it takes no part in the sample or in the budget.
+    Drafting,
     Head,
 }
 

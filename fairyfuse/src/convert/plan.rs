@@ -12,6 +12,8 @@ use crate::source::{Checkpoint, Tensor};
 
 /// Under `exact`, a matrix of fewer weights that lies on no grid stays dense.
 pub(super) const LARGE: usize = 1 << 20;
+/// The planes of a drafting head, where the model has a budget.
+const DRAFTING_STAGES: Stages = Stages::Fixed(4);
 
 pub(super) enum Step {
     /// Copies a tensor, in the entry's type. It may be the weights of a matrix that stays `dense`.
@@ -61,6 +63,11 @@ pub(super) fn plan(
             }
             Part::Table(spec) => planner.dense(&spec, checkpoint.weight(&spec)?),
             Part::Floats(spec) => planner.floats(spec)?,
+            Part::Projection(spec) if checkpoint.config.is_drafting(spec.matrices[0].id) => {
+                let stages =
+                    if settings.stages == Stages::Budgeted { DRAFTING_STAGES } else { settings.stages };
+                planner.projection(spec, Site::Drafting, Some(stages))?;
+            }
             Part::Projection(spec) => planner.projection(spec, Site::Block, Some(settings.stages))?,
             Part::Head(spec) => planner.projection(spec, Site::Head, settings.head_stages)?,
         }

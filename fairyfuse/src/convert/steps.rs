@@ -95,7 +95,7 @@ fn condition(steps: &[Step], mut calibration: Option<&mut Calibration<'_>>) -> R
         packs.take_while(|pack| Some((pack.site, block_of(pack))) == place).filter(|pack| pack.rotates());
     let mut inputs = Vec::new();
     for pack in packs.take(2 * rayon::current_num_threads()) {
-        let calibration = calibration.as_mut().filter(|_| pack.site != Site::Embedding);
+        let calibration = calibration.as_mut().filter(|_| matches!(pack.site, Site::Block | Site::Head));
         inputs.push((pack, calibration.map(|calibration| calibration.inputs(&pack.projection)).transpose()?));
     }
     // The last of a block is the widest.

@@ -31,6 +31,11 @@ pub(super) fn convert(
     if settings.needs_chat_template && checkpoint.tokens.chat_template.is_none() {
         return Err(Error::NoChatTemplate(source.name.clone()));
     }
+    if checkpoint.config.assists.is_some() && !matches!(settings.calibration, CalibrationText::None) {
+        let problem =
+            "an assistant cannot run on its own, so it cannot be calibrated; leave the calibration out";
+        return Err(Error::InvalidArgument(problem.into()));
+    }
     let repackable = Repackable::find(&checkpoint, settings, report)?;
     // The cache knows a file by the settings that were asked for.
     let fingerprint = settings.fingerprint(source);
@@ -39,7 +44,7 @@ pub(super) fn convert(
 
     let steps = plan(&checkpoint, &repackable, &settings)?;
     // Made first, so that a path that cannot be written fails before the long work.
-    let file = if settings.takes_a_sample() {
+    let file = if settings.takes_a_sample(&checkpoint.config) {
         AtomicFile::resumable(output.path)
     } else {
         AtomicFile::create(output.path)
@@ -81,7 +86,7 @@ fn carry_out(
     report: Report<'_>,
 ) -> Result<Summary> {
     let mut journal = Journal::find(&file, &record.fingerprint);
-    if journal.is_none() && settings.takes_a_sample() {
+    if journal.is_none() && settings.takes_a_sample(&checkpoint.config) {
         let samples = Samples::new(checkpoint)?;
         let windows = calibration_windows(checkpoint, settings, &samples, &file, report)?;
         let survey =
@@ -91,8 +96,11 @@ fn carry_out(
     let unsurveyed = Survey::default();
     let survey = journal.as_ref().map_or(&unsurveyed, |journal| &journal.survey);
     let is_coarse = outline::coarse_source_bits(&steps).is_some();
-    let mut packs: Vec<_> =
-        steps.iter_mut().filter_map(Step::pack_mut).filter(|pack| !pack.is_repacked()).collect();
+    let mut packs: Vec<_> = steps
+        .iter_mut()
+        .filter_map(Step::pack_mut)
+        .filter(|pack| !pack.is_repacked() && pack.site != Site::Drafting)
+        .collect();
     for pack in &mut packs {
         pack.dense_inputs = survey.dense_inputs.get(&pack.projection.name).cloned().unwrap_or_default();
     }

@@ -124,9 +124,15 @@ impl ModelFile {
         }))
     }
 
-    /// The weights of every linear layer that is packed, the head last.
+    /// The weights of every linear layer that is packed, the head last. A declaration need not serve a drafting head, so
+    /// that is left out.
     pub fn packed_layers(&self) -> Result<Vec<PackedWeights>> {
-        self.manifest.config.matrices().filter_map(|spec| self.packed(&spec).transpose()).collect()
+        let config = &self.manifest.config;
+        config
+            .matrices()
+            .filter(|spec| !config.is_drafting(spec.id))
+            .filter_map(|spec| self.packed(&spec).transpose())
+            .collect()
     }
 
     /// The transform of a projection's input. Checks that the projection's packed layers all suit it.

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::Prefill;
 use super::arithmetic::Rules;
 use super::draft::PassTimes;
+use super::drafting_head::DraftingHead;
 use super::head::Head;
 use super::prompts::PromptStore;
 #[cfg(feature = "schema")]
@@ -36,6 +37,8 @@ pub(crate) struct ModelCore {
     pub(super) cache_format: Format,
     pub(super) speculates: bool,
     pub(super) draft_model: Option<Arc<Self>>,
+    /// Its own, or an assistant.
+    pub(super) drafting_head: Option<DraftingHead>,
     pub prompts: Option<PromptStore>,
     pub pass_times: PassTimes,
     pub(super) missing: Vec<Shape>,

@@ -1,5 +1,6 @@
 //! The forward pass, for one token or many, of one sequence or several.
 
+use super::drafting_head::{DraftInput, DraftingHead};
 use super::{Cancel, ModelCore};
 use crate::error::{Error, Result};
 use crate::layer::{
@@ -14,6 +15,28 @@ pub(crate) struct RunState {
     pub activations: Activations,
     /// `[vocabulary]`, for each token that is scored.
     pub logits: Aligned<f32>,
+    pub draft_input: DraftInput,
+}
+
+impl RunState {
+    /// Takes the residual stream through `blocks`, once an embedder has readied the scratch memory for its tokens.
+    pub(super) fn run(
+        &mut self,
+        blocks: &[TransformerBlock<Projection>],
+        segments: &mut [Segment<'_>],
+        arithmetic: Arithmetic,
+    ) -> Result<()> {
+        let Activations { x, branch: out, scratch } = &mut self.activations;
+        let out = out.resize(x.len());
+        let mut pass = Pass { executor: &mut self.executor, projector: &mut Inference(arithmetic), scratch };
+        for block in blocks {
+            if self.cancel.is_cancelled() {
+                return Err(Error::Cancelled);
+            }
+            block.branches().iter().for_each(|&branch| block.apply(branch, &mut pass, x, out, segments));
+        }
+        Ok(())
+    }
 }
 
 impl ModelCore {
@@ -40,9 +63,16 @@ impl ModelCore {
         let (remembering, others) = self.blocks.split_at(self.config().remembering_blocks());
         self.embed(state, segments)?;
         self.run(remembering, state, segments, arithmetic)?;
-        self.keep_scored(&mut state.activations.x, segments);
+        // The model's own drafting head needs every hidden state.
+        if !self.drafting_head.as_ref().is_some_and(DraftingHead::is_own) {
+            self.keep_scored(&mut state.activations.x, segments);
+        }
         self.run(others, state, segments, arithmetic)?;
         self.norm.apply_to_rows(&state.executor, &mut state.activations.x);
+        if let Some(head) = &self.drafting_head {
+            head.remember(self, state, segments, arithmetic);
+            self.keep_scored(&mut state.activations.x, segments);
+        }
         Ok(())
     }
 
@@ -64,20 +94,12 @@ impl ModelCore {
         segments: &mut [Segment<'_>],
         arithmetic: Arithmetic,
     ) -> Result<()> {
-        let Activations { x, branch: out, scratch } = &mut state.activations;
-        if blocks.is_empty() || x.is_empty() {
+        if blocks.is_empty() || state.activations.x.is_empty() {
             return Ok(());
         }
-        self.embedder.prepare(&state.executor, segments.iter().flat_map(Segment::places), scratch);
-        let out = out.resize(x.len());
-        let mut pass = Pass { executor: &mut state.executor, projector: &mut Inference(arithmetic), scratch };
-        for block in blocks {
-            if state.cancel.is_cancelled() {
-                return Err(Error::Cancelled);
-            }
-            block.branches().iter().for_each(|&branch| block.apply(branch, &mut pass, x, out, segments));
-        }
-        Ok(())
+        let places = segments.iter().flat_map(Segment::places);
+        self.embedder.prepare(&state.executor, places, &mut state.activations.scratch);
+        state.run(blocks, segments, arithmetic)
     }
 
     /// Drops the tokens whose logits nobody needs, and their rows of `x`.
@@ -109,6 +131,7 @@ impl ModelCore {
             cancel: Cancel::default(),
             activations: Activations::default(),
             logits: Aligned::default(),
+            draft_input: DraftInput::default(),
         }
     }
 

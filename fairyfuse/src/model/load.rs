@@ -1,14 +1,12 @@
 //! Builds a model from its file, and settles the kernel of each layer.
 
-use std::path::Path;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::arithmetic::Rules;
 use super::draft::PassTimes;
 use super::head::Head;
 use super::prompts::PromptStore;
-use super::{Draft, LoadOptions, ModelCore, Unroll};
+use super::{Draft, LoadOptions, ModelCore};
 use crate::error::{Error, Result};
 use crate::format::{Config, MatrixSpec, ModelFile, ProjectionSpec, Role, Storage, TOKENIZER, TensorSpec};
 use crate::kernel::layout::Form;
@@ -28,9 +26,16 @@ impl ModelCore {
         let tuned = options.tuned()?;
         let team = options.team()?;
         let config = &file.manifest.config;
+        if config.assists.is_some() {
+            let problem =
+                "this is an assistant, which can only draft; give it as the draft model of its Gemma 4";
+            return Err(Error::unsupported(file.path(), problem));
+        }
         let missing = options.missing(kernels, &file.packed_layers()?)?;
         let mut manifest = file.manifest.clone();
         manifest.config.context = options.context_within(config.context)?;
+        // Without it, passes and caches have nothing to do for it.
+        manifest.config.drafting_head &= options.draft == Draft::Text;
         let loader = Loader { file, options, tuned, team: team.clone(), kernels };
         let mut model = Self {
             id: LOADED.fetch_add(1, Ordering::Relaxed),
@@ -38,7 +43,7 @@ impl ModelCore {
             #[cfg(feature = "schema")]
             grammar_vocabulary: std::sync::OnceLock::new(),
             embedder: Embedder::load(&loader)?,
-            blocks: Cache::slots(config)
+            blocks: Cache::slots(&manifest.config)
                 .into_iter()
                 .enumerate()
                 .map(|(index, slot)| TransformerBlock::load(&loader, index, slot))
@@ -56,62 +61,34 @@ impl ModelCore {
             cache_format: options.cache_format(&tuned, file.cache_cost()?)?,
             speculates: options.draft != Draft::Off,
             draft_model: None,
+            drafting_head: None,
             prompts: None,
             pass_times: PassTimes::default(),
             missing,
         };
         model.rules = model.rules();
-        if let Draft::Model(path) = &options.draft {
-            model.draft_model = Some(Arc::new(model.load_draft_model(path, options, kernels)?));
-        }
+        model.load_drafter(&loader)?;
         if let Some(cache) = &options.prompt_cache {
             model.prompts = Some(PromptStore::open(cache, &file.checksums()?, &model.settings(options))?);
         }
         Ok(model)
     }
 
-    /// All beside the model that its results depend on.
+    /// All beside the model that its results, or the parts of its cache, depend on.
     fn settings(&self, LoadOptions { kernel, prefill, tuning, .. }: &LoadOptions) -> String {
         let (isa, format) = (self.cpu.isa(), self.cache_format);
         let instructions = [self.tuned.bytes.map(|it| it.name()), self.tuned.multiplier.map(|it| it.name())];
-        format!("{isa} {instructions:?} {kernel} {prefill:?} {tuning:?} {format:?}")
-    }
-
-    fn load_draft_model(
-        &self,
-        path: &Path,
-        options: &LoadOptions,
-        kernels: &'static Routines,
-    ) -> Result<Self> {
-        // A declaration is for the large model's shapes.
-        let unroll = if options.unroll == Unroll::Full { Unroll::Auto } else { options.unroll };
-        let options =
-            LoadOptions { draft: Draft::Off, context: None, prompt_cache: None, unroll, ..options.clone() };
-        let small = Self::load(&ModelFile::open(path)?, &options, kernels)?;
-        // Models of one family may differ in their special tokens, and in the padding of their vocabularies.
-        let differs = |&id: &u32| {
-            let is_special = self.tokenizer.is_special(id) || small.tokenizer.is_special(id);
-            let names = self.tokenizer.name(id).zip(small.tokenizer.name(id));
-            !is_special && names.is_some_and(|(ours, theirs)| ours != theirs)
-        };
-        match (0..self.config().vocabulary as u32).find(differs) {
-            None => Ok(small),
-            Some(id) => Err(Error::InvalidArgument(format!(
-                "the draft model has another vocabulary, in which token {id} is {:?} and not {:?}; take a smaller \
-                 model of the same family",
-                small.tokenizer.name(id).unwrap_or_default(),
-                self.tokenizer.name(id).unwrap_or_default(),
-            ))),
-        }
+        let drafting = if self.config().drafting_head { " drafting" } else { "" };
+        format!("{isa} {instructions:?} {kernel} {prefill:?} {tuning:?} {format:?}{drafting}")
     }
 }
 
-struct Loader<'a> {
-    file: &'a ModelFile,
-    options: &'a LoadOptions,
-    tuned: Tuned,
-    team: Team,
-    kernels: &'static Routines,
+pub(super) struct Loader<'a> {
+    pub file: &'a ModelFile,
+    pub options: &'a LoadOptions,
+    pub tuned: Tuned,
+    pub team: Team,
+    pub kernels: &'static Routines,
 }
 
 impl BlockSource for Loader<'_> {

@@ -64,10 +64,11 @@ pub struct LoadOptions {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Draft {
-    /// From earlier text in the context.
+    /// From earlier text in the context, from what a grammar fixes, and from the model's own drafting head if it has one.
     #[default]
     Text,
-    /// From that text or from this `.fairy` file of a small model with the same vocabulary, whichever promises more.
+    /// The same, with this `.fairy` file in the place of such a head: a small model with the same vocabulary, or the
+    /// assistant of a Gemma 4.
     Model(PathBuf),
     /// Nowhere: each token takes a pass.
     Off,

@@ -5,6 +5,7 @@
 
 mod back_ends;
 mod baseline;
+mod drafts;
 pub mod parsers;
 mod scaling;
 
@@ -13,6 +14,7 @@ use std::time::Duration;
 
 pub use back_ends::{BackEnd, back_ends};
 pub use baseline::{DenseLayer, multiply_adds};
+pub use drafts::{Round, draft_round};
 pub use scaling::{empty_loop, rehearse};
 
 use crate::bench::Bench;

@@ -22,7 +22,9 @@ const COARSE: u8 = 31;
 const OF_LENGTH: f32 = 0.0004;
 
 pub(crate) fn is_worth_measuring(config: &Config) -> bool {
-    config.weights() >= LEAST_WEIGHTS && Tuned::of(Cpu::best()).multiplier.is_some()
+    config.weights() >= LEAST_WEIGHTS
+        && config.assists.is_none()
+        && Tuned::of(Cpu::best()).multiplier.is_some()
 }
 
 /// For the model at `path`. It is NaN if the logits are not finite.

@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::format::{AttentionConfig, Gate, Growth, Keys, Role};
 use crate::kernel::attention::{PAGE, Way};
 use crate::kernel::vector;
-use crate::layer::{Input, Norm, Operation, Slot};
+use crate::layer::{Executor, Input, Norm, Operation, Slot};
 use crate::os::{Aligned, Grain, SharedRows, Team};
 
 pub(super) struct Attention<P> {
@@ -58,7 +58,7 @@ impl<P> Attention<P> {
         let (first_value, first_gate) = match sizes.keys {
             Keys::Own | Keys::Fused => (q + kv, q + 2 * kv),
             Keys::AreValues => (q, q + kv),
-            Keys::Borrowed(_) => (q, q),
+            Keys::Borrowed(_) | Keys::Lent => (q, q),
         };
         let gates = sizes.gate.map_or(0, |gate| if gate == Gate::PerHead { sizes.heads } else { q });
         let heads = Heads {
@@ -81,25 +81,24 @@ impl<P> Attention<P> {
         })
     }
 
-    pub fn apply(&self, pass: &mut Pass<'_, P>, x: Input<'_>, out: &mut [f32], segments: &mut [Segment<'_>]) {
+    /// Projects `x` into `wide`, and adds any keys and values of its own to the caches.
+    pub fn remember(&self, pass: &mut Pass<'_, P>, x: Input<'_>, segments: &mut [Segment<'_>]) {
         let Pass { executor, projector, scratch } = pass;
-        let (heads, q_width) = (&self.heads, self.heads.sizes.q_width());
-        // The caches of one pass are all of one model.
-        let way = Way {
-            cpu: executor.cpu,
-            multiplier: executor.tuned.multiplier,
-            format: segments[0].cache.format(),
-        };
-        let rows = scratch.wide.resize(x.rows * heads.row_width);
-        let outputs = scratch.mixed.resize(x.rows * q_width);
-
-        projector.project(executor, &self.input, x, rows);
+        projector.project(executor, &self.input, x, scratch.wide.resize(x.rows * self.heads.row_width));
         scratch.stopwatch.lap(Operation::Qkv);
-        let angles = heads.rope.map_or(&[][..], |rope| &scratch.angles[rope]);
-        let projected = Projected { way, heads, rows, angles, turned: angles.len() / x.rows };
-        if !matches!(heads.sizes.keys, Keys::Borrowed(_)) {
-            projected.store(&executor.team, segments);
+        if !matches!(self.heads.sizes.keys, Keys::Borrowed(_) | Keys::Lent) {
+            self.heads
+                .projected(executor, &scratch.wide, &scratch.angles, segments)
+                .store(&executor.team, segments);
         }
+    }
+
+    pub fn apply(&self, pass: &mut Pass<'_, P>, x: Input<'_>, out: &mut [f32], segments: &mut [Segment<'_>]) {
+        self.remember(pass, x, segments);
+        let Pass { executor, projector, scratch } = pass;
+        let q_width = self.heads.sizes.q_width();
+        let projected = self.heads.projected(executor, &scratch.wide, &scratch.angles, segments);
+        let outputs = scratch.mixed.resize(x.rows * q_width);
         let attend =
             Attend::new(projected, segments, projector.arithmetic(), SharedRows::new(outputs, q_width));
         attend.run(&executor.team, &mut scratch.bundles, &mut scratch.inner);
@@ -116,6 +115,21 @@ impl<P> Attention<P> {
 }
 
 impl Heads {
+    /// For these `rows`, and the `angles` of each of the model's RoPEs.
+    fn projected<'a>(
+        &'a self,
+        executor: &Executor,
+        rows: &'a [f32],
+        angles: &'a [Aligned<f32>],
+        segments: &[Segment<'_>],
+    ) -> Projected<'a> {
+        // The caches of one pass are all of one model.
+        let format = segments[0].cache.format();
+        let way = Way { cpu: executor.cpu, multiplier: executor.tuned.multiplier, format };
+        let angles = self.rope.map_or(&[][..], |rope| &angles[rope]);
+        Projected { way, heads: self, rows, angles, turned: angles.len() / (rows.len() / self.row_width) }
+    }
+
     /// What the scores of a query at this `position` are multiplied by.
     pub fn scale(&self, position: usize) -> f32 {
         let usual = (self.sizes.head_dim as f32).sqrt().recip();

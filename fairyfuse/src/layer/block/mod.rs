@@ -65,7 +65,7 @@ impl<P> TransformerBlock<P> {
     /// Block `index` of a model, which has this `slot` in a cache.
     pub fn load(source: &impl BlockSource<Projection = P>, index: usize, slot: Slot) -> Result<Self> {
         let config = source.config();
-        let (block, weights) = (&config.blocks[index], &BlockWeights::new(source, index));
+        let (block, weights) = (config.block_config(index), &BlockWeights::new(source, index));
         Ok(Self {
             mixer_norm: weights.norm(Role::MixerNorm)?,
             mixer: match &block.mixer {
@@ -129,6 +129,13 @@ impl<P> TransformerBlock<P> {
             vector::join(cpu, x, &out[at * CHUNK..], factor, scale)
         });
         pass.scratch.stopwatch.lap(Operation::Residual);
+    }
+
+    /// Only adds the keys and values of `x` to the caches. That is all that later tokens need of a last block.
+    pub fn remember(&self, pass: &mut Pass<'_, P>, x: &[f32], segments: &mut [Segment<'_>]) {
+        if let Mixer::Attention(attention) = &self.mixer {
+            self.mixer_norm.with(pass.executor.cpu, x, |normed| attention.remember(pass, normed, segments));
+        }
     }
 
     fn mix(&self, pass: &mut Pass<'_, P>, x: Input<'_>, out: &mut [f32], segments: &mut [Segment<'_>]) {

@@ -1,11 +1,13 @@
 //! What the blocks remember of one sequence: keys and values for attention, and states for the recurrent mixers.
 
+mod drafting;
 mod pages;
 mod parts;
 mod states;
 #[cfg(test)]
 mod tests;
 
+use self::drafting::HiddenStates;
 use self::pages::{Kind, PageList};
 pub(super) use self::states::BlockState;
 use self::states::{StateShape, States};
@@ -32,9 +34,10 @@ pub(crate) struct Slot {
 pub(crate) struct Cache {
     len: usize,
     format: Format,
-    /// One for each kind of attention.
+    /// One for any drafting head, and then one for each kind of attention.
     lists: Vec<PageList>,
     states: Option<States>,
+    hidden: HiddenStates,
     /// The marks of the lists: where the last prompt ended, and where it was last wanted back in vain.
     prompt_end: usize,
     fork: usize,
@@ -45,23 +48,28 @@ pub(crate) struct Cache {
 
 impl Cache {
     pub fn new(config: &Config, format: Format) -> Self {
-        Self::arrange(config, &config.blocks, format).0
+        Self::arrange(config, &config.blocks, config.drafting_head, format).0
     }
 
-    /// The slot of each block.
+    /// The slot of each block. That of a drafting head is the default one.
     pub fn slots(config: &Config) -> Vec<Slot> {
-        Self::arrange(config, &config.blocks, Format::F16).1
+        Self::arrange(config, &config.blocks, config.drafting_head, Format::F16).1
     }
 
     /// For one block, which has its own keys and values if it has attention.
     pub fn for_block(config: &Config, index: usize) -> Self {
-        Self::arrange(config, &config.blocks[index..=index], Format::F16).0
+        Self::arrange(config, &config.blocks[index..=index], false, Format::F16).0
     }
 
-    fn arrange(config: &Config, blocks: &[BlockConfig], format: Format) -> (Self, Vec<Slot>) {
+    fn arrange(config: &Config, blocks: &[BlockConfig], has_head: bool, format: Format) -> (Self, Vec<Slot>) {
         // States can go back only to where a pass started.
         let margin = if blocks.iter().all(|block| block.attention().is_some()) { PAGE } else { MOST_TOKENS };
         let (mut lists, mut shapes, mut slots) = (Vec::<PageList>::new(), Vec::new(), Vec::new());
+        let of_head =
+            has_head.then(|| config.block_config(config.blocks.len())).and_then(BlockConfig::attention);
+        lists.extend(of_head.map(|attention| PageList::new(Kind::of(attention, format), margin)));
+        lists.iter_mut().for_each(|list| list.blocks = 1);
+        let first_list = lists.len();
         for block in blocks {
             let mut add_state = |shape: StateShape| {
                 shapes.push(shape);
@@ -75,7 +83,8 @@ impl Cache {
                 }
                 (MixerConfig::Attention(attention), _) => {
                     let kind = Kind::of(attention, format);
-                    let list = lists.iter().position(|list| list.kind == kind).unwrap_or(lists.len());
+                    let list =
+                        (first_list..lists.len()).find(|&at| lists[at].kind == kind).unwrap_or(lists.len());
                     lists.extend((list == lists.len()).then(|| PageList::new(kind, margin)));
                     lists[list].blocks += 1;
                     Slot { list, place: lists[list].blocks - 1 }
@@ -83,8 +92,21 @@ impl Cache {
             });
         }
         let states = (!shapes.is_empty()).then(|| States::new(shapes));
-        let short_context = config.short_context();
-        (Self { len: 0, format, lists, states, prompt_end: 0, fork: 0, short_context, is_long: false }, slots)
+        let (short_context, hidden) = (config.short_context(), HiddenStates::default());
+        (
+            Self {
+                len: 0,
+                format,
+                lists,
+                states,
+                hidden,
+                prompt_end: 0,
+                fork: 0,
+                short_context,
+                is_long: false,
+            },
+            slots,
+        )
     }
 
     /// Positions held.
@@ -179,6 +201,7 @@ impl Cache {
         self.len = self.resumable(len);
         self.prompt_end = self.prompt_end.min(self.len);
         self.lists.iter_mut().for_each(|list| list.truncate(self.len));
+        self.hidden.truncate(self.len);
         if let Some(states) = &mut self.states {
             states.truncate(self.len);
         }

@@ -3,6 +3,7 @@
 use std::time::Instant;
 
 use super::blend;
+use super::follower::Follower;
 use super::shortlist::Shortlist;
 use super::small_model::SmallModel;
 use crate::model::{Cancel, ModelCore, SequenceCore};
@@ -15,7 +16,7 @@ const SAMPLE_SHARE: f64 = 0.08;
 const RECOVERY: f64 = 0.02;
 
 pub(crate) struct Guesser {
-    network: SmallModel,
+    network: Network,
     shortlist: Shortlist,
     chance: f64,
     /// The time that it takes for a guess.
@@ -24,12 +25,20 @@ pub(crate) struct Guesser {
     was_asked: bool,
 }
 
+enum Network {
+    Follower(Box<Follower>),
+    Small(SmallModel),
+}
+
 impl Guesser {
     /// The one that a `model` has, if any.
     pub(super) fn of(model: &ModelCore, cancel: &Cancel) -> Option<Self> {
-        let small = model.draft_model.as_ref()?;
-        let (network, shortlist) =
-            (SmallModel::new(small, cancel), Shortlist::new(&small.head, model.bytes_of_a_token()));
+        let (network, head) = match (&model.drafting_head, &model.draft_model) {
+            (Some(head), _) => (Network::Follower(Box::new(Follower::new(model, cancel))), head.head(model)),
+            (None, Some(small)) => (Network::Small(SmallModel::new(small, cancel)), &small.head),
+            (None, None) => return None,
+        };
+        let shortlist = Shortlist::new(head, model.bytes_of_a_token());
         Some(Self { network, shortlist, chance: FIRST_CHANCE, seconds: None, was_asked: false })
     }
 
@@ -47,21 +56,29 @@ impl Guesser {
         blend(&mut self.chance, chance, SAMPLE_SHARE);
     }
 
-    pub fn start_draft(&mut self) {
+    /// To be called before the pass that checks a draft, whether or not it was asked for that.
+    pub fn end_draft(&mut self) {
+        if let Network::Follower(follower) = &mut self.network {
+            follower.end_draft();
+        }
         if !std::mem::take(&mut self.was_asked) {
             self.chance = self.chance.max(self.chance + RECOVERY * (FIRST_CHANCE - self.chance));
             self.seconds = self.seconds.map(|seconds| seconds * (1.0 - RECOVERY / 4.0));
         }
     }
 
-    /// Its logits after the tokens and drafts of a `sequence`. Whatever stops it, such as a shorter context
+    /// Its logits after the tokens and drafts of a `sequence` of the `model`. Whatever stops it, such as a shorter context
     /// than the model has, only makes the draft shorter.
-    pub fn logits(&mut self, sequence: &SequenceCore) -> Option<&[f32]> {
+    pub fn logits(&mut self, model: &ModelCore, sequence: &SequenceCore) -> Option<&[f32]> {
         let start = Instant::now();
         if !std::mem::replace(&mut self.was_asked, true) {
             self.shortlist.choose(sequence.tokens());
         }
-        let (logits, tokens) = self.network.logits(sequence, &self.shortlist).ok()?;
+        let outcome = match &mut self.network {
+            Network::Follower(follower) => follower.logits(model, sequence, &self.shortlist),
+            Network::Small(small) => small.logits(sequence, &self.shortlist),
+        };
+        let (logits, tokens) = outcome.ok()?;
         // More new tokens than that are a prompt, or a stretch for which it was not asked.
         if tokens <= 2 {
             let seconds = start.elapsed().as_secs_f64();

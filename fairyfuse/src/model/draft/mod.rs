@@ -8,6 +8,7 @@
 //! `timing` of passes.
 
 mod chances;
+mod follower;
 mod guesser;
 mod plan;
 mod repeat;
@@ -72,7 +73,7 @@ impl ModelCore {
             return;
         }
         let mut plan = Plan::new(self.pass_times.get(), replies.len());
-        let offers: Vec<_> = replies.iter_mut().map(|reply| reply.propose(&mut plan)).collect();
+        let offers: Vec<_> = replies.iter_mut().map(|reply| reply.propose(self, &mut plan)).collect();
         for (reply, length) in replies.iter_mut().zip(plan.lengths(&offers)) {
             reply.sequence.keep_drafts(length);
         }
@@ -85,24 +86,31 @@ impl Drafting<'_> {
     }
 
     /// Adds drafts to its sequence, and returns the chance of each if those before it are right.
-    fn propose(&mut self, plan: &mut Plan) -> Vec<f64> {
+    fn propose(&mut self, model: &ModelCore, plan: &mut Plan) -> Vec<f64> {
         self.drafter.learn(self.sequence.tokens());
         let most = self.room().min((1 + MOST_DRAFTED) / plan.replies() - 1);
         let mut chances = Vec::new();
         while chances.len() < most
             && chances.iter().product::<f64>() >= LEAST_CHANCE
-            && let Some(guess) = self.next_guess(plan, &chances, most)
+            && let Some(guess) = self.next_guess(model, plan, &chances, most)
         {
             chances.push(guess.chance);
             self.sequence.add_draft(guess.token);
             self.understudy.take(guess.token);
         }
+        self.drafter.guesser.iter_mut().for_each(Guesser::end_draft);
         self.drafter.chances.note_draft(self.sequence.drafts());
         chances
     }
 
     /// The best guess that is worth its time, after drafts of these `chances`.
-    fn next_guess(&mut self, plan: &mut Plan, chances: &[f64], most: usize) -> Option<Guess> {
+    fn next_guess(
+        &mut self,
+        model: &ModelCore,
+        plan: &mut Plan,
+        chances: &[f64],
+        most: usize,
+    ) -> Option<Guess> {
         let Drafter { chances: learned, repeats, guesser, .. } = self.drafter;
         let (tokens, at) = (self.sequence.with_drafts(), chances.len());
         let forced = self.understudy.forced(tokens).map(|(token, goes_on)| (token, Kind::Forced { goes_on }));
@@ -117,7 +125,7 @@ impl Drafting<'_> {
             return free;
         }
         plan.spend(guesser.seconds());
-        let chosen = guesser.logits(self.sequence).and_then(|logits| self.understudy.choose(logits));
+        let chosen = guesser.logits(model, self.sequence).and_then(|logits| self.understudy.choose(logits));
         let Some((token, sureness)) = chosen else { return free };
         let is_seconded = free.is_some_and(|guess| guess.token == token);
         let guess = learned.rate(at, token, Kind::Guessed { sureness, is_seconded });
@@ -156,7 +164,6 @@ impl Drafter {
         let outcome = tokens.strip_prefix(&self.seen[..]);
         self.chances.learn(outcome.unwrap_or_default());
         self.repeats.learn(tokens, outcome.map(<[u32]>::len));
-        self.guesser.iter_mut().for_each(Guesser::start_draft);
         match outcome {
             Some(new) => self.seen.extend_from_slice(new),
             None => tokens.clone_into(&mut self.seen),

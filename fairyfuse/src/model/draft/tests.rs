@@ -90,7 +90,7 @@ fn a_model_that_drafts_for_itself_is_always_right() {
     let mut guess = |tokens: &[u32]| {
         let mut sequence = SequenceCore::new(&model.core);
         sequence.extend(tokens);
-        Some(vector::position_of_largest(model.core.cpu, guesser.logits(&sequence)?) as u32)
+        Some(vector::position_of_largest(model.core.cpu, guesser.logits(&model.core, &sequence)?) as u32)
     };
     for known in [3, 4, 9, 4, 5] {
         assert_eq!(guess(&tokens[..known]), Some(tokens[known]));

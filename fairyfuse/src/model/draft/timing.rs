@@ -11,7 +11,7 @@ use crate::layer::MOST_DRAFTED;
 
 /// What a further token is taken to cost before it is timed, as a share of a pass. It is on the low side, so that
 /// drafts get tried.
-const FIRST_COST: f64 = 0.2;
+const FIRST_COST: f64 = 0.15;
 /// The weight of one timing in the time of a plain pass, and its least weight in a cost.
 const PLAIN_SHARE: f64 = 0.5;
 const COST_SHARE: f64 = 0.08;

@@ -69,6 +69,8 @@ fn tensors(json: &Json, family: &Family, config: &Config) -> Result<BTreeSet<Str
         || json.invalid("`tensors` must list objects that each have a `name`; get the file again");
     let records = json.get("tensors").and_then(Value::as_array).filter(|records| !records.is_empty());
     let embedding = family.in_safetensors(config, &config.embedding().weight_tensor()).name;
+    let drafting = config.matrices().filter(|matrix| config.is_drafting(matrix.id));
+    let drafting: BTreeSet<_> = drafting.flat_map(|matrix| names(family, config, &matrix)).collect();
     let mut names = BTreeSet::new();
     for record in records.ok_or_else(malformed)? {
         let record =
@@ -77,7 +79,7 @@ fn tensors(json: &Json, family: &Family, config: &Config) -> Result<BTreeSet<Str
         let is_embedding = name == embedding;
         let role = if is_embedding { "inverse-after-lookup" } else { "fold-before-matmul" };
         record.refuse_unless(&[("axis", json!(-1)), ("role", json!(role))])?;
-        names.extend(left_out(family, name).is_none().then(|| name.to_owned()));
+        names.extend((left_out(family, name).is_none() || drafting.contains(name)).then(|| name.to_owned()));
     }
     Ok(names)
 }

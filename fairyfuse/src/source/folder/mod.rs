@@ -18,7 +18,7 @@ use self::shards::Shards;
 #[cfg(feature = "hub")]
 pub(super) use self::store::names_under;
 pub(super) use self::store::{Folder, Store, is_inside, read_start};
-use super::Checkpoint;
+use super::{Checkpoint, Tensors};
 use crate::error::{Error, Result};
 use crate::progress::Report;
 
@@ -88,6 +88,9 @@ impl Files {
         let mut description = self.small.read()?;
         let mut shards = Shards::open(&self.folder, &self.shards, description.family)?;
         shards.quantization = description.quantization.clone();
+        description
+            .family
+            .add_drafting_head(&mut description.config, |config, spec| shards.get(config, spec).is_ok());
         let used = description.used_tensors(|name| shards.has(name));
         let mut notices = std::mem::take(&mut description.notices);
         let unused = used.leave(shards.names());

@@ -12,7 +12,7 @@ mod tokenizer;
 use std::collections::{HashMap, HashSet};
 use std::path::PathBuf;
 
-use fairyfuse_families::{Family, Metadata};
+use fairyfuse_families::{Family, Metadata, UNUSED_DRAFTING};
 use serde_json::{Map, json};
 
 pub(super) use self::container::Gguf;
@@ -38,24 +38,34 @@ fn describe(parts: Parts) -> Result<Checkpoint> {
             file.unsupported("this is an adapter, and no model; give it with `--lora` beside its base model")
         );
     }
-    let (family, config, mut notices) = Family::read_gguf(&metadata)?;
+    let (family, mut config, mut notices) = Family::read_gguf(&metadata)?;
+    family.add_drafting_head(&mut config, |config, spec| {
+        parts.check(&family.in_gguf(config, spec).choose(|name| parts.shape(name).is_some())).is_ok()
+    });
     let tokenizer = tokenizer::json(file, family)?;
     let tokens = tokenizer::tokens(file, &Tokenizer::parse(&file.path, tokenizer.as_bytes())?, &mut notices);
     let defaults = sampling(file, config.context);
     notices.extend(defaults.notices);
 
-    let drafts = config.blocks.len()..config.blocks.len().saturating_add(metadata.draft_blocks());
-    let is_needed = |name: &str| {
-        let block = name.strip_prefix("blk.").and_then(|rest| rest.split('.').next()?.parse().ok());
-        !block.is_some_and(|block| drafts.contains(&block))
-    };
     let stored_name = |spec| family.in_gguf(&config, &spec).choose(|name| parts.shape(name).is_some()).name;
     let spare = config.spare_tensors().map(|spec| family.in_gguf(&config, &spec).name);
     let names: HashSet<_> = config.tensors().map(stored_name).collect();
+    let drafts = config.blocks.len()..config.blocks.len().saturating_add(metadata.draft_blocks());
+    let is_needed = |name: &str| {
+        let block = name.strip_prefix("blk.").and_then(|rest| rest.split('.').next()?.parse().ok());
+        names.contains(name) || !block.is_some_and(|block| drafts.contains(&block))
+    };
+    if !config.drafting_head && !parts.tensor_names().all(is_needed) {
+        notices.push(format!("left out: {UNUSED_DRAFTING}"));
+    } else if let Some(name) = parts.tensor_names().find(|name| !is_needed(name)) {
+        notices.push(format!(
+            "left out: tensor {name:.200}, and any others that the drafting head does without"
+        ));
+    }
     // A tensor of the model's own may have the name of a scale.
     let scales = names.iter().filter_map(|name| Some((name.clone(), parts.scale_of(name)?)));
     let scales: HashMap<_, _> = scales.filter(|(_, scale)| !names.contains(scale)).collect();
-    let mut used = Used::new(family, "blk", names.into_iter().chain(scales.values().cloned()), spare);
+    let mut used = Used::new(family, "blk", names.iter().chain(scales.values()).cloned(), spare);
     used.may_scale_activations = true;
     let unused = used.leave(parts.tensor_names().filter(|name| is_needed(name) && !metadata.has_read(name)));
     notices.extend(unused.judge().map_err(|problem| file.unsupported(problem))?);

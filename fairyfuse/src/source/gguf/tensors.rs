@@ -29,12 +29,17 @@ impl GgufTensors {
     /// Checks that each tensor is there, with a type and a shape that will do.
     pub fn check(&self, config: &Config) -> Result<()> {
         let is_tied = |spec: &TensorSpec| config.tied && spec.id.role == Role::Head && spec.shape.len() == 2;
-        config.tensors().filter(|spec| !is_tied(spec)).try_for_each(|spec| {
-            let placement = self.placement(config, &spec);
-            let file = self.parts.holder(&placement.name);
-            let (encoding, shape) = file.describe(&placement.name)?;
-            check_shape(&file.path, &placement, encoding, shape)
-        })
+        let mut stored = config.tensors().filter(|spec| !is_tied(spec));
+        stored.try_for_each(|spec| self.parts.check(&self.placement(config, &spec)))
+    }
+}
+
+impl Parts {
+    /// The same for the tensor of one `placement`.
+    pub(super) fn check(&self, placement: &Placement) -> Result<()> {
+        let file = self.holder(&placement.name);
+        let (encoding, shape) = file.describe(&placement.name)?;
+        check_shape(&file.path, placement, encoding, shape)
     }
 }
 
