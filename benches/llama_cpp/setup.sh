@@ -6,10 +6,11 @@
 #   setup.sh DIR families             the shapes of Gemma 4 E4B and of a part of gpt-oss-20b, likewise; 6 GB
 #   setup.sh DIR plain HUB_ID MIX...  a real model as F16, and in each mix of types
 #   setup.sh DIR smollm2              the shapes of SmolLM2-1.7B as Q4_K_M, likewise; 1 GB
+#   setup.sh DIR qwen3.5              the shapes of Qwen3.5-4B and its drafting head as Q4_K_M, likewise; 3 GB
 #   setup.sh DIR real HUB_ID TEXT     a real model as Q4_K_M and IQ4_XS, with an importance matrix from TEXT
 set -euo pipefail
 here=$(cd "$(dirname "$0")" && pwd)
-usage='usage: setup.sh DIR random|qwen|families|smollm2, or setup.sh DIR plain HUB_ID MIX..., or setup.sh DIR real HUB_ID TEXT'
+usage='usage: setup.sh DIR random|qwen|families|smollm2|qwen3.5, or setup.sh DIR plain HUB_ID MIX..., or setup.sh DIR real HUB_ID TEXT'
 kind=${2:?$usage}
 [[ $kind != real ]] || text=$(realpath "${4:?$usage}")
 mkdir -p "$1"
@@ -62,6 +63,11 @@ fi
 
 if [[ $kind == smollm2 ]]; then
   make_once smollm2-1.7b-Q4_K_M.gguf python "$here/random_gguf.py" Q4_K_M "$partial" smollm2-1.7b
+  exit
+fi
+
+if [[ $kind == qwen3.5 ]]; then
+  make_once qwen3.5-4b-Q4_K_M.gguf python "$here/random_gguf.py" Q4_K_M "$partial" qwen3.5-4b
   exit
 fi
 

@@ -7,6 +7,7 @@
 mod against_llama_cpp;
 mod depth;
 mod divergence;
+mod drafting_head;
 mod drafts;
 mod families;
 mod footprint;
@@ -16,6 +17,7 @@ mod passes;
 mod prefixes;
 mod prompts;
 mod real_model;
+mod requests;
 mod same_file;
 mod schemas;
 mod server;
@@ -44,6 +46,7 @@ enum Part {
     Rounding,
     Prompts,
     Drafts,
+    DraftingHead,
     LowBit,
     Qwen,
     Families,
@@ -104,6 +107,7 @@ fn main() -> Result<()> {
             Part::Tuning => tuning::tuning(&arguments, &report),
             Part::Prompts => prompts::prompts(&arguments, &report),
             Part::Drafts => drafts::drafts(&arguments, &report),
+            Part::DraftingHead => drafting_head::drafting_head(&arguments, &report),
             Part::LowBit => low_bit::low_bit(&arguments, &report),
             Part::Qwen => families::qwen(&arguments, &report),
             Part::Families => families::families(&arguments, &report),
