@@ -43,8 +43,8 @@ pub fn passes(arguments: &Arguments, report: &Report) -> Result<()> {
     // Drafts must take the arithmetic of decoding, and need the logits of every token.
     let for_drafts = load(|options| options.tuning = "entries=bytes".parse().unwrap_or_default())?;
     let mut contest = Contest::default();
-    for count in [1, 2, 4, 8] {
-        let tokens = &[100, 200, 300, 400, 500, 600, 700, 800][..count];
+    for count in [1, 2, 4, 8, 16] {
+        let tokens = &[100; 16][..count];
         let (mut prompts, mut drafts) = (model.context(), for_drafts.context());
         contest.enter(format!("prompt {count}"), move || {
             prompts.rewind(0);
@@ -57,7 +57,7 @@ pub fn passes(arguments: &Arguments, report: &Report) -> Result<()> {
     }
     let times = contest.run("passes", 6 * arguments.rounds)?;
     let mut costs = Table::new("Tokens | Of a prompt | Of a reply with its drafts");
-    for count in [2, 4, 8] {
+    for count in [2, 4, 8, 16] {
         let [prompt, drafts] = ["prompt", "drafts"]
             .map(|kind| times[&format!("{kind} {count}")].over(&times[&format!("{kind} 1")]));
         costs.row(format_args!("{count} | {prompt} | {drafts}"));

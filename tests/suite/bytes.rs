@@ -6,7 +6,7 @@ use fairyfuse::{ConvertOptions, Isa, LoadOptions, Model, Prefill};
 
 use crate::support::{Sandbox, TINY, byte_kernels, expected, fixture, options};
 
-/// Complex stages, layer norms, a window, sub-norms, DeltaNet and experts.
+/// Complex stages, layer norms, a window, sub-norms, DeltaNet and experts. Those of `fit` multiply a pass of several tokens.
 const CHECKPOINTS: [&str; 6] =
     [TINY, "gpt2", "mistral", "low-bit/bitnet", "qwen/bonsai2", "qwen/qwen3_5_moe"];
 

@@ -13,6 +13,7 @@
 //! A line has a byte for each of a tile's 64 real rows, or for each of its 32 complex rows in `p` and then
 //! in `q`. The last group and the last block may be short.
 
+use std::cell::RefCell;
 use std::ops::Range;
 
 use fairyfuse_shapes::geometry::BLOCK_SCALE_BYTES;
@@ -21,7 +22,11 @@ pub(crate) use fairyfuse_shapes::geometry::{
 };
 use half::f16;
 
-use super::Shape;
+use super::{Cpu, Shape, vector};
+use crate::os::Aligned;
+
+/// Blocks in a range of columns.
+pub(crate) const RANGE_BLOCKS: usize = RANGE_COLUMNS / BLOCK_COLUMNS;
 
 /// Complex rows in a tile.
 pub(crate) const COMPLEX_ROWS: usize = TILE_OUTPUTS / 2;
@@ -105,8 +110,32 @@ impl Layout {
 
     /// The blocks of each range of columns.
     pub fn ranges(self) -> impl ExactSizeIterator<Item = Range<usize>> {
-        const BLOCKS: usize = RANGE_COLUMNS / BLOCK_COLUMNS;
-        (0..self.blocks()).step_by(BLOCKS).map(move |first| first..self.blocks().min(first + BLOCKS))
+        (0..self.blocks())
+            .step_by(RANGE_BLOCKS)
+            .map(move |first| first..self.blocks().min(first + RANGE_BLOCKS))
+    }
+
+    /// Sets `sums` to the total of what `sum` gives for each of those ranges, in their order.
+    #[inline]
+    pub(super) fn sum_ranges(
+        self,
+        cpu: Cpu,
+        sums: &mut [Sums],
+        mut sum: impl FnMut(Range<usize>, &mut [Sums]),
+    ) {
+        thread_local! {
+            static RANGE_SUMS: RefCell<Aligned<Sums>> = RefCell::default();
+        }
+        RANGE_SUMS.with_borrow_mut(|range_sums| {
+            for blocks in self.ranges() {
+                if blocks.start == 0 {
+                    sum(blocks, sums);
+                } else {
+                    sum(blocks, range_sums.resize(sums.len()));
+                    vector::add(cpu, sums.as_flattened_mut(), range_sums.as_flattened());
+                }
+            }
+        });
     }
 
     /// Bytes of scales that come before a tile's lines in each block.

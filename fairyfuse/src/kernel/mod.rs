@@ -13,6 +13,7 @@ mod simd;
 
 pub(crate) mod attention;
 mod backend;
+pub(crate) mod common_rounding;
 mod cpu;
 pub(crate) mod delta_net;
 pub(crate) mod dense;

@@ -78,7 +78,7 @@ fn run_experts(executor: &mut Executor, product: &Product<'_>, x: Input<'_>, out
 fn are_alike(tuned: &Tuned, arithmetic: Arithmetic, experts: [Layers<'_>; 2]) -> bool {
     let [first, second] = experts.map(|layers| {
         let layout = layers.layers[0].tiling()?;
-        let path = layers.path(tuned, arithmetic);
+        let path = layers.path(tuned, arithmetic, 1);
         let rotation = layers.transform.rotation.as_ref().map(|rotation| (rotation.size(), rotation.width()));
         let form = (
             layout.form,
@@ -86,6 +86,7 @@ fn are_alike(tuned: &Tuned, arithmetic: Arithmetic, experts: [Layers<'_>; 2]) ->
             matches!(path, Path::Grid(_)),
             path.has_large_inputs(),
             path.blocks(layout),
+            layers.common_rounding(arithmetic).map(|rounding| rounding.reach),
         );
         layers
             .layers

@@ -69,7 +69,7 @@ impl std::fmt::Display for Kernel {
 pub(crate) enum Arithmetic {
     /// Looks up words. Its sums are the same on every instruction set.
     Exact,
-    /// Looks up bytes, where the CPU can.
+    /// Looks up bytes, where the CPU can. Some layers get the same bits faster by multiplying, once there are a few tokens.
     Bytes,
     /// For many tokens: multiplies bytes, but looks them up in the layers where that is faster still.
     Int8,

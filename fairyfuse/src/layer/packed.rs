@@ -37,6 +37,8 @@ pub(super) enum SignPath {
     Masked,
     Lookup(Lookup),
     Int8(Rounding),
+    /// Multiplies, and gives the bits of a lookup of bytes. Both need their common rounding for that.
+    AsLookedUp(Rounding),
 }
 
 /// Where the products of a batch go, and what is added to them on the way.
@@ -103,7 +105,7 @@ impl Packed {
         let parts = match path {
             SignPath::Masked => input.tokens(),
             SignPath::Lookup(_) => input.tokens().div_ceil(SHARED_TABLE_BYTES / input.block_bytes()),
-            SignPath::Int8(_) => 1,
+            SignPath::Int8(_) | SignPath::AsLookedUp(_) => 1,
         };
         SUMS.with_borrow_mut(|sums| {
             for run in self.layout().runs(tiles) {
@@ -123,12 +125,13 @@ impl Packed {
 
     /// Sets `sums` to the products of a `run` of tiles, with all tokens of a tile together.
     fn sum(&self, cpu: Cpu, path: SignPath, run: Range<usize>, input: Prepared<'_>, sums: &mut [Sums]) {
+        let integers = || self.integers.as_ref().expect("a projection's rounding suits all its layers");
         match path {
             SignPath::Masked => masked::multiply(cpu, self.codes(), run.start, input.block(0), sums),
             SignPath::Lookup(lookup) => permute::multiply(lookup, self.codes(), run, input, sums),
-            SignPath::Int8(_) => {
-                let integers = self.integers.as_ref().expect("a projection's rounding suits all its layers");
-                int8::multiply(self.codes(), integers, run, input, sums);
+            SignPath::Int8(_) => int8::multiply(self.codes(), integers(), run, input, sums),
+            SignPath::AsLookedUp(_) => {
+                int8::multiply_by_ranges(cpu, self.codes(), integers(), run, input, sums)
             }
         }
     }

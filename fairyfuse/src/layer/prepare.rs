@@ -6,9 +6,10 @@ use std::ops::Range;
 use super::Input;
 use super::packed::SignPath;
 use crate::format::InputTransform;
+use crate::kernel::common_rounding::{CommonRounding, RoundedBlock};
 use crate::kernel::grid::GridWay;
-use crate::kernel::layout::{BLOCK_COLUMNS, Form, Layout, block_of};
-use crate::kernel::{Cpu, Prepared, Rotation, masked, permute};
+use crate::kernel::layout::{BLOCK_COLUMNS, Form, Layout, RANGE_BLOCKS, RANGE_COLUMNS, block_of};
+use crate::kernel::{Cpu, Prepared, Rotation, int8, masked, permute};
 use crate::os::{Aligned, Grain, Grid, SharedRows, Team};
 
 thread_local! {
@@ -31,7 +32,9 @@ impl Path {
             Self::Signs(SignPath::Lookup(lookup)) => {
                 (layout.blocks(), permute::block_bytes(lookup, layout.form))
             }
-            Self::Signs(SignPath::Int8(rounding)) => (layout.blocks(), rounding.block_bytes()),
+            Self::Signs(SignPath::Int8(rounding) | SignPath::AsLookedUp(rounding)) => {
+                (layout.blocks(), rounding.block_bytes())
+            }
             Self::Grid(way) => (layout.blocks(), way.block_bytes()),
         }
     }
@@ -47,8 +50,18 @@ impl Path {
         match self {
             Self::Signs(SignPath::Masked) => masked::prepare(layout, row, out),
             Self::Signs(SignPath::Lookup(lookup)) => permute::build_tables(lookup, layout.form, parts, out),
-            Self::Signs(SignPath::Int8(rounding)) => rounding.round_block(cpu, parts, out),
+            Self::Signs(SignPath::Int8(rounding) | SignPath::AsLookedUp(rounding)) => {
+                rounding.round_block(cpu, parts, out)
+            }
             Self::Grid(way) => way.round_block(parts[0], out),
+        }
+    }
+
+    /// The same from a `block` that has had the common rounding.
+    fn take_rounded(self, cpu: Cpu, block: &RoundedBlock, out: &mut [u8]) {
+        match self {
+            Self::Signs(SignPath::Lookup(lookup)) => permute::tables_of_rounded(lookup, block, out),
+            _ => int8::real::copy_rounded(cpu, block, bytemuck::from_bytes_mut(out)),
         }
     }
 }
@@ -69,6 +82,8 @@ pub(super) struct Recipe<'a> {
     pub layout: Layout,
     /// The most inputs that stay dense in any row.
     pub dense_inputs: usize,
+    /// If it takes the place of the path's own.
+    pub rounding: Option<CommonRounding>,
     /// Experts have their own. All rotate as many values together, and their blocks take as many bytes.
     pub of_row: &'a (dyn Fn(usize) -> (&'a InputTransform, Path) + Sync),
 }
@@ -91,13 +106,14 @@ impl Ready {
         let (blocks, block_bytes) = path.blocks(layout);
         (self.rows, self.block_bytes) = (rows.len(), block_bytes);
 
-        // A strip is made of whole units: the blocks that a rotation mixes.
+        // A strip is made of whole units: the blocks that a rotation mixes, or that are rounded together.
+        let together = if recipe.rounding.is_some() { RANGE_BLOCKS } else { 1 };
         let (unit, units) = match (layout.form, rotation) {
             (Form::Real, Some(rotation)) if blocks > 1 => {
-                let columns = rotation.size().max(BLOCK_COLUMNS);
+                let columns = rotation.size().max(together * BLOCK_COLUMNS);
                 (columns / BLOCK_COLUMNS, width / columns)
             }
-            (_, None) => (1, blocks),
+            (_, None) => (together, blocks.div_ceil(together)),
             _ => (blocks, 1),
         };
         let strips = team.parts_for(rows.len(), units);
@@ -136,7 +152,15 @@ impl Ready {
                         rotation.rotate_columns(cpu, columns.start, &mut row[columns]);
                     }
                 }
-                own.zip(outs).for_each(|(block, out)| path.prepare(cpu, layout, row, block, out));
+                let Some(rounding) = recipe.rounding else {
+                    return own.zip(outs).for_each(|(block, out)| path.prepare(cpu, layout, row, block, out));
+                };
+                let [columns, _] = columns_of(layout.form, width, &own, blocks);
+                for range in row[columns].chunks(RANGE_COLUMNS) {
+                    rounding.round(range, |block| {
+                        outs.take(1).for_each(|out| path.take_rounded(cpu, block, out))
+                    });
+                }
             });
         });
     }

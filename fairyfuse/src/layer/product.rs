@@ -41,6 +41,8 @@ pub(super) struct Product<'a> {
 #[derive(Clone, Copy)]
 struct Window<'a> {
     tuned: &'a Tuned,
+    /// What the choice of kernel goes by.
+    tokens: usize,
     ready: &'a Ready,
     first: usize,
     out: SharedRows<'a>,
@@ -63,12 +65,17 @@ impl<'a> Product<'a> {
     pub fn run(&self, executor: &mut Executor, input: Input<'_>, out: SharedRows<'_>) {
         let Executor { cpu, tuned, team, ready, range_sums, .. } = executor;
         let (tuned, layout) = (&*tuned, self.layout());
+        // Few experts get several of a reply's tokens, and only lookups are cut by columns.
+        let tokens =
+            if self.groups.len() == 1 && !self.has_few_tiles(team) { self.groups[0].rows.len() } else { 1 };
         let of_row = |row: usize| {
             let layers = self.of(&self.groups[self.groups.partition_point(|group| group.rows.end <= row)]);
-            (layers.transform, layers.path(tuned, self.arithmetic))
+            (layers.transform, layers.path(tuned, self.arithmetic, tokens))
         };
         let dense_inputs = self.groups.iter().map(|group| self.of(group).transform.dense_inputs.len()).max();
-        let recipe = Recipe { cpu: *cpu, layout, dense_inputs: dense_inputs.unwrap_or(0), of_row: &of_row };
+        let rounding = self.of(&self.groups[0]).common_rounding(self.arithmetic);
+        let recipe =
+            Recipe { cpu: *cpu, layout, rounding, dense_inputs: dense_inputs.unwrap_or(0), of_row: &of_row };
         let path = of_row(0).1;
         let (blocks, block_bytes) = path.blocks(layout);
         let windows = if path.has_large_inputs() && self.by_token.is_none() {
@@ -78,7 +85,7 @@ impl<'a> Product<'a> {
         };
         for inputs in (0..windows).map(|window| Team::share(input.rows, window, windows)) {
             ready.fill(team, &recipe, input, inputs.clone());
-            let window = Window { tuned, ready, first: inputs.start, out };
+            let window = Window { tuned, tokens, ready, first: inputs.start, out };
             let rows = if self.by_token.is_some() { 0..usize::MAX } else { inputs };
             match (path, self.groups, self.only) {
                 (_, [group], Some(runs)) => team.for_ranges(runs.len(), Grain::ONE, |taken| {
@@ -97,9 +104,12 @@ impl<'a> Product<'a> {
     }
 
     fn is_cut_by_columns(&self, team: &Team, lookup: Lookup, rows: &Range<usize>) -> bool {
-        lookup.entries() == Entries::Bytes
-            && rows.len() < 2 * LEAST_TOKENS
-            && team.parts_for(self.of(&self.groups[0]).tiles(), self.layout().ranges().len()) > 1
+        lookup.entries() == Entries::Bytes && rows.len() < 2 * LEAST_TOKENS && self.has_few_tiles(team)
+    }
+
+    /// Whether some threads would be idle unless a tile's ranges of columns go to several.
+    fn has_few_tiles(&self, team: &Team) -> bool {
+        team.parts_for(self.of(&self.groups[0]).tiles(), self.layout().ranges().len()) > 1
     }
 
     /// One loop over the tiles of each group that has some of `rows`.
@@ -147,7 +157,7 @@ impl<'a> Product<'a> {
     /// Fills some `rows` of a `group`, as far as its `tiles` go.
     fn multiply(&self, window: Window<'_>, group: &Group, rows: Range<usize>, tiles: Range<usize>) {
         let layers = self.of(group);
-        let path = layers.path(window.tuned, self.arithmetic);
+        let path = layers.path(window.tuned, self.arithmetic, window.tokens);
         let inputs = rows.clone().map(|row| self.input_of(window, row));
         let first = self.input_of(window, rows.start);
         let all = window.ready.prepared();

@@ -10,6 +10,7 @@ use super::{Arithmetic, Executor, Input, Kernel, Linear, Packed, Weights};
 use crate::error::Result;
 use crate::format::InputTransform;
 use crate::kernel::Tuned;
+use crate::kernel::common_rounding::CommonRounding;
 use crate::kernel::grid::GridWay;
 use crate::kernel::int8::Rounding;
 use crate::kernel::layout::GROUP;
@@ -19,10 +20,7 @@ pub(crate) struct Projection {
     pub layers: Vec<Linear>,
     /// What happens to the input before the packed layers take it.
     transform: InputTransform,
-    /// The fastest way of the `int8` path that suits them all, if one does.
-    rounding: Option<Rounding>,
-    /// Whether looking up is faster than multiplying for any number of tokens.
-    always_looks_up: bool,
+    ways: Ways,
 }
 
 /// Some layers of a projection, or all.
@@ -30,8 +28,18 @@ pub(crate) struct Projection {
 pub(crate) struct Layers<'a> {
     pub layers: &'a [Linear],
     pub(super) transform: &'a InputTransform,
+    ways: Ways,
+}
+
+/// How the packed layers of a projection can multiply.
+#[derive(Clone, Copy, Default)]
+struct Ways {
+    /// The fewest tokens for which that is faster than looking up, if it ever is.
+    from: Option<usize>,
+    /// The fastest way of the `int8` path that suits them all, if one does.
     rounding: Option<Rounding>,
-    always_looks_up: bool,
+    /// If they can with the bits of a lookup.
+    common: Option<CommonRounding>,
 }
 
 /// Some tiles of a layer.
@@ -51,8 +59,7 @@ impl Projection {
         team: Option<&Team>,
     ) -> Result<Self> {
         let mut packed: Vec<_> = layers.iter_mut().filter_map(Linear::packed_mut).collect();
-        let always_looks_up = packed.iter().all(|packed| tuned.int8_from(packed.layout()).is_none());
-        let rounding = choose_rounding(tuned, &mut packed);
+        let ways = Ways::choose(tuned, &mut packed);
         let tiles = layers.iter().map(Linear::tiles).sum();
         let mut first = 0;
         for layer in layers.iter_mut().filter(|layer| layer.tiles() > 0) {
@@ -63,12 +70,11 @@ impl Projection {
             let bytes = layer.bytes_mut();
             *bytes = team.copy_to_nodes(bytes, &Stripe { items, of: tiles, group })?;
         }
-        Ok(Self { layers, transform, rounding, always_looks_up })
+        Ok(Self { layers, transform, ways })
     }
 
     pub fn all(&self) -> Layers<'_> {
-        let Self { rounding, always_looks_up, .. } = *self;
-        Layers { layers: &self.layers, transform: &self.transform, rounding, always_looks_up }
+        Layers { layers: &self.layers, transform: &self.transform, ways: self.ways }
     }
 
     /// The gate and up of one `expert`, in the projection that has those of all.
@@ -95,8 +101,14 @@ impl<'a> Layers<'a> {
             .scan(0, |next, layer| Some((std::mem::replace(next, *next + layer.outputs()), layer)))
     }
 
-    /// The kernel on which its packed layers do `arithmetic`.
-    pub(super) fn path(self, tuned: &Tuned, arithmetic: Arithmetic) -> Path {
+    /// The rounding that it takes for `arithmetic`, unless that is its path's own.
+    pub(super) fn common_rounding(self, arithmetic: Arithmetic) -> Option<CommonRounding> {
+        self.ways.common.filter(|_| arithmetic == Arithmetic::Bytes)
+    }
+
+    /// The kernel on which its packed layers do `arithmetic`. No result depends on the number of `tokens`.
+    pub(super) fn path(self, tuned: &Tuned, arithmetic: Arithmetic, tokens: usize) -> Path {
+        let Ways { from, rounding, common } = self.ways;
         if self.layers.iter().any(Linear::is_grid) {
             let is_precise = arithmetic == Arithmetic::Exact;
             return Path::Grid(GridWay { cpu: tuned.cpu(), multiplier: tuned.multiplier, is_precise });
@@ -107,9 +119,13 @@ impl<'a> Layers<'a> {
         Path::Signs(match arithmetic {
             _ if packed.any(|packed| packed.kernel() == Kernel::Masked) => SignPath::Masked,
             Arithmetic::Exact => words,
+            // Lookups keep up for one token more while the weights come from memory.
+            Arithmetic::Bytes if common.is_some() && from.is_some_and(|from| tokens > from) => {
+                rounding.map_or(bytes, SignPath::AsLookedUp)
+            }
             Arithmetic::Bytes => bytes,
-            Arithmetic::Int8 if self.always_looks_up => bytes,
-            Arithmetic::Int8 => self.rounding.map_or(words, SignPath::Int8),
+            Arithmetic::Int8 if from.is_none() => bytes,
+            Arithmetic::Int8 => rounding.map_or(words, SignPath::Int8),
         })
     }
 
@@ -170,15 +186,23 @@ impl<'a> Layers<'a> {
     }
 }
 
-/// Readies `layers` for the `int8` path, if all of them suit one way of it.
-fn choose_rounding(tuned: &Tuned, layers: &mut [&mut Packed]) -> Option<Rounding> {
-    if layers.iter().any(|layer| layer.kernel() != Kernel::Permute) {
-        return None;
+impl Ways {
+    /// Readies `layers` for the `int8` path, if all of them suit one way of it.
+    fn choose(tuned: &Tuned, layers: &mut [&mut Packed]) -> Self {
+        let from = layers.iter().filter_map(|layer| tuned.int8_from(layer.layout())).max();
+        let codes: Vec<_> = layers.iter().map(|layer| layer.codes()).collect();
+        let multiplier =
+            tuned.multiplier.filter(|_| layers.iter().all(|layer| layer.kernel() == Kernel::Permute));
+        let Some((rounding, integers)) =
+            multiplier.and_then(|it| Rounding::ways(it, &codes).into_iter().next())
+        else {
+            return Self { from, ..Self::default() };
+        };
+        let common =
+            from.and(tuned.bytes).and_then(|lookup| CommonRounding::new(lookup, rounding, &codes, &integers));
+        for (layer, integers) in layers.iter_mut().zip(integers) {
+            layer.integers = Some(integers);
+        }
+        Self { from, rounding: Some(rounding), common }
     }
-    let codes: Vec<_> = layers.iter().map(|layer| layer.codes()).collect();
-    let (rounding, integers) = Rounding::ways(tuned.multiplier?, &codes).into_iter().next()?;
-    for (layer, integers) in layers.iter_mut().zip(integers) {
-        layer.integers = Some(integers);
-    }
-    Some(rounding)
 }

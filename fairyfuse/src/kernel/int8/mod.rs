@@ -7,7 +7,7 @@ pub(super) mod complex;
 pub(super) mod dot;
 mod multiplier;
 mod peak;
-pub(super) mod real;
+pub(crate) mod real;
 
 use std::marker::PhantomData;
 use std::ops::Range;
@@ -101,16 +101,41 @@ pub(crate) fn multiply(
     input: Prepared<'_>,
     sums: &mut [Sums],
 ) {
+    multiply_blocks(codes, integers, tiles, 0..codes.layout.blocks(), input, sums);
+}
+
+/// The same, where each range of columns is summed on its own, as it is with tables of bytes.
+pub(crate) fn multiply_by_ranges(
+    cpu: Cpu,
+    codes: Codes<'_>,
+    integers: &Integers,
+    tiles: Range<usize>,
+    input: Prepared<'_>,
+    sums: &mut [Sums],
+) {
+    codes.layout.sum_ranges(cpu, sums, |blocks, sums| {
+        multiply_blocks(codes, integers, tiles.clone(), blocks, input, sums);
+    });
+}
+
+fn multiply_blocks(
+    codes: Codes<'_>,
+    integers: &Integers,
+    tiles: Range<usize>,
+    blocks: Range<usize>,
+    input: Prepared<'_>,
+    sums: &mut [Sums],
+) {
     sums.fill([0.0; _]);
     match integers {
         Integers::Complex(multiplier, scales) => {
             assert_eq!(scales.terms, codes.layout.terms());
-            multiplier.complex(scales, Work::new(codes, tiles, input, sums));
+            multiplier.complex(scales, Work::new(codes, tiles, input, sums).within(blocks));
             sums.as_flattened_mut().iter_mut().for_each(|sum| *sum *= scales.unit);
         }
         Integers::Real(multiplier, heights) => {
             assert_eq!(heights.planes, codes.layout.terms());
-            multiplier.real(heights, Work::new(codes, tiles, input, sums));
+            multiplier.real(heights, Work::new(codes, tiles, input, sums).within(blocks));
         }
     }
 }
@@ -119,6 +144,7 @@ pub(crate) fn multiply(
 pub(super) struct Work<'a, T> {
     pub codes: Codes<'a>,
     pub tiles: Range<usize>,
+    pub blocks: Range<usize>,
     pub input: Prepared<'a>,
     pub sums: &'a mut [Sums],
     block: PhantomData<T>,
@@ -127,7 +153,13 @@ pub(super) struct Work<'a, T> {
 impl<'a, T> Work<'a, T> {
     pub fn new(codes: Codes<'a>, tiles: Range<usize>, input: Prepared<'a>, sums: &'a mut [Sums]) -> Self {
         assert!(input.block_bytes() == size_of::<T>() && sums.len() == tiles.len() * input.tokens());
-        Self { codes, tiles, input, sums, block: PhantomData }
+        Self { codes, tiles, blocks: 0..codes.layout.blocks(), input, sums, block: PhantomData }
+    }
+
+    /// The same for only some `blocks` of the columns.
+    pub fn within(self, blocks: Range<usize>) -> Self {
+        assert!(!blocks.is_empty() && blocks.end <= self.codes.layout.blocks());
+        Self { blocks, ..self }
     }
 }
 
@@ -155,9 +187,9 @@ impl Ahead<'_> {
 /// Goes through `tiles` for one block after the other, so that a block's input stays near while it is needed.
 #[inline(always)]
 pub(super) fn visits<T: bytemuck::Pod>(work: Work<'_, T>, mut visit: impl FnMut(Visit<'_, '_, T>)) {
-    let Work { codes, tiles, input, sums, .. } = work;
+    let Work { codes, tiles, blocks, input, sums, .. } = work;
     let layout = codes.layout;
-    for block in 0..layout.blocks() {
+    for block in blocks {
         let input: &[T] = bytemuck::cast_slice(input.block(block));
         for (tile, sums) in tiles.clone().zip(sums.chunks_exact_mut(input.len())) {
             let (next_tile, next_block) = layout.next_place(&tiles, (tile, block));

@@ -12,19 +12,18 @@ mod tables;
 #[cfg(test)]
 mod tests;
 
-use std::cell::RefCell;
 use std::ops::Range;
 
 pub(super) use batch::BatchCall;
 #[cfg(vectors)]
 pub(super) use byte_tables::{choices, picks};
-pub(crate) use tables::{block_bytes, build_tables};
+pub(super) use tables::bound;
+pub(crate) use tables::{block_bytes, build_tables, tables_of_rounded};
 #[cfg(x86)]
 pub(super) use tables::{digits, entries};
 
 use super::layout::{BLOCK_COLUMNS, Codes, Form, Layout, Sums};
-use super::{Backend, Call, Entries, Lookup, Prepared, any_shape, vector};
-use crate::os::Aligned;
+use super::{Backend, Call, Entries, Lookup, Prepared, any_shape};
 
 /// Far enough ahead to hide the latency of DRAM, and near enough to stay in L2.
 const PREFETCH: usize = 8192;
@@ -41,21 +40,11 @@ pub(crate) fn multiply(
     tables: Prepared<'_>,
     sums: &mut [Sums],
 ) {
-    thread_local! {
-        static RANGE_SUMS: RefCell<Aligned<Sums>> = RefCell::default();
-    }
     if lookup.entries() == Entries::Words {
         return multiply_blocks(lookup, codes, tiles, 0..codes.layout.blocks(), tables, sums);
     }
-    RANGE_SUMS.with_borrow_mut(|range_sums| {
-        for blocks in codes.layout.ranges() {
-            if blocks.start == 0 {
-                multiply_blocks(lookup, codes, tiles.clone(), blocks, tables, sums);
-            } else {
-                multiply_blocks(lookup, codes, tiles.clone(), blocks, tables, range_sums.resize(sums.len()));
-                vector::add(lookup.cpu(), sums.as_flattened_mut(), range_sums.as_flattened());
-            }
-        }
+    codes.layout.sum_ranges(lookup.cpu(), sums, |blocks, sums| {
+        multiply_blocks(lookup, codes, tiles.clone(), blocks, tables, sums);
     });
 }
 

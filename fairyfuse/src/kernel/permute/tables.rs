@@ -17,6 +17,7 @@ use fairyfuse_shapes::tables::{Entries, HEADER_BYTES, HEADER_TOTALS, HEADER_UNIT
 use super::byte_tables;
 #[cfg(vectors)]
 use crate::kernel::Backend;
+use crate::kernel::common_rounding::RoundedBlock;
 use crate::kernel::layout::{BLOCK_COLUMNS, Form, Parts, QUARTER};
 #[cfg(neon)]
 use crate::kernel::neon::tables::nibble_byte_tables;
@@ -61,43 +62,55 @@ pub(crate) fn block_bytes(lookup: Lookup, form: Form) -> usize {
 
 /// Fills `out` for one block of an input. Missing columns count as zero.
 pub(crate) fn build_tables(lookup: Lookup, form: Form, parts: Parts<'_>, out: &mut [u8]) {
+    dispatch!(lookup.cpu(), |simd| {
+        let (mut rounded, mut units): (Rounded, _) = ([[0; BLOCK_COLUMNS]; 2], [0.0; 2]);
+        for part in 0..form.parts() {
+            units[part] = round(simd, lookup, parts[part], &mut rounded[part]);
+        }
+        fill(lookup, form, units, &rounded[..form.parts()], out);
+    });
+}
+
+/// The same for real planes, from a block that is rounded already.
+pub(crate) fn tables_of_rounded(lookup: Lookup, block: &RoundedBlock, out: &mut [u8]) {
+    let present = std::slice::from_ref(&block.integers);
+    dispatch!(lookup.cpu(), |_simd| fill(lookup, Form::Real, [block.unit, 0.0], present, out));
+}
+
+/// Fills `out` from the parts that are `present`, and their `units`.
+#[inline(always)]
+fn fill(lookup: Lookup, form: Form, units: [f32; 2], present: &[[i16; BLOCK_COLUMNS]], out: &mut [u8]) {
     assert_eq!(out.len(), block_bytes(lookup, form));
     let (header, tables) = out.split_at_mut(HEADER_BYTES);
     let header: &mut Header = bytemuck::from_bytes_mut(header);
-    dispatch!(lookup.cpu(), |simd| {
-        let mut rounded: Rounded = [[0; BLOCK_COLUMNS]; 2];
-        let present = &mut rounded[..form.parts()];
-        for (part, x) in present.iter_mut().enumerate() {
-            header.units[part] = round(simd, lookup, parts[part], x) / UNIT_SHIFT;
-            header.totals[part] = [x.iter().fold(0, |total, x| total + x.abs()); 2];
-        }
-        match lookup.backend() {
-            #[cfg(x86)]
-            Some(Backend::Avx512Vbmi) => wide_digit_tables(present, bytemuck::cast_slice_mut(tables)),
-            #[cfg(x86)]
-            Some(Backend::Avx512) => wide_tables(present, bytemuck::cast_slice_mut(tables)),
-            #[cfg(x86)]
-            Some(Backend::Avx2) => nibble_tables(present, bytemuck::cast_slice_mut(tables)),
-            #[cfg(neon)]
-            Some(Backend::Neon) => nibble_tables(present, bytemuck::cast_slice_mut(tables)),
-            #[cfg(x86)]
-            // SAFETY: `lookup` proves AVX-512 with VBMI.
-            Some(Backend::Avx512VbmiBytes) => unsafe {
-                wide_byte_tables(present, bytemuck::cast_slice_mut(tables))
-            },
-            #[cfg(x86)]
-            // SAFETY: `lookup` proves AVX2.
-            Some(Backend::Avx512Bytes | Backend::Avx2Bytes) => unsafe {
-                nibble_byte_tables(present, bytemuck::cast_slice_mut(tables))
-            },
-            #[cfg(neon)]
-            // SAFETY: `lookup` proves NEON.
-            Some(Backend::NeonBytes) => unsafe {
-                nibble_byte_tables(present, bytemuck::cast_slice_mut(tables))
-            },
-            None => *bytemuck::from_bytes_mut(tables) = rounded,
-        }
-    });
+    for (part, x) in present.iter().enumerate() {
+        header.units[part] = units[part] / UNIT_SHIFT;
+        header.totals[part] = [x.iter().fold(0, |total, x| total + x.abs()); 2];
+    }
+    match lookup.backend() {
+        #[cfg(x86)]
+        Some(Backend::Avx512Vbmi) => wide_digit_tables(present, bytemuck::cast_slice_mut(tables)),
+        #[cfg(x86)]
+        Some(Backend::Avx512) => wide_tables(present, bytemuck::cast_slice_mut(tables)),
+        #[cfg(x86)]
+        Some(Backend::Avx2) => nibble_tables(present, bytemuck::cast_slice_mut(tables)),
+        #[cfg(neon)]
+        Some(Backend::Neon) => nibble_tables(present, bytemuck::cast_slice_mut(tables)),
+        #[cfg(x86)]
+        // SAFETY: `lookup` proves AVX-512 with VBMI.
+        Some(Backend::Avx512VbmiBytes) => unsafe {
+            wide_byte_tables(present, bytemuck::cast_slice_mut(tables))
+        },
+        #[cfg(x86)]
+        // SAFETY: `lookup` proves AVX2.
+        Some(Backend::Avx512Bytes | Backend::Avx2Bytes) => unsafe {
+            nibble_byte_tables(present, bytemuck::cast_slice_mut(tables))
+        },
+        #[cfg(neon)]
+        // SAFETY: `lookup` proves NEON.
+        Some(Backend::NeonBytes) => unsafe { nibble_byte_tables(present, bytemuck::cast_slice_mut(tables)) },
+        None => bytemuck::from_bytes_mut::<Rounded>(tables)[..present.len()].copy_from_slice(present),
+    }
 }
 
 /// The sizes `|x|` of one part of a block.
@@ -121,13 +134,7 @@ pub(super) fn round<S: Simd>(
     if !simd.sum(all).is_finite() {
         return f32::NAN; // Spreads to every output, as it would through a dense layer.
     }
-    // The largest total of `|x|` that has a bound, and that bound.
-    let (largest, most) = match lookup.backend() {
-        #[cfg(x86)]
-        Some(Backend::Avx512VbmiBytes) => byte_tables::largest_of_six(simd, &sizes),
-        _ if lookup.entries() == Entries::Bytes => byte_tables::largest_of_four(simd, &sizes),
-        _ => (largest_quarter(simd, &sizes), QUARTER_TOTAL),
-    };
+    let (largest, most) = bound(simd, lookup, &sizes);
     let scale = most / largest;
     if scale.is_finite() {
         for (values, out) in values.into_iter().zip(rounded.as_chunks_mut::<LANES>().0) {
@@ -136,6 +143,17 @@ pub(super) fn round<S: Simd>(
         }
     }
     largest / most
+}
+
+/// The largest total of `sizes` that has a bound, and that bound.
+#[inline(always)]
+pub(in crate::kernel) fn bound<S: Simd>(simd: S, lookup: Lookup, sizes: &Sizes<S>) -> (f32, f32) {
+    match lookup.backend() {
+        #[cfg(x86)]
+        Some(Backend::Avx512VbmiBytes) => byte_tables::largest_of_six(simd, sizes),
+        _ if lookup.entries() == Entries::Bytes => byte_tables::largest_of_four(simd, sizes),
+        _ => (largest_quarter(simd, sizes), QUARTER_TOTAL),
+    }
 }
 
 #[inline(always)]

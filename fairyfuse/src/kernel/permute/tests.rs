@@ -8,6 +8,7 @@ use super::tables::round;
 use super::*;
 use crate::kernel::layout::{TILE_OUTPUTS, block_of};
 use crate::kernel::{Cpu, Shape};
+use crate::os::Aligned;
 
 /// One token's `x`, as the integers that `lookup` rounds it to, times their units.
 fn rounded(lookup: Lookup, x: &[f32]) -> Vec<f64> {

@@ -4,6 +4,7 @@ use bytemuck::{Pod, Zeroable};
 
 use super::MIDDLE;
 use crate::kernel::Cpu;
+use crate::kernel::common_rounding::RoundedBlock;
 use crate::kernel::layout::BLOCK_COLUMNS;
 use crate::kernel::simd::{LANES, Simd};
 
@@ -35,20 +36,44 @@ pub(crate) fn round_block(cpu: Cpu, reach: i16, x: &[f32], out: &mut InputBlock)
                 sums[lane] += i32::from(bytes[lane]);
             }
         }
-        out.values = bytemuck::cast(bytes);
+        out.fill(bytes, sums);
+    });
+}
+
+/// The same from a block that is rounded already.
+pub(crate) fn copy_rounded(cpu: Cpu, block: &RoundedBlock, out: &mut InputBlock) {
+    dispatch!(cpu, |_simd| {
+        let mut bytes = [[0_i8; LANES]; BLOCK_COLUMNS / LANES];
+        let mut sums = [0; LANES];
+        for (integers, bytes) in block.integers.as_chunks::<LANES>().0.iter().zip(&mut bytes) {
+            for lane in 0..LANES {
+                bytes[lane] = integers[lane] as i8;
+                sums[lane] += i32::from(integers[lane]);
+            }
+        }
+        out.scale = block.unit;
+        out.fill(bytes, sums);
+    });
+}
+
+impl InputBlock {
+    /// Takes its `bytes`, and their `sums` by lane.
+    #[inline(always)]
+    fn fill(&mut self, bytes: [[i8; LANES]; BLOCK_COLUMNS / LANES], sums: [i32; LANES]) {
+        self.values = bytemuck::cast(bytes);
         for odd in 0..2 {
             // Half a sum is rounded toward zero, which is far less than the rounding of the values.
             let start = |sum: i32| -(sum * i32::from(MIDDLE) + odd as i32 * (sum / 2));
             let [first, second] = by_lane(sums);
-            out.starts[odd] = start(first + second);
-            out.lane_starts[odd] = [start(first) as i16, (start(first + second) - start(first)) as i16];
+            self.starts[odd] = start(first + second);
+            self.lane_starts[odd] = [start(first) as i16, (start(first + second) - start(first)) as i16];
         }
-    });
+    }
 }
 
 /// The smallest scale with which each value fits in a byte, and each lane's products in 16 bits.
 #[inline(always)]
-fn scale<S: Simd>(simd: S, reach: i16, x: &[S::Vector]) -> f32 {
+pub(in crate::kernel) fn scale<S: Simd>(simd: S, reach: i16, x: &[S::Vector]) -> f32 {
     let mut largest = simd.splat(0.0);
     let mut totals = simd.splat(0.0);
     for &x in x {

@@ -10,7 +10,8 @@
 
 mod input;
 
-pub(crate) use input::{InputBlock, round_block};
+pub(in crate::kernel) use input::scale;
+pub(crate) use input::{InputBlock, copy_rounded, round_block};
 
 /// With a larger `top`, a lane would leave the input too few bits.
 const HIGHEST_TOP: f32 = 63.0;

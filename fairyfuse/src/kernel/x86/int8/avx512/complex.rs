@@ -39,8 +39,8 @@ pub fn complex(avx512: Avx512, scales: &IntegerScales, work: Work<'_, InputBlock
 
 #[inline(always)]
 fn run<P: Products, const RUN: usize>(products: P, scales: &IntegerScales, work: Work<'_, InputBlock>) {
-    let Work { codes, tiles, input, sums, .. } = work;
-    multiply(&Stages::<P, RUN>(products, scales), Work::new(codes, tiles, input, sums));
+    let Work { codes, tiles, blocks, input, sums, .. } = work;
+    multiply(&Stages::<P, RUN>(products, scales), Work::new(codes, tiles, input, sums).within(blocks));
     for sums in sums {
         let [[re0, im0], [re1, im1], [re2, im2], [re3, im3]] = *cast_ref::<Sums, [[[f32; 8]; 2]; 4]>(sums);
         *sums = cast([re0, re1, re2, re3, im0, im1, im2, im3]);

@@ -69,7 +69,7 @@ struct Place {
 
 #[inline(always)]
 fn multiply<P: Panels>(form: &P, work: Work<'_, P::Input>) {
-    let Work { codes, tiles, input, sums, .. } = work;
+    let Work { codes, tiles, blocks, input, sums, .. } = work;
     let layout = codes.layout;
     let place = |(tile, block), first: usize| Place {
         tile,
@@ -81,12 +81,12 @@ fn multiply<P: Panels>(form: &P, work: Work<'_, P::Input>) {
 
     let mut panels = <[Panel; 2]>::zeroed();
     let [mut panel, mut next_panel] = panels.each_mut();
-    let mut here = place((tiles.start, 0), 0);
+    let mut here = place((tiles.start, blocks.start), 0);
     form.expand(panel, &codes.piece(here.tile, here.block), here.lines.clone());
     let mut ahead = Ahead(&[]);
     loop {
         let ends_piece = here.lines.end == layout.lines(here.block);
-        let is_last = ends_piece && here.tile + 1 == tiles.end && here.block + 1 == layout.blocks();
+        let is_last = ends_piece && here.tile + 1 == tiles.end && here.block + 1 == blocks.end;
         let next_piece = layout.next_place(&tiles, (here.tile, here.block));
         let next =
             if ends_piece { place(next_piece, 0) } else { place((here.tile, here.block), here.lines.end) };
