@@ -48,7 +48,7 @@ pub fn drafts(arguments: &Arguments, report: &Report) -> Result<()> {
         let [off, rest @ ..] = &speeds;
         let [default, small] =
             rest.each_ref().map(|on| if on.0.is_empty() { String::new() } else { on.over(off).to_string() });
-        eprintln!("{task}: {:.2?} {:.2?}", rest[0].over(off).0, rest[1].over(off).0);
+        eprintln!("{task}, by request: {:.2?}", rest.each_ref().map(|on| on.over(off).0));
         table.row(format_args!("{task} | {:.1} | {default} | {small}", off.median()));
     }
     let [mut off, mut on] = [(); 2].map(|()| Samples::default());

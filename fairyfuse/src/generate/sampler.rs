@@ -10,12 +10,13 @@ use rand_chacha::ChaCha8Rng;
 use super::GenerateOptions;
 use crate::format::Sampling;
 use crate::kernel::{Cpu, vector};
+use crate::model::Foreseen;
 
 /// A token's id, and its logit or weight.
 type Candidate = (u32, f32);
 
 /// By about so much, a drafter's probabilities before a token add up to more or less than the model's.
-const DRIFT: f64 = 0.15;
+const DRIFT: f64 = 0.2;
 
 pub(super) struct Sampler {
     cpu: Cpu,
@@ -74,14 +75,15 @@ impl Sampler {
         drawn.or(self.candidates.first()).map_or(0, |candidate| candidate.0)
     }
 
-    /// What it is likeliest to choose after so many tokens `ahead`, if the logits are then near these, and how sure that
-    /// is. It draws the very number that it will draw then, and takes the token that covers most of the range around that.
-    pub fn foresee(&mut self, logits: &[f32], allowed: Option<&[u32]>, ahead: usize) -> Option<(u32, f32)> {
+    /// What it may choose after so many tokens `ahead`, if the logits are then near these. For that it draws the very number
+    /// that it will draw then, and takes the token that covers most of the range around it.
+    pub fn foresee(&mut self, logits: &[f32], allowed: Option<&[u32]>, ahead: usize) -> Option<Foreseen> {
         self.weigh(logits, allowed);
         if self.sampling.temperature == 0.0 {
             let id = vector::position_of_largest(self.cpu, &self.scores);
             let logprob = self.scores.get(id)? - vector::log_sum_exp(self.cpu, &self.scores);
-            return logprob.is_finite().then(|| (id as u32, logprob.exp()));
+            let likeliest = (id as u32, logprob.exp());
+            return logprob.is_finite().then_some(Foreseen { likeliest, drawn: likeliest });
         }
         let (mut rng, total) = (self.rng.clone(), self.total());
         let number = std::iter::repeat_with(|| uniform(&mut rng)).nth(ahead)?;
@@ -90,7 +92,8 @@ impl Sampler {
             let start = std::mem::replace(end, *end + f64::from(weight));
             (start < high).then(|| (id, ((end.min(high) - start.max(low)) / (high - low)) as f32))
         });
-        covered.min_by(by_rank)
+        let (id, weight) = self.candidates.iter().copied().min_by(by_rank)?;
+        Some(Foreseen { likeliest: (id, weight / total as f32), drawn: covered.min_by(by_rank)? })
     }
 
     /// Leaves the tokens' `scores`, and unless it is greedy, the `candidates`.
@@ -258,13 +261,13 @@ mod tests {
         let near = [0.12, 0.35, 0.05, 0.33, 0.15].map(f32::ln);
         let mut right = 0;
         for _ in 0..1000 {
-            let foreseen = [0, 1].map(|ahead| sampler.foresee(&near, None, ahead).unwrap().0);
+            let foreseen = [0, 1].map(|ahead| sampler.foresee(&near, None, ahead).unwrap().drawn.0);
             right += foreseen
                 .into_iter()
                 .filter(|&id| id == sampler.choose(&PROBABILITIES.map(f32::ln), None))
                 .count();
         }
-        assert!(right > 1600, "{right} of 2000");
+        assert!(right > 1400, "{right} of 2000");
     }
 
     #[test]

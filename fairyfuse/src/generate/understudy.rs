@@ -2,7 +2,7 @@
 
 use super::guide::{Foresight, Guide};
 use super::sampler::Sampler;
-use crate::model::Understudy;
+use crate::model::{Foreseen, Understudy};
 
 pub(crate) struct ReplyUnderstudy<'a> {
     sampler: &'a mut Sampler,
@@ -44,7 +44,7 @@ impl Understudy for ReplyUnderstudy<'_> {
         !self.eos.contains(&token) && self.foresight().is_none_or(|foresight| foresight.allows(token))
     }
 
-    fn choose(&mut self, logits: &[f32]) -> Option<(u32, f32)> {
+    fn choose(&mut self, logits: &[f32]) -> Option<Foreseen> {
         let eos = self.eos;
         let allowed = self.foresight().map(|foresight| foresight.allowed(eos)).transpose().ok()?;
         self.sampler.foresee(logits, allowed.as_deref(), self.ahead)

@@ -26,7 +26,7 @@ use std::sync::Arc;
 pub use cancel::Cancel;
 pub use context::Context;
 pub(crate) use context_core::ContextCore;
-pub(crate) use draft::{Drafter, Drafting, Understudy};
+pub(crate) use draft::{Drafter, Drafting, Foreseen, Understudy};
 pub(crate) use forward::RunState;
 pub use info::{LayerInfo, ModelInfo};
 pub use options::{Draft, KvCache, LoadOptions, Prefill, Unroll};

@@ -1,6 +1,6 @@
 //! How often each kind of guess is right. It is learned from every guess, whether or not that was run.
 
-use super::blend;
+use super::{Foreseen, blend};
 
 /// What a first estimate counts for, in verdicts.
 const FIRST_WEIGHT: f64 = 8.0;
@@ -8,11 +8,13 @@ const FIRST_WEIGHT: f64 = 8.0;
 const MOST_WEIGHT: f64 = 40.0;
 
 /// The least length of each class of matches, and the first estimate for it.
-const REPEATED: [(usize, f64); 6] = [(1, 0.2), (2, 0.35), (3, 0.5), (4, 0.65), (8, 0.85), (16, 0.96)];
+const REPEATED: [(usize, f64); 6] = [(1, 0.15), (2, 0.3), (3, 0.45), (4, 0.65), (8, 0.85), (16, 0.96)];
 const RESUMED: [(usize, f64); 2] = [(1, 0.7), (2, 0.9)];
 /// The least sureness of each class, and the first estimates: alone, and where a free guess is the same.
 const GUESSED: [(f32, [f64; 2]); 5] =
     [(0.0, [0.25, 0.5]), (0.3, [0.45, 0.65]), (0.5, [0.62, 0.8]), (0.7, [0.8, 0.9]), (0.9, [0.95, 0.97])];
+/// Likewise where a guesser's two guesses differ: for its likeliest, and for the one that was drawn.
+const CONTESTED: [(f32, [f64; 2]); 2] = [(0.0, [0.2, 0.2]), (0.5, [0.4, 0.45])];
 /// The last token of a fixed text may take in what follows.
 const FORCED: [f64; 2] = [0.7, 0.9];
 
@@ -27,6 +29,8 @@ pub(super) enum Kind {
     Resumed { matched: usize },
     /// It comes from a guesser, and may be seconded by one of the others.
     Guessed { sureness: f32, is_seconded: bool },
+    /// The same, where the token that `is_drawn` is not the likeliest.
+    Contested { sureness: f32, is_drawn: bool },
 }
 
 #[derive(Clone, Copy)]
@@ -42,6 +46,7 @@ pub(super) struct Chances {
     repeated: [Record; REPEATED.len()],
     resumed: [Record; RESUMED.len()],
     guessed: [[Record; 2]; GUESSED.len()],
+    contested: [[Record; 2]; CONTESTED.len()],
     /// The guesses that wait for their verdict, each with its place in the `draft`.
     open: Vec<(usize, u32, Kind)>,
     draft: Vec<u32>,
@@ -66,6 +71,22 @@ impl Chances {
         self.open.push((at, token, kind));
         let (first, record) = self.class_of(kind);
         Guess { token, chance: first + record.correction }
+    }
+
+    /// The same for the better of a guesser's two, beside any guess that was `free`.
+    pub fn rate_foreseen(&mut self, at: usize, foreseen: &Foreseen, free: Option<Guess>) -> Guess {
+        let Foreseen { likeliest, drawn } = *foreseen;
+        if likeliest.0 == drawn.0 {
+            let is_seconded = free.is_some_and(|guess| guess.token == drawn.0);
+            return self.rate(
+                at,
+                drawn.0,
+                Kind::Guessed { sureness: likeliest.1.midpoint(drawn.1), is_seconded },
+            );
+        }
+        let mut rate =
+            |(token, sureness), is_drawn| self.rate(at, token, Kind::Contested { sureness, is_drawn });
+        rate(likeliest, false).better(rate(drawn, true))
     }
 
     /// Takes the draft that was made of those guesses.
@@ -106,6 +127,10 @@ impl Chances {
                 let (class, side) = (class(&GUESSED, &sureness), usize::from(is_seconded));
                 (GUESSED[class].1[side], &mut self.guessed[class][side])
             }
+            Kind::Contested { sureness, is_drawn } => {
+                let (class, side) = (class(&CONTESTED, &sureness), usize::from(is_drawn));
+                (CONTESTED[class].1[side], &mut self.contested[class][side])
+            }
         }
     }
 }
@@ -128,5 +153,19 @@ mod tests {
         let first = rate_all();
         let [right, wrong, unknown] = (0..200).map(|_| rate_all()).last().unwrap();
         assert!(right > 0.99 && wrong < 0.01 && unknown == first[2], "{right} {wrong} {unknown}");
+    }
+
+    #[test]
+    fn it_learns_whether_the_drawn_token_or_the_likeliest_is_the_better_guess() {
+        for chosen in [1, 2] {
+            let mut chances = Chances::default();
+            let mut guess = || {
+                let guess =
+                    chances.rate_foreseen(0, &Foreseen { likeliest: (1, 0.6), drawn: (2, 0.6) }, None);
+                chances.learn(&[chosen]);
+                guess.token
+            };
+            assert_eq!([(); 3].map(|()| guess())[2], chosen);
+        }
     }
 }

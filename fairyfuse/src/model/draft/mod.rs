@@ -37,10 +37,18 @@ pub(crate) trait Understudy {
     fn forced(&mut self, tokens: &[u32]) -> Option<(u32, bool)>;
     /// Whether the reply could go on after `token`.
     fn allows(&mut self, token: u32) -> bool;
-    /// The token that it would choose from logits like these, and how sure that is, from 0 to 1.
-    fn choose(&mut self, logits: &[f32]) -> Option<(u32, f32)>;
+    /// What it would choose from logits like these.
+    fn choose(&mut self, logits: &[f32]) -> Option<Foreseen>;
     /// Goes on after a token that it allows.
     fn take(&mut self, token: u32);
+}
+
+/// Two guesses from a guesser's logits, each with how sure it is, from 0 to 1. The nearer those are to the model's, the more
+/// often the second is the better one.
+pub(crate) struct Foreseen {
+    pub likeliest: (u32, f32),
+    /// With the reply's own random number.
+    pub drawn: (u32, f32),
 }
 
 /// A reply whose next pass may have drafts.
@@ -126,12 +134,11 @@ impl Drafting<'_> {
         }
         plan.spend(guesser.seconds());
         let chosen = guesser.logits(model, self.sequence).and_then(|logits| self.understudy.choose(logits));
-        let Some((token, sureness)) = chosen else { return free };
-        let is_seconded = free.is_some_and(|guess| guess.token == token);
-        let guess = learned.rate(at, token, Kind::Guessed { sureness, is_seconded });
+        let Some(guess) = chosen.map(|foreseen| learned.rate_foreseen(at, &foreseen, free)) else {
+            return free;
+        };
         guesser.note(guess.chance);
-        let guess = self.understudy.allows(token).then_some(guess);
-        guess.into_iter().chain(free).reduce(Guess::better)
+        self.understudy.allows(guess.token).then_some(guess).into_iter().chain(free).reduce(Guess::better)
     }
 
     #[cfg(test)]

@@ -7,7 +7,7 @@
 use super::timing::Times;
 
 /// A smaller gain than this could be an error of measurement.
-const LEAST_GAIN: f64 = 1.03;
+const LEAST_GAIN: f64 = 1.04;
 
 pub(super) struct Plan {
     times: Times,
