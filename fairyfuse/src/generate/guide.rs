@@ -105,6 +105,10 @@ impl Foresight {
         match *self {}
     }
 
+    pub fn is_layout(&self, _id: u32) -> bool {
+        match *self {}
+    }
+
     pub fn allows(&mut self, _id: u32) -> bool {
         match *self {}
     }

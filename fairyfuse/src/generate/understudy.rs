@@ -40,6 +40,10 @@ impl Understudy for ReplyUnderstudy<'_> {
         self.foresight()?.forced(tokens)
     }
 
+    fn is_layout(&mut self, token: u32) -> bool {
+        self.foresight().is_some_and(|foresight| foresight.is_layout(token))
+    }
+
     fn allows(&mut self, token: u32) -> bool {
         !self.eos.contains(&token) && self.foresight().is_none_or(|foresight| foresight.allows(token))
     }

@@ -28,6 +28,11 @@ impl Foresight {
         longer.chain([first]).find(|&id| self.allows(id)).map(|id| (id, false))
     }
 
+    /// Whether a token has only what JSON puts around its values.
+    pub fn is_layout(&self, id: u32) -> bool {
+        self.0.vocabulary.bytes(id).iter().all(|byte| b"{}[]:,\" \n\t".contains(byte))
+    }
+
     pub fn allows(&mut self, id: u32) -> bool {
         !self.0.vocabulary.bytes(id).is_empty()
             && self.0.matcher.validate_tokens(&[id]).is_ok_and(|valid| valid == 1)

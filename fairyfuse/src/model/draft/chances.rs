@@ -17,6 +17,7 @@ const GUESSED: [(f32, [f64; 2]); 5] =
 const CONTESTED: [(f32, [f64; 2]); 2] = [(0.0, [0.2, 0.2]), (0.5, [0.4, 0.45])];
 /// The last token of a fixed text may take in what follows.
 const FORCED: [f64; 2] = [0.7, 0.9];
+const LAYOUT: f64 = 0.8;
 
 /// What is known of a guess.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -27,6 +28,8 @@ pub(super) enum Kind {
     Repeated { matched: usize },
     /// The same, just past where a long repeat has broken off.
     Resumed { matched: usize },
+    /// It repeats the punctuation of a reply under a grammar, where even a short match says much.
+    Layout,
     /// It comes from a guesser, and may be seconded by one of the others.
     Guessed { sureness: f32, is_seconded: bool },
     /// The same, where the token that `is_drawn` is not the likeliest.
@@ -45,6 +48,7 @@ pub(super) struct Chances {
     forced: [Record; FORCED.len()],
     repeated: [Record; REPEATED.len()],
     resumed: [Record; RESUMED.len()],
+    layout: Record,
     guessed: [[Record; 2]; GUESSED.len()],
     contested: [[Record; 2]; CONTESTED.len()],
     /// The guesses that wait for their verdict, each with its place in the `draft`.
@@ -123,6 +127,7 @@ impl Chances {
                 let class = class(&RESUMED, &matched);
                 (RESUMED[class].1, &mut self.resumed[class])
             }
+            Kind::Layout => (LAYOUT, &mut self.layout),
             Kind::Guessed { sureness, is_seconded } => {
                 let (class, side) = (class(&GUESSED, &sureness), usize::from(is_seconded));
                 (GUESSED[class].1[side], &mut self.guessed[class][side])

@@ -35,6 +35,8 @@ pub(crate) trait Understudy {
     fn room(&self) -> usize;
     /// A token for the text that a grammar fixes after `tokens`, and whether more such text follows that.
     fn forced(&mut self, tokens: &[u32]) -> Option<(u32, bool)>;
+    /// Whether the reply has a grammar, and `token` is only its punctuation or white space.
+    fn is_layout(&mut self, token: u32) -> bool;
     /// Whether the reply could go on after `token`.
     fn allows(&mut self, token: u32) -> bool;
     /// What it would choose from logits like these.
@@ -123,7 +125,9 @@ impl Drafting<'_> {
         let (tokens, at) = (self.sequence.with_drafts(), chances.len());
         let forced = self.understudy.forced(tokens).map(|(token, goes_on)| (token, Kind::Forced { goes_on }));
         let repeated = repeats.guess(tokens, at > 0).filter(|&(token, _)| self.understudy.allows(token));
-        let guesses = [forced, repeated].into_iter().flatten();
+        let layout = repeated.filter(|&(token, _)| self.understudy.is_layout(token));
+        let guesses =
+            [forced, repeated, layout.map(|(token, _)| (token, Kind::Layout))].into_iter().flatten();
         let free = guesses.map(|(token, kind)| learned.rate(at, token, kind)).reduce(Guess::better);
 
         let Some(guesser) = guesser else { return free };
