@@ -69,12 +69,19 @@ impl DraftingHead {
         let width = model.config().hidden;
         let x = &state.activations.x;
         let (before, mut first) = (state.draft_input.hidden.resize(x.len()), 0);
-        for Segment { cache, tokens, drafted, .. } in segments.iter_mut().filter(|it| !it.tokens.is_empty()) {
-            let (own, before) =
-                (&x[first..][..tokens.len() * width], &mut before[first..][..tokens.len() * width]);
-            cache.hidden_state_before(cache.len() - tokens.len(), &mut before[..width]);
-            before[width..].copy_from_slice(&own[..own.len() - width]);
-            cache.keep_hidden_states(&own[own.len() - (1 + *drafted) * width..], width);
+        for Segment { cache, tokens, drafted, .. } in segments.iter_mut() {
+            let own = &x[first..][..tokens.len() * width];
+            let earlier = [cache.hidden_state_before(cache.len() - tokens.len())]
+                .into_iter()
+                .chain(own.chunks(width).map(Some));
+            for (before, earlier) in before[first..][..own.len()].chunks_mut(width).zip(earlier) {
+                match earlier {
+                    Some(state) => before.copy_from_slice(state),
+                    // At the start, or where a sequence was taken up in the middle of a pass. Only drafts depend on it.
+                    None => before.fill(0.0),
+                }
+            }
+            cache.keep_hidden_states(&own[own.len().saturating_sub((1 + *drafted) * width)..], width);
             first += own.len();
         }
         if self.is_own() {

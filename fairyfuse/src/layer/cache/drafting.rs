@@ -23,14 +23,10 @@ impl Cache {
         rows.clone_into(&mut self.hidden.rows);
     }
 
-    /// Sets `out` to the hidden state before a `position`. It is zero before the first, and where the sequence was taken up
-    /// in the middle of a pass. That can make a draft worse, and nothing else.
-    pub fn hidden_state_before(&self, position: usize, out: &mut [f32]) {
-        let row = position.checked_sub(self.hidden.first + 1);
-        match row.and_then(|row| self.hidden.rows.chunks(out.len()).nth(row)) {
-            Some(state) => out.copy_from_slice(state),
-            None => out.fill(0.0),
-        }
+    /// The hidden state before a `position`, if the last pass gave it.
+    pub fn hidden_state_before(&self, position: usize) -> Option<&[f32]> {
+        let HiddenStates { first, width, rows } = &self.hidden;
+        rows.chunks((*width).max(1)).nth(position.checked_sub(first + 1)?)
     }
 
     /// A copy without its states. It has only the drafting head's pages if it is `for_head`, and can then grow.

@@ -1,7 +1,6 @@
 //! Guesses with a model's drafting head or its assistant, which follow on from its hidden state.
 
 use super::shortlist::Shortlist;
-use crate::error::Result;
 use crate::layer::Cache;
 use crate::model::{Cancel, ModelCore, RunState, SequenceCore};
 
@@ -30,18 +29,20 @@ impl Follower {
         model: &ModelCore,
         sequence: &SequenceCore,
         shortlist: &Shortlist,
-    ) -> Result<(&[f32], usize)> {
-        let head = model.drafting_head.as_ref().expect("only a model with a drafting head has a follower");
-        let (cache, done) = self.ahead.get_or_insert_with(|| {
-            sequence.cache.hidden_state_before(sequence.computed(), &mut self.hidden);
-            (sequence.cache.for_drafts(head.is_own()), sequence.computed())
-        });
+    ) -> Option<(&[f32], usize)> {
+        let head = model.drafting_head.as_ref()?;
+        if self.ahead.is_none() {
+            // That there is one also shows that the cache still has the whole window of its last position.
+            self.hidden.copy_from_slice(sequence.cache.hidden_state_before(sequence.computed())?);
+            self.ahead = Some((sequence.cache.for_drafts(head.is_own()), sequence.computed()));
+        }
+        let (cache, done) = self.ahead.as_mut()?;
         let new = &sequence.with_drafts()[*done..];
         for &token in new {
-            head.step(model, &mut self.state, cache, token, &mut self.hidden)?;
+            head.step(model, &mut self.state, cache, token, &mut self.hidden).ok()?;
             *done += 1;
         }
         head.head(model).score(&mut self.state, model.decoding(), shortlist.runs());
-        Ok((&self.state.logits, new.len()))
+        Some((&self.state.logits, new.len()))
     }
 }

@@ -23,6 +23,7 @@ pub(crate) struct Guesser {
     seconds: Option<f64>,
     /// Whether it was asked for the last draft.
     was_asked: bool,
+    has_guessed: bool,
 }
 
 enum Network {
@@ -39,7 +40,14 @@ impl Guesser {
             (None, None) => return None,
         };
         let shortlist = Shortlist::new(head, model.bytes_of_a_token());
-        Some(Self { network, shortlist, chance: FIRST_CHANCE, seconds: None, was_asked: false })
+        Some(Self {
+            network,
+            shortlist,
+            chance: FIRST_CHANCE,
+            seconds: None,
+            was_asked: false,
+            has_guessed: false,
+        })
     }
 
     /// What its next guess is likely to have.
@@ -74,13 +82,13 @@ impl Guesser {
         if !std::mem::replace(&mut self.was_asked, true) {
             self.shortlist.choose(sequence.tokens());
         }
-        let outcome = match &mut self.network {
+        let (logits, tokens) = match &mut self.network {
             Network::Follower(follower) => follower.logits(model, sequence, &self.shortlist),
-            Network::Small(small) => small.logits(sequence, &self.shortlist),
-        };
-        let (logits, tokens) = outcome.ok()?;
-        // More new tokens than that are a prompt, or a stretch for which it was not asked.
-        if tokens <= 2 {
+            Network::Small(small) => small.logits(sequence, &self.shortlist).ok(),
+        }?;
+        // More new tokens than that are a prompt, or a stretch for which it was not asked. The first guess may
+        // have waited for the disk.
+        if std::mem::replace(&mut self.has_guessed, true) && tokens <= 2 {
             let seconds = start.elapsed().as_secs_f64();
             let mean = self.seconds.get_or_insert(seconds);
             *mean = mean.min(2.0 * seconds);
