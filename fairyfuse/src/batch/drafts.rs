@@ -15,8 +15,8 @@ impl<L: Listener, K: KernelSet> Batch<'_, L, K> {
     /// drafts must not change which those are.
     pub(super) fn add_drafts(&mut self, counts: &[usize]) -> Option<usize> {
         let is_alone = self.active.len() == 1;
-        let are_few =
-            (1..=MOST_DRAFTING).contains(&self.active.len()) && (is_alone || self.waiting.is_empty());
+        let is_settled = self.waiting.is_empty() && !self.active.iter().any(Sequence::is_costly);
+        let are_few = is_alone || (2..=MOST_DRAFTING).contains(&self.active.len()) && is_settled;
         let keep_their_arithmetic = self.model.shared_arithmetic(self.active.len()) == self.model.decoding();
         let all_run = counts.iter().all(|&count| count == 1) && self.active.iter().all(Sequence::is_decoding);
         if !(are_few && all_run && keep_their_arithmetic) {
