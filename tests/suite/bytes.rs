@@ -63,7 +63,8 @@ fn the_flag_chooses_the_tables_and_drafts_change_nothing_on_either() {
     let (sandbox, case) = (Sandbox::with_model(), &expected(TINY).greedy[0]);
     let run = |flags: &[&str]| {
         let command = ["generate", "-m", "model.fairy", &case.prompt, "-n", "24", "--json"];
-        sandbox.run(&[&command, flags].concat()).json()["logprobs"].take()
+        let outcome = sandbox.run(&[&command, flags].concat());
+        if flags.contains(&"--draft") { outcome.drafted() } else { outcome }.json()["logprobs"].take()
     };
     let [words, bytes] = ["entries=words", "entries=bytes"].map(|tuning| {
         let plain = run(&["--tune", tuning, "--speculate", "off"]);

@@ -12,7 +12,8 @@ fn every_source_of_drafts_gives_pytorchs_tokens() {
         let count = case.tokens.len().to_string();
         let run = |flags: &[&str]| {
             let command = ["generate", "-m", model, &case.prompt, "-n", &count, "--json"];
-            let mut found = sandbox.run(&[&command, flags].concat()).json();
+            let outcome = sandbox.run(&[&command, flags].concat());
+            let mut found = if flags.contains(&"--draft") { outcome.drafted() } else { outcome }.json();
             assert!(found["decode_tokens_per_second"].take().as_f64().unwrap() > 0.0);
             found
         };
@@ -64,9 +65,7 @@ fn text_that_a_schema_fixes_is_drafted_and_the_reply_stays_the_same() {
         assert!(plain["text"].as_str().unwrap().contains(key));
         assert!(run(&[]) == plain && run(&["--draft", "model.fairy"]) == plain);
     }
-    let stderr =
-        sandbox.run(&["generate", "-m", "model.fairy", "A", "--json-schema", "schema.json"]).ok().stderr;
-    assert!(stderr.contains("of them drafted"), "{stderr}");
+    sandbox.run(&["generate", "-m", "model.fairy", "A", "--json-schema", "schema.json"]).drafted();
 }
 
 #[test]

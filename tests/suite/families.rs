@@ -77,11 +77,14 @@ fn drafts_and_a_batch_leave_every_reply_as_it_is() {
         convert(&sandbox, &fixture(name), &[]);
         let generate = |prompt: &str, flags: &[&str]| {
             let command = ["generate", "-m", "model.fairy", prompt, "-n", "100", "--json"];
-            sandbox.run(&[&command, flags].concat()).untimed_json()
+            sandbox.run(&[&command, flags].concat())
         };
         let alone: Vec<_> =
-            cases.iter().map(|case| generate(&case.prompt, &["--speculate", "off"])).collect();
-        assert_eq!(generate(&cases[0].prompt, &["--draft", "model.fairy"]), alone[0]);
+            cases.iter().map(|case| generate(&case.prompt, &["--speculate", "off"]).untimed_json()).collect();
+        assert_eq!(
+            generate(&cases[0].prompt, &["--draft", "model.fairy"]).drafted().untimed_json(),
+            alone[0]
+        );
 
         let prompts: Vec<_> = cases.iter().map(|case| &case.prompt).collect();
         let request = json!({"prompt": prompts, "max_tokens": 100, "temperature": 0});

@@ -155,6 +155,13 @@ impl Outcome {
     }
 
     #[track_caller]
+    /// Fails unless the closing line says that a draft was accepted.
+    #[track_caller]
+    pub fn drafted(self) -> Self {
+        assert!(self.stderr.contains("of them drafted"), "{self:?}");
+        self
+    }
+
     pub fn json(self) -> Value {
         serde_json::from_str(&self.ok().stdout).unwrap()
     }
