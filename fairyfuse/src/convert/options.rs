@@ -14,7 +14,7 @@ use crate::quantize::Method;
 use crate::source::{AdapterFiles, Destination, Source};
 
 /// Goes up whenever the same source and settings would give another file, which outdates the cache.
-const REVISION: u32 = 10;
+const REVISION: u32 = 11;
 /// The planes of the head under `fit`, where no budget chooses them. They cost less than 0.5% in perplexity.
 pub(super) const FIT_HEAD_STAGES: usize = 7;
 

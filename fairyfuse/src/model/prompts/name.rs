@@ -8,7 +8,7 @@ use sha2::{Digest, Sha256};
 use crate::kernel::attention::PAGE;
 
 /// It changes with the layout of the files or of a cache, and with any result of a pass.
-const REVISION: u32 = 1;
+const REVISION: u32 = 2;
 /// The most pages in a file, so that the oldest can go a little at a time.
 pub(super) const FILE_PAGES: usize = 32;
 const ENDING: &str = ".prompt";
