@@ -154,7 +154,6 @@ impl Outcome {
         self
     }
 
-    #[track_caller]
     /// Fails unless the closing line says that a draft was accepted.
     #[track_caller]
     pub fn drafted(self) -> Self {
@@ -162,6 +161,7 @@ impl Outcome {
         self
     }
 
+    #[track_caller]
     pub fn json(self) -> Value {
         serde_json::from_str(&self.ok().stdout).unwrap()
     }
