@@ -7,15 +7,19 @@
 #[expect(dead_code, unused_imports, reason = "only the parser is called")]
 mod server {
     mod failure;
+    mod fields;
     mod request;
+    mod openai {
+        pub mod request;
+    }
 
-    use request::{Endpoint, Request};
+    use openai::request::{Endpoint, Parsed};
 
     pub fn parse(
         body: &[u8],
     ) -> impl Iterator<Item = (fairyfuse::chat::ChatOptions, Option<serde_json::Value>)> {
-        let requests =
-            [Endpoint::Completions, Endpoint::Chat, Endpoint::Responses].map(|it| Request::parse(it, body));
+        let endpoints = [Endpoint::Completions, Endpoint::Chat, Endpoint::Responses];
+        let requests = endpoints.map(|it| Parsed::new(it, body).map(|parsed| parsed.request));
         requests.into_iter().flatten().map(|request| (request.options, request.schema))
     }
 }

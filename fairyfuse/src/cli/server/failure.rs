@@ -1,23 +1,17 @@
-//! Errors, in the shape and with the status codes of OpenAI's.
+//! Errors, whatever the protocol. A response carries one as an extension, until `routes` gives it a body.
 
-use axum::Json;
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use fairyfuse::Error;
-use serde_json::{Value, json};
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Failure {
-    status: StatusCode,
-    message: String,
+    pub status: StatusCode,
+    pub message: String,
     /// The field of the request that is at fault.
-    param: Option<String>,
-    code: Option<&'static str>,
+    pub param: Option<String>,
+    pub code: Option<&'static str>,
 }
-
-/// What the log says of a failure.
-#[derive(Clone)]
-pub(crate) struct Reason(pub String);
 
 impl Failure {
     pub fn new(status: StatusCode, code: &'static str, message: impl Into<String>) -> Self {
@@ -57,31 +51,22 @@ impl Failure {
         Self { param: Some(param.into()), ..self }
     }
 
-    /// Only the message of the server's own fault is sure to have none of the client's text.
-    pub fn reason(&self) -> Reason {
-        Reason(self.code.unwrap_or(&self.message).into())
-    }
-
-    pub fn body(&self) -> Value {
-        let kind = match self.status {
-            StatusCode::TOO_MANY_REQUESTS => "rate_limit_error",
-            status if status.is_server_error() => "server_error",
-            _ => "invalid_request_error",
-        };
-        json!({"error": {"message": self.message, "type": kind, "param": self.param, "code": self.code}})
+    /// What the log says of it. Only the message of the server's own fault is sure to have none of the client's text.
+    pub fn reason(&self) -> String {
+        self.code.unwrap_or(&self.message).into()
     }
 }
 
 impl IntoResponse for Failure {
     fn into_response(self) -> Response {
-        let mut response = (self.status, Json(self.body())).into_response();
+        let mut response = self.status.into_response();
         let hint = match self.status {
             StatusCode::TOO_MANY_REQUESTS => Some((header::RETRY_AFTER, HeaderValue::from(1))),
             StatusCode::UNAUTHORIZED => Some((header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"))),
             _ => None,
         };
         response.headers_mut().extend(hint);
-        response.extensions_mut().insert(self.reason());
+        response.extensions_mut().insert(self);
         response
     }
 }

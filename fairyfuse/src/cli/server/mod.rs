@@ -1,13 +1,19 @@
-//! An HTTP server with OpenAI's API.
+//! An HTTP server for a model.
 //!
-//! One thread speaks HTTP. It checks and tokenises each request, and sends its sequences to the calling
-//! thread, which runs the [`Batch`] and sends their events back.
+//! Each protocol is a folder that turns its requests into one neutral `request`, and writes its own answers and errors. One
+//! thread speaks HTTP. It checks and tokenises each request, and sends its sequences to the `engine`, whose batch runs on the
+//! calling thread and sends their events back.
 
 mod answer;
+mod client;
 mod connections;
+mod engine;
 mod failure;
+mod fields;
 mod guard;
+mod intake;
 mod metrics;
+mod openai;
 mod queue;
 mod record;
 mod request;
@@ -15,21 +21,18 @@ mod routes;
 mod socket;
 
 use std::net::TcpListener;
-use std::sync::{Arc, mpsc};
-use std::time::Duration;
+use std::sync::Arc;
 
-use fairyfuse::batch::{Batch, Capacity, Sequence};
+use fairyfuse::batch::Capacity;
 use fairyfuse::chat::ChatTemplate;
 use fairyfuse::{Error, Model, Result};
 use tokio::sync::Semaphore;
 
+use self::engine::Engine;
 use self::metrics::Metrics;
-use self::queue::Client;
 
 /// Requests that may compile grammars at once. The other threads that prepare requests stay free for plain ones.
 const GRAMMAR_COMPILERS: usize = 2;
-/// Requests of more bytes are prepared one at a time, for the same reason.
-const LARGE_BODY_BYTES: usize = 256 << 10;
 
 /// How to serve a model.
 pub struct ServerOptions {
@@ -63,15 +66,12 @@ pub struct ServerOptions {
 
 /// What every request's handler sees.
 struct Server {
-    model: Arc<Model>,
+    engine: Engine,
     options: ServerOptions,
-    /// The most tokens that the memory and the model allow a sequence.
-    most_tokens: usize,
     /// A permit for each sequence that may be running or waiting.
     permits: Arc<Semaphore>,
     grammar_compilers: Arc<Semaphore>,
     large_bodies: Arc<Semaphore>,
-    batch: mpsc::Sender<Vec<Sequence<Client>>>,
     metrics: Arc<Metrics>,
     /// When it started, in Unix time.
     started: i64,
@@ -82,30 +82,21 @@ pub fn serve(model: Model, listener: TcpListener, options: ServerOptions) -> Res
     let mut capacity = Capacity::default();
     capacity.sequences = options.parallel;
     capacity.cache_bytes = options.cache_bytes;
-    let model = Arc::new(model);
-    let metrics = Arc::new(Metrics::new());
-    let most_tokens = capacity.tokens(&model);
-    if most_tokens == 0 {
-        return Err(Error::InvalidArgument(
-            "the cache's memory holds no token of this model; raise it".into(),
-        ));
-    }
-    let (context, budget) = (model.context_length(), options.cache_bytes >> 20);
+    let (engine, runner) = Engine::new(model, capacity)?;
+    let (most_tokens, metrics) = (engine.most_tokens, Arc::new(Metrics::new()));
+    let (context, budget) = (engine.model.context_length(), options.cache_bytes >> 20);
     let held = if most_tokens < context {
         format!(", which holds only {most_tokens} tokens")
     } else {
         String::new()
     };
     (options.log)(&format!("the context is {context} tokens, and the cache's budget {budget} MiB{held}"));
-    let (sender, arrivals) = mpsc::channel();
     let log = options.log;
     let router = routes::router(Arc::new(Server {
-        model: Arc::clone(&model),
-        most_tokens,
+        engine,
         permits: Arc::new(Semaphore::new(options.parallel + options.queue)),
         grammar_compilers: Arc::new(Semaphore::new(GRAMMAR_COMPILERS)),
         large_bodies: Arc::new(Semaphore::new(1)),
-        batch: sender,
         metrics: Arc::clone(&metrics),
         started: jiff::Timestamp::now().as_second(),
         options,
@@ -114,19 +105,7 @@ pub fn serve(model: Model, listener: TcpListener, options: ServerOptions) -> Res
     let http = std::thread::Builder::new().spawn(move || connections::run(listener, router, log));
     let http = http.map_err(cannot_serve)?;
 
-    // The channel closes when the last connection has let go of the router.
-    let mut batch = Batch::new(&model, capacity);
-    while let Ok(sequences) = arrivals.recv() {
-        sequences.into_iter().for_each(|sequence| batch.add(sequence));
-        while !batch.is_empty() {
-            let tokens = batch.step();
-            if tokens == 0 && batch.active() > 0 {
-                // Every reply waits for its client to read.
-                std::thread::sleep(Duration::from_millis(2));
-            }
-            arrivals.try_iter().flatten().for_each(|sequence| batch.add(sequence));
-            metrics.record_step(tokens, &batch);
-        }
-    }
+    // It ends when the last connection has let go of the router.
+    runner.run(&metrics);
     http.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)).map_err(cannot_serve)
 }

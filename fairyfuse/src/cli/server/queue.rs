@@ -4,20 +4,17 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use axum::http::StatusCode;
-use fairyfuse::batch::{Event, Listener, MOST_EVENTS_PER_STEP, Sequence};
+use fairyfuse::batch::{MOST_EVENTS_PER_STEP, Sequence};
 use fairyfuse::chat::{ChatOptions, ReplyReader};
-use fairyfuse::{Error, GenerateOptions, Piece, Schema};
+use fairyfuse::{Error, GenerateOptions, Schema};
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 
 use super::Server;
-use super::answer::{Answer, Transcript};
+use super::answer::{Answer, Heading, Transcript, Writing};
+use super::client::{Client, UNREAD_EVENTS};
 use super::failure::Failure;
-use super::metrics::Metrics;
 use super::record::Record;
 use super::request::{Prompt, Reasoning, Request};
-
-/// The events of a request that may be unread before its replies wait for the client.
-const UNREAD_EVENTS: usize = 256;
 
 /// A prompt that is ready to run.
 struct Encoded {
@@ -26,36 +23,6 @@ struct Encoded {
     text: Arc<str>,
     options: GenerateOptions,
     reader: Option<ReplyReader>,
-}
-
-/// The batch's end of one choice of a request.
-pub(super) struct Client {
-    index: usize,
-    /// Closes when the request's handler is dropped, as it is when its connection closes.
-    events: mpsc::Sender<(usize, Event)>,
-    permit: Option<OwnedSemaphorePermit>,
-    arrival: Instant,
-    metrics: Arc<Metrics>,
-}
-
-impl Listener for Client {
-    fn tell(&mut self, event: Event) {
-        self.metrics.record_event(&event, self.arrival);
-        // The permit must be free by the time that the client can send its next request.
-        if matches!(event, Event::Failed(_) | Event::Piece(Piece { finish: Some(_), .. })) {
-            self.permit = None;
-        }
-        // The channel has room for every event under way, and a client that has left is noticed before the next step.
-        let _ = self.events.try_send((self.index, event));
-    }
-
-    fn has_left(&self) -> bool {
-        self.events.is_closed()
-    }
-
-    fn is_behind(&self) -> bool {
-        self.events.max_capacity() - self.events.capacity() >= UNREAD_EVENTS
-    }
 }
 
 impl Server {
@@ -72,6 +39,7 @@ impl Server {
     pub(super) fn enqueue(
         &self,
         mut request: Request,
+        writing: Writing,
         mut permits: OwnedSemaphorePermit,
         record: Arc<Record>,
     ) -> Result<Answer, Failure> {
@@ -103,11 +71,11 @@ impl Server {
                     arrival,
                     metrics: Arc::clone(&self.metrics),
                 };
-                let sequence = Sequence::new(&self.model, &tokens, &options, client);
+                let sequence = Sequence::new(&self.engine.model, &tokens, &options, client);
                 let sequence = sequence.map_err(|error| failure(&error, &request))?;
-                sequence.check_room(self.most_tokens).map_err(|error| {
+                sequence.check_room(self.engine.most_tokens).map_err(|error| {
                     Failure::new(StatusCode::PAYLOAD_TOO_LARGE, "cache_too_small", error.to_string())
-                        .about(form.endpoint.prompt_field())
+                        .about(form.blame.prompt)
                 })?;
                 let tokens = sequence.prompt().to_vec();
                 transcripts.push(Transcript::new(
@@ -125,8 +93,9 @@ impl Server {
                 options.seed = options.seed.map(|seed| seed.wrapping_add(1));
             }
         }
-        self.batch.send(sequences).map_err(|_| Failure::internal("the model has stopped"))?;
-        Ok(Answer::new(Arc::clone(&self.model), &self.options.name, request, transcripts, events, record))
+        let writer = writing(Heading { model: &self.options.name, choices: count });
+        self.engine.add(sequences)?;
+        Ok(Answer::new(Arc::clone(&self.engine.model), writer, form.stream, transcripts, events, record))
     }
 
     pub(super) fn needs_grammar(&self, request: &Request) -> bool {
@@ -147,15 +116,14 @@ impl Server {
         let ChatOptions { generate, thinking, separate_reasoning, parse_special, .. } = &mut request.options;
         *parse_special = self.options.parse_special;
         // OpenAI's default is to sample, also where a checkpoint says nothing.
-        if self.model.default_temperature() == 0.0 {
+        if self.engine.model.default_temperature() == 0.0 {
             generate.temperature.get_or_insert(1.0);
         }
         *thinking = thinking.or(self.options.thinking);
         *separate_reasoning =
             request.form.reasoning.map_or(self.options.separate_reasoning, |it| it != Reasoning::Inline);
         let schema = request.schema.take().map(Schema::new).transpose();
-        generate.schema =
-            schema.map_err(|error| Failure::of(&error, request.form.endpoint.format_field()))?;
+        generate.schema = schema.map_err(|error| Failure::of(&error, request.form.blame.schema))?;
         let unchecked = generate.schema.iter().flat_map(Schema::unchecked_formats);
         request.notices.extend(unchecked.map(|format| format!("the format {format} is not checked")));
         Ok(())
@@ -169,10 +137,14 @@ impl Server {
             reader: None,
         };
         let encoded = match (prompt, &self.options.template) {
-            (Prompt::Text(text), _) => self.model.encode_prompt(text).map(|tokens| plain(tokens, text)),
-            (Prompt::Tokens(tokens), _) => Ok(plain(tokens.clone(), &self.model.tokenizer().decode(tokens))),
+            (Prompt::Text(text), _) => {
+                self.engine.model.encode_prompt(text).map(|tokens| plain(tokens, text))
+            }
+            (Prompt::Tokens(tokens), _) => {
+                Ok(plain(tokens.clone(), &self.engine.model.tokenizer().decode(tokens)))
+            }
             (Prompt::Chat(messages), Ok(template)) => {
-                template.prompt(&self.model, messages, &request.options).map(|prompt| Encoded {
+                template.prompt(&self.engine.model, messages, &request.options).map(|prompt| Encoded {
                     tokens: prompt.tokens,
                     text: "".into(),
                     options: prompt.options,
@@ -180,9 +152,7 @@ impl Server {
                 })
             }
             (Prompt::Chat(_), Err(why)) => {
-                return Err(
-                    Failure::bad_request("no_chat_template", why).about(request.form.endpoint.prompt_field())
-                );
+                return Err(Failure::bad_request("no_chat_template", why).about(request.form.blame.prompt));
             }
         };
         encoded.map_err(|error| failure(&error, request))
@@ -196,7 +166,7 @@ fn failure(error: &Error, request: &Request) -> Failure {
         Error::UnknownToken { id, .. } if is_biased(*id) => {
             Failure::invalid("logit_bias", format!("is unsound: {error}"))
         }
-        Error::Schema(_) => Failure::of(error, request.form.grammar_field),
-        _ => Failure::of(error, request.form.endpoint.prompt_field()),
+        Error::Schema(_) => Failure::of(error, request.form.blame.grammar),
+        _ => Failure::of(error, request.form.blame.prompt),
     }
 }

@@ -1,7 +1,5 @@
-//! Writes an answer, whole or as a stream, by OpenAI's schema.
+//! Sends an answer, whole or as a stream, in the shape that its protocol's [`Writer`] gives it.
 
-mod choices;
-mod items;
 mod transcript;
 
 use std::convert::Infallible;
@@ -18,31 +16,37 @@ use futures_util::{StreamExt, stream};
 use serde_json::Value;
 use tokio::sync::mpsc::Receiver;
 
-use self::choices::Choices;
-use self::items::Items;
-pub(super) use self::transcript::Transcript;
-use self::transcript::{News, Usage};
+pub(super) use self::transcript::{Entry, News, Transcript, Usage};
 use super::failure::Failure;
 use super::record::Record;
-use super::request::{Endpoint, Request, Toolbox};
 
 /// How long a stream may have nothing to send, as during a prompt or a call, before its client is reminded of it.
 const LONGEST_SILENCE: Duration = Duration::from_secs(5);
 
 /// An event of a stream.
-struct Chunk {
-    name: Option<String>,
-    data: String,
+pub(super) struct Chunk {
+    pub name: Option<String>,
+    pub data: String,
 }
 
 impl Chunk {
-    fn unnamed(data: impl ToString) -> Self {
+    pub fn unnamed(data: impl ToString) -> Self {
         Self { name: None, data: data.to_string() }
     }
 }
 
+/// What is known of an answer before it starts.
+#[derive(Clone, Copy)]
+pub(super) struct Heading<'a> {
+    pub model: &'a str,
+    pub choices: usize,
+}
+
+/// Makes the writer for one request.
+pub(super) type Writing = Box<dyn FnOnce(Heading<'_>) -> Box<dyn Writer> + Send>;
+
 /// The shape of one endpoint's answers. Each method but the last returns what a stream is to send.
-trait Writer: Send {
+pub(super) trait Writer: Send {
     fn add(&mut self, choice: usize, news: News) -> Vec<Chunk>;
     /// Says that the answer is under way: at its start, and after each silence.
     fn remind(&mut self) -> Vec<Chunk>;
@@ -60,36 +64,20 @@ pub(super) struct Answer {
     transcripts: Vec<Transcript>,
     unfinished: usize,
     events: Receiver<(usize, Event)>,
-    toolbox: Toolbox,
     record: Arc<Record>,
 }
 
 impl Answer {
     pub fn new(
         model: Arc<Model>,
-        name: &str,
-        request: Request,
+        writer: Box<dyn Writer>,
+        is_streamed: bool,
         transcripts: Vec<Transcript>,
         events: Receiver<(usize, Event)>,
         record: Arc<Record>,
     ) -> Self {
         record.facts().is_running = true;
-        let writer: Box<dyn Writer> = match request.form.endpoint {
-            Endpoint::Responses => Box::new(Items::new(name, request.repeated, request.form.stream)),
-            Endpoint::Completions | Endpoint::Chat => {
-                Box::new(Choices::new(name, request.form, transcripts.len()))
-            }
-        };
-        Self {
-            model,
-            is_streamed: request.form.stream,
-            writer,
-            unfinished: transcripts.len(),
-            transcripts,
-            events,
-            toolbox: request.toolbox,
-            record,
-        }
+        Self { model, is_streamed, writer, unfinished: transcripts.len(), transcripts, events, record }
     }
 
     pub async fn send(mut self) -> Result<Response, Failure> {
@@ -105,9 +93,9 @@ impl Answer {
     /// Waits for the news of any choice, and gives it to the writer.
     async fn next(&mut self) -> Result<Vec<Chunk>, Failure> {
         let outcome = match self.events.recv().await {
-            Some((index, event)) => self.transcripts[index]
-                .read(self.model.tokenizer(), &self.toolbox, event)
-                .map(|news| (index, news)),
+            Some((index, event)) => {
+                self.transcripts[index].read(self.model.tokenizer(), event).map(|news| (index, news))
+            }
             None => Err(Failure::internal("the model has stopped")),
         };
         self.unfinished -= usize::from(outcome.as_ref().is_ok_and(|(_, news)| news.finish.is_some()));
@@ -125,7 +113,7 @@ impl Answer {
                 facts.first_and_last = Some((facts.first_and_last.map_or(now, |(first, _)| first), now));
                 facts.reasons.extend(news.finish_reason());
             }
-            Err(failure) => facts.reasons.push(failure.reason().0),
+            Err(failure) => facts.reasons.push(failure.reason()),
         }
     }
 
@@ -174,6 +162,6 @@ impl Answer {
     }
 }
 
-fn new_id(prefix: &str) -> String {
+pub(super) fn new_id(prefix: &str) -> String {
     format!("{prefix}{:016x}", RandomState::new().hash_one(()))
 }

@@ -3,19 +3,19 @@
 use std::sync::Arc;
 
 use fairyfuse::batch::{Event, Scored};
-use fairyfuse::chat::ReplyReader;
+use fairyfuse::chat::{ReplyReader, ToolCall};
 use fairyfuse::{Error, FinishReason, Piece, Token, Tokenizer};
 
 use crate::server::failure::Failure;
-use crate::server::request::{Call, Form, Reasoning, Toolbox};
+use crate::server::request::{Form, Reasoning};
 
 /// What a choice gains from one event, or from all of them.
 #[derive(Default)]
-pub(super) struct News {
+pub(crate) struct News {
     pub is_first: bool,
     pub reasoning: String,
     pub text: String,
-    pub calls: Vec<Call>,
+    pub calls: Vec<ToolCall>,
     /// How many calls the choice had before.
     pub earlier_calls: usize,
     /// Empty unless log-probabilities are wanted.
@@ -23,7 +23,7 @@ pub(super) struct News {
     pub finish: Option<FinishReason>,
 }
 
-pub(super) struct Entry {
+pub(crate) struct Entry {
     pub bytes: Vec<u8>,
     /// The characters of the prompt and the reply that come before it.
     pub offset: usize,
@@ -34,7 +34,7 @@ pub(super) struct Entry {
 
 /// Counts of tokens.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Usage {
+pub(crate) struct Usage {
     pub prompt: usize,
     pub cached: usize,
     pub completion: usize,
@@ -101,16 +101,11 @@ impl Transcript {
         }
     }
 
-    pub(super) fn read(
-        &mut self,
-        tokenizer: &Tokenizer,
-        toolbox: &Toolbox,
-        event: Event,
-    ) -> Result<News, Failure> {
+    pub(super) fn read(&mut self, tokenizer: &Tokenizer, event: Event) -> Result<News, Failure> {
         match event {
             Event::Started { reused, scores, .. } => Ok(self.start(tokenizer, reused, &scores)),
-            Event::Piece(piece) => Ok(self.extend(tokenizer, toolbox, piece)),
-            Event::Failed(error @ Error::Schema(_)) => Err(Failure::of(&error, self.form.grammar_field)),
+            Event::Piece(piece) => Ok(self.extend(tokenizer, piece)),
+            Event::Failed(error @ Error::Schema(_)) => Err(Failure::of(&error, self.form.blame.grammar)),
             Event::Failed(error) => Err(Failure::internal(error.to_string())),
             _ => Ok(News::default()),
         }
@@ -143,7 +138,7 @@ impl Transcript {
         news
     }
 
-    fn extend(&mut self, tokenizer: &Tokenizer, toolbox: &Toolbox, piece: Piece) -> News {
+    fn extend(&mut self, tokenizer: &Tokenizer, piece: Piece) -> News {
         // To score a text, lm-eval asks for an echo and one more token, and drops the last entry unseen.
         // If an EOS had no entry, it would drop the text's last token.
         let token = piece.token.or(piece.eos.filter(|_| self.form.echo));
@@ -161,8 +156,7 @@ impl Transcript {
         self.usage.reasoning = reader.reasoning_tokens();
         let reasoning =
             if self.form.reasoning == Some(Reasoning::Hidden) { String::new() } else { delta.reasoning };
-        let calls = delta.tool_calls.into_iter().map(|call| toolbox.for_client(call)).collect();
-        News { reasoning, text: delta.text, calls, earlier_calls, ..news }
+        News { reasoning, text: delta.text, calls: delta.tool_calls, earlier_calls, ..news }
     }
 
     fn entry(&mut self, tokenizer: &Tokenizer, id: u32, logprob: Option<f32>, likeliest: &[Token]) -> Entry {

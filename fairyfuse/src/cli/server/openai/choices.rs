@@ -2,13 +2,16 @@
 
 use serde_json::{Map, Value, json};
 
-use super::transcript::{Entry, News, Usage};
-use super::{Chunk, Writer, new_id};
+use super::request::{Call, Endpoint, Toolbox};
+use crate::server::answer::{Chunk, Entry, Heading, News, Usage, Writer, new_id};
 use crate::server::failure::Failure;
-use crate::server::request::{Call, Endpoint, Form};
+use crate::server::request::Form;
 
 pub(super) struct Choices {
+    endpoint: Endpoint,
     form: Form,
+    toolbox: Toolbox,
+    stream_usage: bool,
     /// The fields that every object of the answer has.
     heading: Value,
     /// All the news of each choice, unless they are streamed.
@@ -16,15 +19,28 @@ pub(super) struct Choices {
 }
 
 impl Choices {
-    pub fn new(model: &str, form: Form, count: usize) -> Self {
-        let (prefix, object) = match form.endpoint {
+    pub fn new(
+        Heading { model, choices, .. }: Heading<'_>,
+        endpoint: Endpoint,
+        form: Form,
+        toolbox: Toolbox,
+        stream_usage: bool,
+    ) -> Self {
+        let (prefix, object) = match endpoint {
             Endpoint::Completions => ("cmpl-", "text_completion"),
             _ if form.stream => ("chatcmpl-", "chat.completion.chunk"),
             _ => ("chatcmpl-", "chat.completion"),
         };
         let created = jiff::Timestamp::now().as_second();
         let heading = json!({"id": new_id(prefix), "object": object, "created": created, "model": model});
-        Self { form, heading, wholes: (0..count).map(|_| News::default()).collect() }
+        Self {
+            endpoint,
+            form,
+            toolbox,
+            stream_usage,
+            heading,
+            wholes: (0..choices).map(|_| News::default()).collect(),
+        }
     }
 
     fn object(&self, choices: Vec<Value>, usage: Option<Value>) -> Value {
@@ -37,11 +53,11 @@ impl Choices {
     }
 
     fn choice(&self, index: usize, news: &News) -> Value {
-        let (key, content) = match self.form.endpoint {
+        let (key, content) = match self.endpoint {
             Endpoint::Completions => ("text", json!(news.text)),
             _ => (if self.form.stream { "delta" } else { "message" }, self.message(news)),
         };
-        let logprobs = self.form.logprobs.map(|_| match self.form.endpoint {
+        let logprobs = self.form.logprobs.map(|_| match self.endpoint {
             Endpoint::Completions => completion_logprobs(&news.entries),
             _ => chat_logprobs(&news.entries),
         });
@@ -60,8 +76,11 @@ impl Choices {
         }
         if !news.calls.is_empty() {
             let calls = (news.earlier_calls..).zip(&news.calls);
-            message["tool_calls"] =
-                calls.map(|(index, it)| call(it, self.form.stream.then_some(index))).collect();
+            message["tool_calls"] = calls
+                .map(|(index, it)| {
+                    call(&self.toolbox.for_client(it.clone()), self.form.stream.then_some(index))
+                })
+                .collect();
         }
         message
     }
@@ -73,11 +92,11 @@ impl Writer for Choices {
             self.wholes[index].append(news);
             return Vec::new();
         }
-        let has_role = news.is_first && self.form.endpoint == Endpoint::Chat;
+        let has_role = news.is_first && self.endpoint == Endpoint::Chat;
         if news.is_empty() && !has_role {
             return Vec::new();
         }
-        let usage = self.form.stream_usage.then_some(Value::Null);
+        let usage = self.stream_usage.then_some(Value::Null);
         vec![Chunk::unnamed(self.object(vec![self.choice(index, &news)], usage))]
     }
 
@@ -87,12 +106,12 @@ impl Writer for Choices {
     }
 
     fn end(&mut self, usage: Usage) -> Vec<Chunk> {
-        let usage = self.form.stream_usage.then(|| self.object(Vec::new(), Some(usage_json(usage))));
+        let usage = self.stream_usage.then(|| self.object(Vec::new(), Some(usage_json(usage))));
         usage.map(Chunk::unnamed).into_iter().chain([Chunk::unnamed("[DONE]")]).collect()
     }
 
     fn fail(&mut self, failure: &Failure) -> Vec<Chunk> {
-        vec![Chunk::unnamed(failure.body())]
+        vec![Chunk::unnamed(super::error(failure))]
     }
 
     fn whole(&mut self, usage: Usage) -> Value {

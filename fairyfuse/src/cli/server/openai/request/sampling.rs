@@ -6,11 +6,9 @@ use fairyfuse::GenerateOptions;
 use serde::Deserialize;
 use serde_json::{Number, json};
 
-use super::Failure;
-use super::fields::Fields;
+use super::{Failure, Fields};
+use crate::server::request::stop_strings;
 
-const MOST_STOPS: usize = 256;
-const MOST_STOP_BYTES: usize = 1024;
 /// The names under which clients give the length of a reply.
 const LIMITS: [&str; 6] = [
     "max_tokens",
@@ -45,12 +43,7 @@ pub(super) fn read(fields: &mut Fields, default_limit: usize) -> Result<Generate
         whole.ok_or_else(|| Failure::invalid("seed", "must be a whole number of 64 bits"))
     });
     let stop = fields.take::<OneOrMany<String>>("stop", "a string or a list of strings")?;
-    let stop: Vec<_> = stop.into_iter().flat_map(Vec::from).filter(|stop| !stop.is_empty()).collect();
-    if stop.len() > MOST_STOPS || stop.iter().any(|stop| stop.len() > MOST_STOP_BYTES) {
-        let problem =
-            format!("must have at most {MOST_STOPS} strings, each of at most {MOST_STOP_BYTES} bytes");
-        return Err(Failure::invalid("stop", problem));
-    }
+    let stop = stop_strings("stop", stop.map(Vec::from).unwrap_or_default())?;
     fields.pass_over_if("logit_bias", &json!([]));
     let bias: BTreeMap<u32, f32> =
         fields.take("logit_bias", "a map from token ids to numbers")?.unwrap_or_default();

@@ -2,8 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::Failure;
-use super::fields::Fields;
+use super::{Failure, Fields};
 
 /// These concern accounts, records, routing or speed.
 const BOOKKEEPING: &[&str] = &[

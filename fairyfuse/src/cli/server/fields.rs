@@ -7,7 +7,7 @@ use fairyfuse::text::{Decoding, decode_text, parse_json};
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 
-use super::Failure;
+use super::failure::Failure;
 
 /// A JSON object in which `null` counts as absent.
 pub(super) struct Fields {

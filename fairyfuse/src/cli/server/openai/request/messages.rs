@@ -5,9 +5,9 @@
 use fairyfuse::chat::{Message, Role, ToolCall};
 use serde_json::Value;
 
-use super::fields::Fields;
 use super::toolbox::custom_arguments;
-use super::{Failure, tools};
+use super::{Failure, Fields, tools};
+use crate::server::request::media_note;
 
 const ROLES: [(&str, Role); 5] = [
     ("system", Role::System),
@@ -204,7 +204,7 @@ impl History {
                 MEDIA_PARTS.iter().find(|(kind, _)| may && part.pass_over_if("type", &Value::from(*kind)))
             {
                 self.lacks_media = true;
-                return Ok(format!("[{what} was left out, since this model reads only text.]"));
+                return Ok(media_note(what));
             }
             let key = part.require_choice("type", &TEXT_PARTS)?;
             part.require::<String>(key, "a string")

@@ -3,10 +3,9 @@
 use fairyfuse::FinishReason;
 use serde_json::{Map, Value, json};
 
-use super::transcript::{News, Usage};
-use super::{Chunk, Writer, new_id};
+use super::request::{Call, Toolbox};
+use crate::server::answer::{Chunk, News, Usage, Writer, new_id};
 use crate::server::failure::Failure;
-use crate::server::request::Call;
 
 /// An item that has one part, whose text comes a little at a time.
 #[derive(Clone, Copy, PartialEq)]
@@ -24,6 +23,7 @@ struct OpenItem {
 pub(super) struct Items {
     /// Without its output, until that is complete.
     response: Value,
+    toolbox: Toolbox,
     done: Vec<Value>,
     open: Option<OpenItem>,
     is_cut_short: bool,
@@ -62,7 +62,7 @@ impl Kind {
 }
 
 impl Items {
-    pub fn new(model: &str, repeated: Map<String, Value>, is_streamed: bool) -> Self {
+    pub fn new(model: &str, repeated: Map<String, Value>, toolbox: Toolbox, is_streamed: bool) -> Self {
         let mut response = json!({
             "id": new_id("resp_"),
             "object": "response",
@@ -86,6 +86,7 @@ impl Items {
         repeated.into_iter().for_each(|(key, value)| response[key] = value);
         let mut items = Self {
             response,
+            toolbox,
             done: Vec::new(),
             open: None,
             is_cut_short: false,
@@ -192,7 +193,7 @@ impl Writer for Items {
     fn add(&mut self, _choice: usize, news: News) -> Vec<Chunk> {
         self.write(Kind::Reasoning, &news.reasoning);
         self.write(Kind::Message, &news.text);
-        news.calls.iter().for_each(|call| self.call(call));
+        news.calls.into_iter().for_each(|call| self.call(&self.toolbox.for_client(call)));
         self.is_cut_short = news.finish == Some(FinishReason::Length);
         std::mem::take(&mut self.unsent)
     }
@@ -227,7 +228,7 @@ impl Writer for Items {
     fn fail(&mut self, failure: &Failure) -> Vec<Chunk> {
         self.response["status"] = json!("failed");
         self.response["error"] =
-            json!({"code": "server_error", "message": failure.body()["error"]["message"]});
+            json!({"code": "server_error", "message": super::error(failure)["error"]["message"]});
         self.emit_response("failed");
         std::mem::take(&mut self.unsent)
     }

@@ -5,9 +5,8 @@
 use fairyfuse::chat::{ChatOptions, Tool, ToolChoice};
 use serde_json::{Value, json};
 
-use super::fields::Fields;
 use super::toolbox::{custom_parameters, flat_name};
-use super::{Failure, Request};
+use super::{Failure, Fields, Parsed};
 
 /// How the types start of the tools that OpenAI runs itself, or that only its models know. Only these are named in a
 /// notice, since that has none of a client's text.
@@ -25,24 +24,23 @@ const HOSTED: [&str; 10] = [
 ];
 
 /// Takes the field `tools`, and `more` from elsewhere in the request.
-pub(super) fn read(fields: &mut Fields, more: Vec<Fields>, request: &mut Request) -> Result<(), Failure> {
+pub(super) fn read(fields: &mut Fields, more: Vec<Fields>, parsed: &mut Parsed) -> Result<(), Failure> {
     fields.refuse("functions", "use `tools`")?;
     for mut tool in fields.objects("tools")?.into_iter().chain(more) {
         if !tool.pass_over_if("type", &json!("namespace")) {
-            add(tool, None, None, request)?;
+            add(tool, None, None, parsed)?;
             continue;
         }
         let namespace: String = tool.require("name", "a string")?;
         let mut description = tool.take("description", "a string")?;
         for inner in tool.objects("tools")? {
-            add(inner, Some(&namespace), description.take(), request)?;
+            add(inner, Some(&namespace), description.take(), parsed)?;
         }
     }
-    let options = &mut request.options;
-    options.parallel_tool_calls = fields.take("parallel_tool_calls", "true or false")?.unwrap_or(true);
-    options.check().map_err(|error| Failure::of(&error, "tools"))?;
-    read_choice(fields, options)?;
-    options.check().map_err(|error| Failure::of(&error, "tool_choice"))
+    let request = &mut parsed.request;
+    request.options.parallel_tool_calls =
+        fields.take("parallel_tool_calls", "true or false")?.unwrap_or(true);
+    request.settle_tools(|options| read_choice(fields, options))
 }
 
 fn read_choice(fields: &mut Fields, options: &mut ChatOptions) -> Result<(), Failure> {
@@ -74,16 +72,14 @@ fn add(
     tool: Fields,
     namespace: Option<&str>,
     introduction: Option<String>,
-    request: &mut Request,
+    Parsed { request, toolbox, .. }: &mut Parsed,
 ) -> Result<(), Failure> {
     let kind = tool.peek("type").and_then(Value::as_str).unwrap_or("function");
     let hosted = HOSTED.into_iter().find(|start| kind.starts_with(start));
     let is_nameless = ["name", "function", "custom"].iter().all(|key| tool.peek(key).is_none());
     if hosted.is_some() || (is_nameless && !["function", "custom"].contains(&kind)) {
-        add_notice(
-            request,
-            format!("the hosted tool {} was left out", hosted.unwrap_or("of an unknown type")),
-        );
+        request
+            .add_notice(format!("the hosted tool {} was left out", hosted.unwrap_or("of an unknown type")));
         return Ok(());
     }
     let place = tool.name("");
@@ -94,11 +90,11 @@ fn add(
         let grammar = format["definition"].as_str().or(format["grammar"]["definition"].as_str());
         function["parameters"] = custom_parameters(grammar);
         if grammar.is_some() {
-            add_notice(request, "a custom tool's grammar is shown to the model, and not enforced".into());
+            request.add_notice("a custom tool's grammar is shown to the model, and not enforced");
         }
     }
     if let Some(name) = function["name"].as_str() {
-        request.toolbox.add(namespace, name, is_custom);
+        toolbox.add(namespace, name, is_custom);
         function["name"] = json!(flat_name(namespace, name));
     }
     if let Some(introduction) = introduction {
@@ -108,12 +104,6 @@ fn add(
     let unsound = |error| Failure::invalid(place.trim_end_matches('.'), format!("is unsound: {error}"));
     request.options.tools.push(Tool::new(function).map_err(unsound)?);
     Ok(())
-}
-
-fn add_notice(request: &mut Request, notice: String) {
-    if !request.notices.contains(&notice) {
-        request.notices.push(notice);
-    }
 }
 
 /// The fields of a tool or of a call, and whether it is `custom`.

@@ -3,17 +3,8 @@
 use fairyfuse::chat::ChatOptions;
 use serde_json::json;
 
-use super::Failure;
-use super::fields::Fields;
-
-/// Where a model's reasoning goes.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Reasoning {
-    /// It stays in the answer, as the model wrote it.
-    Inline,
-    Separate,
-    Hidden,
-}
+use super::{Failure, Fields};
+use crate::server::request::Reasoning;
 
 const FORMATS: [(&str, Reasoning); 6] = [
     ("none", Reasoning::Inline),
