@@ -9,6 +9,9 @@ mod server {
     mod failure;
     mod fields;
     mod request;
+    mod anthropic {
+        pub mod request;
+    }
     mod openai {
         pub mod request;
     }
@@ -20,7 +23,11 @@ mod server {
     ) -> impl Iterator<Item = (fairyfuse::chat::ChatOptions, Option<serde_json::Value>)> {
         let endpoints = [Endpoint::Completions, Endpoint::Chat, Endpoint::Responses];
         let requests = endpoints.map(|it| Parsed::new(it, body).map(|parsed| parsed.request));
-        requests.into_iter().flatten().map(|request| (request.options, request.schema))
+        requests
+            .into_iter()
+            .chain([anthropic::request::parse(body)])
+            .flatten()
+            .map(|request| (request.options, request.schema))
     }
 }
 

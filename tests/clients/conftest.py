@@ -43,9 +43,14 @@ def serve(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def roomy_client(serve, tmp_path_factory):
-    """A client of the tiny checkpoint, with a context that holds the description of a tool."""
+def roomy_address(serve, tmp_path_factory):
+    """Of a server of the tiny checkpoint, with a context that holds the description of a tool."""
     checkpoint = shutil.copytree(TINY, tmp_path_factory.mktemp("roomy") / TINY.name)
     config = json.loads((checkpoint / "config.json").read_text())
     (checkpoint / "config.json").write_text(json.dumps(config | {"max_position_embeddings": 4096}))
-    return openai.OpenAI(base_url=f"http://{serve(checkpoint)[1]}/v1", api_key="key", _strict_response_validation=True)
+    return f"http://{serve(checkpoint)[1]}"
+
+
+@pytest.fixture(scope="module")
+def roomy_client(roomy_address):
+    return openai.OpenAI(base_url=f"{roomy_address}/v1", api_key="key", _strict_response_validation=True)

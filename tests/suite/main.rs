@@ -4,6 +4,7 @@ mod support;
 
 mod adapters;
 mod agents;
+mod anthropic;
 mod api;
 mod bad_input;
 mod budget;

@@ -15,7 +15,7 @@ pub const CALLS: &str = r#"<tool_call>
 </tool_call>"#;
 
 /// The tiny model, with a template that knows tools, and a tokenizer that spells `token` as a whole reply.
-fn scripted(token: &str, reply: &str) -> Sandbox {
+pub fn scripted(token: &str, reply: &str) -> Sandbox {
     let sandbox = Sandbox::new();
     let checkpoint = sandbox.copy(TINY, TINY);
     std::fs::copy(fixture("chat/tools.jinja"), checkpoint.join("chat_template.jinja")).unwrap();

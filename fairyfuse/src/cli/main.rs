@@ -41,7 +41,7 @@ enum Command {
     Generate(generate::Arguments),
     /// Talk with a chat model
     Chat(chat::Arguments),
-    /// Answer requests in the form of OpenAI's API
+    /// Answer requests in the form of OpenAI's and Anthropic's APIs
     #[cfg(feature = "server")]
     Serve(serve::Arguments),
     /// Measure how well a model predicts a text

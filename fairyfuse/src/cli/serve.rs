@@ -19,7 +19,7 @@ pub struct Arguments {
     /// The port; 0 takes a free one
     #[arg(long, value_name = "P", default_value_t = 8080)]
     port: u16,
-    /// The bearer token that every route but /health asks for
+    /// The key that every route but /health asks for
     #[arg(long, value_name = "KEY", env = "FAIRYFUSE_API_KEY", hide_env_values = true)]
     api_key: Option<String>,
     /// Let web pages of this origin call the server, or of any for *; may be repeated

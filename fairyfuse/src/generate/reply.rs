@@ -29,6 +29,8 @@ pub struct Piece {
     pub finish: Option<FinishReason>,
     /// The closing EOS, if that was chosen.
     pub eos: Option<Token>,
+    /// The stop string that ends the reply here, if one does.
+    pub stop_string: Option<String>,
 }
 
 /// A token and how likely the model found it.
@@ -141,6 +143,7 @@ impl Reply {
             alternatives: Vec::new(),
             finish: Some(FinishReason::Length),
             eos: None,
+            stop_string: None,
         })
     }
 
@@ -200,6 +203,7 @@ impl Reply {
             alternatives: Token::likeliest(logits, normaliser, self.alternatives),
             finish,
             eos,
+            stop_string: stopped.then(|| self.stops.found()).flatten(),
         })
     }
 

@@ -65,6 +65,11 @@ impl StopStrings {
         (shown, stop.is_some())
     }
 
+    /// The stop string that the text has ended at, once [`push`](Self::push) has said that there is one.
+    pub fn found(&self) -> Option<String> {
+        self.stops.iter().find(|stop| self.held.starts_with(*stop)).cloned()
+    }
+
     /// The first place where a stop string counts, and `matches` the rest of the text.
     fn find(&self, matches: impl Fn(&str, &str) -> bool) -> Option<usize> {
         let counts = |at: usize, stop: &str| {
@@ -106,6 +111,7 @@ mod tests {
                 stopped
             });
             prop_assert_eq!((&*shown, stopped), (whole.split(&stop).next().unwrap(), whole.contains(&stop)));
+            prop_assert_eq!(stops.found(), stopped.then_some(stop));
         }
     }
 }

@@ -412,6 +412,7 @@ fn tokens_of_reasoning_are_counted_with_their_markers() {
         alternatives: Vec::new(),
         finish,
         eos: None,
+        stop_string: None,
     };
     for (text, token, count) in
         [("<think>", token, 1), ("Hm", token, 2), ("", None, 2), ("</think>", token, 3), ("Yes", token, 3)]

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use axum::Router;
 use axum::extract::{Request, State};
-use axum::http::{HeaderValue, Method, StatusCode, header};
+use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use axum::middleware::{Next, from_fn_with_state};
 use axum::response::Response;
 use sha2::{Digest, Sha256};
@@ -52,18 +52,21 @@ async fn check_key(
     request: Request,
     next: Next,
 ) -> Result<Response, Failure> {
-    let given = request.headers().get(header::AUTHORIZATION).and_then(|value| value.to_str().ok());
-    let given = given
-        .and_then(|value| value.split_once(' '))
-        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
-    // Digests have one length, so the time tells nothing of the key, not even how long it is.
-    let is_given = |key: &String| {
-        given
-            .is_some_and(|(_, given)| Sha256::digest(given.trim())[..].ct_eq(&Sha256::digest(key)[..]).into())
-    };
-    if request.uri().path() == HEALTH || server.options.api_key.as_ref().is_none_or(is_given) {
+    if request.uri().path() == HEALTH
+        || server.options.api_key.as_ref().is_none_or(|key| has_key(request.headers(), key))
+    {
         return Ok(next.run(request).await);
     }
-    let message = "the API key is missing or wrong; send it as `Authorization: Bearer KEY`";
+    let message =
+        "the API key is missing or wrong; send it as `Authorization: Bearer KEY` or `x-api-key: KEY`";
     Err(Failure::new(StatusCode::UNAUTHORIZED, "invalid_api_key", message))
+}
+
+fn has_key(headers: &HeaderMap, key: &str) -> bool {
+    let text = |name: &str| headers.get(name).and_then(|value| value.to_str().ok());
+    let bearer = text("authorization").and_then(|value| value.split_once(' '));
+    let bearer = bearer.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")).map(|(_, key)| key);
+    // Digests have one length, so the time tells nothing of the key, not even how long it is.
+    let is_key = |given: &str| Sha256::digest(given.trim())[..].ct_eq(&Sha256::digest(key)[..]).into();
+    [bearer, text("x-api-key")].into_iter().flatten().any(is_key)
 }

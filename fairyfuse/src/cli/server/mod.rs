@@ -5,6 +5,7 @@
 //! calling thread and sends their events back.
 
 mod answer;
+mod anthropic;
 mod client;
 mod connections;
 mod engine;
@@ -48,7 +49,7 @@ pub struct ServerOptions {
     pub thinking: Option<bool>,
     /// Whether a message may spell control tokens.
     pub parse_special: bool,
-    /// The bearer token that every route but `/health` asks for.
+    /// The key that every route but `/health` asks for.
     pub api_key: Option<String>,
     /// The origins whose pages may call the server; `*` stands for all.
     pub origins: Vec<String>,

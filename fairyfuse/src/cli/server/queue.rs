@@ -44,9 +44,7 @@ impl Server {
         record: Arc<Record>,
     ) -> Result<Answer, Failure> {
         let arrival = Instant::now();
-        if let Some(name) = request.model.as_ref().filter(|_| self.options.only_this_name) {
-            self.check_name(name)?;
-        }
+        self.check_model(&request)?;
         let count = request.prompts.len() * request.n;
         let most = self.options.parallel + self.options.queue;
         if count > most {
@@ -60,9 +58,10 @@ impl Server {
         let form = request.form;
         let (sender, events) = mpsc::channel(UNREAD_EVENTS + count * MOST_EVENTS_PER_STEP);
         let mut sequences = Vec::new();
-        let mut transcripts = Vec::new();
+        let (mut transcripts, mut prompt_tokens) = (Vec::new(), 0);
         for prompt in &request.prompts {
             let Encoded { tokens, text, mut options, reader } = self.encode(prompt, &request)?;
+            prompt_tokens += tokens.len();
             for choice in 0..request.n {
                 let client = Client {
                     index: sequences.len(),
@@ -93,9 +92,24 @@ impl Server {
                 options.seed = options.seed.map(|seed| seed.wrapping_add(1));
             }
         }
-        let writer = writing(Heading { model: &self.options.name, choices: count });
+        let writer = writing(Heading { model: &self.options.name, choices: count, prompt_tokens });
         self.engine.add(sequences)?;
         Ok(Answer::new(Arc::clone(&self.engine.model), writer, form.stream, transcripts, events, record))
+    }
+
+    /// The tokens that the prompts of `request` would have.
+    pub(super) fn count_tokens(&self, mut request: Request) -> Result<usize, Failure> {
+        self.check_model(&request)?;
+        self.complete(&mut request)?;
+        request.prompts.iter().map(|prompt| Ok(self.encode(prompt, &request)?.tokens.len())).sum()
+    }
+
+    fn check_model(&self, request: &Request) -> Result<(), Failure> {
+        request
+            .model
+            .iter()
+            .filter(|_| self.options.only_this_name)
+            .try_for_each(|name| self.check_name(name))
     }
 
     pub(super) fn needs_grammar(&self, request: &Request) -> bool {
@@ -115,7 +129,7 @@ impl Server {
     fn complete(&self, request: &mut Request) -> Result<(), Failure> {
         let ChatOptions { generate, thinking, separate_reasoning, parse_special, .. } = &mut request.options;
         *parse_special = self.options.parse_special;
-        // OpenAI's default is to sample, also where a checkpoint says nothing.
+        // The APIs' default is to sample, also where a checkpoint says nothing.
         if self.engine.model.default_temperature() == 0.0 {
             generate.temperature.get_or_insert(1.0);
         }

@@ -13,13 +13,14 @@ use serde_json::{Value, json};
 use super::failure::Failure;
 use super::intake::Shared;
 use super::record::Record;
-use super::{Server, guard, openai};
+use super::{Server, anthropic, guard, openai};
 
 pub(super) fn router(server: Arc<Server>) -> Router {
     let routes = Router::new()
         .route(guard::HEALTH, get(health))
         .route("/metrics", get(metrics))
         .merge(openai::routes())
+        .merge(anthropic::routes())
         .fallback(unknown_route)
         .method_not_allowed_fallback(unknown_method);
     guard::protect(routes, &server).layer(from_fn_with_state(Arc::clone(&server), record)).with_state(server)
@@ -38,7 +39,7 @@ async fn metrics(State(server): Shared) -> impl IntoResponse {
 }
 
 async fn unknown_route() -> Failure {
-    let routes = "/v1/models, /v1/completions, /v1/chat/completions, /v1/responses, /health and /metrics";
+    let routes = "/v1/models, /v1/completions, /v1/chat/completions, /v1/responses, /v1/messages, /health and /metrics";
     Failure::new(
         StatusCode::NOT_FOUND,
         "unknown_url",
@@ -48,7 +49,7 @@ async fn unknown_route() -> Failure {
 
 async fn unknown_method(method: Method) -> Failure {
     let message = format!(
-        "this route does not take {method}; use POST for completions and responses, and GET for the rest"
+        "this route does not take {method}; use POST for completions, responses and messages, and GET for the rest"
     );
     Failure::new(StatusCode::METHOD_NOT_ALLOWED, "method_not_allowed", message)
 }
@@ -59,6 +60,8 @@ async fn record(State(server): Shared, mut request: HttpRequest, next: Next) -> 
     let route = request.extensions().get::<MatchedPath>().map_or("other", MatchedPath::as_str).to_owned();
     let record = Arc::new(Record::new(route.clone(), server.options.log));
     request.extensions_mut().insert(Arc::clone(&record));
+    let error =
+        if request.uri().path().starts_with(anthropic::MESSAGES) { anthropic::error } else { openai::error };
     let mut response = next.run(request).await;
     let status = response.status().as_u16();
     let mut facts = record.facts();
@@ -67,7 +70,7 @@ async fn record(State(server): Shared, mut request: HttpRequest, next: Next) -> 
         facts.reasons.push(failure.reason());
         let (mut parts, _) = response.into_parts();
         parts.headers.remove(header::CONTENT_LENGTH);
-        response = (parts, Json(openai::error(&failure))).into_response();
+        response = (parts, Json(error(&failure))).into_response();
     }
     if let Some(notices) = HeaderValue::try_from(facts.notices.join("; ")).ok().filter(|it| !it.is_empty()) {
         response.headers_mut().insert("x-fairyfuse-notice", notices);

@@ -40,6 +40,8 @@ impl Chunk {
 pub(super) struct Heading<'a> {
     pub model: &'a str,
     pub choices: usize,
+    /// The tokens of all its prompts.
+    pub prompt_tokens: usize,
 }
 
 /// Makes the writer for one request.

@@ -21,6 +21,7 @@ pub(crate) struct News {
     /// Empty unless log-probabilities are wanted.
     pub entries: Vec<Entry>,
     pub finish: Option<FinishReason>,
+    pub stop_string: Option<String>,
 }
 
 pub(crate) struct Entry {
@@ -76,7 +77,7 @@ impl News {
         self.text += &later.text;
         self.calls.extend(later.calls);
         self.entries.extend(later.entries);
-        self.finish = later.finish;
+        (self.finish, self.stop_string) = (later.finish, later.stop_string);
     }
 }
 
@@ -148,7 +149,8 @@ impl Transcript {
             self.offset += if tokenizer.is_special(token.id) { 0 } else { characters(&entry.bytes) };
             entry
         });
-        let news = News { entries: entries.into_iter().collect(), finish: piece.finish, ..News::default() };
+        let (finish, stop_string) = (piece.finish, piece.stop_string.clone());
+        let news = News { entries: entries.into_iter().collect(), finish, stop_string, ..News::default() };
         let Some(reader) = &mut self.reader else { return News { text: piece.text, ..news } };
         let delta = reader.read(&piece);
         let earlier_calls = self.calls;
