@@ -109,7 +109,10 @@ fn fill(lookup: Lookup, form: Form, units: [f32; 2], present: &[[i16; BLOCK_COLU
         #[cfg(neon)]
         // SAFETY: `lookup` proves NEON.
         Some(Backend::NeonBytes) => unsafe { nibble_byte_tables(present, bytemuck::cast_slice_mut(tables)) },
-        None => bytemuck::from_bytes_mut::<Rounded>(tables)[..present.len()].copy_from_slice(present),
+        None => {
+            let rounded = std::array::from_fn(|part| *present.get(part).unwrap_or(&[0; BLOCK_COLUMNS]));
+            *bytemuck::from_bytes_mut::<Rounded>(tables) = rounded;
+        }
     }
 }
 
