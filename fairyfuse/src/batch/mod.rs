@@ -134,7 +134,7 @@ impl<'m, L: Listener, K: KernelSet> Batch<'m, L, K> {
         let grammar_time = self.run(&counts);
         let pass_time = start.elapsed().saturating_sub(grammar_time);
         if let Some(drafted) = drafted {
-            self.model.pass_times.record(counts.len() + drafted, pass_time);
+            self.model.pass_times.record(counts.len(), drafted, pass_time);
         }
         self.grammar_debt =
             (self.grammar_debt + grammar_time).saturating_sub(pass_time.mul_f64(GRAMMAR_SHARE));

@@ -172,7 +172,7 @@ impl ContextCore {
         self.compute(Scoring::Last, &mut |_, _| ())?;
         self.score_last();
         if is_one_pass {
-            self.model.pass_times.record(1 + self.sequence.drafts().len(), start.elapsed());
+            self.model.pass_times.record(1, self.sequence.drafts().len(), start.elapsed());
         }
         Ok(())
     }

@@ -15,12 +15,14 @@ const FIRST_COST: f64 = 0.15;
 /// The weight of one timing in the time of a plain pass, and its least weight in a cost.
 const PLAIN_SHARE: f64 = 0.5;
 const COST_SHARE: f64 = 0.08;
+/// How fast that weight falls to its least, as timings come.
+const SETTLING: f64 = 1.0 / 3.0;
 /// A timing counts as no more than this many times what was expected, since the process may have been held up.
-const OUTLIER: f64 = 1.5;
+const OUTLIER: f64 = 2.0;
 /// How fast a cost that is not timed again returns to the first guess.
 const FORGETTING: f64 = 0.002;
-/// After so many passes of one size, it is time to compare them with one that has no drafts.
-const MOST_ALIKE: usize = 32;
+/// The most passes with drafts in a row, before they are compared with one that has none.
+const MOST_IN_A_ROW: u32 = 32;
 
 /// The times of a model's passes, which all of its contexts share.
 #[derive(Default)]
@@ -32,9 +34,10 @@ pub(super) struct Times {
     pub seconds: Option<f64>,
     /// What a second token adds to that, a third, and so on.
     steps: [Step; MOST_DRAFTED],
-    /// The tokens of the last pass, and how many passes in a row have had as many.
+    /// The tokens of the last pass.
     last: usize,
-    alike: usize,
+    /// How many passes in a row have had drafts.
+    in_a_row: u32,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -44,9 +47,9 @@ struct Step {
 }
 
 impl PassTimes {
-    /// Takes the time of a pass of so many `tokens` of replies, their drafts included.
-    pub fn record(&self, tokens: usize, time: Duration) {
-        self.lock().record(tokens, time.as_secs_f64());
+    /// Takes the time of a pass of so many `replies`, with so many `drafts` in all.
+    pub fn record(&self, replies: usize, drafts: usize, time: Duration) {
+        self.lock().record(replies, drafts, time.as_secs_f64());
     }
 
     pub(super) fn get(&self) -> Times {
@@ -72,12 +75,13 @@ impl Times {
         })
     }
 
-    /// Whether it has timed the passes without drafts of so many `replies` lately.
+    /// Whether it has lately timed a pass of so many `replies` without drafts. While costs are new, that must be often.
     pub fn has_a_baseline(&self, replies: usize) -> bool {
-        self.seconds.is_some() && (self.last == replies || self.alike < MOST_ALIKE)
+        self.seconds.is_some() && self.in_a_row < self.steps[replies - 1].timings.clamp(1, MOST_IN_A_ROW)
     }
 
-    pub fn record(&mut self, tokens: usize, seconds: f64) {
+    pub fn record(&mut self, replies: usize, drafts: usize, seconds: f64) {
+        let tokens = replies + drafts;
         let alone = seconds.max(1e-9) / self.cost(tokens);
         // The first passes may have waited for the disk.
         let plain = self.seconds.map_or(alone, |plain| plain.min(OUTLIER * alone));
@@ -87,7 +91,7 @@ impl Times {
         }
         let mut mean = plain;
         blend(&mut mean, found * plain / self.cost(tokens), PLAIN_SHARE);
-        self.alike = if tokens == self.last { self.alike + 1 } else { 1 };
+        self.in_a_row = if drafts == 0 { 0 } else { self.in_a_row.saturating_add(1) };
         (self.seconds, self.last) = (Some(mean), tokens);
     }
 
@@ -101,7 +105,7 @@ impl Times {
         for ((at, step), cost) in self.steps.iter_mut().enumerate().zip(before.step_costs()) {
             if between.contains(&at) {
                 step.timings = step.timings.saturating_add(1);
-                let share = (1.0 + f64::from(step.timings)).recip().max(COST_SHARE);
+                let share = (1.0 + SETTLING * f64::from(step.timings)).recip().max(COST_SHARE);
                 step.cost = (cost + share * excess / between.len() as f64).clamp(0.0, 1.0);
             } else if step.cost > FIRST_COST {
                 blend(&mut step.cost, FIRST_COST, FORGETTING);
