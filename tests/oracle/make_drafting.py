@@ -22,7 +22,14 @@ from make_fixture import CONFIG, EVALUATION_TEXT, PROMPTS, llama2_style_tokenize
 from safetensors.torch import load_file, save_file
 from tokenizers import Tokenizer
 from torch import Tensor
-from transformers import AutoConfig, AutoModel, AutoModelForCausalLM, Gemma4AssistantConfig, Gemma4AssistantForCausalLM, PreTrainedModel
+from transformers import (
+    AutoConfig,
+    AutoModel,
+    AutoModelForCausalLM,
+    Gemma4AssistantConfig,
+    Gemma4AssistantForCausalLM,
+    PreTrainedModel,
+)
 from transformers.models.qwen3_5.modeling_qwen3_5 import Qwen3_5RMSNorm
 
 QWEN: dict[str, Any] = CONFIG | SIZES | {

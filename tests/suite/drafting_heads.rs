@@ -54,6 +54,8 @@ struct Replay {
     /// The share of the rounds in which they are the other engine's, and the largest error in a probability there.
     same: f64,
     error: f32,
+    /// In the other rounds, by how much our logit for its draft falls short where the two first differ.
+    shortfall: f32,
     /// The share of the drafts that the trace goes on with.
     accepted: f64,
     /// The share of the rounds whose first draft is the model's likeliest token.
@@ -71,7 +73,10 @@ fn replay(model: &Model, trace: &Trace) -> Replay {
         found.accepted += right.count() as f64 / drafts.len() as f64;
         let logits = context.logits().unwrap();
         found.likeliest += f64::from(logits.iter().all(|&logit| logit <= logits[ours.drafts[0] as usize]));
-        if ours.drafts == *drafts {
+        if let Some(at) = ours.drafts.iter().zip(drafts).position(|(ours, theirs)| ours != theirs) {
+            let [best, theirs] = [ours.drafts[at], drafts[at]].map(|id| ours.logits[at][id as usize]);
+            found.shortfall = found.shortfall.max(best - theirs);
+        } else {
             found.same += 1.0;
             let our_shares: Vec<_> = ours.logits.into_iter().map(share_of_the_likeliest).collect();
             found.error = found.error.max(largest_difference(&our_shares, shares));
@@ -109,7 +114,11 @@ fn the_head_drafts_what_llama_cpp_does_and_most_of_that_is_right() {
         }
         for trace in traces(HEAD) {
             let found = replay(&model, &trace);
-            assert!(found.same == 1.0 && found.error < 0.01, "{source:?}: {found:?}");
+            // It rounds its activations to F16, so a tie may fall either way.
+            assert!(
+                found.same > 0.98 && found.shortfall < 0.01 && found.error < 0.005,
+                "{source:?}: {found:?}"
+            );
             assert!(
                 found.likeliest >= 0.5 && (found.accepted >= 0.5 || !trace.is_greedy),
                 "{source:?}: {found:?}"
