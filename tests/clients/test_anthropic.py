@@ -106,7 +106,7 @@ def test_what_an_agent_sends_and_does_not_get_is_named(client):
 @pytest.mark.parametrize(
     ("change", "error", "kind", "words"),
     [
-        ({"extra_headers": {"X-Api-Key": "wrong"}}, anthropic.AuthenticationError, "authentication_error", "x-api-key"),
+        ({"api_key": "wrong"}, anthropic.AuthenticationError, "authentication_error", "x-api-key"),
         ({"extra_headers": {"Origin": "http://elsewhere.test"}}, anthropic.PermissionDeniedError, "permission_error", "--allow-origin"),
         ({"system": "a" * (3 << 20)}, anthropic.APIStatusError, "request_too_large", "send less"),
         ({"system": "word " * 5000}, anthropic.BadRequestError, "invalid_request_error", "prompt is too long"),
@@ -117,6 +117,8 @@ def test_what_an_agent_sends_and_does_not_get_is_named(client):
     ids=["key", "origin", "size", "context", "empty", "choice", "unknown"],
 )
 def test_errors_have_its_form_on_both_routes(client, change, error, kind, words):
+    change = dict(change)
+    client = client.with_options(api_key=change.pop("api_key", "key"))
     for call, more in [(client.messages.create, {"max_tokens": 1}), (client.messages.count_tokens, {})]:
         with pytest.raises(error) as raised:
             call(**{"model": "any", "messages": QUESTION} | more | change)
