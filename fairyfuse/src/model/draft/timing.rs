@@ -16,13 +16,15 @@ const FIRST_COST: f64 = 0.15;
 const PLAIN_SHARE: f64 = 0.5;
 const COST_SHARE: f64 = 0.08;
 /// How fast that weight falls to its least, as timings come.
-const SETTLING: f64 = 1.0 / 3.0;
+const SETTLING: f64 = 0.5;
 /// A timing counts as no more than this many times what was expected, since the process may have been held up.
-const OUTLIER: f64 = 2.0;
+const OUTLIER: f64 = 1.5;
 /// How fast a cost that is not timed again returns to the first guess.
 const FORGETTING: f64 = 0.002;
 /// The most passes with drafts in a row, before they are compared with one that has none.
 const MOST_IN_A_ROW: u32 = 32;
+/// Once a cost has turned out too low by this share, every such pass is compared, until the costs hold.
+const SURPRISE: f64 = 0.2;
 
 /// The times of a model's passes, which all of its contexts share.
 #[derive(Default)]
@@ -38,6 +40,7 @@ pub(super) struct Times {
     last: usize,
     /// How many passes in a row have had drafts.
     in_a_row: u32,
+    is_surprised: bool,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -75,9 +78,9 @@ impl Times {
         })
     }
 
-    /// Whether it has lately timed a pass of so many `replies` without drafts. While costs are new, that must be often.
-    pub fn has_a_baseline(&self, replies: usize) -> bool {
-        self.seconds.is_some() && self.in_a_row < self.steps[replies - 1].timings.clamp(1, MOST_IN_A_ROW)
+    /// Whether it has timed a pass without drafts lately enough.
+    pub fn has_a_baseline(&self) -> bool {
+        self.seconds.is_some() && self.in_a_row < if self.is_surprised { 1 } else { MOST_IN_A_ROW }
     }
 
     pub fn record(&mut self, replies: usize, drafts: usize, seconds: f64) {
@@ -101,6 +104,9 @@ impl Times {
         // A smaller pass that is slower than expected shows that the last one was not so costly.
         let excess =
             if tokens > self.last { excess } else { -excess * self.cost(self.last) / self.cost(tokens) };
+        if !between.is_empty() {
+            self.is_surprised = excess > SURPRISE * self.cost(tokens.max(self.last));
+        }
         let before = *self;
         for ((at, step), cost) in self.steps.iter_mut().enumerate().zip(before.step_costs()) {
             if between.contains(&at) {
