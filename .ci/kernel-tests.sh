@@ -24,6 +24,6 @@ check_names() {
 executables() {
   local built
   built=$(cargo test --release --no-run "$@" 2>&1) || { echo "$built" >&2; return 1; }
-  unit=$(grep -oP -m 1 '(?<=\()[^()]*/fairyfuse-[0-9a-f]+(?=\))' <<<"$built")
+  unit=$(grep -oP -m 1 '(?<=\()[^()]*/fairyfuse_core-[0-9a-f]+(?=\))' <<<"$built")
   suite=$(grep -oP -m 1 '(?<=\()[^()]*/suite-[0-9a-f]+(?=\))' <<<"$built")
 }

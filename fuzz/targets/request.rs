@@ -2,35 +2,6 @@
 
 #![cfg_attr(fuzzing, no_main)]
 
-// The server is part of the binary, so its parser is compiled in here.
-#[path = "../../fairyfuse/src/cli/server"]
-#[expect(dead_code, unused_imports, reason = "only the parser is called")]
-mod server {
-    mod failure;
-    mod fields;
-    mod request;
-    mod anthropic {
-        pub mod request;
-    }
-    mod openai {
-        pub mod request;
-    }
-
-    use openai::request::{Endpoint, Parsed};
-
-    pub fn parse(
-        body: &[u8],
-    ) -> impl Iterator<Item = (fairyfuse::chat::ChatOptions, Option<serde_json::Value>)> {
-        let endpoints = [Endpoint::Completions, Endpoint::Chat, Endpoint::Responses];
-        let requests = endpoints.map(|it| Parsed::new(it, body).map(|parsed| parsed.request));
-        requests
-            .into_iter()
-            .chain([anthropic::request::parse(body)])
-            .flatten()
-            .map(|request| (request.options, request.schema))
-    }
-}
-
 use std::sync::LazyLock;
 
 use fairyfuse::chat::{ChatTemplate, InProcess};
@@ -48,7 +19,7 @@ static TEMPLATE: LazyLock<ChatTemplate> = LazyLock::new(|| {
 fairyfuse_fuzz::target!(check);
 
 fn check(bytes: &[u8]) {
-    for (mut options, schema) in server::parse(bytes) {
+    for (mut options, schema) in fairyfuse_server::read_by_every_route(bytes) {
         options.check().unwrap();
         options.generate.schema = schema.and_then(|schema| Schema::new(schema).ok());
         let _ = TEMPLATE.prompt(&MODEL, &[], &options).and_then(|prompt| generate(&MODEL, prompt.options));

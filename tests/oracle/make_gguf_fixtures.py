@@ -131,7 +131,7 @@ def ids_by_llama_cpp(name: str, writer: gguf.GGUFWriter, size: int, *further: st
 
 
 def vocabularies() -> None:
-    corpus = (FIXTURES.parent.parent / "fairyfuse/src/convert/calibrate/sample.txt").read_text(encoding="utf-8").split("\n") + TEXTS * 3
+    corpus = (FIXTURES.parent.parent / "fairyfuse-core/src/convert/calibrate/sample.txt").read_text(encoding="utf-8").split("\n") + TEXTS * 3
     proto = io.BytesIO()
     sentencepiece.SentencePieceTrainer.train(
         sentence_iterator=iter(corpus), model_writer=proto, model_type="bpe", vocab_size=700, byte_fallback=True,

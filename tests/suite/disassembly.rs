@@ -25,7 +25,7 @@ pub fn disassemble(binary: &Path) -> Option<Listing> {
     let mut listing = Listing::new();
     for function in String::from_utf8(output.stdout).unwrap().split("\n\n") {
         let Some((title, body)) = function.split_once(">:\n") else { continue };
-        if !title.contains("fairyfuse::kernel::") {
+        if !title.contains("fairyfuse_core::kernel::") {
             continue;
         }
         let instructions = body.lines().filter_map(|line| Some(line.split_once('\t')?.1.replace('\t', " ")));

@@ -38,6 +38,12 @@ pub fn limit_conversions(threads: Option<usize>) {
     }
 }
 
+/// Whether this binary was built for some model, and not just with the stock kernels.
+fn is_specialised() -> bool {
+    cfg!(any(feature = "llama2-13b", feature = "llama2-70b"))
+        || option_env!("FAIRYFUSE_SPECIALIZE").is_some_and(|subject| !subject.is_empty())
+}
+
 /// A value that `auto` leaves open. Under its own name, clap would take it for an optional flag.
 type Auto<T> = Option<T>;
 
@@ -102,7 +108,7 @@ impl Running {
 
     fn load_with(&self, path: &Path, options: &LoadOptions) -> Result<Model> {
         let model = Model::load(path, options)?;
-        if cfg!(specialized) && self.unroll == Unroll::Auto && !model.missing_shapes().is_empty() {
+        if is_specialised() && self.unroll == Unroll::Auto && !model.missing_shapes().is_empty() {
             let missing = shape_list(model.missing_shapes());
             terminal::notice(&format!(
                 "this binary is specialised for other shapes; these run on the any-shape kernels: {missing}"

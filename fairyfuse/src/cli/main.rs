@@ -14,8 +14,6 @@ mod perplexity;
 mod report;
 #[cfg(feature = "server")]
 mod serve;
-#[cfg(feature = "server")]
-mod server;
 mod template;
 mod terminal;
 

@@ -5,9 +5,9 @@ use std::net::TcpListener;
 use anyhow::{Result, anyhow};
 use clap::Args;
 use clap::builder::RangedU64ValueParser;
+use fairyfuse_server::{ServerOptions, serve};
 
 use crate::arguments::{Writer, describe};
-use crate::server::{ServerOptions, serve};
 use crate::template::{self, Templating};
 use crate::terminal;
 

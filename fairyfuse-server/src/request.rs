@@ -1,0 +1,118 @@
+//! A request, whatever its protocol.
+
+use fairyfuse::chat::{ChatOptions, Message, ToolChoice};
+use serde_json::Value;
+
+use super::failure::Failure;
+
+const MOST_STOPS: usize = 256;
+const MOST_STOP_BYTES: usize = 1024;
+
+pub(crate) struct Request {
+    pub model: Option<String>,
+    pub prompts: Vec<Prompt>,
+    /// Replies to each prompt.
+    pub n: usize,
+    pub options: ChatOptions,
+    /// It is not checked yet, since that can take long.
+    pub schema: Option<Value>,
+    pub form: Form,
+    /// What it asks for and does not get. They have none of its text.
+    pub notices: Vec<String>,
+}
+
+pub(crate) enum Prompt {
+    Text(String),
+    Tokens(Vec<u32>),
+    Chat(Vec<Message>),
+}
+
+/// What the answer is to have.
+#[derive(Clone, Copy)]
+pub(crate) struct Form {
+    pub echo: bool,
+    /// If log-probabilities are wanted, how many alternatives go with each.
+    pub logprobs: Option<usize>,
+    pub stream: bool,
+    pub reasoning: Option<Reasoning>,
+    pub blame: Blame,
+}
+
+/// Where a model's reasoning goes.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Reasoning {
+    /// It stays in the answer, as the model wrote it.
+    Inline,
+    Separate,
+    Hidden,
+}
+
+/// The protocol's names for the fields that may turn out to be at fault.
+#[derive(Clone, Copy)]
+pub(crate) struct Blame {
+    pub prompt: &'static str,
+    pub schema: &'static str,
+    /// If the reply's grammar fails.
+    pub grammar: &'static str,
+}
+
+impl Request {
+    /// For one reply, with no prompt yet. The protocol has its `prompt` and its `schema` in fields of these names.
+    pub fn new(prompt: &'static str, schema: &'static str) -> Self {
+        let blame = Blame { prompt, schema, grammar: schema };
+        Self {
+            model: None,
+            prompts: Vec::new(),
+            n: 1,
+            options: ChatOptions::default(),
+            schema: None,
+            form: Form { echo: false, logprobs: None, stream: false, reasoning: None, blame },
+            notices: Vec::new(),
+        }
+    }
+
+    pub fn add_notice(&mut self, notice: impl Into<String>) {
+        let notice = notice.into();
+        if !self.notices.contains(&notice) {
+            self.notices.push(notice);
+        }
+    }
+
+    /// Takes a conversation. It `lacks_media` if a [note](media_note) has taken the place of some part.
+    pub fn set_conversation(&mut self, messages: Vec<Message>, lacks_media: bool) {
+        self.prompts = vec![Prompt::Chat(messages)];
+        if lacks_media {
+            self.add_notice("an image or a file was left out");
+        }
+    }
+
+    /// Checks its tools, and then lets `choose` say which may be called.
+    pub fn settle_tools(
+        &mut self,
+        choose: impl FnOnce(&mut ChatOptions) -> Result<(), Failure>,
+    ) -> Result<(), Failure> {
+        self.options.check().map_err(|error| Failure::of(&error, "tools"))?;
+        choose(&mut self.options)?;
+        self.options.check().map_err(|error| Failure::of(&error, "tool_choice"))?;
+        if !self.options.tools.is_empty() && self.options.tool_choice != ToolChoice::None {
+            self.form.blame.grammar = "tools";
+        }
+        Ok(())
+    }
+}
+
+/// What the model reads in the place of a part that is no text.
+pub(crate) fn media_note(what: &str) -> String {
+    format!("[{what} was left out, since this model reads only text.]")
+}
+
+/// The stop strings that the field `key` has `given`, if they are within the limits.
+pub(crate) fn stop_strings(key: &str, mut given: Vec<String>) -> Result<Vec<String>, Failure> {
+    given.retain(|stop| !stop.is_empty());
+    if given.len() > MOST_STOPS || given.iter().any(|stop| stop.len() > MOST_STOP_BYTES) {
+        let problem =
+            format!("must have at most {MOST_STOPS} strings, each of at most {MOST_STOP_BYTES} bytes");
+        return Err(Failure::invalid(key, problem));
+    }
+    Ok(given)
+}
