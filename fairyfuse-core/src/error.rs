@@ -98,6 +98,19 @@ pub enum Error {
         /// How many the model can attend to.
         context: usize,
     },
+    /// A text or a pair is too long for an encoder.
+    #[error(
+        "the text at index {index} has {tokens} tokens, and the model takes {most}; split it, or ask to truncate it"
+    )]
+    #[non_exhaustive]
+    TextTooLong {
+        /// Its place among the texts, from zero.
+        index: usize,
+        /// How many tokens it has.
+        tokens: usize,
+        /// How many it may have.
+        most: usize,
+    },
     /// A token id has no row in the model's embedding.
     #[error("token id {id} is outside the model's vocabulary of {vocabulary}; use the model's own tokenizer")]
     #[non_exhaustive]

@@ -46,7 +46,8 @@ pub use isa::Isa;
 pub use kernel::{AnyShape, Builtin, Covers, KernelSet, Tuning};
 pub use layer::Kernel;
 pub use model::{
-    Cancel, Context, Draft, KvCache, LayerInfo, LoadOptions, Model, ModelInfo, Prefill, PromptCache, Unroll,
+    Cancel, Context, Draft, EmbedOptions, Encoder, KvCache, LayerInfo, LoadOptions, Model, ModelInfo,
+    Prefill, PromptCache, Task, Unroll,
 };
 pub use os::explain_overwritten_files;
 pub use progress::Progress;
@@ -56,6 +57,7 @@ pub use schema::Schema;
 pub use shape::Shape;
 pub use source::InstalledModel;
 pub use standalone::{FixedLayer, Layer, PackedMatrix, PlaneMatrix, PlaneScales};
+pub use text::passage::Passage;
 pub use text::tokenizer::Tokenizer;
 
 /// What the code from [`kernels!`] refers to.

@@ -86,6 +86,11 @@ impl<'a> Metadata<'a> {
         self.file.numbers(&self.full(key))
     }
 
+    /// For keys that follow from the tensors.
+    pub(crate) fn pass_over(&self, keys: &[&str]) {
+        self.read.borrow_mut().extend(keys.iter().map(|key| self.full(key)));
+    }
+
     pub(crate) fn text(&self, key: &str) -> Option<String> {
         self.read.borrow_mut().insert(self.full(key));
         self.file.text(&self.full(key))

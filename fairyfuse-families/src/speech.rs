@@ -10,6 +10,8 @@ use crate::markers::{
 pub enum TokenizerClass {
     /// The file is used as it is.
     Plain,
+    /// The file is used, but the config says how to normalise.
+    Bert,
     Llama,
     Gemma,
     Gpt2,
@@ -34,7 +36,13 @@ impl TokenizerChoice {
             (_, Some("GPT2Tokenizer")) => Ok(TokenizerClass::Gpt2),
             (_, Some("Qwen2Tokenizer")) => Ok(TokenizerClass::Qwen2),
             (_, Some("Qwen3_5Tokenizer")) => Ok(TokenizerClass::Qwen35),
-            (_, Some("PreTrainedTokenizer" | "TokenizersBackend")) => Ok(TokenizerClass::Plain),
+            (_, Some("BertTokenizer")) => Ok(TokenizerClass::Bert),
+            (
+                _,
+                Some(
+                    "PreTrainedTokenizer" | "TokenizersBackend" | "RobertaTokenizer" | "XLMRobertaTokenizer",
+                ),
+            ) => Ok(TokenizerClass::Plain),
             (_, Some(other)) => Err(other),
         }
     }

@@ -18,6 +18,7 @@
 //! | generate text | [`Model`], [`Context::generate`] |
 //! | hold a reply to a JSON schema | `Schema`, with the `schema` feature |
 //! | talk, with tools and reasoning | the `chat` module, with the `chat` feature |
+//! | embed texts, or rerank them | [`Encoder`] |
 //! | write many replies in one pass | [`batch`] |
 //! | read logits, rewind or cancel | [`Context`] |
 //! | compile kernels for a model's shapes | [`kernels!`], [`Model::load_with`] |

@@ -77,7 +77,9 @@ impl GridMatrices {
             found.insert(&spec.name, Found::in_checkpoint(checkpoint, spec, looks_at_values)?);
             Ok(found[&spec.name].is_quantised)
         })?;
-        let is_wanted = settings.repacking == Repacking::Required || found.values().any(|own| own.is_coarse);
+        let is_wanted = settings.repacking == Repacking::Required
+            || settings.keeps_floats
+            || found.values().any(|own| own.is_coarse);
         grids.are_many = !native.are_most && is_wanted && share > 0.25;
         if !grids.are_many && !native.are_most {
             return Ok(grids);
@@ -95,7 +97,7 @@ impl GridMatrices {
             grids.add(native, None, vec![(spec, own)], usize::MAX);
         }
         // Any other setting for the head is the user's own.
-        if settings.head_stages == Some(Stages::Budgeted) {
+        if settings.head_stages == Some(Stages::Budgeted) && config.pooling.is_none() {
             let head = config.head();
             let source = if config.tied { &config.embedding() } else { &head.matrices[0] };
             let own = Found::in_checkpoint(checkpoint, source, grids.are_many)?;

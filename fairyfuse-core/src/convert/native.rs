@@ -42,7 +42,7 @@ impl NativeMatrices {
             found.grids.extend(embedding_grid.map(|grid| (embedding.name, grid)));
         }
         // Any other setting for the head is the user's own.
-        if settings.head_stages == Some(Stages::Budgeted) {
+        if settings.head_stages == Some(Stages::Budgeted) && config.pooling.is_none() {
             let head = config.head().matrices.remove(0);
             let head_grid = if config.tied { embedding_grid } else { grid_of(checkpoint, &head)? };
             found.grids.extend(head_grid.map(|grid| (head.name, grid)));

@@ -9,6 +9,7 @@ use super::budget::{LEAST_DEFAULT_BITS, MOST_FAST_PLANES};
 use crate::error::{Error, Result};
 use crate::format::{Config, Conversion};
 use crate::kernel::Shape;
+use crate::layer::MOST_SHORT_WEIGHTS;
 use crate::progress::{Progress, Report};
 use crate::quantize::Method;
 use crate::source::{AdapterFiles, Destination, Source};
@@ -144,7 +145,10 @@ pub(super) enum Repacking {
 pub(super) struct Settings<'a> {
     /// Whether the caller named the method.
     is_asked: bool,
+    has_asked_for_head: bool,
     pub repacking: Repacking,
+    /// Whether matrices in floats stay so.
+    pub keeps_floats: bool,
     /// The level of `fit`, or none for PhaseQuant.
     pub level: Option<Level>,
     pub stages: Stages,
@@ -160,7 +164,9 @@ impl<'a> Settings<'a> {
     /// For a model that is to write its own calibration text: close to the checkpoint, and fast to run.
     pub const AUTHOR: Self = Self {
         is_asked: true,
+        has_asked_for_head: false,
         repacking: Repacking::Never,
+        keeps_floats: false,
         level: Some(Level::Rotated),
         stages: Stages::Fixed(6),
         head_stages: Some(Stages::Fixed(FIT_HEAD_STAGES)),
@@ -180,6 +186,27 @@ impl<'a> Settings<'a> {
             asked => asked,
         };
         Self { repacking: Repacking::Required, stages: Stages::Fixed(MOST_FAST_PLANES), head_stages, ..self }
+    }
+
+    /// These settings, for a model of `config`. Errors in an encoder's weights show in its vectors, so by default a small
+    /// one keeps them, and a large one has as many planes as prompts allow.
+    pub fn for_model(self, config: &Config) -> Result<Self> {
+        let is_small = config.weights() <= MOST_SHORT_WEIGHTS;
+        let problem = match self.calibration {
+            _ if config.pooling.is_none() => return Ok(self),
+            CalibrationText::Own => {
+                "an encoder writes no text, so it cannot calibrate itself; give it a calibration text"
+            }
+            _ if self.has_asked_for_head => "an encoder has no output head; leave its settings out",
+            _ if is_small && self.repacking != Repacking::Never => {
+                return Ok(Self { keeps_floats: true, ..self });
+            }
+            _ if self.has_default_budget() => {
+                return Ok(Self { stages: Stages::Fixed(MOST_FAST_PLANES), ..self });
+            }
+            _ => return Ok(self),
+        };
+        Err(Error::InvalidArgument(problem.into()))
     }
 
     /// The method is always named, since the wrong one gives a bad model and no error.
@@ -242,7 +269,9 @@ impl<'a> Settings<'a> {
         let head_stages = options.head_stages.map_or(default_head, Stages::Fixed);
         Ok(Self {
             is_asked: options.method.is_some(),
+            has_asked_for_head: options.head.is_some() || options.head_stages.is_some(),
             repacking,
+            keeps_floats: false,
             level: (method != Method::PhaseQuant).then(|| level.unwrap_or(Level::Rotated)),
             stages,
             head_stages: (options.head != Some(Head::Dense)).then_some(head_stages),
@@ -311,6 +340,8 @@ impl<'a> Settings<'a> {
     pub fn key(&self) -> String {
         let Self {
             is_asked: _,
+            has_asked_for_head: _,
+            keeps_floats: _,
             needs_chat_template: _,
             repacking,
             level,

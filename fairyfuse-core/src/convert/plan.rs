@@ -149,6 +149,7 @@ impl Planner<'_> {
             let is_even = spec.outputs % 2 == 0 && spec.inputs % 2 == 0;
             let is_packed = match self.settings.method() {
                 Method::PhaseQuant => is_even,
+                Method::Exact if self.settings.keeps_floats => false,
                 Method::Exact => site == Site::Head || spec.weights() >= LARGE,
                 Method::Fit => true,
             };

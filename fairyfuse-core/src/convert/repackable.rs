@@ -11,6 +11,7 @@ use crate::source::Checkpoint;
 pub(super) struct Repackable {
     pub native: NativeMatrices,
     pub grids: GridMatrices,
+    keeps_floats: bool,
 }
 
 impl Repackable {
@@ -18,7 +19,8 @@ impl Repackable {
         let native = NativeMatrices::find(checkpoint, settings, report)?;
         let grids = GridMatrices::find(checkpoint, &native, settings, report)?;
         // Planes and grids cannot share an input.
-        let found = Self { native: if grids.are_many { NativeMatrices::default() } else { native }, grids };
+        let native = if grids.are_many { NativeMatrices::default() } else { native };
+        let found = Self { native, grids, keeps_floats: settings.keeps_floats };
         if settings.repacking == Repacking::Required && found.kind().is_none() {
             let problem = "the method exact is for binary and ternary weights and for quantised ones, and these are neither; use fit";
             return Err(Error::InvalidArgument(problem.into()));
@@ -32,5 +34,6 @@ impl Repackable {
             .are_most
             .then_some("binary or ternary")
             .or(self.grids.are_many.then_some("quantised already"))
+            .or(self.keeps_floats.then_some("those of a small encoder, which stay in floats of 16 bits"))
     }
 }

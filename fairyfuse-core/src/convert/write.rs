@@ -36,10 +36,11 @@ pub(super) fn convert(
             "an assistant cannot run on its own, so it cannot be calibrated; leave the calibration out";
         return Err(Error::InvalidArgument(problem.into()));
     }
-    let repackable = Repackable::find(&checkpoint, settings, report)?;
     // The cache knows a file by the settings that were asked for.
     let fingerprint = settings.fingerprint(source);
-    let settings = if repackable.kind().is_some() { settings.for_repacking() } else { *settings };
+    let settings = settings.for_model(&checkpoint.config)?;
+    let repackable = Repackable::find(&checkpoint, &settings, report)?;
+    let settings = if repackable.kind().is_some() { settings.for_repacking() } else { settings };
     settings.announce(source, repackable.kind(), report);
 
     let steps = plan(&checkpoint, &repackable, &settings)?;

@@ -37,6 +37,12 @@ pub(crate) struct Tokens {
     pub tool_template: Option<String>,
     /// The text of `bos_token`, `eos_token` and their like, for the template.
     pub special: BTreeMap<String, String>,
+    /// By task, such as `query`, what an encoder wants before a text.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub prefixes: BTreeMap<String, String>,
+    /// The task of a text for which none is named.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub default_task: Option<String>,
 }
 
 /// How the checkpoint wants to be sampled.

@@ -36,6 +36,7 @@ mod rotation;
 pub(crate) mod rough;
 pub(crate) mod self_check;
 mod set;
+pub(crate) mod shorts;
 mod tuning;
 pub(crate) mod vector;
 #[cfg(x86)]

@@ -152,6 +152,32 @@ pub(crate) fn activate(cpu: Cpu, [linear, cubic]: [f32; 2], x: &[f32], up: Optio
     });
 }
 
+/// Sets `out` to `x` times the normal distribution's share below `x`, times `up` if there is one.
+///
+/// That is `max(x, 0) - |x| * tail(|x|)`, where the tail is formula 26.2.17 of Abramowitz and Stegun, within 1e-7.
+pub(crate) fn gelu(cpu: Cpu, x: &[f32], up: Option<&[f32]>, out: &mut [f32]) {
+    /// With the density's factor of one over the root of two pi, from the highest power down.
+    const TAIL: [f32; 5] = [0.530_702_7, -0.726_576, 0.710_706_9, -0.142_248_37, 0.127_414_8];
+    dispatch!(cpu, |simd| {
+        let (zero, one) = (simd.splat(0.0), simd.splat(1.0));
+        for (at, (x, out)) in x.chunks(LANES).zip(out.chunks_mut(LANES)).enumerate() {
+            let x = simd.load_some(x, 0.0);
+            let size = simd.abs(x);
+            let t = simd.div(one, simd.mul_add(size, simd.splat(0.231_641_9), one));
+            let mut series = simd.splat(TAIL[0]);
+            for &factor in &TAIL[1..] {
+                series = simd.mul_add(series, t, simd.splat(factor));
+            }
+            let density = simd.exp(simd.mul(simd.mul(x, x), simd.splat(-0.5)));
+            let mut y = simd.sub(simd.max(zero, x), simd.mul(simd.mul(size, t), simd.mul(series, density)));
+            if let Some(up) = up {
+                y = simd.mul(y, simd.load_some(&up[at * LANES..], 0.0));
+            }
+            simd.store_some(y, out);
+        }
+    });
+}
+
 /// Sets `out` to `(up + 1) * x * sigmoid(slope * x)`, where `x` and the size of `up` are first cut off at `limit`.
 pub(crate) fn activate_clamped(cpu: Cpu, [slope, limit]: [f32; 2], x: &[f32], up: &[f32], out: &mut [f32]) {
     dispatch!(cpu, |simd| {

@@ -21,6 +21,8 @@ pub(crate) struct Place {
     pub position: usize,
     /// Whether the sequence is a long one to LongRoPE.
     pub is_long: bool,
+    /// One in the second text of a pair, for a BERT.
+    pub token_type: usize,
 }
 
 pub(crate) struct Embedder<T> {
@@ -28,6 +30,8 @@ pub(crate) struct Embedder<T> {
     factor: f32,
     hidden: usize,
     positions: Option<T>,
+    /// A row for each type of token.
+    types: Option<Vec<f32>>,
     /// With its width.
     own_inputs: Option<(T, usize)>,
     ropes: Vec<Rope>,
@@ -42,6 +46,7 @@ impl<T: Table> Embedder<T> {
             factor: config.embedding_factor,
             hidden: config.hidden,
             positions: config.position_table().map(|spec| source.table(&spec)).transpose()?,
+            types: config.type_table().map(|spec| source.floats(&spec)).transpose()?,
             own_inputs: own_inputs.transpose()?,
             ropes: config.ropes().into_iter().map(Rope::new).collect(),
         })
@@ -56,6 +61,10 @@ impl<T: Table> Embedder<T> {
         executor.team.for_each(places.zip(rows), Grain::for_cost(4 * self.hidden), |(place, x)| {
             self.embedding.look_up(cpu, place.token as usize, x);
             x.iter_mut().for_each(|x| *x *= self.factor);
+            if let Some(types) = &self.types {
+                // A model of one type gives it to both texts.
+                vector::add(cpu, x, types.chunks(self.hidden).nth(place.token_type).unwrap_or(types));
+            }
             if let Some(table) = &self.positions {
                 POSITION.with_borrow_mut(|row| {
                     table.look_up(cpu, place.position, row.resize(self.hidden));

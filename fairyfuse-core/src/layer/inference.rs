@@ -15,7 +15,10 @@ impl Projector<Projection> for Inference {
     }
 
     fn project(&mut self, executor: &mut Executor, projection: &Projection, x: Input<'_>, out: &mut [f32]) {
-        projection.all().apply(executor, self.0, x, out);
+        match &projection.shorts {
+            Some(shorts) => shorts.apply(executor, x, out),
+            None => projection.all().apply(executor, self.0, x, out),
+        }
     }
 
     fn project_up(

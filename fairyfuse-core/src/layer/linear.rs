@@ -39,7 +39,7 @@ impl Linear {
     }
 
     /// The weights that a pass reads.
-    pub fn bytes(&self) -> &[u8] {
+    pub fn bytes(&self) -> &Bytes {
         match &self.weights {
             Weights::Packed(packed) => &packed.weights.codes,
             Weights::Grid(grid) => &grid.bytes,

@@ -18,6 +18,7 @@ mod product;
 mod projection;
 mod rope;
 mod routes;
+mod shorts;
 mod stopwatch;
 
 pub(crate) use block::{
@@ -36,10 +37,12 @@ pub(crate) use projection::Projection;
 use rope::Rope;
 use routes::Ranking;
 pub(crate) use routes::Routes;
+pub(crate) use shorts::MOST_SHORT_WEIGHTS;
 pub use stopwatch::Operation;
 use stopwatch::Stopwatch;
 
 use self::prepare::Ready;
+use self::shorts::RoundedInputs;
 use crate::kernel::layout::Sums;
 use crate::kernel::{Cpu, Tuned};
 use crate::os::{Aligned, Team};
@@ -86,11 +89,13 @@ pub(crate) struct Executor {
     ready: Ready,
     /// Its sums for each range of columns, when threads share a tile.
     range_sums: Aligned<Sums>,
+    /// The input of a layer of shorts.
+    shorts: RoundedInputs,
 }
 
 impl Executor {
     pub fn new(tuned: Tuned, team: Team) -> Self {
-        let (stored, ready, range_sums) = Default::default();
-        Self { cpu: tuned.cpu(), tuned, team, stored, ready, range_sums }
+        let (stored, ready, range_sums, shorts) = Default::default();
+        Self { cpu: tuned.cpu(), tuned, team, stored, ready, range_sums, shorts }
     }
 }

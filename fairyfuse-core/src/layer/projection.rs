@@ -6,6 +6,7 @@ use super::packed::SignPath;
 use super::prepare::Path;
 use super::product::Product;
 use super::routes::Group;
+use super::shorts::Shorts;
 use super::{Arithmetic, Executor, Input, Kernel, Linear, Packed, Weights};
 use crate::error::Result;
 use crate::format::InputTransform;
@@ -21,6 +22,8 @@ pub(crate) struct Projection {
     /// What happens to the input before the packed layers take it.
     transform: InputTransform,
     ways: Ways,
+    /// A copy that takes the place of all of that.
+    pub(super) shorts: Option<Shorts>,
 }
 
 /// Some layers of a projection, or all.
@@ -70,7 +73,15 @@ impl Projection {
             let bytes = layer.bytes_mut();
             *bytes = team.copy_to_nodes(bytes, &Stripe { items, of: tiles, group })?;
         }
-        Ok(Self { layers, transform, ways })
+        Ok(Self { layers, transform, ways, shorts: None })
+    }
+
+    /// The same with a copy in shorts, where that is faster. The pages of its own weights are then given back.
+    pub fn with_shorts(self, tuned: &Tuned, team: &Team) -> Self {
+        let shorts =
+            self.transform.order.is_empty().then(|| Shorts::new(&self.layers, tuned, team)).flatten();
+        self.layers.iter().filter(|_| shorts.is_some()).for_each(|layer| layer.bytes().release());
+        Self { shorts, ..self }
     }
 
     pub fn all(&self) -> Layers<'_> {

@@ -19,7 +19,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 pub struct Cancel(Arc<AtomicBool>);
 
 impl Cancel {
-    /// Makes the context's work fail with [`Error::Cancelled`], until [`reset`](Self::reset).
+    /// Makes the context's work fail with [`Error::Cancelled`](crate::Error::Cancelled), until [`reset`](Self::reset).
     pub fn cancel(&self) {
         self.0.store(true, Ordering::Relaxed);
     }

@@ -102,8 +102,10 @@ impl DraftingHead {
         token: u32,
         hidden: &mut [f32],
     ) -> Result<()> {
-        let (arithmetic, place) =
-            (model.decoding(), [Place { token, position: cache.len(), is_long: cache.is_long() }]);
+        let (arithmetic, place) = (
+            model.decoding(),
+            [Place { token, position: cache.len(), is_long: cache.is_long(), token_type: 0 }],
+        );
         model.check_tokens(cache.len(), &[token])?;
         let embedder = match &self.form {
             Form::Own(_) => cache.grow(1, 0).map(|()| &model.embedder),

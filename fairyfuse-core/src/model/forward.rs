@@ -3,10 +3,11 @@
 use super::drafting_head::{DraftInput, DraftingHead};
 use super::{Cancel, ModelCore};
 use crate::error::{Error, Result};
+use crate::kernel::Tuned;
 use crate::layer::{
     Activations, Arithmetic, Executor, Inference, Pass, Projection, Segment, TransformerBlock,
 };
-use crate::os::Aligned;
+use crate::os::{Aligned, Team};
 
 /// All that a pass needs beside the model and the caches.
 pub(crate) struct RunState {
@@ -19,6 +20,19 @@ pub(crate) struct RunState {
 }
 
 impl RunState {
+    pub(super) fn new(tuned: Tuned, team: &Team) -> Self {
+        // The team's other threads were pinned the same way, so this is not expected to fail, and a failure
+        // would cost only speed.
+        let _ = team.seat_caller();
+        Self {
+            executor: Executor::new(tuned, team.clone()),
+            cancel: Cancel::default(),
+            activations: Activations::default(),
+            logits: Aligned::default(),
+            draft_input: DraftInput::default(),
+        }
+    }
+
     /// Takes the residual stream through `blocks`, once an embedder has readied the scratch memory for its tokens.
     pub(super) fn run(
         &mut self,
@@ -122,17 +136,7 @@ impl ModelCore {
     }
 
     pub fn run_state(&self) -> RunState {
-        // The team's other threads were pinned the same way, so this is not expected to fail, and a failure
-        // would cost only speed.
-        let _ = self.team.seat_caller();
-        let executor = Executor::new(self.tuned, self.team.clone());
-        RunState {
-            executor,
-            cancel: Cancel::default(),
-            activations: Activations::default(),
-            logits: Aligned::default(),
-            draft_input: DraftInput::default(),
-        }
+        RunState::new(self.tuned, &self.team)
     }
 
     /// Checks that `tokens` can follow `held` others.

@@ -8,10 +8,33 @@ use serde_json::{Value, json};
 
 use super::LoadOptions;
 use crate::error::Result;
-use crate::format::{FlatConfig, MatrixSpec, ModelFile, PackedWeights, Storage};
+use crate::format::{Config, FlatConfig, MatrixSpec, ModelFile, Outcome, PackedWeights, Storage};
 use crate::kernel::attention::Format;
 use crate::kernel::layout::Form;
 use crate::kernel::{KernelSet, Routines, Shape, Tuned};
+
+/// What a model is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Task {
+    /// It writes text, as a [`Model`](super::Model).
+    Generate,
+    /// It gives a vector for a text, as an [`Encoder`](super::Encoder).
+    Embed,
+    /// It gives a score for a pair of texts, likewise.
+    Rerank,
+}
+
+impl Task {
+    pub(super) fn of(config: &Config) -> Self {
+        match config.pooling.as_ref().map(|pooling| pooling.outcome) {
+            None => Self::Generate,
+            Some(Outcome::Vector | Outcome::UnitVector) => Self::Embed,
+            Some(Outcome::Score) => Self::Rerank,
+        }
+    }
+}
 
 /// A summary of a model file.
 #[derive(Clone, Debug, Serialize)]
@@ -21,6 +44,8 @@ pub struct ModelInfo {
     pub format_version: u32,
     /// The size of the file.
     pub bytes: usize,
+    /// What it is for.
+    pub task: Task,
     /// The architecture in brief. Where blocks differ, it has the sizes of the first of each kind.
     pub config: Value,
     /// The architecture, block by block.
@@ -140,6 +165,7 @@ impl ModelInfo {
         Ok(Self {
             format_version: file.version,
             bytes: file.bytes(),
+            task: Task::of(&manifest.config),
             config: shortest(
                 &file.flat_config.clone().unwrap_or_else(|| FlatConfig::summary(&manifest.config)),
             ),

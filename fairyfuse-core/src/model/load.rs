@@ -12,8 +12,8 @@ use crate::format::{Config, MatrixSpec, ModelFile, ProjectionSpec, Role, Storage
 use crate::kernel::layout::Form;
 use crate::kernel::{Routines, Tuned};
 use crate::layer::{
-    BlockSource, Cache, Dense, Embedder, Embedding, Kernel, Linear, Packed, Projection, TransformerBlock,
-    Weights,
+    BlockSource, Cache, Dense, Embedder, Embedding, Kernel, Linear, MOST_SHORT_WEIGHTS, Packed, Projection,
+    TransformerBlock, Weights,
 };
 use crate::os::Team;
 use crate::text::Tokenizer;
@@ -29,6 +29,10 @@ impl ModelCore {
         if config.assists.is_some() {
             let problem =
                 "this is an assistant, which can only draft; give it as the draft model of its Gemma 4";
+            return Err(Error::unsupported(file.path(), problem));
+        }
+        if config.pooling.is_some() {
+            let problem = "this is an encoder, which cannot write text; use it for embeddings or reranking, as `fairyfuse embed` and `serve` do";
             return Err(Error::unsupported(file.path(), problem));
         }
         let missing = options.missing(kernels, &file.packed_layers()?)?;
@@ -107,7 +111,13 @@ impl BlockSource for Loader<'_> {
         let layers = spec.matrices.iter().map(|spec| self.linear(spec)).collect::<Result<_>>()?;
         // Which thread reads an expert differs from token to token.
         let team = spec.matrices[0].id.expert.is_none().then_some(&self.team);
-        Projection::new(layers, self.file.input_transform(spec)?, &self.tuned, team)
+        let projection = Projection::new(layers, self.file.input_transform(spec)?, &self.tuned, team)?;
+        let id = spec.matrices[0].id;
+        let takes_shorts = self.options.may_round(&self.tuned)
+            && (id.block.is_some() && id.expert.is_none())
+            && self.config().pooling.is_some()
+            && self.config().weights() <= MOST_SHORT_WEIGHTS;
+        Ok(if takes_shorts { projection.with_shorts(&self.tuned, &self.team) } else { projection })
     }
 
     /// A tied embedding that has no tensors of its own is read out of the head's.

@@ -45,7 +45,8 @@ pub struct LoadOptions {
     pub tuning: Tuning,
     /// Where a model's drafts come from.
     pub draft: Draft,
-    /// The most tokens that a context may hold, if that is to be fewer than the model allows.
+    /// The most tokens that a context may hold, if that is to be fewer than the model allows. For an encoder it may also
+    /// be more than its checkpoint was meant for.
     pub context: Option<usize>,
     /// Where long prompts are kept for later processes. By default they are not.
     pub prompt_cache: Option<PromptCache>,
@@ -131,16 +132,19 @@ impl LoadOptions {
         Self { threads: Some(rayon::current_num_threads().min(1024)), ..Self::default() }
     }
 
+    /// Whether activations may be rounded to integers, and multiplied.
+    pub(super) fn may_round(&self, tuned: &Tuned) -> bool {
+        self.prefill != Prefill::Exact && self.kernel != Kernel::Masked && tuned.multiplier.is_some()
+    }
+
     /// For a model in which bytes have this `cost`, if that is known.
     pub(super) fn cache_format(&self, tuned: &Tuned, cost: Option<f32>) -> Result<Format> {
-        let may_round =
-            self.prefill != Prefill::Exact && self.kernel != Kernel::Masked && tuned.multiplier.is_some();
         match self.kv_cache {
             KvCache::Int8 if self.prefill == Prefill::Exact => Err(Error::InvalidArgument(
                 "exact prefill keeps keys and values in F16; leave the KV cache or prefill on auto".into(),
             )),
             KvCache::Int8 => Ok(Format::INT8),
-            KvCache::Auto if may_round && cost.is_some_and(|cost| cost <= MOST_CACHE_COST) => {
+            KvCache::Auto if self.may_round(tuned) && cost.is_some_and(|cost| cost <= MOST_CACHE_COST) => {
                 Ok(Format::INT8)
             }
             KvCache::Auto | KvCache::F16 => Ok(Format::F16),
@@ -155,6 +159,16 @@ impl LoadOptions {
             ))),
             tokens => Ok(tokens.unwrap_or(most)),
         }
+    }
+
+    /// Refuses what only a model that writes can use.
+    pub(super) fn check_for_encoder(&self) -> Result<()> {
+        if matches!(self.draft, Draft::Model(_)) || self.prompt_cache.is_some() {
+            return Err(Error::InvalidArgument(
+                "an encoder has no use for a draft model or a prompt cache; leave them out".into(),
+            ));
+        }
+        Ok(())
     }
 
     pub(crate) fn tuned(&self) -> Result<Tuned> {

@@ -15,6 +15,7 @@ mod file;
 mod json;
 #[cfg(feature = "chat")]
 mod masked;
+pub(crate) mod passage;
 pub(crate) mod tokenizer;
 
 pub use contained::hide_contained_panics;
@@ -22,4 +23,5 @@ pub(crate) use fairyfuse_families::{Json, markers};
 pub use file::{Decoding, MOST_TEXT_BYTES, decode_text, read_text};
 pub use json::parse_json;
 pub(crate) use json::{check_counts, parse_settings, read_bounded, read_settings};
+pub(crate) use passage::Passage;
 pub(crate) use tokenizer::Tokenizer;

@@ -40,7 +40,10 @@ pub struct AttentionConfig {
     pub head_dim: usize,
     pub keys: Keys,
     pub rope: Option<RopeConfig>,
-    /// How many positions a token sees, itself included.
+    /// Whether a token sees later ones too.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub both_ways: bool,
+    /// How many positions a token sees in a direction, itself included.
     pub window: Option<usize>,
     /// What scores are multiplied by, unless that is one over the root of `head_dim`.
     pub scale: Option<f32>,
@@ -128,6 +131,7 @@ pub struct MlpConfig {
 #[serde(rename_all = "snake_case", deny_unknown_fields)]
 pub enum Activation {
     Silu,
+    Gelu,
     GeluTanh,
     ReluSquared,
     /// `(up + 1) · g · sigmoid(slope · g)`, where the gate `g` and the size of `up` are cut off at `limit`.

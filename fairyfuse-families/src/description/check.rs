@@ -53,7 +53,8 @@ impl Config {
             block.experts().map_or(Ok(()), |experts| self.check_experts(&experts))?;
             check_mlp(&block.mlp())?;
         }
-        self.check_drafting()
+        self.check_drafting()?;
+        self.check_pooling()
     }
 
     fn check_own_inputs(&self, OwnInputsConfig { rows, width, .. }: OwnInputsConfig) -> Verdict {
@@ -174,7 +175,7 @@ fn check_mlp(mlp: &MlpConfig) -> Verdict {
         Activation::Clamped { slope, limit } => {
             check_factors([("activation's slope", slope), ("activation's limit", limit)])
         }
-        Activation::Silu | Activation::GeluTanh | Activation::ReluSquared => Ok(()),
+        Activation::Silu | Activation::Gelu | Activation::GeluTanh | Activation::ReluSquared => Ok(()),
     }
 }
 

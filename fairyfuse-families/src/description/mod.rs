@@ -4,6 +4,7 @@ mod block;
 mod check;
 mod drafting;
 mod parts;
+mod pooling;
 mod role;
 mod rope;
 mod spec;
@@ -13,6 +14,7 @@ use serde::{Deserialize, Serialize};
 pub use self::block::*;
 pub use self::check::{MOST_CONTEXT, check_block_count};
 pub use self::parts::*;
+pub use self::pooling::*;
 pub use self::role::{Id, Role};
 pub use self::rope::*;
 pub use self::spec::*;
@@ -44,6 +46,16 @@ pub struct Config {
     /// If this is an *assistant*, which can only draft, the hidden size of the model that it drafts for.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub assists: Option<usize>,
+    /// Whether the norm before each half of a block replaces the residual stream, as in BERT. That is the same as a norm
+    /// after each half, with one more after the embedding.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub norms_stream: bool,
+    /// The rows of its [table of types](Self::type_table).
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub token_types: Option<usize>,
+    /// What an encoder has in the place of the head.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pooling: Option<PoolingConfig>,
 }
 
 /// Gives each block an input of its own, which depends on the token alone.
@@ -84,6 +96,9 @@ impl Config {
             blocks,
             drafting_head: false,
             assists: None,
+            norms_stream: false,
+            token_types: None,
+            pooling: None,
         }
     }
 

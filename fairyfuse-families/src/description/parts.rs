@@ -33,6 +33,7 @@ impl Config {
         NormSpec { id: Id::outer(Role::FinalNorm), width: self.hidden, kind: self.norm }
     }
 
+    /// An encoder has none.
     pub fn head(&self) -> ProjectionSpec {
         ProjectionSpec::of(MatrixSpec::new(Id::outer(Role::Head), self.vocabulary, self.hidden))
     }
@@ -40,8 +41,14 @@ impl Config {
     pub fn parts(&self) -> impl Iterator<Item = Part> {
         let tables = [Some(self.embedding()), self.position_table(), self.own_table()];
         let blocks = (0..self.blocks.len()).flat_map(|index| self.block(index).parts);
-        let last = self.final_norm().parts().chain([Part::Head(self.head())]);
-        tables.into_iter().flatten().map(Part::Table).chain(blocks).chain(self.drafting_parts()).chain(last)
+        let first = tables.into_iter().flatten().map(Part::Table).chain(self.type_table().map(Part::Floats));
+        let head = self.pooling.is_none().then(|| Part::Head(self.head()));
+        let last = self
+            .final_norm()
+            .parts()
+            .chain(head)
+            .chain(self.dense_layers().into_iter().map(Part::Projection));
+        first.chain(blocks).chain(self.drafting_parts()).chain(last)
     }
 
     /// Every tensor that a checkpoint of it has, that of a tied head included.

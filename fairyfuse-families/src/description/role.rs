@@ -21,8 +21,11 @@ macro_rules! roles {
 roles! {
     Embedding "embedding",
     Positions "positions",
+    TokenTypes "token_types",
     FinalNorm "norm",
     Head "head",
+    FirstDense "first_dense",
+    SecondDense "second_dense",
 
     MixerNorm "attention_norm",
     MixerOutputNorm "attention_output_norm",

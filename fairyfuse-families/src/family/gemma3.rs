@@ -1,14 +1,15 @@
 //! Gemma 3: five blocks in six have a window and a RoPE of their own, and each half of a block lies between two norms.
+//! EmbeddingGemma is the same, with attention in both directions.
 
-use serde_json::{Value, json};
+use serde_json::Value;
 
 use super::plain::{self, Defaults, FULL};
-use super::{Family, Wanted, rope};
-use crate::description::{Activation, Config, Role};
+use super::{Family, Wanted, pooling, rope};
+use crate::description::{Activation, Config, Outcome, Pooling, PoolingConfig, Role};
 use crate::speech::TokenizerChoice;
 use crate::{Json, Mapping, Metadata, Placement, Result, TokenizerClass};
 
-pub(super) const FORMS: &[Family] = &[Family {
+const GEMMA3: Family = Family {
     model_types: &["gemma3", "gemma3_text"],
     classes: &["Gemma3ForCausalLM", "Gemma3ForConditionalGeneration", "Gemma3Model", "Gemma3TextModel"],
     from_json,
@@ -18,7 +19,18 @@ pub(super) const FORMS: &[Family] = &[Family {
     from_gguf,
     tokenizer: TokenizerChoice::StatedOr(TokenizerClass::Gemma),
     ..plain::FAMILY
-}];
+};
+
+pub(super) const FORMS: &[Family] = &[
+    GEMMA3,
+    Family {
+        model_types: &[],
+        classes: &[],
+        architectures: &["gemma-embedding"],
+        from_gguf: encoder_from_gguf,
+        ..GEMMA3
+    },
+];
 
 pub(super) const DEFAULTS: Defaults = Defaults {
     vocabulary: 262_208,
@@ -39,10 +51,7 @@ pub(super) const PERIOD: usize = 6;
 const BLOCKS_OF_27B: usize = 62;
 
 fn from_json(json: &Json) -> Result<Config> {
-    json.refuse_unless(&[
-        ("use_bidirectional_attention", json!(false)),
-        ("attn_logit_softcapping", Value::Null),
-    ])?;
+    json.refuse_unless(&[("attn_logit_softcapping", Value::Null)])?;
     let mut config = plain::without_rope(json, &DEFAULTS)?;
     plain::add_attention_bias(json, &mut config, false)?;
     let period = json.size("sliding_window_pattern")?.unwrap_or(PERIOD);
@@ -62,7 +71,29 @@ fn from_json(json: &Json) -> Result<Config> {
         [json.number("rope_local_base_freq")?.unwrap_or(1e4), json.number("rope_theta")?.unwrap_or(1e6)];
     rope::add_by_type(json, &settings, &mut config, &slide, thetas)?;
     let scale = json.number("query_pre_attn_scalar")?.unwrap_or(256.0).sqrt().recip();
-    Ok(in_its_form(config, Some(scale), json.number("final_logit_softcapping")?))
+    let config = in_its_form(config, Some(scale), json.number("final_logit_softcapping")?);
+    Ok(match json.flag("use_bidirectional_attention")? {
+        Some(true) => as_encoder(config, PoolingConfig::plain(Pooling::Mean, Outcome::Vector)),
+        _ => config,
+    })
+}
+
+fn encoder_from_gguf(metadata: &Metadata<'_>) -> Result<Config> {
+    metadata.expect("attention.causal", 0.0)?;
+    let pooling =
+        pooling::from_gguf(metadata)?.unwrap_or(PoolingConfig::plain(Pooling::Mean, Outcome::UnitVector));
+    if pooling.dense.is_empty() {
+        metadata.notice("warning: the file lacks EmbeddingGemma's dense layers, so its vectors differ from the checkpoint's");
+    }
+    Ok(as_encoder(Config { family: "gemma3_text".into(), ..from_gguf(metadata)? }, pooling))
+}
+
+/// Half of a window lies on each side of a token.
+fn as_encoder(mut config: Config, pooling: PoolingConfig) -> Config {
+    for (_, attention) in config.attentions_mut() {
+        (attention.both_ways, attention.window) = (true, attention.window.map(|window| window / 2 + 1));
+    }
+    config.pooled(pooling)
 }
 
 fn from_gguf(metadata: &Metadata<'_>) -> Result<Config> {

@@ -2,9 +2,11 @@
 
 // What they share.
 mod plain;
+mod pooling;
 mod rope;
 mod wanted;
 
+mod bert;
 mod bitnet;
 mod gemma3;
 mod gemma4;
@@ -15,6 +17,7 @@ mod granite;
 mod lfm;
 mod llama;
 mod mistral;
+mod nomic_bert;
 mod phi3;
 mod qwen;
 mod qwen3_5;
@@ -27,7 +30,7 @@ use crate::description::{Config, TensorSpec};
 use crate::speech::TokenizerChoice;
 use crate::{CallForm, Json, Metadata, Placement, Result, TokenizerClass};
 
-const FAMILIES: [&[Family]; 14] = [
+const FAMILIES: [&[Family]; 16] = [
     llama::FORMS,
     mistral::FORMS,
     qwen::FORMS,
@@ -42,6 +45,8 @@ const FAMILIES: [&[Family]; 14] = [
     smollm3::FORMS,
     bitnet::FORMS,
     gpt2::FORMS,
+    bert::FORMS,
+    nomic_bert::FORMS,
 ];
 
 /// The key under which a model with a vision tower has the settings of its language model.
@@ -54,7 +59,7 @@ pub const UNUSED_DRAFTING: &str = "the blocks that draft several tokens";
 pub struct Family {
     /// Its `model_type`s.
     model_types: &'static [&'static str],
-    /// The classes of `transformers` that generate text with it.
+    /// The classes of `transformers` that it can run.
     classes: &'static [&'static str],
     from_json: fn(&Json) -> Result<Config>,
     /// What every name but the head's starts with, in one checkpoint or another. None starts with an earlier one.
@@ -110,9 +115,7 @@ impl Family {
                 model_type.into_iter().chain(classes).map(|name| format!("`{name}`")).collect();
             let found = if found.is_empty() { "with no `model_type`".into() } else { found.join(" ") };
             let known = Self::list(|family| family.model_types);
-            return Err(json.unsupported(format!(
-                "unknown architecture {found}; FairyFuse runs the causal models of {known}"
-            )));
+            return Err(json.unsupported(format!("unknown architecture {found}; FairyFuse runs {known}")));
         };
         let mut config = (family.from_json)(&language_model(json)?)?;
         config.family = model_type.unwrap_or(family.model_types[0]).into();
@@ -146,6 +149,11 @@ impl Family {
             )));
         };
         let mut config = (family.from_gguf)(metadata)?;
+        if config.pooling.is_none()
+            && let Some(pooling) = pooling::from_gguf(metadata)?
+        {
+            config = config.pooled(pooling);
+        }
         if config.family.is_empty() {
             config.family = family.model_types[0].into();
         }

@@ -1,6 +1,6 @@
 //! What most families have in common: blocks of attention and a gated MLP, under the keys and names that began with LLaMA.
 
-use super::{Family, Wanted, rope};
+use super::{Family, Wanted, pooling, rope};
 use crate::description::*;
 use crate::speech::TokenizerChoice;
 use crate::{Json, Metadata, Placement, Result, TokenizerClass};
@@ -167,6 +167,7 @@ pub(super) fn activation(key: &str, name: Option<&str>, usual: Activation) -> Re
     match name {
         None => Ok(usual),
         Some("silu" | "swish") => Ok(Activation::Silu),
+        Some("gelu") if usual == Activation::Gelu => Ok(Activation::Gelu),
         Some("gelu_new" | "gelu_pytorch_tanh" | "gelu_fast") => Ok(Activation::GeluTanh),
         Some("relu2") => Ok(Activation::ReluSquared),
         Some(other) => {
@@ -307,6 +308,8 @@ pub(super) fn in_gguf(wanted: &Wanted<'_>) -> Placement {
         Role::MlpOutputNorm => "post_ffw_norm",
         Role::FinalNorm => "output_norm",
         Role::Head => "output",
+        Role::FirstDense => pooling::DENSE[0],
+        Role::SecondDense => pooling::DENSE[1],
         other => other.name(),
     })
 }

@@ -7,7 +7,7 @@ use clap::builder::{PossibleValuesParser, RangedU64ValueParser, TypedValueParser
 use clap::{ArgAction, Args, ValueHint};
 use fairyfuse::text::{Decoding, read_text};
 use fairyfuse::{
-    ConvertOptions, Draft, Head, Isa, Kernel, KvCache, Level, LoadOptions, Method, Model, Prefill,
+    ConvertOptions, Draft, Encoder, Head, Isa, Kernel, KvCache, Level, LoadOptions, Method, Model, Prefill,
     PromptCache, Shape, Tuning, Unroll,
 };
 
@@ -209,6 +209,13 @@ impl ModelArguments {
     pub fn load(&self) -> Result<Model> {
         self.running.limit_conversions();
         self.running.load(&self.converting.prepare(&self.model)?)
+    }
+
+    pub fn load_encoder(&self, context: Option<usize>) -> Result<Encoder> {
+        self.running.limit_conversions();
+        let mut options = self.running.options();
+        options.context = context;
+        Ok(Encoder::load(self.converting.prepare(&self.model)?, &options)?)
     }
 }
 

@@ -46,12 +46,12 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let mut options = arguments.converting.options()?;
     options.card = card.map(|path| path.unwrap_or_else(|| output.with_file_name("README.md")));
     let summary = fairyfuse::convert(source, output, &options, |progress| meter.report(progress))?;
-    terminal::notice(&format!(
-        "wrote {}: {}, {:.2} bits per weight, relative error {:.2}%",
-        output.display(),
-        terminal::size(summary.bytes),
-        summary.bits_per_weight,
-        100.0 * summary.relative_error,
-    ));
+    let (bits, error) = (summary.bits_per_weight, 100.0 * summary.relative_error);
+    let packed = if bits > 0.0 {
+        format!(", {bits:.2} bits per weight, relative error {error:.2}%")
+    } else {
+        String::new()
+    };
+    terminal::notice(&format!("wrote {}: {}{packed}", output.display(), terminal::size(summary.bytes)));
     Ok(())
 }

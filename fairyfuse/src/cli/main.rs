@@ -7,6 +7,7 @@ mod bench;
 mod cache;
 mod chat;
 mod convert;
+mod embed;
 mod generate;
 mod inspect;
 mod lines;
@@ -39,6 +40,8 @@ enum Command {
     Generate(generate::Arguments),
     /// Talk with a chat model
     Chat(chat::Arguments),
+    /// Turn texts into vectors, or score them for a query
+    Embed(embed::Arguments),
     /// Answer requests in the form of OpenAI's and Anthropic's APIs
     #[cfg(feature = "server")]
     Serve(serve::Arguments),
@@ -72,6 +75,7 @@ fn main() -> ExitCode {
         Command::Convert(arguments) => convert::run(&arguments),
         Command::Generate(arguments) => generate::run(&arguments),
         Command::Chat(arguments) => chat::run(&arguments),
+        Command::Embed(arguments) => embed::run(&arguments),
         #[cfg(feature = "server")]
         Command::Serve(arguments) => serve::run(&arguments),
         Command::Perplexity(arguments) => perplexity::run(&arguments),

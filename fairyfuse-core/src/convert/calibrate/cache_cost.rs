@@ -24,6 +24,7 @@ const OF_LENGTH: f32 = 0.0004;
 pub(crate) fn is_worth_measuring(config: &Config) -> bool {
     config.weights() >= LEAST_WEIGHTS
         && config.assists.is_none()
+        && config.pooling.is_none()
         && Tuned::of(Cpu::best()).multiplier.is_some()
 }
 

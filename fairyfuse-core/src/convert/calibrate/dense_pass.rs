@@ -57,7 +57,7 @@ impl<'a> DensePass<'a> {
         let mut stream = vec![0.0; tokens.clone().count() * config.hidden];
         embedder.embed(
             &executor,
-            tokens.map(|(position, &token)| Place { token, position, is_long: false }),
+            tokens.map(|(position, &token)| Place { token, position, is_long: false, token_type: 0 }),
             &mut stream,
         );
         embedder.embedding.release();

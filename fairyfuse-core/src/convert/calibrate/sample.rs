@@ -25,6 +25,8 @@ pub(crate) struct Samples {
     tokenizer: Tokenizer,
     /// What the tokenizer puts before every text.
     prefix: Vec<u32>,
+    /// And after it, for an encoder.
+    suffix: Vec<u32>,
     vocabulary: usize,
     context: usize,
 }
@@ -32,15 +34,17 @@ pub(crate) struct Samples {
 impl Samples {
     pub fn new(checkpoint: &Checkpoint) -> Result<Self> {
         let tokenizer = Tokenizer::parse(Path::new(TOKENIZER), checkpoint.tokenizer.as_bytes())?;
-        let prefix = tokenizer
-            .encode("")?
-            .into_iter()
-            .filter(|&id| Some(id) == checkpoint.tokens.bos)
-            .take(1)
-            .collect();
+        let (prefix, suffix) = match checkpoint.config.pooling {
+            Some(_) => tokenizer.around_a_text()?,
+            None => {
+                let is_bos = |id: &u32| Some(*id) == checkpoint.tokens.bos;
+                (tokenizer.encode("")?.into_iter().filter(is_bos).take(1).collect(), Vec::new())
+            }
+        };
         Ok(Self {
             tokenizer,
             prefix,
+            suffix,
             vocabulary: checkpoint.config.vocabulary,
             context: checkpoint.config.context,
         })
@@ -86,6 +90,7 @@ impl Samples {
     fn windows(&self, text: &str, length: usize, most: usize) -> Result<Vec<Window>> {
         let encoded = self.tokenizer.encode(text)?;
         let tokens = encoded.strip_prefix(&self.prefix[..]).unwrap_or(&encoded);
+        let tokens = tokens.strip_suffix(&self.suffix[..]).unwrap_or(tokens);
         let is_known = |id: &u32| (*id as usize) < self.vocabulary;
         let mut tokens: Vec<_> = tokens.iter().copied().filter(is_known).collect();
         if tokens.is_empty() {
@@ -93,9 +98,11 @@ impl Samples {
         }
         let length = length.min(self.context);
         let prefix: Vec<_> = self.prefix.iter().copied().filter(is_known).take(length - 1).collect();
-        let parts: Vec<_> = tokens.chunks(length - prefix.len()).collect();
+        let suffix: Vec<_> =
+            self.suffix.iter().copied().filter(is_known).take(length - 1 - prefix.len()).collect();
+        let parts: Vec<_> = tokens.chunks(length - prefix.len() - suffix.len()).collect();
         let count = parts.len().min(most);
-        Ok((0..count).map(|at| [&prefix, parts[at * parts.len() / count]].concat()).collect())
+        Ok((0..count).map(|at| [&prefix, parts[at * parts.len() / count], &suffix].concat()).collect())
     }
 }
 

@@ -93,6 +93,10 @@ impl Survey {
         }
         report(Progress::Step { task: "surveying", done: total, total });
 
+        if config.pooling.is_some() {
+            survey.effects.insert(config.embedding().name, EMBEDDING_EFFECT);
+            return Ok(survey);
+        }
         let head = config.head();
         let inputs = pass.head_inputs()?;
         let dense_inputs = quantize::dense_inputs(inputs.rows.view());

@@ -9,7 +9,7 @@ use crate::kernel::grid::product as grid;
 use crate::kernel::neon::{Sdot, Smmla};
 #[cfg(x86)]
 use crate::kernel::x86::{self, Avx2, Avx512, AvxVnni, Vnni};
-use crate::kernel::{Cpu, rough};
+use crate::kernel::{Cpu, rough, shorts};
 
 /// Proof that such instructions are present. Portable code has none, so no layer there can take the `int8` path.
 #[derive(Clone, Copy)]
@@ -146,6 +146,28 @@ impl Multiplier {
     }
 
     /// As many strips and rows go together as the registers hold.
+    /// Whether shorts are faster than floats. NEON has no instruction that adds up their products.
+    pub fn gains_by_shorts(self) -> bool {
+        cfg!(x86)
+    }
+
+    pub(in crate::kernel) fn shorts(self, work: shorts::Work<'_>) {
+        match self {
+            #[cfg(x86)]
+            Self::Vnni(vnni) => shorts::multiply_with::<_, 4>(vnni, work),
+            #[cfg(x86)]
+            Self::Avx512(avx512) => shorts::multiply_with::<_, 4>(avx512, work),
+            #[cfg(x86)]
+            Self::AvxVnni(vnni) => shorts::multiply_with::<_, 1>(vnni, work),
+            #[cfg(x86)]
+            Self::Avx2(avx2) => shorts::multiply_with::<_, 1>(avx2, work),
+            #[cfg(neon)]
+            Self::Smmla(smmla) => shorts::multiply_with::<Sdot, 1>(smmla.into(), work),
+            #[cfg(neon)]
+            Self::Sdot(sdot) => shorts::multiply_with::<_, 1>(sdot, work),
+        }
+    }
+
     pub(in crate::kernel) fn rough(self, work: rough::Work<'_>) {
         match self {
             #[cfg(x86)]

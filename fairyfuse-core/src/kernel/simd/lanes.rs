@@ -63,6 +63,15 @@ pub(in crate::kernel) trait Products: Copy {
         signed: bool,
     ) -> Bytes<Self>;
 
+    /// Adds to each total of 32 bits the products of two weights of 16 and the two of `values`.
+    #[inline(always)]
+    fn add_shorts(self, totals: Bytes<Self>, weights: Bytes<Self>, values: i32) -> Bytes<Self> {
+        let (totals, weights): (Words, [[i16; 2]; LANES]) = (cast(totals), cast(weights));
+        let values = cast::<_, [i16; 2]>(values).map(i32::from);
+        let sum = |[first, second]: [i16; 2]| i32::from(first) * values[0] + i32::from(second) * values[1];
+        cast::<Words, _>(from_fn(|lane| totals[lane].wrapping_add(sum(weights[lane]))))
+    }
+
     #[inline(always)]
     fn widen(self, totals: Bytes<Self>) -> Bytes<Self> {
         totals

@@ -132,7 +132,7 @@ impl<'a> Attend<'a> {
             for kv_head in 0..self.projected.heads.sizes.kv_heads {
                 for queries in (0..count).step_by(QUERIES).map(|first| first..count.min(first + QUERIES)) {
                     let [first, last] = [queries.start, queries.end - 1]
-                        .map(|query| self.visible(first_position + query / self.sharing));
+                        .map(|query| self.visible(segment, first_position + query / self.sharing));
                     let pages = first.start / PAGE..last.end.div_ceil(PAGE);
                     let bundle =
                         Bundle { segment, first_row, first_position, kv_head, queries, pages, spans_before };
@@ -145,8 +145,12 @@ impl<'a> Attend<'a> {
         spans_before
     }
 
-    fn visible(&self, position: usize) -> Range<usize> {
-        (position + 1).saturating_sub(self.projected.heads.sizes.window.unwrap_or(usize::MAX))..position + 1
+    fn visible(&self, segment: usize, position: usize) -> Range<usize> {
+        let sizes = &self.projected.heads.sizes;
+        let window = sizes.window.unwrap_or(usize::MAX);
+        let ahead = if sizes.both_ways { window } else { 1 };
+        (position + 1).saturating_sub(window)
+            ..position.saturating_add(ahead).min(self.segments[segment].cache.len())
     }
 
     fn spans(&self, bundle: &Bundle) -> Range<usize> {
@@ -168,7 +172,7 @@ impl<'a> Attend<'a> {
         for (row, head) in self.places(bundle) {
             let position = bundle.first_position + row - bundle.first_row;
             let fill = |out: &mut [f32]| self.projected.query(row, head, out);
-            way.add_query(queries, heads.scale(position), self.visible(position), fill);
+            way.add_query(queries, heads.scale(position), self.visible(bundle.segment, position), fill);
         }
     }
 

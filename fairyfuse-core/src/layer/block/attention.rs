@@ -1,4 +1,4 @@
-//! Causal attention. Its input projection gives each token a row: all of Q, then any K and V, then any gate.
+//! Attention. Its input projection gives each token a row: all of Q, then any K and V, then any gate.
 
 use std::cell::RefCell;
 

@@ -70,6 +70,7 @@ pub(super) fn activate_columns(
     let (gate, values) = (&gate[columns.clone()], values.get(columns));
     match activation {
         Activation::Silu => vector::activate(cpu, [1.0, 0.0], gate, values, out),
+        Activation::Gelu => vector::gelu(cpu, gate, values, out),
         Activation::GeluTanh => vector::activate(cpu, [GELU, GELU * 0.044_715], gate, values, out),
         Activation::ReluSquared => vector::relu_squared(cpu, gate, values, out),
         Activation::Clamped { slope, limit } => {

@@ -46,6 +46,7 @@ pub(crate) struct TransformerBlock<P> {
     own_input: Option<OwnInput<P>>,
     /// By branch.
     output_norms: [Option<Norm>; 3],
+    norms_stream: bool,
     branch_factor: f32,
     output_scale: f32,
 }
@@ -92,6 +93,7 @@ impl<P> TransformerBlock<P> {
                 weights.optional_norm(Role::MlpOutputNorm)?,
                 weights.optional_norm(Role::OwnOutputNorm)?,
             ],
+            norms_stream: config.norms_stream,
             branch_factor: block.branch_factor,
             output_scale: weights.optional_floats(Role::OutputScale)?.map_or(1.0, |scale| scale[0]),
         })
@@ -113,10 +115,14 @@ impl<P> TransformerBlock<P> {
     ) {
         let cpu = pass.executor.cpu;
         match branch {
-            Branch::Mixer => self.mixer_norm.with(cpu, x, |normed| self.mix(pass, normed, out, segments)),
-            Branch::FeedForward => self.feed_forward_norm.with(cpu, x, |normed| match &self.feed_forward {
-                FeedForward::Mlp(mlp) => mlp.apply(pass, normed, out),
-                FeedForward::Experts(experts) => experts.apply(pass, x, normed, out),
+            Branch::Mixer => self.with_input(&self.mixer_norm, pass, x, |pass, _, normed| {
+                self.mix(pass, normed, out, segments)
+            }),
+            Branch::FeedForward => self.with_input(&self.feed_forward_norm, pass, x, |pass, x, normed| {
+                match &self.feed_forward {
+                    FeedForward::Mlp(mlp) => mlp.apply(pass, normed, out),
+                    FeedForward::Experts(experts) => experts.apply(pass, x, normed, out),
+                }
             }),
             Branch::OwnInput => self.own_input.iter().for_each(|own| own.apply(pass, x, out)),
         }
@@ -129,6 +135,22 @@ impl<P> TransformerBlock<P> {
             vector::join(cpu, x, &out[at * CHUNK..], factor, scale)
         });
         pass.scratch.stopwatch.lap(Operation::Residual);
+    }
+
+    /// Calls `take` with the stream `x`, and with what a `norm` makes of it. In a BERT, that is the stream from then on.
+    fn with_input<'p>(
+        &self,
+        norm: &Norm,
+        pass: &mut Pass<'p, P>,
+        x: &mut [f32],
+        take: impl FnOnce(&mut Pass<'p, P>, &[f32], Input<'_>),
+    ) {
+        if self.norms_stream {
+            norm.apply_to_rows(pass.executor, x);
+            take(pass, x, Input::stored(x, norm.width()));
+        } else {
+            norm.with(pass.executor.cpu, x, |normed| take(pass, x, normed));
+        }
     }
 
     /// Only adds the keys and values of `x` to the caches. That is all that later tokens need of a last block.

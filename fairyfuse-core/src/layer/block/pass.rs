@@ -18,7 +18,12 @@ impl Segment<'_> {
     /// Its tokens, once its cache has grown by them.
     pub fn places(&self) -> impl Iterator<Item = Place> + Clone {
         let (first, is_long) = (self.cache.len() - self.tokens.len(), self.cache.is_long());
-        (first..).zip(self.tokens).map(move |(position, &token)| Place { token, position, is_long })
+        (first..).zip(self.tokens).map(move |(position, &token)| Place {
+            token,
+            position,
+            is_long,
+            token_type: 0,
+        })
     }
 }
 

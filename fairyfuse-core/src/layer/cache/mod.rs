@@ -61,6 +61,11 @@ impl Cache {
         Self::arrange(config, &config.blocks[index..=index], false, Format::F16).0
     }
 
+    /// For an encoder, whose blocks take turns in it. Each has the default slot.
+    pub fn for_turns(config: &Config, format: Format) -> Self {
+        Self::arrange(config, &config.blocks[..1], false, format).0
+    }
+
     fn arrange(config: &Config, blocks: &[BlockConfig], has_head: bool, format: Format) -> (Self, Vec<Slot>) {
         // States can go back only to where a pass started.
         let margin = if blocks.iter().all(|block| block.attention().is_some()) { PAGE } else { MOST_TOKENS };

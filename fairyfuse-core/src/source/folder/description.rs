@@ -6,6 +6,7 @@ use fairyfuse_families::{Family, Placement, language_model};
 
 use super::Store;
 use super::hadamard::{self, HADAMARD};
+use super::modules::Modules;
 use super::quantization::Quantization;
 use crate::error::{Error, Result};
 use crate::format::{Config, Sampling, Tokens};
@@ -82,6 +83,7 @@ impl Description {
 pub(super) struct SmallFiles {
     folder: PathBuf,
     present: Vec<&'static str>,
+    pub modules: Box<Modules>,
 }
 
 impl SmallFiles {
@@ -112,7 +114,7 @@ impl SmallFiles {
         for name in [TOKENIZER, SENTENCEPIECE] {
             if store.fetch(name, report)? {
                 present.push(name);
-                return Ok(Self { folder, present });
+                return Ok(Self { folder, present, modules: Modules::fetch(store, report)?.into() });
             }
         }
         let problem =
@@ -121,7 +123,7 @@ impl SmallFiles {
     }
 
     pub fn names(&self) -> impl Iterator<Item = &str> {
-        self.present.iter().copied()
+        self.present.iter().copied().chain(self.modules.files.iter().map(String::as_str))
     }
 
     fn path(&self, name: &str) -> Option<PathBuf> {
@@ -151,11 +153,13 @@ impl SmallFiles {
             special: &self.json(SPECIAL_TOKENS)?,
             added: &self.json(ADDED_TOKENS)?,
         };
+        let config = self.modules.pool(config, files.config)?;
         let (path, own) = self.own_tokenizer(&files)?;
         // Parsed by itself first, so that its own faults are named as such.
         Tokenizer::parse(&path, own.as_bytes())?;
         let mut merged = parse_settings(&path, &own)?.fields.into();
         files.apply(&mut merged, family, &mut notices)?;
+        self.modules.normalise(&mut merged)?;
         let tokenizer = merged.to_string();
         drop(merged);
 
@@ -165,6 +169,7 @@ impl SmallFiles {
             [files.config, files.special, &self.json(TEMPLATE_JSON)?],
         )?;
         (tokens.stop, tokens.suppressed) = (stop_strings, suppressed);
+        self.modules.add_prefixes(&mut tokens)?;
         let template =
             |name| self.path(name).map(|path| read_bounded(&path, MOST_TEMPLATE_BYTES)).transpose();
         let (default, for_tools) = (template(TEMPLATE)?, template(TOOL_TEMPLATE)?);

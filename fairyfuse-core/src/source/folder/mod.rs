@@ -3,6 +3,7 @@
 mod description;
 mod hadamard;
 mod index;
+mod modules;
 mod preview;
 mod quantised;
 mod quantization;
@@ -108,7 +109,7 @@ impl Files {
         notices.extend(shards.settle_tying(&mut description.config)?);
         let folds = description.folds()?;
         let Description { family, config, tokenizer, tokens, sampling, .. } = description;
-        Ok(Checkpoint {
+        self.small.modules.add_dense_layers(Checkpoint {
             family,
             config,
             tokenizer,

@@ -109,7 +109,7 @@ impl Shards {
     }
 
     /// A tensor's values as they are stored.
-    fn stored(&self, mut placement: Placement) -> Result<Tensor> {
+    pub fn stored(&self, mut placement: Placement) -> Result<Tensor> {
         if let Some(exponents) = placement.exponents.take() {
             return self.mxfp4(placement, &exponents);
         }

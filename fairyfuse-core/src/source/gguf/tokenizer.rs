@@ -1,12 +1,15 @@
 //! The tokenizer and the chat template inside a GGUF file.
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use fairyfuse_families::Family;
 
 use super::Gguf;
 use crate::error::Result;
 use crate::format::Tokens;
 use crate::source::settings::special_tokens::{message_end, reply_ends};
-use crate::source::vocabulary::{Piece, PieceKind, SentencePiece, Vocabulary, byte_level, sentencepiece};
+use crate::source::vocabulary::{
+    Piece, PieceKind, SentencePiece, Vocabulary, byte_level, sentencepiece, word_piece,
+};
 use crate::text::Tokenizer;
 
 /// The tokens that end a reply, by the names under which a file may give their ids.
@@ -55,9 +58,37 @@ pub(super) fn json(file: &Gguf, family: &Family) -> Result<String> {
         "llama" => SentencePiece { prefix_space: flag("add_space_prefix", true), ..SentencePiece::default() }
             .json(&vocabulary),
         "gpt2" => byte_level::json(&vocabulary, &merges(), &pre),
+        "t5" => {
+            let table = file.numbers("tokenizer.ggml.precompiled_charsmap");
+            let replacements = table.map(|table| {
+                BASE64_STANDARD.encode(Vec::from_iter(table.into_iter().map(|byte| byte as i32 as u8)))
+            });
+            let (prefix_space, collapse_spaces) =
+                (flag("add_space_prefix", true), flag("remove_extra_whitespaces", false));
+            SentencePiece {
+                unigram: true,
+                prefix_space,
+                collapse_spaces,
+                replacements,
+                ..SentencePiece::default()
+            }
+            .json(&vocabulary)
+        }
+        "bert" => {
+            // GGUF's key is spelt so.
+            let [first, last, unknown] = [("cls", 101), ("seperator", 102), ("unknown", 100)]
+                .map(|(name, usual)| id(file, name).unwrap_or(usual));
+            let strips_accents = number(file, "normalizer.strip_accents").map(|flag| flag != 0.0);
+            let normalizer = word_piece::normalizer(flag("normalizer.lowercase", true), strips_accents, true);
+            word_piece::json(
+                Vocabulary { bos: id(file, "bos").or(Some(first)), eos: Some(last), ..vocabulary },
+                unknown,
+                &normalizer,
+            )
+        }
         "gemma4" => sentencepiece::with_merges(&vocabulary, &merges()),
         _ => Err(format!(
-            "its tokenizer is of the kind `{model}`, and only `llama`, `gpt2` and `gemma4` are implemented"
+            "its tokenizer is of the kind `{model}`, and only `llama`, `gpt2`, `gemma4`, `bert` and `t5` are implemented"
         )),
     };
     json.map_err(|problem| file.unsupported(problem))
@@ -89,5 +120,13 @@ pub(super) fn tokens(file: &Gguf, tokenizer: &Tokenizer, notices: &mut Vec<Strin
     }
     let suppressed = file.numbers("tokenizer.ggml.suppress_tokens").unwrap_or_default();
     let suppressed = suppressed.into_iter().filter(|&id| id >= 0.0).map(|id| id as u32).collect();
-    Tokens { bos: id(file, "bos"), eos, stop: Vec::new(), suppressed, chat_template, tool_template, special }
+    Tokens {
+        bos: id(file, "bos"),
+        eos,
+        suppressed,
+        chat_template,
+        tool_template,
+        special,
+        ..Tokens::default()
+    }
 }

@@ -1,9 +1,9 @@
 //! The classes of `transformers` that keep only the vocabulary of a `tokenizer.json`, and build the rest anew.
 
-use fairyfuse_families::TokenizerClass::{self, Gemma, Gpt2, Llama, Plain, Qwen2, Qwen35};
+use fairyfuse_families::TokenizerClass::{self, Bert, Gemma, Gpt2, Llama, Plain, Qwen2, Qwen35};
 use serde_json::{Value, json};
 
-use super::{byte_level, sentencepiece};
+use super::{byte_level, sentencepiece, word_piece};
 use crate::error::Result;
 use crate::text::Json;
 
@@ -18,6 +18,9 @@ impl Class {
 
     /// Whether it is made for this kind of vocabulary. On another it would give noise, so the file wins.
     pub fn suits(self, tokenizer: &Value) -> bool {
+        if self.0 == Bert {
+            return tokenizer["normalizer"]["type"] == "BertNormalizer";
+        }
         let is_byte_level = ["pre_tokenizer", "decoder"]
             .iter()
             .any(|part| tokenizer[part].to_string().contains("\"ByteLevel\""));
@@ -45,6 +48,13 @@ impl Class {
         let prefix_space = config.flag("add_prefix_space")?;
         let parts = match self.0 {
             Plain => return Ok(()),
+            Bert => {
+                let [lowercase, chinese, strips] =
+                    ["do_lower_case", "tokenize_chinese_chars", "strip_accents"].map(|key| config.flag(key));
+                tokenizer["normalizer"] =
+                    word_piece::normalizer(lowercase?.unwrap_or(true), strips?, chinese?.unwrap_or(true));
+                return Ok(());
+            }
             Llama => {
                 let scheme = match (prefix_space, config.flag("legacy")?) {
                     (Some(false), _) => "never",

@@ -5,6 +5,7 @@ mod class;
 mod merged;
 pub(crate) mod model_file;
 pub(super) mod sentencepiece;
+pub(super) mod word_piece;
 
 pub(super) use merged::TokenizerFiles;
 pub(super) use sentencepiece::SentencePiece;
@@ -82,7 +83,21 @@ impl Vocabulary {
                 json!({"SpecialToken": {"id": text, "type_id": 0}}),
             );
         }
-        tokenizer["post_processor"] = json!({"type": "TemplateProcessing", "single": template, "pair": template, "special_tokens": special});
+        let pair = self.pair(&template, tokenizer["model"]["type"] == "WordPiece");
+        tokenizer["post_processor"] = json!({"type": "TemplateProcessing", "single": template, "pair": pair, "special_tokens": special});
         Ok(tokenizer.to_string())
+    }
+
+    /// The template for two texts, from that for a `single` one. BERT gives the second a type of its own, and RoBERTa puts
+    /// the end token before it once more.
+    fn pair(&self, single: &[Value], is_bert: bool) -> Vec<Value> {
+        let Some(end) = self.eos.and(single.last()) else { return single.into() };
+        let mut second = vec![json!({"Sequence": {"id": "B", "type_id": u8::from(is_bert)}}), end.clone()];
+        if is_bert {
+            second[1]["SpecialToken"]["type_id"] = json!(1);
+        } else {
+            second.insert(0, end.clone());
+        }
+        [single, &second].concat()
     }
 }

@@ -49,6 +49,8 @@ impl Products for AvxVnni {
     intrinsics! {
         fn add_products(totals: Pair, weights: Pair, values: i32, _signed: bool) -> Pair =
             halves!(|h| _mm256_dpbusd_avx_epi32(totals[h], weights[h], _mm256_set1_epi32(values)));
+        fn add_shorts(totals: Pair, weights: Pair, values: i32) -> Pair =
+            halves!(|h| _mm256_dpwssd_avx_epi32(totals[h], weights[h], _mm256_set1_epi32(values)));
     }
 }
 
@@ -70,6 +72,8 @@ impl Products for Avx2 {
             };
             in_order(_mm256_add_epi16(totals[h], products))
         });
+        fn add_shorts(totals: Pair, weights: Pair, values: i32) -> Pair =
+            halves!(|h| in_order(_mm256_add_epi32(totals[h], _mm256_madd_epi16(weights[h], _mm256_set1_epi32(values)))));
         fn widen(totals: Pair) -> Pair = halves!(|h| _mm256_madd_epi16(totals[h], _mm256_set1_epi16(1)));
     }
 }

@@ -39,6 +39,8 @@ impl Products for Vnni {
     intrinsics! {
         fn add_products(totals: __m512i, weights: __m512i, values: i32, _signed: bool) -> __m512i =
             _mm512_dpbusd_epi32(totals, weights, _mm512_set1_epi32(values));
+        fn add_shorts(totals: __m512i, weights: __m512i, values: i32) -> __m512i =
+            _mm512_dpwssd_epi32(totals, weights, _mm512_set1_epi32(values));
     }
 }
 
@@ -63,6 +65,8 @@ impl Products for Avx512 {
             };
             in_order_512(_mm512_add_epi16(totals, products))
         };
+        fn add_shorts(totals: __m512i, weights: __m512i, values: i32) -> __m512i =
+            in_order_512(_mm512_add_epi32(totals, _mm512_madd_epi16(weights, _mm512_set1_epi32(values))));
         fn widen(totals: __m512i) -> __m512i = _mm512_madd_epi16(totals, _mm512_set1_epi16(1));
     }
 }
