@@ -41,7 +41,7 @@ pub mod unstable;
 
 pub use convert::{CachedModel, ConvertOptions, Head, Level, Summary, cache_folder, convert, prepare};
 pub use error::{Error, Result};
-pub use generate::{FinishReason, GenerateOptions, Generation, Piece, Token};
+pub use generate::{FinishReason, GenerateOptions, Generation, Infill, Piece, Token};
 pub use isa::Isa;
 pub use kernel::{AnyShape, Builtin, Covers, KernelSet, Tuning};
 pub use layer::Kernel;
@@ -53,7 +53,7 @@ pub use os::explain_overwritten_files;
 pub use progress::Progress;
 pub use quantize::Method;
 #[cfg(feature = "schema")]
-pub use schema::Schema;
+pub use schema::{Gbnf, Schema};
 pub use shape::Shape;
 pub use source::InstalledModel;
 pub use standalone::{FixedLayer, Layer, PackedMatrix, PlaneMatrix, PlaneScales};

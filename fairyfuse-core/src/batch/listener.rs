@@ -42,6 +42,12 @@ pub trait Listener {
     /// Takes the next event.
     fn tell(&mut self, event: Event);
 
+    /// Is told after a pass how many of the prompt's `total` tokens are `done`, the `reused` ones included, while some are
+    /// left.
+    fn hear_progress(&mut self, done: usize, reused: usize, total: usize) {
+        let _ = (done, reused, total);
+    }
+
     /// Whether the sequence is no longer wanted. It is then dropped before the next pass.
     fn has_left(&self) -> bool {
         false

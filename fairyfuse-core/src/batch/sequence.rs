@@ -207,6 +207,9 @@ impl<L: Listener> Sequence<L> {
     /// Takes those logits, and what its [`Choice`] made of them.
     pub(super) fn advance(&mut self, model: &ModelCore, rows: &[&[f32]], (pieces, time): Chosen) {
         self.prefix.core.save_at_stop(model);
+        if pieces.is_empty() && self.phase != Phase::Reply {
+            self.listener.hear_progress(self.prefix.computed(), self.reused, self.reply.prompt().len());
+        }
         if self.reply.has_grammar() {
             self.grammar_time = time;
         }

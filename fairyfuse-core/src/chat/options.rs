@@ -27,6 +27,8 @@ pub struct ChatOptions {
     pub parallel_tool_calls: bool,
     /// Whether a model that can think does so. By default its template decides.
     pub thinking: Option<bool>,
+    /// The most tokens of reasoning. Then its closing marker is written, and the answer follows.
+    pub thinking_budget: Option<usize>,
     /// Whether reasoning is kept apart from the answer; true by default. With tools or a schema it always is.
     pub separate_reasoning: bool,
     /// Whether the reply goes on from the last message, which must be the assistant's, in place of a new turn.
@@ -64,6 +66,7 @@ impl Default for ChatOptions {
             allowed_tools: None,
             parallel_tool_calls: true,
             thinking: None,
+            thinking_budget: None,
             separate_reasoning: true,
             continue_final_message: false,
             add_generation_prompt: true,
@@ -86,6 +89,11 @@ impl ChatOptions {
             format!("two tools are called `{name}`; give each a name of its own")
         } else if let Some(name) = wanted.find(|name| !names.contains(name)) {
             format!("`tool_choice` names `{name:.128}`, which is not among the tools; add it")
+        } else if self.generate.gbnf.is_some()
+            && (self.thinking == Some(true) || !self.callable_tools().is_empty())
+        {
+            "a reply that is held to a grammar has no reasoning and no calls; leave out the grammar, or those"
+                .into()
         } else if self.forces_call() && self.callable_tools().is_empty() {
             "`tool_choice` asks for a call, and there is no tool to call; give `tools`".into()
         } else {
@@ -119,7 +127,12 @@ impl ChatOptions {
         if self.callable_tools().is_empty() { &[] } else { &self.tools }
     }
 
+    /// What the template is told of that.
+    pub(super) fn thinks(&self) -> Option<bool> {
+        self.thinking.or(self.generate.gbnf.is_some().then_some(false))
+    }
+
     pub(super) fn forbids_thinking(&self) -> bool {
-        self.variables.get("enable_thinking").and_then(Value::as_bool).or(self.thinking) == Some(false)
+        self.variables.get("enable_thinking").and_then(Value::as_bool).or(self.thinks()) == Some(false)
     }
 }

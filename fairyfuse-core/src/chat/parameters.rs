@@ -73,6 +73,14 @@ impl<'a> Parameter<'a> {
         }
     }
 
+    /// Whether its value is written without quotes, and is a string unless it is null.
+    pub fn is_text(&self) -> bool {
+        let schemas = alternatives(self.schemas.iter().copied(), self.root);
+        let may_be_other =
+            ["object", "array", "boolean", "number"].into_iter().any(|kind| may_be(&schemas, kind));
+        matches!(self.spelling(), Spelling::Text) && !may_be_other
+    }
+
     /// The JSON of a value that was written as `text`. A string has quotes only if a grammar `is_enforced` that gave it some.
     pub fn read(&self, text: &str, is_enforced: bool) -> String {
         let as_json = mend(text.trim());

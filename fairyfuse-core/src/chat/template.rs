@@ -8,11 +8,11 @@ use serde_json::{Map, Value, json};
 
 use super::callable::{self, ExpectedCalls};
 use super::controls::{ControlTokens, StandIns};
-use super::dialect::Dialect;
+use super::dialect::{Dialect, HARMONY_ANSWER};
 use super::grammar::{self, Thought};
 use super::{ChatOptions, InProcess, Message, RenderJob, Renderer, ReplyReader, Role, history};
 use crate::error::{Error, Result};
-use crate::generate::GenerateOptions;
+use crate::generate::{Budget, GenerateOptions};
 use crate::kernel::KernelSet;
 use crate::model::Model;
 
@@ -125,6 +125,16 @@ impl ChatTemplate {
         Ok(rendered.stand_ins.restore(&rendered.text))
     }
 
+    /// Whether it has a place for reasoning.
+    pub fn can_think(&self) -> bool {
+        self.dialect.thinks
+    }
+
+    /// Its text.
+    pub fn source(&self) -> &str {
+        &self.source
+    }
+
     /// Whether a reply is held to a grammar, which can take long to compile.
     pub fn needs_grammar(&self, options: &ChatOptions) -> bool {
         callable::needs_grammar(self.suited_to(options).dialect, options)
@@ -149,9 +159,20 @@ impl ChatTemplate {
         generate.stop_tokens.extend(self.end_of_turn);
         generate.shows_markers = separates || dialect.has_channels();
         generate.grammar = grammar::of_reply(dialect, thought, calls.as_ref(), options);
+        if let Some(tokens) = options.thinking_budget {
+            // Harmony's next message could be more reasoning, so it is opened too, unless it may be a call.
+            let [before, after] = if dialect.has_channels() {
+                ["", if calls.is_some() { "" } else { HARMONY_ANSWER }]
+            } else {
+                ["\n", ""]
+            };
+            let closing = model.tokenizer().encode_plain(&[before, dialect.thought.close, after].concat())?;
+            generate.budget = Some(Budget { tokens, closing });
+        }
+        let in_answer = options.continue_final_message || options.generate.gbnf.is_some();
         let reader = |separates: bool| {
             if dialect.has_channels() {
-                return ReplyReader::of_channels(separates, options.continue_final_message, calls.clone());
+                return ReplyReader::of_channels(separates, in_answer, calls.clone());
             }
             let mut reader = ReplyReader::new(
                 separates.then_some(dialect.thought),
@@ -218,6 +239,7 @@ impl ChatTemplate {
             thought = Thought::Never;
         } else if self.dialect.has_channels() && options.forbids_thinking() && options.add_generation_prompt {
             text.extend([self.dialect.thought.open, self.dialect.thought.close]);
+            text.extend(options.generate.gbnf.is_some().then_some(HARMONY_ANSWER));
         }
         Ok(Rendered { text, stand_ins, thought })
     }
@@ -288,7 +310,7 @@ impl ChatTemplate {
     fn variables(&self, messages: Value, options: &ChatOptions) -> Map<String, Value> {
         let mut variables = self.special.clone();
         variables.extend(["tools", "documents"].map(|key| (key.into(), Value::Null)));
-        if let Some(thinking) = options.thinking {
+        if let Some(thinking) = options.thinks() {
             variables.extend(["enable_thinking", "thinking"].map(|key| (key.into(), json!(thinking))));
         }
         variables.extend(options.variables.clone());

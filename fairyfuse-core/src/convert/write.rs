@@ -28,7 +28,10 @@ pub(super) fn convert(
 ) -> Result<Summary> {
     source.check_downloads(report)?;
     let checkpoint = source.read()?;
-    if settings.needs_chat_template && checkpoint.tokens.chat_template.is_none() {
+    if settings.needs_chat_template
+        && checkpoint.tokens.chat_template.is_none()
+        && checkpoint.config.pooling.is_none()
+    {
         return Err(Error::NoChatTemplate(source.name.clone()));
     }
     if checkpoint.config.assists.is_some() && !matches!(settings.calibration, CalibrationText::None) {

@@ -22,7 +22,9 @@ pub(super) struct Guide {
 #[cfg(feature = "schema")]
 impl Guide {
     pub fn start(model: &ModelCore, options: &GenerateOptions) -> Result<Option<Self>> {
-        let Some(grammar) = options.grammar.as_ref().or(options.schema.as_ref().map(Schema::grammar)) else {
+        let given =
+            options.schema.as_ref().map(Schema::grammar).or(options.gbnf.as_ref().map(|gbnf| &gbnf.0));
+        let Some(grammar) = options.grammar.as_ref().or(given) else {
             return Ok(None);
         };
         let (constraint, answer) = (model.constraint(grammar)?, options.schema.clone());

@@ -2,7 +2,9 @@
 
 #![forbid(unsafe_code)]
 
+mod budget;
 mod guide;
+mod infill;
 mod options;
 mod reply;
 mod sampler;
@@ -12,6 +14,8 @@ mod utf8;
 
 use std::marker::PhantomData;
 
+pub(crate) use budget::Budget;
+pub use infill::Infill;
 pub use options::GenerateOptions;
 pub(crate) use reply::Reply;
 pub use reply::{FinishReason, Piece, Token};

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use super::Shelter;
+use super::{Budget, Shelter};
 use crate::error::{Error, Result};
 use crate::format::Sampling;
 #[cfg(feature = "schema")]
-use crate::schema::{Grammar, Schema};
+use crate::schema::{Gbnf, Grammar, Schema};
 
 /// How to generate. What is left as `None` takes the checkpoint's own default.
 ///
@@ -52,6 +52,9 @@ pub struct GenerateOptions {
     /// Makes the reply one JSON value that fits this schema, unless `max_tokens` or `stop` cuts it short.
     #[cfg(feature = "schema")]
     pub schema: Option<Schema>,
+    /// Makes the reply a text of this grammar, likewise. In a chat, the model then does not think.
+    #[cfg(feature = "schema")]
+    pub gbnf: Option<Gbnf>,
     /// A chat's grammar, which takes the place of the schema's.
     #[cfg(feature = "schema")]
     pub(crate) grammar: Option<Grammar>,
@@ -59,6 +62,8 @@ pub struct GenerateOptions {
     pub(crate) shows_markers: bool,
     /// Tells the parts of a chat's reply in which no stop string counts.
     pub(crate) shelter: Option<Arc<dyn Shelter>>,
+    /// For the reasoning that the shelter finds.
+    pub(crate) budget: Option<Budget>,
 }
 
 impl Default for GenerateOptions {
@@ -80,9 +85,12 @@ impl Default for GenerateOptions {
             #[cfg(feature = "schema")]
             schema: None,
             #[cfg(feature = "schema")]
+            gbnf: None,
+            #[cfg(feature = "schema")]
             grammar: None,
             shows_markers: false,
             shelter: None,
+            budget: None,
         }
     }
 }
@@ -114,6 +122,12 @@ impl GenerateOptions {
             return Err(Error::InvalidArgument(format!(
                 "a penalty or a bias must be from -1000 to 1000, not {amount}"
             )));
+        }
+        #[cfg(feature = "schema")]
+        if self.schema.is_some() && self.gbnf.is_some() {
+            return Err(Error::InvalidArgument(
+                "a reply cannot be held to both a schema and a grammar; leave one of the two out".into(),
+            ));
         }
         if self.stop.iter().any(String::is_empty) {
             return Err(Error::InvalidArgument(

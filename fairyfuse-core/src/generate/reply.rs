@@ -1,6 +1,7 @@
 //! One reply's state between tokens. It is told each token's logits, by whoever runs the model.
 
 use super::GenerateOptions;
+use super::budget::Spending;
 use super::guide::Guide;
 use super::sampler::{Sampler, likeliest};
 use super::stop::StopStrings;
@@ -67,6 +68,7 @@ pub(crate) struct Reply {
     prompt: Vec<u32>,
     sampler: Sampler,
     guide: Option<Guide>,
+    spending: Option<Spending>,
     shows_markers: bool,
     /// How many more tokens there may be.
     room: usize,
@@ -103,6 +105,11 @@ impl Reply {
             // A grammar takes them for text.
             shows_markers: options.shows_markers || guide.is_some(),
             guide,
+            spending: options
+                .budget
+                .as_ref()
+                .zip(options.shelter.as_deref())
+                .map(|(budget, reply)| Spending::new(budget, reply)),
             sampler,
             room: options.max_tokens.min(context - prompt.len()),
             eos: [&manifest.tokens.eos[..], &options.stop_tokens].concat(),
@@ -170,6 +177,7 @@ impl Reply {
         }
         let id = self.choose(tokenizer, logits)?;
         self.sampler.record(id);
+        self.spending.iter_mut().for_each(|spending| spending.record(tokenizer, id));
         self.room -= 1;
         let chosen = Some(Token { id, logprob: logits[id as usize] - normaliser });
         let (token, eos) = if self.eos.contains(&id) { (None, chosen) } else { (chosen, None) };
@@ -208,8 +216,19 @@ impl Reply {
     }
 
     fn choose(&mut self, tokenizer: &Tokenizer, logits: &[f32]) -> Result<u32> {
-        let Some(guide) = &mut self.guide else { return Ok(self.sampler.choose(logits, None)) };
+        let due = self
+            .spending
+            .as_ref()
+            .and_then(Spending::due)
+            .filter(|&id| (id as usize) < logits.len() && self.utf8.is_whole());
+        let Some(guide) = &mut self.guide else {
+            return Ok(due.unwrap_or_else(|| self.sampler.choose(logits, None)));
+        };
         let mut allowed = guide.allowed(&self.eos)?;
+        // Inside a call, a grammar makes the end of the reasoning wait.
+        if let Some(id) = due.filter(|id| allowed[(id / u32::BITS) as usize] >> (id % u32::BITS) & 1 == 1) {
+            return Ok(id);
+        }
         for _ in 0..MOST_REFUSED_TOKENS {
             let id = self.sampler.choose(logits, Some(&allowed));
             if !guide.would_repeat(tokenizer, id) {

@@ -7,6 +7,8 @@ use std::panic::{RefUnwindSafe, UnwindSafe};
 pub(crate) trait Shelter: Debug + Send + Sync + UnwindSafe + RefUnwindSafe {
     /// Takes the next character, and says whether it lies in such a part.
     fn covers(&mut self, next: char) -> bool;
+    /// Whether the reply is inside its reasoning.
+    fn is_in_reasoning(&self) -> bool;
     /// Whether this string is meant to count even there.
     fn yields_to(&self, stop: &str) -> bool;
     /// A copy for one reply.

@@ -12,6 +12,11 @@ impl Utf8Stream {
         Self { pending: Vec::new(), per_byte }
     }
 
+    /// Whether no character is under way.
+    pub fn is_whole(&self) -> bool {
+        self.pending.is_empty()
+    }
+
     /// Appends to `out` every character that `bytes` complete.
     pub fn push(&mut self, bytes: &[u8], out: &mut String) {
         self.pending.extend_from_slice(bytes);

@@ -46,6 +46,8 @@ pub struct ModelInfo {
     pub bytes: usize,
     /// What it is for.
     pub task: Task,
+    /// The most tokens that it takes by default.
+    pub context: usize,
     /// The architecture in brief. Where blocks differ, it has the sizes of the first of each kind.
     pub config: Value,
     /// The architecture, block by block.
@@ -166,6 +168,12 @@ impl ModelInfo {
             format_version: file.version,
             bytes: file.bytes(),
             task: Task::of(&manifest.config),
+            context: manifest
+                .config
+                .pooling
+                .as_ref()
+                .and_then(|it| it.most_tokens)
+                .unwrap_or(manifest.config.context),
             config: shortest(
                 &file.flat_config.clone().unwrap_or_else(|| FlatConfig::summary(&manifest.config)),
             ),

@@ -14,6 +14,7 @@ mod grammar;
 mod lookahead;
 mod references;
 
+mod gbnf;
 mod keys;
 mod keywords;
 mod sets;
@@ -25,6 +26,7 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 
 pub(crate) use self::foresight::Foresight;
+pub use self::gbnf::Gbnf;
 pub(crate) use self::grammar::{Constraint, Grammar, Preamble};
 #[cfg(feature = "chat")]
 pub(crate) use self::references::{alternatives, resolve};

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use tokenizers::{Model, OffsetReferential, OffsetType, PreTokenizedString, PreTokenizer};
+use tokenizers::{OffsetReferential, OffsetType, PreTokenizedString};
 
 use super::Tokenizer;
 use super::contained::contained;
@@ -28,30 +28,13 @@ impl Tokenizer {
         original: impl Fn(char) -> char,
         controls: &HashSet<u32>,
     ) -> Result<Vec<u32>> {
-        let model = self.inner.get_model();
         let encoding = contained(|| {
             let mut parts = self.without_added(text);
             parts.normalize(|part| {
                 part.map(&original);
                 Ok(())
             })?;
-            self.inner.get_pre_tokenizer().map_or(Ok(()), |splitter| splitter.pre_tokenize(&mut parts))?;
-            parts.tokenize(|word| {
-                let mut tokens = Vec::new();
-                for token in model.tokenize(word.get())? {
-                    // The learned vocabulary may have a control token too.
-                    if controls.contains(&token.id) && word.get().contains(&token.value) {
-                        token
-                            .value
-                            .split("")
-                            .try_for_each(|letter| model.tokenize(letter).map(|it| tokens.extend(it)))?;
-                    } else {
-                        tokens.push(token);
-                    }
-                }
-                Ok(tokens)
-            })?;
-            parts.into_encoding(None, 0, OffsetType::None)
+            self.split(parts, |id| controls.contains(&id))
         });
         Ok(encoding.map_err(Error::Tokenizer)?.get_ids().to_vec())
     }

@@ -21,28 +21,40 @@ impl Passage {
     }
 }
 
+/// One text of a passage, or its start.
+#[derive(Clone)]
+pub(crate) struct Part {
+    start: Encoding,
+    /// Of all of it.
+    length: usize,
+}
+
 impl Tokenizer {
-    /// A text, or a pair with a `second`. If it would have more than the `most` tokens, the longer text loses its end.
-    pub(crate) fn passage(&self, first: &str, second: Option<&str>, most: usize) -> Result<Passage> {
-        let encoding = contained(|| {
-            let added = self.inner.get_post_processor().map_or(0, |it| it.added_tokens(second.is_some()));
-            let mut first = self.inner.encode_fast(first, false)?;
-            let mut second = second.map(|text| self.inner.encode_fast(text, false)).transpose()?;
-            let [of_first, of_second] =
-                shares([first.len(), second.as_ref().map_or(0, Encoding::len)], most.saturating_sub(added));
-            cut(&mut first, of_first);
-            second.iter_mut().for_each(|second| cut(second, of_second));
-            self.inner.post_process(first, second, true)
-        });
-        let encoding = encoding.map_err(Error::Tokenizer)?;
-        Ok(Passage {
-            tokens: encoding.get_ids().into(),
-            second: encoding.get_type_ids().partition_point(|&it| it == 0),
-        })
+    /// It keeps no more than the `most` tokens.
+    pub(crate) fn part(&self, text: &str, most: usize) -> Result<Part> {
+        let whole = contained(|| self.inner.encode_fast(text, false)).map_err(Error::Tokenizer)?;
+        Ok(Part { length: whole.len(), start: cut(whole, most) })
     }
 
-    /// The ids that it puts before every text, and those after.
-    pub(crate) fn around_a_text(&self) -> Result<(Vec<u32>, Vec<u32>)> {
+    /// A text or a pair, in which the longer text loses its end if they have more than the `most` tokens. It comes with
+    /// the length that it would have had.
+    pub(crate) fn passage(
+        &self,
+        (first, second): (Part, Option<Part>),
+        most: usize,
+    ) -> Result<(Passage, usize)> {
+        let added = self.inner.get_post_processor().map_or(0, |it| it.added_tokens(second.is_some()));
+        let lengths = [first.length, second.as_ref().map_or(0, |second| second.length)];
+        let [of_first, of_second] = shares(lengths, most.saturating_sub(added));
+        let (first, second) = (cut(first.start, of_first), second.map(|second| cut(second.start, of_second)));
+        let encoding =
+            contained(|| self.inner.post_process(first, second, true)).map_err(Error::Tokenizer)?;
+        let second = encoding.get_type_ids().partition_point(|&it| it == 0);
+        Ok((Passage { tokens: encoding.get_ids().into(), second }, added + lengths[0] + lengths[1]))
+    }
+
+    /// The ids that [`encode`](Self::encode) puts before every text, and those after.
+    pub fn around_a_text(&self) -> Result<(Vec<u32>, Vec<u32>)> {
         let encoding = contained(|| self.inner.encode_fast("a", true)).map_err(Error::Tokenizer)?;
         let (ids, added) = (encoding.get_ids(), encoding.get_special_tokens_mask());
         let start = added.iter().position(|&it| it == 0).unwrap_or(0);
@@ -58,7 +70,8 @@ fn shares(lengths: [usize; 2], room: usize) -> [usize; 2] {
     std::array::from_fn(|at| if at == shorter { kept } else { lengths[at].min(room - kept) })
 }
 
-fn cut(encoding: &mut Encoding, length: usize) {
+fn cut(mut encoding: Encoding, length: usize) -> Encoding {
     encoding.truncate(length, 0, TruncationDirection::Right);
     encoding.take_overflowing();
+    encoding
 }

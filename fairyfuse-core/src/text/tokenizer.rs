@@ -3,7 +3,9 @@
 use std::path::Path;
 use std::sync::OnceLock;
 
-use tokenizers::{Decoder, DecoderWrapper};
+use tokenizers::{
+    Decoder, DecoderWrapper, Encoding, Model, Normalizer, OffsetType, PreTokenizedString, PreTokenizer,
+};
 
 use super::contained::contained;
 use super::{check_counts, markers};
@@ -77,6 +79,42 @@ impl Tokenizer {
     pub fn encode_plain(&self, text: &str) -> Result<Vec<u32>> {
         let encoding = contained(|| self.inner.encode_fast(text, false)).map_err(Error::Tokenizer)?;
         Ok(encoding.get_ids().to_vec())
+    }
+
+    /// The same, where a text such as `<|endoftext|>` is spelt with ordinary tokens.
+    pub fn encode_literal(&self, text: &str) -> Result<Vec<u32>> {
+        let encoding = contained(|| {
+            let mut parts = PreTokenizedString::from(text);
+            parts.normalize(|part| self.inner.get_normalizer().map_or(Ok(()), |it| it.normalize(part)))?;
+            self.split(parts, |id| self.is_special(id))
+        });
+        Ok(encoding.map_err(Error::Tokenizer)?.get_ids().to_vec())
+    }
+
+    /// Tokenizes the `parts` that are no tokens yet. None becomes a token that `is_control`, unless it is unknown.
+    pub(super) fn split(
+        &self,
+        mut parts: PreTokenizedString,
+        is_control: impl Fn(u32) -> bool,
+    ) -> tokenizers::Result<Encoding> {
+        let model = self.inner.get_model();
+        self.inner.get_pre_tokenizer().map_or(Ok(()), |splitter| splitter.pre_tokenize(&mut parts))?;
+        parts.tokenize(|word| {
+            let mut tokens = Vec::new();
+            for token in model.tokenize(word.get())? {
+                // The learned vocabulary may have a control token too.
+                if is_control(token.id) && word.get().contains(&token.value) {
+                    token
+                        .value
+                        .split("")
+                        .try_for_each(|letter| model.tokenize(letter).map(|it| tokens.extend(it)))?;
+                } else {
+                    tokens.push(token);
+                }
+            }
+            Ok(tokens)
+        })?;
+        parts.into_encoding(None, 0, OffsetType::None)
     }
 
     /// The first `count` ids that [`encode`](Self::encode) gives, at a cost that follows `count` and not the

@@ -12,9 +12,6 @@ use crate::arguments::{ModelArguments, at_least};
 use crate::lines::has_unread_input;
 use crate::terminal::{self, Meter};
 
-/// Texts between two steps of the progress bar.
-const STEP: usize = 64;
-
 #[derive(Args)]
 pub struct Arguments {
     /// The texts [default: the lines of standard input]
@@ -123,8 +120,8 @@ fn read_texts(arguments: &Arguments) -> Result<Vec<String>> {
 
 fn encode(encoder: &Encoder, passages: &[Passage], options: &EmbedOptions) -> Result<Vec<Vec<f32>>> {
     let (mut meter, mut vectors) = (Meter::default(), Vec::new());
-    for passages_now in passages.chunks(STEP) {
-        vectors.extend(encoder.encode(passages_now, options)?);
+    for portion in encoder.portions(passages) {
+        vectors.extend(encoder.encode(portion, options)?);
         meter.show("embedding", vectors.len() as u64, passages.len() as u64);
     }
     Ok(vectors)

@@ -5,6 +5,7 @@ use std::hash::{BuildHasher, RandomState};
 use super::head::{self, Body, Doubt, MOST_HEAD_BYTES};
 use super::json::{self, JsonEnd, Place};
 use super::literals;
+use super::preview::{self, Preview};
 use super::tags::{self, Ending, TagsEnd};
 use crate::chat::ToolCall;
 use crate::chat::callable::ExpectedCalls;
@@ -109,6 +110,19 @@ impl Call {
         }
     }
 
+    /// What is sure of its first call, if it turns out to be one.
+    pub fn preview(&self, expected: &ExpectedCalls) -> Option<Preview> {
+        let text = &self.text[self.start..];
+        match &self.stage {
+            Stage::Json { name: Some(name), .. } => preview::of_arguments(name, text),
+            Stage::Json { name: None, .. } if self.found.is_empty() => preview::of_json(text),
+            Stage::Tags { name, .. } => preview::of_tags(expected.find(name)?, text, expected.are_guided),
+            Stage::Literals { .. } => preview::of_literals(expected.form, text),
+            Stage::Head | Stage::Json { .. } | Stage::Closing { .. } => None,
+        }
+        .filter(|preview| preview::holds(expected, preview))
+    }
+
     /// Whether to stop before its `last` character would break the call.
     pub fn needs(&self, last: char) -> bool {
         match &self.stage {
@@ -202,5 +216,9 @@ pub(super) fn new_call(name: String, arguments: String, expected: &ExpectedCalls
         Some(schema) => schema.without_repeats(arguments)?,
         None => arguments,
     };
-    Some(ToolCall { id: format!("call_{:016x}", RandomState::new().hash_one(())), name, arguments })
+    Some(ToolCall { id: new_id(), name, arguments })
+}
+
+pub(super) fn new_id() -> String {
+    format!("call_{:016x}", RandomState::new().hash_one(()))
 }

@@ -7,6 +7,7 @@ use super::delta::Delta;
 use super::head::MOST_HEAD_BYTES;
 use super::json;
 use super::lookout::Lookout;
+use super::preview::{self, Preview};
 use crate::chat::callable::ExpectedCalls;
 use crate::chat::dialect::{HARMONY_LEAD, ThoughtMarkers};
 use crate::chat::tool::is_name_character;
@@ -48,6 +49,13 @@ impl Channels {
 
     pub fn is_in_reasoning(&self) -> bool {
         matches!(self.place, Place::Reasoning)
+    }
+
+    pub fn preview(&self) -> Option<Preview> {
+        let (Place::Call { name, arguments }, Some(expected)) = (&self.place, &self.calls) else {
+            return None;
+        };
+        preview::of_arguments(name, arguments).filter(|preview| preview::holds(expected, preview))
     }
 
     /// Whether the `next` character would go into the answer.

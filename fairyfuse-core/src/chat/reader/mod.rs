@@ -13,6 +13,8 @@ mod tags;
 
 mod literals;
 
+mod preview;
+
 mod call;
 
 mod channels;
@@ -33,7 +35,7 @@ use self::rehearsal::Rehearsal;
 use self::sorter::{Part, Sorter};
 use super::callable::{Callable, ExpectedCalls};
 use super::dialect::{CallForm, ThoughtMarkers};
-use super::{Message, Tool};
+use super::{Message, Tool, ToolCall};
 use crate::generate::{FinishReason, Piece, Shelter};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -59,6 +61,8 @@ pub struct ReplyReader {
     /// Whether white space that comes next only follows a marker.
     skips_space: bool,
     reasoning_tokens: usize,
+    /// The last call that was shown unfinished.
+    begun: Option<ToolCall>,
 }
 
 impl ReplyReader {
@@ -78,6 +82,7 @@ impl ReplyReader {
             channels: None,
             skips_space: false,
             reasoning_tokens: 0,
+            begun: None,
         };
         if thought.is_some() && in_thought {
             reader.enter(Phase::Reasoning);
@@ -103,6 +108,22 @@ impl ReplyReader {
         Delta { token: piece.token, finish: piece.finish, ..delta }
     }
 
+    /// The call that is being written, with as much of its arguments as is sure, if that is more than last time.
+    ///
+    /// When it is complete, a [`Delta`] has it with the same id, and with arguments that start so. If it is cut short or
+    /// turns out unsound, it comes as text. Some calls show only when they are complete.
+    pub fn unfinished_call(&mut self) -> Option<&ToolCall> {
+        let in_answer = self.sorter.as_ref().filter(|_| self.phase == Phase::Answer);
+        let (name, arguments) =
+            self.channels.as_ref().map_or_else(|| in_answer?.preview(), Channels::preview)?;
+        let id = match self.begun.as_ref().filter(|begun| begun.name == name) {
+            Some(begun) if begun.arguments.starts_with(&arguments) => return None,
+            Some(begun) if arguments.starts_with(&begun.arguments) => begun.id.clone(),
+            _ => call::new_id(),
+        };
+        Some(self.begun.insert(ToolCall { id, name, arguments }))
+    }
+
     /// How many tokens so far were reasoning.
     pub fn reasoning_tokens(&self) -> usize {
         self.reasoning_tokens
@@ -122,6 +143,12 @@ impl ReplyReader {
                 std::mem::take(&mut self.rehearsal).finish(reason == FinishReason::Length);
             delta.reasoning += &reasoning;
             delta.tool_calls.extend(calls);
+        }
+        if let Some(call) = delta.tool_calls.first_mut()
+            && let Some(begun) = self.begun.take()
+            && (begun.name == call.name && call.arguments.starts_with(&begun.arguments))
+        {
+            call.id = begun.id;
         }
         delta
     }
@@ -205,6 +232,10 @@ impl Shelter for ReplyReader {
             || self.sorter.as_ref().is_some_and(|sorter| sorter.needs(next))
     }
 
+    fn is_in_reasoning(&self) -> bool {
+        self.phase == Phase::Reasoning
+    }
+
     fn yields_to(&self, stop: &str) -> bool {
         stop.contains(self.thought.close)
     }
@@ -245,7 +276,10 @@ pub(crate) fn read_in_every_dialect(pieces: &[&str]) -> Vec<Message> {
                 _ => ReplyReader::new(Some(thought), in_thought, Some(expected)),
             };
             let mut message = Message::new(super::Role::Assistant, "");
-            pieces.iter().for_each(|piece| message.append(&reader.push(piece, None)));
+            for piece in pieces {
+                message.append(&reader.push(piece, None));
+                reader.unfinished_call();
+            }
             message.append(&reader.push("", Some(FinishReason::Stop)));
             messages.push(message);
         }

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 
 use super::call::{Call, Outcome};
 use super::lookout::Lookout;
+use super::preview::Preview;
 use crate::chat::ToolCall;
 use crate::chat::callable::ExpectedCalls;
 use crate::chat::dialect::CallForm;
@@ -62,6 +63,10 @@ impl Sorter {
             self.read(parts);
         }
         parts.push(Part { written: self.lookout.take(), calls: Vec::new() });
+    }
+
+    pub fn preview(&self) -> Option<Preview> {
+        self.call.as_ref()?.1.preview(&self.expected)
     }
 
     /// Whether the `last` character is one that a call needs.

@@ -164,6 +164,24 @@ proptest! {
 
     /// Only the closing tag may be missing.
     #[test]
+    fn an_unfinished_call_is_the_start_of_the_call_that_it_becomes(a in text(), b in text(), c in value()) {
+        for form in CallForm::ALL {
+            let (reply, _) = written(form, &json!({"a": format!("A long start, {a}"), "b": b, "c": c}));
+            let (mut reader, mut shown, mut calls) = (reader(of_texts(form), false), Vec::new(), Vec::new());
+            for next in reply.chars() {
+                calls.extend(reader.push(&next.to_string(), None).tool_calls);
+                shown.extend(reader.unfinished_call().cloned());
+            }
+            calls.extend(reader.push("", Some(FinishReason::Stop)).tool_calls);
+            prop_assert!(shown.iter().any(|it| it.arguments.ends_with("A long")), "{form:?}");
+            for start in shown {
+                let whole = calls.iter().find(|call| call.id == start.id);
+                prop_assert!(whole.is_some_and(|it| it.arguments.starts_with(&start.arguments)), "{start:?} in {reply}");
+            }
+        }
+    }
+
+    #[test]
     fn a_call_that_is_cut_short_is_text_and_never_a_shorter_call(a in "[a-z\n\"{}<>/]{0,9}", cut: prop::sample::Index) {
         let arguments = json!({"a": format!("{a}</parameter>{a}"), "b": "y"});
         for form in [TaggedJson, TaggedXml, Bare, MistralNamed, Gemma] {

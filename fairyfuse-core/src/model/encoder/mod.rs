@@ -4,12 +4,11 @@ mod options;
 mod pass;
 
 use std::path::Path;
-use std::sync::Mutex;
 
 use rayon::prelude::*;
 
 pub use self::options::EmbedOptions;
-use self::pass::{Network, Room};
+use self::pass::{Network, in_passes};
 use super::{LoadOptions, Task};
 use crate::error::{Error, Result};
 use crate::format::{Manifest, ModelFile, Outcome, TOKENIZER};
@@ -36,8 +35,6 @@ pub struct Encoder {
     network: Network,
     outcome: Outcome,
     most_tokens: usize,
-    /// Scratch memory that no thread is using. Fresh memory is slow.
-    spare: Mutex<Option<Room>>,
 }
 
 impl Encoder {
@@ -66,7 +63,6 @@ impl Encoder {
             outcome: pooling.outcome,
             most_tokens: options.context.or(pooling.most_tokens).unwrap_or(context),
             manifest: file.manifest.clone(),
-            spare: Mutex::default(),
         })
     }
 
@@ -95,10 +91,17 @@ impl Encoder {
     ) -> Result<Vec<Passage>> {
         self.check(query.is_some(), options)?;
         let prefix = options.prefix(&self.manifest.tokens)?;
-        let most = if options.truncate { self.most_tokens } else { usize::MAX };
+        let (tokenizer, most) = (&self.tokenizer, self.most_tokens);
+        let query = query.map(|query| tokenizer.part(&format!("{prefix}{query}"), most)).transpose()?;
         let passage = |(index, text): (usize, &str)| {
-            let first = format!("{prefix}{}", query.unwrap_or(text));
-            self.checked(index, self.tokenizer.passage(&first, query.and(Some(text)), most)?)
+            let parts = match &query {
+                Some(query) => (query.clone(), Some(tokenizer.part(text, most)?)),
+                None => (tokenizer.part(&format!("{prefix}{text}"), most)?, None),
+            };
+            match tokenizer.passage(parts, most)? {
+                (passage, tokens) if tokens <= most || options.truncate => self.checked(index, passage),
+                (_, tokens) => Err(Error::TextTooLong { index, tokens, most }),
+            }
         };
         let passages: Vec<_> = texts.par_iter().map(AsRef::as_ref).enumerate().map(passage).collect();
         passages.into_iter().collect()
@@ -116,14 +119,19 @@ impl Encoder {
         texts.iter().enumerate().map(|(index, ids)| self.checked(index, passage(ids.as_ref()))).collect()
     }
 
-    /// The second half, which can be called with a few passages at a time. A score is a vector of one value.
+    /// Cuts `passages` into portions that each take a moment, and keep all threads busy. Between two, a caller can show
+    /// progress or stop.
+    pub fn portions<'p>(&self, passages: &'p [Passage]) -> impl Iterator<Item = &'p [Passage]> + use<'p> {
+        /// What a thread multiplies in a fifth of a second or so.
+        const PRODUCTS: usize = 1 << 34;
+        in_passes(passages, (PRODUCTS / self.manifest.config.weights()).min(2048) * self.network.team.size())
+    }
+
+    /// The second half. A score is a vector of one value.
     pub fn encode(&self, passages: &[Passage], options: &EmbedOptions) -> Result<Vec<Vec<f32>>> {
         self.check(self.task() == Task::Rerank, options)?;
         passages.iter().enumerate().try_for_each(|(index, passage)| self.check_passage(index, passage))?;
-        let spare = || self.spare.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
-        let mut room = spare().take().unwrap_or_else(|| self.network.room());
-        let mut vectors = self.network.run(&mut room, passages)?;
-        *spare() = room.is_worth_keeping().then_some(room);
+        let mut vectors = self.network.run(passages)?;
         vectors.iter_mut().for_each(|vector| options.finish(vector, self.outcome));
         if vectors.iter().flatten().all(|x| x.is_finite()) { Ok(vectors) } else { Err(Error::NotFinite) }
     }

@@ -1,5 +1,7 @@
 //! Takes passages through an encoder's blocks, a few at a time, and pools their hidden states.
 
+use std::sync::{Mutex, PoisonError};
+
 use crate::error::Result;
 use crate::format::{ModelFile, Pooling, PoolingConfig};
 use crate::kernel::{Routines, Tuned, vector};
@@ -9,7 +11,7 @@ use crate::layer::{
 };
 use crate::model::load::Loader;
 use crate::model::{LoadOptions, RunState};
-use crate::os::{Team, Watch};
+use crate::os::{Grain, Team, Watch};
 use crate::text::Passage;
 
 /// Scratch memory for more tokens than this is given back after use.
@@ -18,7 +20,7 @@ const MOST_KEPT_TOKENS: usize = 2048;
 pub(super) struct Network {
     pub watch: Watch,
     tuned: Tuned,
-    team: Team,
+    pub team: Team,
     arithmetic: Arithmetic,
     /// An empty one.
     cache: Cache,
@@ -28,18 +30,10 @@ pub(super) struct Network {
     pooling: Pooling,
     /// Each with whether a tanh follows it.
     dense: Vec<(Projection, bool)>,
-}
-
-/// Scratch memory.
-pub(super) struct Room {
-    state: RunState,
-    most_tokens: usize,
-}
-
-impl Room {
-    pub fn is_worth_keeping(&self) -> bool {
-        self.most_tokens <= MOST_KEPT_TOKENS
-    }
+    /// A team of the calling thread alone.
+    alone: Team,
+    /// Scratch memory that no thread is using. Fresh memory is slow.
+    spare: Mutex<Vec<RunState>>,
 }
 
 impl Network {
@@ -56,6 +50,8 @@ impl Network {
         let dense = config.dense_layers().into_iter().zip(&pooling.dense);
         Ok(Self {
             watch: file.watch()?,
+            alone: Team::new(Some(1), false)?,
+            spare: Mutex::default(),
             tuned,
             team,
             arithmetic: if options.may_round(&tuned) { Arithmetic::Int8 } else { Arithmetic::Exact },
@@ -70,31 +66,33 @@ impl Network {
         })
     }
 
-    pub fn room(&self) -> Room {
-        Room { state: RunState::new(self.tuned, &self.team), most_tokens: 0 }
-    }
-
     /// The length of a result.
     pub fn width(&self) -> usize {
         self.dense.last().map_or(self.norm.width(), |(layer, _)| layer.all().outputs())
     }
 
-    /// A passage goes through whole, with as many of its neighbours as fit in a pass.
-    pub fn run(&self, room: &mut Room, mut passages: &[Passage]) -> Result<Vec<Vec<f32>>> {
-        let mut vectors = Vec::with_capacity(passages.len());
-        while !passages.is_empty() {
-            let mut tokens = 0;
-            let fitting = passages.iter().take_while(|passage| {
-                tokens += passage.tokens.len();
-                tokens <= MOST_TOKENS
-            });
-            let (now, later) = passages.split_at(fitting.count().max(1));
-            room.most_tokens = room.most_tokens.max(now[0].tokens.len());
-            self.find_hidden_states(&mut room.state, now)?;
-            vectors.extend(self.pool(&mut room.state, now).chunks(self.width()).map(Vec::from));
-            passages = later;
-        }
-        Ok(vectors)
+    /// While there are enough passes, each thread takes whole ones, and never waits for another. They share the rest.
+    pub fn run(&self, passages: &[Passage]) -> Result<Vec<Vec<f32>>> {
+        let mut passes: Vec<_> =
+            in_passes(passages, MOST_TOKENS).map(|passages| (passages, Ok(Vec::new()))).collect();
+        let shared = passes.len() % self.team.size();
+        let (shared, own) = passes.split_at_mut(shared);
+        // This is done for the calling thread of any pass, and a failure would cost only speed.
+        let _ = self.team.seat_caller();
+        self.team.for_chunks(own, 1, Grain::ONE, |_, pass| pass[0].1 = self.pass(&self.alone, pass[0].0));
+        shared.iter_mut().for_each(|(passages, pooled)| *pooled = self.pass(&self.team, passages));
+        let pooled: Vec<_> = passes.into_iter().map(|(_, pooled)| pooled).collect::<Result<_>>()?;
+        Ok(pooled.iter().flat_map(|rows| rows.chunks(self.width())).map(Vec::from).collect())
+    }
+
+    fn pass(&self, team: &Team, passages: &[Passage]) -> Result<Vec<f32>> {
+        let spare = || self.spare.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut state = spare().pop().unwrap_or_else(|| RunState::new(self.tuned, team));
+        state.executor.team = team.clone();
+        self.find_hidden_states(&mut state, passages)?;
+        let pooled = self.pool(&mut state, passages);
+        spare().extend((passages[0].tokens.len() <= MOST_KEPT_TOKENS).then_some(state));
+        Ok(pooled)
     }
 
     fn find_hidden_states(&self, state: &mut RunState, passages: &[Passage]) -> Result<()> {
@@ -149,4 +147,16 @@ impl Network {
             out
         })
     }
+}
+
+/// A passage stays whole, with as many of its neighbours as keep them within the `most` tokens.
+pub(super) fn in_passes(mut passages: &[Passage], most: usize) -> impl Iterator<Item = &[Passage]> {
+    std::iter::from_fn(move || {
+        let mut tokens = 0;
+        let fitting = passages.iter().take_while(|passage| {
+            tokens += passage.tokens.len();
+            tokens <= most
+        });
+        passages.split_off(..fitting.count().max(1))
+    })
 }
