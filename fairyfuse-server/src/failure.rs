@@ -31,10 +31,16 @@ impl Failure {
         Self { status: StatusCode::INTERNAL_SERVER_ERROR, message: message.into(), param: None, code: None }
     }
 
+    pub fn stopped() -> Self {
+        Self::internal("the model has stopped")
+    }
+
     /// What the library made of the field `param`.
     pub fn of(error: &Error, param: &str) -> Self {
         let code = match error {
-            Error::ContextFull { .. } | Error::PromptTooLong { .. } => "context_length_exceeded",
+            Error::ContextFull { .. } | Error::PromptTooLong { .. } | Error::TextTooLong { .. } => {
+                "context_length_exceeded"
+            }
             Error::Schema(_) => "invalid_json_schema",
             Error::Exhausted(_) | Error::NotFinite => return Self::internal(error.to_string()),
             _ => "invalid_value",

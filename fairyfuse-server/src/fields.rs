@@ -10,6 +10,7 @@ use serde_json::{Map, Value};
 use super::failure::Failure;
 
 /// A JSON object in which `null` counts as absent.
+#[derive(Default)]
 pub(crate) struct Fields {
     /// Where the object lies in the request, such as `messages[2].`.
     path: String,

@@ -2,66 +2,102 @@
 
 use std::sync::Arc;
 
+use axum::Extension;
 use axum::body::{Body, Bytes, HttpBody};
 use axum::extract::State;
 use axum::http::StatusCode;
-use axum::routing::{MethodRouter, post};
-use axum::{Extension, Router};
+use axum::response::{IntoResponse, Json, Response};
+use fairyfuse::Task;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::Server;
-use super::answer::Writing;
-use super::failure::Failure;
-use super::record::Record;
-use super::request::Request;
-use super::socket::PATIENCE;
+use crate::Server;
+use crate::answer::{Heading, Usage, Writing};
+use crate::failure::Failure;
+use crate::http::record::Record;
+use crate::http::socket::PATIENCE;
+use crate::models::Lease;
+use crate::request::Request;
 
 /// Requests of more bytes are prepared one at a time, so that the other threads stay free for small ones.
 const LARGE_BODY_BYTES: usize = 256 << 10;
 
 pub(crate) type Shared = State<Arc<Server>>;
-/// How a protocol reads the body of one of its routes. Beside the request, it gives what only its own answer needs.
-pub(crate) type Read<T> = fn(&[u8]) -> Result<(Request, T), Failure>;
+pub(crate) type Recorded = Extension<Arc<Record>>;
+/// How a protocol reads the body of one of its routes.
+pub(crate) type Read<T> = fn(&[u8]) -> Result<T, Failure>;
 
-/// Routes that answer with a model's reply.
-pub(crate) fn generating(routes: &[(&str, Read<Writing>)]) -> Router<Arc<Server>> {
-    routes.iter().fold(Router::new(), |router, &(path, read)| router.route(path, replying(read)))
+/// What a request holds while it is prepared. The work must own it, since that goes on even if the client leaves.
+pub(crate) struct Admission {
+    /// For one sequence.
+    pub permit: OwnedSemaphorePermit,
+    _turn_of_large: Option<OwnedSemaphorePermit>,
 }
 
-fn replying(read: Read<Writing>) -> MethodRouter<Arc<Server>> {
-    post(async move |State(server): Shared, Extension(record): Extension<Arc<Record>>, body: Body| {
-        let enqueue =
-            |server: &Server, request, writing, permit| server.enqueue(request, writing, permit, record);
-        take_in(server, body, read, enqueue).await?.send().await
-    })
-}
-
-/// Reads a request once it is its turn, and gives it to `prepare` with a permit for one sequence.
-pub(crate) async fn take_in<T: Send + 'static, U: Send + 'static>(
-    server: Arc<Server>,
+/// Reads a request once it is its turn.
+pub(crate) async fn admit<T: Send + 'static>(
+    server: &Server,
     body: Body,
     read: Read<T>,
-    prepare: impl FnOnce(&Server, Request, T, OwnedSemaphorePermit) -> Result<U, Failure> + Send + 'static,
-) -> Result<U, Failure> {
-    let turn = async |is_needed: bool, turns: &Arc<Semaphore>| match is_needed {
-        true => Arc::clone(turns).acquire_owned().await.ok(),
-        false => None,
-    };
+) -> Result<(T, Admission), Failure> {
     let body = receive(body, server.options.body_bytes).await?;
     let permit = server.reserve(1)?;
-    // The work holds each permit, since it goes on even if the client leaves.
-    let large = turn(body.len() > LARGE_BODY_BYTES, &server.large_bodies).await;
-    let ((request, own), permit, large) = blocking(move || Ok((read(&body)?, permit, large))).await?;
-    let compiler = turn(server.needs_grammar(&request), &server.grammar_compilers).await;
+    let admission =
+        Admission { permit, _turn_of_large: turn(body.len() > LARGE_BODY_BYTES, &server.large_bodies).await };
+    blocking(move || Ok((read(&body)?, admission))).await
+}
+
+/// Answers with a model's reply.
+pub(crate) async fn reply(
+    server: Arc<Server>,
+    record: Arc<Record>,
+    body: Body,
+    read: Read<(Request, Writing)>,
+) -> Result<Response, Failure> {
+    let ((request, writing), admission) = admit(&server, body, read).await?;
+    if request.prompts.is_empty() {
+        return ready_model(&server, &request, writing).await;
+    }
+    let enqueue =
+        |server: &Server, lease, request, permit| server.enqueue(lease, request, writing, permit, record);
+    with_engine(server, request, admission, enqueue).await?.send().await
+}
+
+/// A request without a prompt only asks that its model come, or go.
+async fn ready_model(server: &Server, request: &Request, writing: Writing) -> Result<Response, Failure> {
+    let slot = server.models.choose(&request.wish, None)?;
+    match request.wish.keep_alive {
+        Some(time) if time.is_zero() => slot.dismiss(),
+        _ => drop(server.models.lease(&request.wish, None).await?),
+    }
+    let mut writer = writing(Heading { model: &slot.offer.name, choices: 0, prompt_tokens: 0 });
+    Ok(Json(writer.whole(Usage::default())).into_response())
+}
+
+/// Gives a request to `prepare`, with its model and its permit.
+pub(crate) async fn with_engine<T: Send + 'static>(
+    server: Arc<Server>,
+    request: Request,
+    admission: Admission,
+    prepare: impl FnOnce(&Server, Lease, Request, OwnedSemaphorePermit) -> Result<T, Failure> + Send + 'static,
+) -> Result<T, Failure> {
+    let lease = server.models.lease(&request.wish, Some(Task::Generate)).await?;
+    let needs_grammar = request.schema.is_some()
+        || request.grammar.is_some()
+        || lease.running.template().is_some_and(|template| template.needs_grammar(&request.options));
+    let compiler = turn(needs_grammar, &server.grammar_compilers).await;
     blocking(move || {
-        let _turns = (large, compiler);
-        prepare(&server, request, own, permit)
+        let (_compiler, admission) = (compiler, admission);
+        prepare(&server, lease, request, admission.permit)
     })
     .await
 }
 
+async fn turn(is_needed: bool, turns: &Arc<Semaphore>) -> Option<OwnedSemaphorePermit> {
+    if is_needed { Arc::clone(turns).acquire_owned().await.ok() } else { None }
+}
+
 /// Keeps `work` off the thread that speaks HTTP.
-async fn blocking<T: Send + 'static>(
+pub(crate) async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, Failure> + Send + 'static,
 ) -> Result<T, Failure> {
     tokio::task::spawn_blocking(work)

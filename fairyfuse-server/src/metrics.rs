@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use fairyfuse::batch::{Batch, Event, Listener};
+use fairyfuse::batch::Event;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
@@ -16,6 +16,7 @@ pub(crate) struct Metrics {
     computed: Counter,
     cached: Counter,
     generated: Counter,
+    encoded: Counter,
     active: Gauge,
     waiting: Gauge,
     cache_bytes: Gauge,
@@ -42,6 +43,7 @@ impl Metrics {
             computed: add(&mut registry, "computed_tokens", "Tokens of prompts and replies in those passes"),
             cached: add(&mut registry, "cached_tokens", "Tokens of prompts that were not computed again"),
             generated: add(&mut registry, "generated_tokens", "Tokens of replies"),
+            encoded: add(&mut registry, "encoded_tokens", "Tokens that were embedded or reranked"),
             active: add(&mut registry, "active_sequences", "Sequences in the batch"),
             waiting: add(&mut registry, "waiting_sequences", "Sequences in the queue"),
             cache_bytes: add(
@@ -69,12 +71,12 @@ impl Metrics {
         }
     }
 
-    pub fn record_step(&self, tokens: usize, batch: &Batch<'_, impl Listener>) {
-        self.steps.inc_by((tokens > 0).into());
-        self.computed.inc_by(tokens as u64);
-        self.active.set(batch.active() as i64);
-        self.waiting.set(batch.waiting() as i64);
-        self.cache_bytes.set(batch.cache_bytes() as i64);
+    pub fn record_encoded(&self, tokens: usize) {
+        self.encoded.inc_by(tokens as u64);
+    }
+
+    pub fn share(&self) -> Share<'_> {
+        Share { metrics: self, levels: [0; 3] }
     }
 
     pub fn text(&self) -> String {
@@ -82,5 +84,31 @@ impl Metrics {
         prometheus_client::encoding::text::encode(&mut text, &self.registry)
             .expect("a string takes any write");
         text
+    }
+}
+
+/// What one batch adds to the gauges, for as long as it lives.
+pub(crate) struct Share<'a> {
+    metrics: &'a Metrics,
+    levels: [usize; 3],
+}
+
+impl Share<'_> {
+    /// The `levels` are its active sequences, its waiting ones, and the bytes of its cache.
+    pub fn record_step(&mut self, tokens: usize, levels: [usize; 3]) {
+        let Metrics { steps, computed, active, waiting, cache_bytes, .. } = self.metrics;
+        steps.inc_by((tokens > 0).into());
+        computed.inc_by(tokens as u64);
+        for ((gauge, before), now) in [active, waiting, cache_bytes].into_iter().zip(self.levels).zip(levels)
+        {
+            gauge.inc_by(now as i64 - before as i64);
+        }
+        self.levels = levels;
+    }
+}
+
+impl Drop for Share<'_> {
+    fn drop(&mut self) {
+        self.record_step(0, [0; 3]);
     }
 }

@@ -4,18 +4,23 @@ use fairyfuse::chat::{ChatOptions, Message, ToolChoice};
 use serde_json::Value;
 
 use super::failure::Failure;
+use super::models::Wish;
 
 const MOST_STOPS: usize = 256;
 const MOST_STOP_BYTES: usize = 1024;
 
 pub(crate) struct Request {
-    pub model: Option<String>,
+    pub wish: Wish,
+    /// Without any, it only concerns the model.
     pub prompts: Vec<Prompt>,
     /// Replies to each prompt.
     pub n: usize,
     pub options: ChatOptions,
     /// It is not checked yet, since that can take long.
     pub schema: Option<Value>,
+    /// In GBNF, likewise.
+    pub grammar: Option<String>,
+    pub usual: UsualSampling,
     pub form: Form,
     /// What it asks for and does not get. They have none of its text.
     pub notices: Vec<String>,
@@ -25,6 +30,27 @@ pub(crate) enum Prompt {
     Text(String),
     Tokens(Vec<u32>),
     Chat(Vec<Message>),
+    /// The text is for a model that has no template.
+    ChatOrText(Vec<Message>, String),
+    Middle(Middle),
+}
+
+/// Asks for the text between two others.
+#[derive(Default)]
+pub(crate) struct Middle {
+    pub prefix: String,
+    pub suffix: String,
+    /// The names and the texts of others.
+    pub files: Vec<(String, String)>,
+    /// What the reply goes on from.
+    pub start: String,
+}
+
+/// How a protocol samples where neither the request nor the checkpoint says.
+pub(crate) struct UsualSampling {
+    pub temperature: f32,
+    pub top_k: Option<usize>,
+    pub top_p: Option<f32>,
 }
 
 /// What the answer is to have.
@@ -34,6 +60,8 @@ pub(crate) struct Form {
     /// If log-probabilities are wanted, how many alternatives go with each.
     pub logprobs: Option<usize>,
     pub stream: bool,
+    /// Whether a stream tells how far its prompt has come.
+    pub progress: bool,
     pub reasoning: Option<Reasoning>,
     pub blame: Blame,
 }
@@ -56,17 +84,37 @@ pub(crate) struct Blame {
     pub grammar: &'static str,
 }
 
+impl Prompt {
+    /// A text to go on from, or with a `suffix` to fill in.
+    pub fn completing(prefix: String, suffix: &str) -> Self {
+        if suffix.is_empty() {
+            Self::Text(prefix)
+        } else {
+            Self::Middle(Middle { prefix, suffix: suffix.into(), ..Middle::default() })
+        }
+    }
+}
+
 impl Request {
     /// For one reply, with no prompt yet. The protocol has its `prompt` and its `schema` in fields of these names.
     pub fn new(prompt: &'static str, schema: &'static str) -> Self {
         let blame = Blame { prompt, schema, grammar: schema };
         Self {
-            model: None,
+            wish: Wish::default(),
             prompts: Vec::new(),
             n: 1,
             options: ChatOptions::default(),
             schema: None,
-            form: Form { echo: false, logprobs: None, stream: false, reasoning: None, blame },
+            grammar: None,
+            usual: UsualSampling { temperature: 1.0, top_k: None, top_p: None },
+            form: Form {
+                echo: false,
+                logprobs: None,
+                stream: false,
+                progress: false,
+                reasoning: None,
+                blame,
+            },
             notices: Vec::new(),
         }
     }

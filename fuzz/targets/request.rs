@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 
 use fairyfuse::chat::{ChatTemplate, InProcess};
 use fairyfuse::unstable::example_file;
-use fairyfuse::{Model, Schema};
+use fairyfuse::{Gbnf, Model, Schema};
 use fairyfuse_fuzz::{generate, load};
 
 static MODEL: LazyLock<Model> = LazyLock::new(|| load(&example_file()).unwrap());
@@ -19,9 +19,10 @@ static TEMPLATE: LazyLock<ChatTemplate> = LazyLock::new(|| {
 fairyfuse_fuzz::target!(check);
 
 fn check(bytes: &[u8]) {
-    for (mut options, schema) in fairyfuse_server::read_by_every_route(bytes) {
+    for (mut options, schema, grammar) in fairyfuse_server::read_by_every_route(bytes) {
         options.check().unwrap();
         options.generate.schema = schema.and_then(|schema| Schema::new(schema).ok());
+        options.generate.gbnf = grammar.and_then(|grammar| Gbnf::new(&grammar).ok());
         let _ = TEMPLATE.prompt(&MODEL, &[], &options).and_then(|prompt| generate(&MODEL, prompt.options));
     }
 }

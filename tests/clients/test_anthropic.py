@@ -100,7 +100,7 @@ def test_what_an_agent_sends_and_does_not_get_is_named(client):
         thinking={"type": "enabled", "budget_tokens": 4},
         context_management={"edits": [{"type": "clear_thinking_20251015", "keep": "all"}]},
     )
-    assert all(word in answer.headers["x-fairyfuse-notice"] for word in ["image", "own types", "budget_tokens", "context_management"])
+    assert all(word in answer.headers["x-fairyfuse-notice"] for word in ["image", "own types", "context_management"])
 
 
 @pytest.mark.parametrize(

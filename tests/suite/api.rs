@@ -221,7 +221,7 @@ fn a_bad_or_unimplemented_field_is_refused_by_name() {
         (json!({"tool_choice": {"type": "function", "function": {"name": "absent"}}}), "absent"),
         (json!({"functions": [{"name": "f"}]}), "functions"),
         (json!({"response_format": {"type": "json_schema"}}), "response_format.schema"),
-        (json!({"thinking": {"type": "enabled", "budget_tokens": 9}}), "thinking.budget_tokens"),
+        (json!({"thinking": {"type": "enabled", "budget_tokens": "9"}}), "thinking.budget_tokens"),
         (json!({"repeat_penalty": 1.1, "repeat_last_n": 64}), "repeat_last_n"),
         (json!({"top_logprobs": 2}), "top_logprobs"),
         (json!({"messages": []}), "messages"),
@@ -237,7 +237,7 @@ fn a_bad_or_unimplemented_field_is_refused_by_name() {
     }
     server.call("POST /v1/completions", &[], "\u{feff}{\r\n\"prompt\": \"a\", \"max_tokens\": 2.0}").json();
     server.call("GET /v1/completions", &[], ()).fails(405, &["POST"]);
-    server.call("GET /v1/embeddings", &[], ()).fails(404, &["/v1/completions"]);
+    server.call("GET /v1/images", &[], ()).fails(404, &["/v1/completions"]);
 }
 
 #[test]

@@ -17,10 +17,13 @@ mod declarations;
 mod disassembly;
 mod drafting_heads;
 mod drafts;
+mod editors;
+mod encoders;
 mod engine;
 mod families;
 mod faults;
 mod format;
+mod gbnf;
 mod gguf;
 mod honoured;
 mod hub;
@@ -44,6 +47,7 @@ mod resuming;
 mod rewinding;
 mod schemas;
 mod serving;
+mod several_models;
 // The binary has no tests of its own, since building it a second time takes long.
 #[cfg(unix)]
 #[path = "../../fairyfuse/src/cli/template/outcome.rs"]

@@ -1,6 +1,7 @@
 //! Sends an answer, whole or as a stream, in the shape that its protocol's [`Writer`] gives it.
 
 mod transcript;
+mod usage;
 
 use std::convert::Infallible;
 use std::hash::{BuildHasher, RandomState};
@@ -8,17 +9,18 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use axum::Json;
+use axum::body::Body;
 use axum::response::sse::{self, KeepAlive, Sse};
 use axum::response::{IntoResponse, Response};
-use fairyfuse::Model;
-use fairyfuse::batch::Event;
 use futures_util::{StreamExt, stream};
 use serde_json::Value;
 use tokio::sync::mpsc::Receiver;
 
-pub(super) use self::transcript::{Entry, News, Transcript, Usage};
+pub(super) use self::transcript::{CallNews, Entry, News, Transcript, token_text};
+pub(super) use self::usage::Usage;
 use super::failure::Failure;
-use super::record::Record;
+use super::http::record::Record;
+use super::models::{Lease, Tidings, Told};
 
 /// How long a stream may have nothing to send, as during a prompt or a call, before its client is reminded of it.
 const LONGEST_SILENCE: Duration = Duration::from_secs(5);
@@ -47,7 +49,7 @@ pub(super) struct Heading<'a> {
 /// Makes the writer for one request.
 pub(super) type Writing = Box<dyn FnOnce(Heading<'_>) -> Box<dyn Writer> + Send>;
 
-/// The shape of one endpoint's answers. Each method but the last returns what a stream is to send.
+/// The shape of one endpoint's answers. A list of chunks is what a stream is to send.
 pub(super) trait Writer: Send {
     fn add(&mut self, choice: usize, news: News) -> Vec<Chunk>;
     /// Says that the answer is under way: at its start, and after each silence.
@@ -56,30 +58,46 @@ pub(super) trait Writer: Send {
     fn fail(&mut self, failure: &Failure) -> Vec<Chunk>;
     /// Takes the place of `end` for an answer that is not streamed.
     fn whole(&mut self, usage: Usage) -> Value;
+
+    /// Whether a stream is lines of JSON, and not server-sent events.
+    fn is_in_lines(&self) -> bool {
+        false
+    }
 }
 
 /// The request's end of its sequences. Dropping it stops them.
 pub(super) struct Answer {
-    model: Arc<Model>,
+    lease: Lease,
+    arrival: Instant,
     is_streamed: bool,
     writer: Box<dyn Writer>,
     transcripts: Vec<Transcript>,
     unfinished: usize,
-    events: Receiver<(usize, Event)>,
+    events: Receiver<Told>,
     record: Arc<Record>,
 }
 
 impl Answer {
     pub fn new(
-        model: Arc<Model>,
+        lease: Lease,
+        arrival: Instant,
         writer: Box<dyn Writer>,
         is_streamed: bool,
         transcripts: Vec<Transcript>,
-        events: Receiver<(usize, Event)>,
+        events: Receiver<Told>,
         record: Arc<Record>,
     ) -> Self {
         record.facts().is_running = true;
-        Self { model, is_streamed, writer, unfinished: transcripts.len(), transcripts, events, record }
+        Self {
+            lease,
+            arrival,
+            is_streamed,
+            writer,
+            unfinished: transcripts.len(),
+            transcripts,
+            events,
+            record,
+        }
     }
 
     pub async fn send(mut self) -> Result<Response, Failure> {
@@ -94,25 +112,30 @@ impl Answer {
 
     /// Waits for the news of any choice, and gives it to the writer.
     async fn next(&mut self) -> Result<Vec<Chunk>, Failure> {
-        let outcome = match self.events.recv().await {
-            Some((index, event)) => {
-                self.transcripts[index].read(self.model.tokenizer(), event).map(|news| (index, news))
-            }
-            None => Err(Failure::internal("the model has stopped")),
-        };
-        self.unfinished -= usize::from(outcome.as_ref().is_ok_and(|(_, news)| news.finish.is_some()));
-        self.note(outcome.as_ref().map(|(_, news)| news));
-        outcome.map(|(index, news)| self.writer.add(index, news))
+        let told = self.events.recv().await.ok_or_else(Failure::stopped);
+        let outcome = told.and_then(|Told { choice, time, tidings }| {
+            let news = match tidings {
+                Tidings::Event(event) => {
+                    self.transcripts[choice].read(self.lease.running.tokenizer(), event)?
+                }
+                Tidings::Progress(progress) => News { progress: Some(progress), ..News::default() },
+            };
+            Ok((choice, time, news))
+        });
+        self.unfinished -= usize::from(outcome.as_ref().is_ok_and(|(.., news)| news.finish.is_some()));
+        self.note(outcome.as_ref().map(|(_, time, news)| (*time, news)));
+        outcome.map(|(choice, _, news)| self.writer.add(choice, News { usage: self.usage(), ..news }))
     }
 
     /// Keeps the record up to date, since the client may leave at any time.
-    fn note(&self, outcome: Result<&News, &Failure>) {
-        let (mut facts, usage, now) = (self.record.facts(), self.usage(), Instant::now());
+    fn note(&self, outcome: Result<(Instant, &News), &Failure>) {
+        let (usage, mut facts) = (self.usage(), self.record.facts());
         (facts.read, facts.reused, facts.written) = (usage.prompt, usage.cached, usage.completion);
         facts.is_running = self.unfinished > 0 && outcome.is_ok();
         match outcome {
-            Ok(news) => {
-                facts.first_and_last = Some((facts.first_and_last.map_or(now, |(first, _)| first), now));
+            Ok((_, News { progress: Some(_), .. })) => {}
+            Ok((time, news)) => {
+                facts.first_and_last = Some((facts.first_and_last.map_or(time, |(first, _)| first), time));
                 facts.reasons.extend(news.finish_reason());
             }
             Err(failure) => facts.reasons.push(failure.reason()),
@@ -140,22 +163,34 @@ impl Answer {
     }
 
     fn streamed(mut self) -> Response {
+        // The header keeps nginx from holding tokens back.
+        const UNBUFFERED: (&str, &str) = ("x-accel-buffering", "no");
+        let is_in_lines = self.writer.is_in_lines();
         let first = stream::iter([self.writer.remind()]);
         let chunks = first.chain(stream::unfold(Some(self), async |answer| {
             let mut answer = answer?;
             let (chunks, goes_on) = answer.next_chunks().await;
             Some((chunks, goes_on.then_some(answer)))
         }));
+        if is_in_lines {
+            let lines = chunks.flat_map(stream::iter).map(|chunk| Ok::<_, Infallible>(chunk.data + "\n"));
+            return ([UNBUFFERED, ("content-type", "application/x-ndjson")], Body::from_stream(lines))
+                .into_response();
+        }
         let events = chunks.flat_map(stream::iter).map(|Chunk { name, data }| {
             Ok::<_, Infallible>(name.into_iter().fold(sse::Event::default(), sse::Event::event).data(data))
         });
-        // The header keeps nginx from holding tokens back.
-        ([("x-accel-buffering", "no")], Sse::new(events).keep_alive(KeepAlive::default())).into_response()
+        ([UNBUFFERED], Sse::new(events).keep_alive(KeepAlive::default())).into_response()
     }
 
     fn usage(&self) -> Usage {
         let total = |count: fn(Usage) -> usize| self.transcripts.iter().map(|it| count(it.usage)).sum();
+        let now = Instant::now();
+        let (first, last) = self.record.facts().first_and_last.unwrap_or((now, now));
         Usage {
+            loading: self.lease.loading,
+            reading: first - self.arrival,
+            writing: last - first,
             prompt: total(|usage| usage.prompt),
             cached: total(|usage| usage.cached),
             completion: total(|usage| usage.completion),

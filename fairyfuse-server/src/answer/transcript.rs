@@ -5,8 +5,11 @@ use std::sync::Arc;
 use fairyfuse::batch::{Event, Scored};
 use fairyfuse::chat::{ReplyReader, ToolCall};
 use fairyfuse::{Error, FinishReason, Piece, Token, Tokenizer};
+use serde_json::{Value, json};
 
+use super::Usage;
 use crate::failure::Failure;
+use crate::models::PromptProgress;
 use crate::request::{Form, Reasoning};
 
 /// What a choice gains from one event, or from all of them.
@@ -15,13 +18,30 @@ pub(crate) struct News {
     pub is_first: bool,
     pub reasoning: String,
     pub text: String,
-    pub calls: Vec<ToolCall>,
-    /// How many calls the choice had before.
-    pub earlier_calls: usize,
+    pub calls: Vec<CallNews>,
+    /// Whether the choice has a whole call by now.
+    pub has_called: bool,
+    /// The ids that were chosen.
+    pub tokens: Vec<u32>,
+    /// If this comes before the first news.
+    pub progress: Option<PromptProgress>,
+    /// That of the whole answer so far.
+    pub usage: Usage,
     /// Empty unless log-probabilities are wanted.
     pub entries: Vec<Entry>,
     pub finish: Option<FinishReason>,
     pub stop_string: Option<String>,
+}
+
+/// A call, or in a stream as much of it as has been written.
+pub(crate) struct CallNews {
+    /// Its place among the choice's calls.
+    pub index: usize,
+    pub call: ToolCall,
+    /// The bytes of its arguments that earlier news had.
+    pub sent: usize,
+    /// One that is cut short never is.
+    pub is_whole: bool,
 }
 
 pub(crate) struct Entry {
@@ -31,16 +51,6 @@ pub(crate) struct Entry {
     /// The first token of a prompt has none.
     pub logprob: Option<f32>,
     pub alternatives: Vec<(Vec<u8>, f32)>,
-}
-
-/// Counts of tokens.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Usage {
-    pub prompt: usize,
-    pub cached: usize,
-    pub completion: usize,
-    /// Of the completion.
-    pub reasoning: usize,
 }
 
 pub(crate) struct Transcript {
@@ -55,6 +65,9 @@ pub(crate) struct Transcript {
     /// A chat's reply has one.
     reader: Option<ReplyReader>,
     calls: usize,
+    has_called: bool,
+    /// The id of the call that is being written, and the bytes of its arguments so far.
+    begun: Option<(String, usize)>,
     pub(super) usage: Usage,
 }
 
@@ -66,9 +79,17 @@ impl News {
 
     pub fn finish_reason(&self) -> Option<String> {
         self.finish.map(|reason| match reason {
-            FinishReason::Stop if self.earlier_calls + self.calls.len() > 0 => "tool_calls".into(),
+            FinishReason::Stop if self.has_called => "tool_calls".into(),
             reason => reason.to_string(),
         })
+    }
+
+    /// As llama-server has it.
+    pub fn prompt_progress(&self) -> Option<Value> {
+        let PromptProgress { done, reused, total } = self.progress?;
+        Some(
+            json!({"total": total, "cache": reused, "processed": done, "time_ms": self.usage.reading.as_millis() as u64}),
+        )
     }
 
     pub fn append(&mut self, later: Self) {
@@ -76,9 +97,28 @@ impl News {
         self.reasoning += &later.reasoning;
         self.text += &later.text;
         self.calls.extend(later.calls);
+        self.has_called |= later.has_called;
+        self.tokens.extend(later.tokens);
         self.entries.extend(later.entries);
         (self.finish, self.stop_string) = (later.finish, later.stop_string);
     }
+}
+
+impl Entry {
+    /// As a chat has it, in every protocol.
+    pub fn with_bytes(&self) -> Value {
+        let token =
+            |bytes: &[u8], logprob| json!({"token": token_text(bytes), "logprob": logprob, "bytes": bytes});
+        let mut object = token(&self.bytes, self.logprob);
+        object["top_logprobs"] =
+            self.alternatives.iter().map(|(bytes, logprob)| token(bytes, Some(*logprob))).collect();
+        object
+    }
+}
+
+/// A token that is part of a character is spelt as OpenAI spells it, such as `bytes:\xe2\x80`.
+pub(crate) fn token_text(bytes: &[u8]) -> String {
+    str::from_utf8(bytes).map_or_else(|_| format!("bytes:{}", bytes.escape_ascii()), Into::into)
 }
 
 impl Transcript {
@@ -98,6 +138,8 @@ impl Transcript {
             offset: 0,
             reader,
             calls: 0,
+            has_called: false,
+            begun: None,
             usage: Usage::default(),
         }
     }
@@ -150,15 +192,28 @@ impl Transcript {
             entry
         });
         let (finish, stop_string) = (piece.finish, piece.stop_string.clone());
-        let news = News { entries: entries.into_iter().collect(), finish, stop_string, ..News::default() };
+        let tokens = Vec::from_iter(token.map(|token| token.id));
+        let news =
+            News { entries: entries.into_iter().collect(), tokens, finish, stop_string, ..News::default() };
         let Some(reader) = &mut self.reader else { return News { text: piece.text, ..news } };
         let delta = reader.read(&piece);
-        let earlier_calls = self.calls;
-        self.calls += delta.tool_calls.len();
+        let unfinished =
+            (self.form.stream && finish.is_none()).then(|| reader.unfinished_call().cloned()).flatten();
         self.usage.reasoning = reader.reasoning_tokens();
         let reasoning =
             if self.form.reasoning == Some(Reasoning::Hidden) { String::new() } else { delta.reasoning };
-        News { reasoning, text: delta.text, calls: delta.tool_calls, earlier_calls, ..news }
+        let calls =
+            delta.tool_calls.into_iter().map(|call| (call, true)).chain(unfinished.map(|call| (call, false)));
+        let calls = calls.map(|(call, is_whole)| self.news_of(call, is_whole)).collect();
+        News { reasoning, text: delta.text, calls, has_called: self.has_called, ..news }
+    }
+
+    fn news_of(&mut self, call: ToolCall, is_whole: bool) -> CallNews {
+        let sent = self.begun.take().filter(|(id, _)| *id == call.id).map_or(0, |(_, sent)| sent);
+        self.calls += usize::from(sent == 0);
+        self.has_called |= is_whole;
+        self.begun = (!is_whole).then(|| (call.id.clone(), call.arguments.len()));
+        CallNews { index: self.calls - 1, call, sent, is_whole }
     }
 
     fn entry(&mut self, tokenizer: &Tokenizer, id: u32, logprob: Option<f32>, likeliest: &[Token]) -> Entry {

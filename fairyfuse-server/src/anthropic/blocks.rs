@@ -5,7 +5,7 @@ use fairyfuse::chat::ToolCall;
 use fairyfuse::text::parse_json;
 use serde_json::{Value, json};
 
-use crate::answer::{Chunk, Heading, News, Usage, Writer, new_id};
+use crate::answer::{CallNews, Chunk, Heading, News, Usage, Writer, new_id};
 use crate::failure::Failure;
 
 pub(super) struct Blocks {
@@ -14,6 +14,8 @@ pub(super) struct Blocks {
     content: Vec<Value>,
     /// The kind of the last block, `thinking` or `text`, and its text, while more of that may come.
     open: Option<(&'static str, String)>,
+    /// The id of the call that the last block is, likewise.
+    open_call: Option<String>,
     /// The request's own.
     max_tokens: usize,
     stops: Vec<String>,
@@ -36,7 +38,17 @@ impl Blocks {
             "usage": usage_json(Usage { prompt: heading.prompt_tokens, ..Usage::default() }),
         });
         let (content, last, unsent) = Default::default();
-        let mut blocks = Self { message, content, open: None, max_tokens, stops, last, is_streamed, unsent };
+        let mut blocks = Self {
+            message,
+            content,
+            open: None,
+            open_call: None,
+            max_tokens,
+            stops,
+            last,
+            is_streamed,
+            unsent,
+        };
         blocks.emit("message_start", json!({"message": blocks.message}));
         blocks
     }
@@ -74,17 +86,32 @@ impl Blocks {
     }
 
     fn close(&mut self) {
+        // Only a stream has a call that was never finished, and its place there stays taken.
+        if self.open_call.take().is_some() {
+            self.stop(Value::Null);
+        }
         if let Some((kind, text)) = self.open.take() {
             self.stop(text_block(kind, &text));
         }
     }
 
-    fn call(&mut self, ToolCall { id, name, arguments, .. }: &ToolCall) {
+    fn call(
+        &mut self,
+        CallNews { call: ToolCall { id, name, arguments, .. }, sent, is_whole, .. }: &CallNews,
+    ) {
         let block = |input: Value| json!({"type": "tool_use", "id": id, "name": name, "input": input});
-        let input = parse_json(arguments).ok().filter(Value::is_object).unwrap_or(json!({}));
-        self.start(block(json!({})));
-        self.grow(json!({"type": "input_json_delta", "partial_json": input.to_string()}));
-        self.stop(block(input));
+        let goes_on = self.open_call.take_if(|open| open == id).is_some();
+        if !goes_on {
+            self.start(block(json!({})));
+        }
+        self.grow(
+            json!({"type": "input_json_delta", "partial_json": arguments[if goes_on { *sent } else { 0 }..]}),
+        );
+        if *is_whole {
+            self.stop(block(parse_json(arguments).ok().filter(Value::is_object).unwrap_or(json!({}))));
+        } else {
+            self.open_call = Some(id.clone());
+        }
     }
 
     /// The fields `stop_reason` and `stop_sequence`. A stop string that the checkpoint asks for just ends the turn.

@@ -3,8 +3,6 @@
 mod blocks;
 mod request;
 
-use std::sync::Arc;
-
 use axum::body::Body;
 use axum::extract::State;
 use axum::http::StatusCode;
@@ -13,20 +11,19 @@ use axum::{Json, Router};
 use serde_json::{Value, json};
 
 use self::blocks::Blocks;
-use super::Server;
-use super::answer::Writing;
-use super::failure::Failure;
-use super::intake::{Read, Shared, generating, take_in};
-use super::request::Request;
+use crate::answer::Writing;
+use crate::failure::Failure;
+use crate::intake::{Shared, admit, with_engine};
+use crate::request::Request;
+use crate::routes::Protocol;
 
-/// What its routes start with.
-pub(super) const MESSAGES: &str = "/v1/messages";
-
-pub(super) const GENERATING: [(&str, Read<Writing>); 1] = [(MESSAGES, read)];
-
-pub(super) fn routes() -> Router<Arc<Server>> {
-    generating(&GENERATING).route(&format!("{MESSAGES}/count_tokens"), post(count_tokens))
-}
+pub(super) const PROTOCOL: Protocol = Protocol {
+    generating: &[("/v1/messages", read)],
+    encoding: &[],
+    others: || Router::new().route("/v1/messages/count_tokens", post(count_tokens)),
+    starts: &["/v1/messages"],
+    error,
+};
 
 pub(super) fn error(failure: &Failure) -> Value {
     let kind = match failure.status {
@@ -52,8 +49,10 @@ fn read(body: &[u8]) -> Result<(Request, Writing), Failure> {
 }
 
 async fn count_tokens(State(server): Shared, body: Body) -> Result<Json<Value>, Failure> {
-    let read = |body: &[u8]| Ok((request::parse(body)?, ()));
-    let count =
-        take_in(server, body, read, |server, request, (), _permit| server.count_tokens(request)).await?;
+    let (request, admission) = admit(&server, body, request::parse).await?;
+    let count = with_engine(server, request, admission, |server, lease, request, _permit| {
+        server.count_tokens(lease.engine(), request)
+    })
+    .await?;
     Ok(Json(json!({"input_tokens": count})))
 }

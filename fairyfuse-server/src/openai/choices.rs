@@ -2,8 +2,8 @@
 
 use serde_json::{Map, Value, json};
 
-use super::request::{Call, Endpoint, Toolbox};
-use crate::answer::{Chunk, Entry, Heading, News, Usage, Writer, new_id};
+use super::request::{Call, Endpoint, Extras, Toolbox};
+use crate::answer::{Chunk, Entry, Heading, News, Usage, Writer, new_id, token_text};
 use crate::failure::Failure;
 use crate::request::Form;
 
@@ -11,7 +11,7 @@ pub(super) struct Choices {
     endpoint: Endpoint,
     form: Form,
     toolbox: Toolbox,
-    stream_usage: bool,
+    extras: Extras,
     /// The fields that every object of the answer has.
     heading: Value,
     /// All the news of each choice, unless they are streamed.
@@ -24,7 +24,7 @@ impl Choices {
         endpoint: Endpoint,
         form: Form,
         toolbox: Toolbox,
-        stream_usage: bool,
+        extras: Extras,
     ) -> Self {
         let (prefix, object) = match endpoint {
             Endpoint::Completions => ("cmpl-", "text_completion"),
@@ -37,7 +37,7 @@ impl Choices {
             endpoint,
             form,
             toolbox,
-            stream_usage,
+            extras,
             heading,
             wholes: (0..choices).map(|_| News::default()).collect(),
         }
@@ -52,6 +52,12 @@ impl Choices {
         object
     }
 
+    fn closing(&self, choices: Vec<Value>, usage: Usage) -> Value {
+        let mut object = self.object(choices, Some(usage_json(usage)));
+        object["timings"] = usage.timings();
+        object
+    }
+
     fn choice(&self, index: usize, news: &News) -> Value {
         let (key, content) = match self.endpoint {
             Endpoint::Completions => ("text", json!(news.text)),
@@ -59,7 +65,7 @@ impl Choices {
         };
         let logprobs = self.form.logprobs.map(|_| match self.endpoint {
             Endpoint::Completions => completion_logprobs(&news.entries),
-            _ => chat_logprobs(&news.entries),
+            _ => json!({"content": Value::from_iter(news.entries.iter().map(Entry::with_bytes)), "refusal": null}),
         });
         json!({"index": index, key: content, "logprobs": logprobs, "finish_reason": news.finish_reason()})
     }
@@ -74,13 +80,10 @@ impl Choices {
         if !news.reasoning.is_empty() {
             message["reasoning_content"] = json!(news.reasoning);
         }
-        if !news.calls.is_empty() {
-            let calls = (news.earlier_calls..).zip(&news.calls);
-            message["tool_calls"] = calls
-                .map(|(index, it)| {
-                    call(&self.toolbox.for_client(it.clone()), self.form.stream.then_some(index))
-                })
-                .collect();
+        let entry = |it| Some(call(&self.toolbox.for_client(it)?, self.form.stream.then_some(it.index)));
+        let calls: Vec<_> = news.calls.iter().filter_map(entry).collect();
+        if !calls.is_empty() {
+            message["tool_calls"] = calls.into();
         }
         message
     }
@@ -93,11 +96,17 @@ impl Writer for Choices {
             return Vec::new();
         }
         let has_role = news.is_first && self.endpoint == Endpoint::Chat;
-        if news.is_empty() && !has_role {
+        if news.is_empty() && !has_role && news.progress.is_none() {
             return Vec::new();
         }
-        let usage = self.stream_usage.then_some(Value::Null);
-        vec![Chunk::unnamed(self.object(vec![self.choice(index, &news)], usage))]
+        let usage = self.extras.usage.then_some(Value::Null);
+        let mut chunk = self.object(vec![self.choice(index, &news)], usage);
+        if let Some(progress) = news.prompt_progress() {
+            chunk["prompt_progress"] = progress;
+        } else if self.extras.timings || news.finish.is_some() {
+            chunk["timings"] = news.usage.timings();
+        }
+        vec![Chunk::unnamed(chunk)]
     }
 
     /// The comments that every stream sends are enough.
@@ -106,7 +115,7 @@ impl Writer for Choices {
     }
 
     fn end(&mut self, usage: Usage) -> Vec<Chunk> {
-        let usage = self.stream_usage.then(|| self.object(Vec::new(), Some(usage_json(usage))));
+        let usage = self.extras.usage.then(|| self.closing(Vec::new(), usage));
         usage.map(Chunk::unnamed).into_iter().chain([Chunk::unnamed("[DONE]")]).collect()
     }
 
@@ -116,13 +125,16 @@ impl Writer for Choices {
 
     fn whole(&mut self, usage: Usage) -> Value {
         let choices = self.wholes.iter().enumerate().map(|(index, whole)| self.choice(index, whole));
-        self.object(choices.collect(), Some(usage_json(usage)))
+        self.closing(choices.collect(), usage)
     }
 }
 
-/// In a stream, each call has an index.
-fn call(Call { id, name, namespace, is_custom, text }: &Call, index: Option<usize>) -> Value {
+/// In a stream, each call has an index, and its later pieces have only that and more of its arguments.
+fn call(Call { id, name, namespace, is_custom, text, sent }: &Call, index: Option<usize>) -> Value {
     let (kind, key) = if *is_custom { ("custom", "input") } else { ("function", "arguments") };
+    if *sent > 0 {
+        return json!({"index": index, kind: {key: text[*sent..]}});
+    }
     let mut call = json!({"id": id, "type": kind, kind: {"name": name, key: text}});
     if let Some(namespace) = namespace {
         call[kind]["namespace"] = json!(namespace);
@@ -160,21 +172,4 @@ fn completion_logprobs(entries: &[Entry]) -> Value {
         "top_logprobs": column(&|entry| likeliest(entry).into()),
         "text_offset": column(&|entry| entry.offset.into()),
     })
-}
-
-fn chat_logprobs(entries: &[Entry]) -> Value {
-    let token =
-        |bytes: &[u8], logprob| json!({"token": token_text(bytes), "logprob": logprob, "bytes": bytes});
-    let content = entries.iter().map(|entry| {
-        let mut object = token(&entry.bytes, entry.logprob);
-        object["top_logprobs"] =
-            entry.alternatives.iter().map(|(bytes, logprob)| token(bytes, Some(*logprob))).collect();
-        object
-    });
-    json!({"content": content.collect::<Value>(), "refusal": null})
-}
-
-/// A token that is part of a character is spelt as OpenAI spells it, such as `bytes:\xe2\x80`.
-fn token_text(bytes: &[u8]) -> String {
-    str::from_utf8(bytes).map_or_else(|_| format!("bytes:{}", bytes.escape_ascii()), Into::into)
 }

@@ -26,6 +26,8 @@ pub(super) struct Items {
     toolbox: Toolbox,
     done: Vec<Value>,
     open: Option<OpenItem>,
+    /// The id of the item of a call that is being written, and that call so far.
+    open_call: Option<(String, Call)>,
     is_cut_short: bool,
     is_streamed: bool,
     unsent: Vec<Chunk>,
@@ -89,6 +91,7 @@ impl Items {
             toolbox,
             done: Vec::new(),
             open: None,
+            open_call: None,
             is_cut_short: false,
             is_streamed,
             unsent: Vec::new(),
@@ -155,6 +158,7 @@ impl Items {
     }
 
     fn close(&mut self, status: &str) {
+        self.close_call("incomplete");
         let Some(item) = self.open.take() else { return };
         let part = item.kind.part(&item.text);
         self.emit_part(&format!("{}.done", item.kind.part_type()), &item, "text", json!(item.text));
@@ -167,33 +171,58 @@ impl Items {
         self.done.push(item);
     }
 
-    fn call(&mut self, Call { id: call_id, namespace, name, is_custom, text }: &Call) {
-        self.close("completed");
-        let (kind, key, prefix) = if *is_custom {
-            ("custom_tool_call", "input", "ctc_")
-        } else {
-            ("function_call", "arguments", "fc_")
-        };
-        let id = new_id(prefix);
-        let item = |status: &str, text: &str| {
-            let mut item = json!({"id": id, "type": kind, "status": status, "call_id": call_id, "name": name, key: text});
-            if let Some(namespace) = namespace {
-                item["namespace"] = json!(namespace);
-            }
-            item
-        };
-        self.emit_item("output_item.added", json!({"item": item("in_progress", "")}));
-        self.emit_item(&format!("{kind}_{key}.delta"), json!({"item_id": id, "delta": text}));
-        self.emit_item(&format!("{kind}_{key}.done"), json!({"item_id": id, "name": name, key: text}));
-        self.keep(item("completed", text));
+    fn grow_call(&mut self, call: Call) {
+        let begun = self.open_call.take_if(|(_, begun)| begun.id == call.id);
+        let (id, sent) = begun.map_or_else(|| (self.begin_call(&call), 0), |(id, _)| (id, call.sent));
+        let (kind, key) = kind_of(&call);
+        self.emit_item(&format!("{kind}_{key}.delta"), json!({"item_id": id, "delta": call.text[sent..]}));
+        self.open_call = Some((id, call));
     }
+
+    /// Returns the id of its item.
+    fn begin_call(&mut self, call: &Call) -> String {
+        self.close("completed");
+        let id = new_id(if call.is_custom { "ctc_" } else { "fc_" });
+        self.emit_item("output_item.added", json!({"item": call_item(&id, call, "in_progress", "")}));
+        id
+    }
+
+    fn close_call(&mut self, status: &str) {
+        let Some((id, call)) = self.open_call.take() else { return };
+        let (kind, key) = kind_of(&call);
+        self.emit_item(
+            &format!("{kind}_{key}.done"),
+            json!({"item_id": id, "name": call.name, key: call.text}),
+        );
+        self.keep(call_item(&id, &call, status, &call.text));
+    }
+}
+
+/// The type of a call's item, and the key of its text.
+fn kind_of(call: &Call) -> (&'static str, &'static str) {
+    if call.is_custom { ("custom_tool_call", "input") } else { ("function_call", "arguments") }
+}
+
+fn call_item(id: &str, call: &Call, status: &str, text: &str) -> Value {
+    let (kind, key) = kind_of(call);
+    let mut item =
+        json!({"id": id, "type": kind, "status": status, "call_id": call.id, "name": call.name, key: text});
+    if let Some(namespace) = &call.namespace {
+        item["namespace"] = json!(namespace);
+    }
+    item
 }
 
 impl Writer for Items {
     fn add(&mut self, _choice: usize, news: News) -> Vec<Chunk> {
         self.write(Kind::Reasoning, &news.reasoning);
         self.write(Kind::Message, &news.text);
-        news.calls.into_iter().for_each(|call| self.call(&self.toolbox.for_client(call)));
+        for news in &news.calls {
+            self.toolbox.for_client(news).into_iter().for_each(|call| self.grow_call(call));
+            if news.is_whole {
+                self.close_call("completed");
+            }
+        }
         self.is_cut_short = news.finish == Some(FinishReason::Length);
         std::mem::take(&mut self.unsent)
     }
@@ -206,7 +235,7 @@ impl Writer for Items {
 
     fn end(&mut self, usage: Usage) -> Vec<Chunk> {
         let status = if self.is_cut_short { "incomplete" } else { "completed" };
-        if self.done.is_empty() && self.open.is_none() {
+        if self.done.is_empty() && self.open.is_none() && self.open_call.is_none() {
             self.open = Some(self.open(Kind::Message));
         }
         self.close(status);

@@ -96,26 +96,26 @@ impl Running {
     }
 
     pub fn load(&self, path: &Path) -> Result<Model> {
-        self.load_with(path, &self.options())
+        Ok(load_model(path, &self.options())?)
     }
 
     /// The same for a model that another is measured against.
     pub fn load_reference(&self, path: &Path) -> Result<Model> {
         let mut options = self.options();
         options.kv_cache = KvCache::F16;
-        self.load_with(path, &options)
+        Ok(load_model(path, &options)?)
     }
+}
 
-    fn load_with(&self, path: &Path, options: &LoadOptions) -> Result<Model> {
-        let model = Model::load(path, options)?;
-        if is_specialised() && self.unroll == Unroll::Auto && !model.missing_shapes().is_empty() {
-            let missing = shape_list(model.missing_shapes());
-            terminal::notice(&format!(
-                "this binary is specialised for other shapes; these run on the any-shape kernels: {missing}"
-            ));
-        }
-        Ok(model)
+pub fn load_model(path: &Path, options: &LoadOptions) -> fairyfuse::Result<Model> {
+    let model = Model::load(path, options)?;
+    if is_specialised() && options.unroll == Unroll::Auto && !model.missing_shapes().is_empty() {
+        let missing = shape_list(model.missing_shapes());
+        terminal::notice(&format!(
+            "this binary is specialised for other shapes; these run on the any-shape kernels: {missing}"
+        ));
     }
+    Ok(model)
 }
 
 #[derive(Args)]
@@ -190,7 +190,7 @@ impl Converting {
     }
 }
 
-fn prepare(model: &Path, options: &ConvertOptions) -> Result<PathBuf> {
+pub fn prepare(model: &Path, options: &ConvertOptions) -> Result<PathBuf> {
     Ok(fairyfuse::prepare(model, options, Meter::reporter())?)
 }
 
@@ -222,8 +222,19 @@ impl ModelArguments {
 /// A model that is to write.
 #[derive(Args)]
 pub struct Writer {
+    #[arg(long, short, help = MODEL_HELP, value_hint = ValueHint::AnyPath)]
+    model: PathBuf,
     #[command(flatten)]
-    arguments: ModelArguments,
+    writing: Writing,
+}
+
+/// How such a model is converted and run.
+#[derive(Args)]
+pub struct Writing {
+    #[command(flatten)]
+    pub running: Running,
+    #[command(flatten)]
+    pub converting: Converting,
     /// A small model with the same vocabulary, or Gemma 4's assistant, whose guesses may speed a reply up [default: the model's own drafting head, if it has one]
     #[arg(long, value_name = "MODEL", value_hint = ValueHint::AnyPath, help_heading = "Running")]
     draft: Option<PathBuf>,
@@ -232,7 +243,7 @@ pub struct Writer {
     speculate: bool,
     /// The most tokens in a prompt and its reply together [default: all that the model allows]
     #[arg(long, value_name = "N", value_parser = at_least(2), help_heading = "Running")]
-    context: Option<usize>,
+    pub context: Option<usize>,
     /// Keep long prompts in this folder, so that no later run computes them again. It then holds what users wrote
     #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath, help_heading = "Running")]
     prompt_cache: Option<PathBuf>,
@@ -244,16 +255,31 @@ pub struct Writer {
 impl Writer {
     /// A checkpoint that `needs_chat_template` and has none is not converted.
     pub fn load(&self, needs_chat_template: bool) -> Result<Model> {
-        let ModelArguments { model, running, converting } = &self.arguments;
+        let path = self.writing.prepare(&self.model, needs_chat_template)?;
+        Ok(load_model(&path, &self.writing.options()?)?)
+    }
+
+    pub fn files(&self) -> &Converting {
+        &self.writing.converting
+    }
+}
+
+impl Writing {
+    /// The file of a `model`, converted if need be.
+    pub fn prepare(&self, model: &Path, needs_chat_template: bool) -> Result<PathBuf> {
         if self.draft.is_some() && !self.speculate {
             let problem = "--draft has no use with --speculate off; leave one of them out";
             return Err(fairyfuse::Error::InvalidArgument(problem.into()).into());
         }
-        running.limit_conversions();
-        let mut settings = converting.options()?;
+        self.running.limit_conversions();
+        let mut settings = self.converting.options()?;
         settings.needs_chat_template = needs_chat_template;
-        let path = prepare(model, &settings)?;
-        let mut options = running.options();
+        prepare(model, &settings)
+    }
+
+    /// This converts any draft model.
+    pub fn options(&self) -> Result<LoadOptions> {
+        let mut options = self.running.options();
         options.context = self.context;
         options.prompt_cache = self.prompt_cache.as_ref().map(|folder| {
             let mut cache = PromptCache::new(folder);
@@ -267,11 +293,7 @@ impl Writer {
             None if self.speculate => Draft::Text,
             None => Draft::Off,
         };
-        running.load_with(&path, &options)
-    }
-
-    pub fn files(&self) -> &Converting {
-        &self.arguments.converting
+        Ok(options)
     }
 }
 

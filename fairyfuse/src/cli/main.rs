@@ -11,6 +11,8 @@ mod embed;
 mod generate;
 mod inspect;
 mod lines;
+#[cfg(feature = "server")]
+mod offers;
 mod perplexity;
 mod report;
 #[cfg(feature = "server")]
@@ -42,7 +44,7 @@ enum Command {
     Chat(chat::Arguments),
     /// Turn texts into vectors, or score them for a query
     Embed(embed::Arguments),
-    /// Answer requests in the form of OpenAI's and Anthropic's APIs
+    /// Serve the APIs of OpenAI, Anthropic and Ollama, and a chat page
     #[cfg(feature = "server")]
     Serve(serve::Arguments),
     /// Measure how well a model predicts a text

@@ -3,23 +3,34 @@
 use std::net::TcpListener;
 
 use anyhow::{Result, anyhow};
-use clap::Args;
-use clap::builder::RangedU64ValueParser;
+use clap::builder::{PathBufValueParser, RangedU64ValueParser, TypedValueParser};
+use clap::{Args, ValueHint};
 use fairyfuse_server::{ServerOptions, serve};
 
-use crate::arguments::{Writer, describe};
-use crate::template::{self, Templating};
+use crate::arguments::{MODEL_HELP, Writing};
+use crate::offers::{self, Named};
+use crate::template::Templating;
 use crate::terminal;
 
 #[derive(Args)]
 pub struct Arguments {
+    #[arg(
+        long = "model",
+        short,
+        required = true,
+        value_name = "[NAME=]MODEL",
+        value_hint = ValueHint::AnyPath,
+        value_parser = PathBufValueParser::new().map(Named::from),
+        help = format!("{MODEL_HELP}. May be repeated; then --name, --chat-template, --draft and the flags of conversion are for the first"),
+    )]
+    models: Vec<Named>,
     /// The address to listen on; 0.0.0.0 lets other machines in
     #[arg(long, value_name = "H", default_value = "127.0.0.1")]
     host: String,
     /// The port; 0 takes a free one
     #[arg(long, value_name = "P", default_value_t = 8080)]
     port: u16,
-    /// The key that every route but /health asks for
+    /// The key that every route but /health and the page asks for
     #[arg(long, value_name = "KEY", env = "FAIRYFUSE_API_KEY", hide_env_values = true)]
     api_key: Option<String>,
     /// Let web pages of this origin call the server, or of any for *; may be repeated
@@ -39,14 +50,17 @@ pub struct Arguments {
     /// Sequences that may wait; past them the answer is 429
     #[arg(long, value_name = "N", default_value_t = 256, value_parser = within(0, 1 << 16), help_heading = "Limits")]
     queue: usize,
-    /// The memory of all KV caches, in MiB
+    /// The memory of all loaded models and their caches, in MiB; past it the least used leaves [default: 80% of the system's]
+    #[arg(long, value_name = "MIB", value_parser = within(1, 1 << 30), help_heading = "Limits")]
+    memory: Option<usize>,
+    /// The memory of each model's KV caches, in MiB
     #[arg(long, value_name = "MIB", default_value_t = 4096, value_parser = within(1, 1 << 30), help_heading = "Limits")]
     cache_memory: usize,
     /// The size of a request, in KiB; past it the answer is 413
     #[arg(long, value_name = "KIB", default_value_t = 2048, value_parser = within(1, 1 << 20), help_heading = "Limits")]
     max_body: usize,
     #[command(flatten)]
-    model: Writer,
+    writing: Writing,
 }
 
 fn within(least: u64, most: u64) -> RangedU64ValueParser<usize> {
@@ -67,32 +81,33 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         let problem = "the API key must be printable ASCII, and not empty; for no key, leave it unset";
         return Err(fairyfuse::Error::InvalidArgument(problem.into()).into());
     }
-    let given = arguments.templating.read(arguments.model.files())?;
+    let given = arguments.templating.read(&arguments.writing.converting)?;
     let host = arguments.host.trim_matches(['[', ']']);
     let port = arguments.port;
     let listener = TcpListener::bind((host, port)).map_err(|cause| {
         anyhow!("cannot listen on {host}, port {port} ({cause}); give another --host or --port")
     })?;
 
-    let refuse_chats = |why: &str| terminal::notice(&format!("chat requests will be refused: {why}"));
-    let (model, is_told) = match arguments.model.load(given.is_none()) {
-        Err(error) if template::is_missing(&error) => {
-            refuse_chats(&template::with_remedy(error).to_string());
-            (arguments.model.load(false)?, true)
-        }
-        model => (model?, false),
-    };
-    let template = template::load(&model, given.as_deref()).map_err(|error| error.to_string());
-    let name = arguments.name.clone().unwrap_or_else(|| model.name().into());
-    terminal::notice(&format!("serving {name}: {}", describe(&model)));
-    template.as_ref().err().filter(|_| !is_told).inspect(|why| refuse_chats(why));
+    let mut models = arguments.models.clone();
+    if let Some(name) = &arguments.name
+        && models[0].name.replace(name.clone()).is_some()
+    {
+        return Err(fairyfuse::Error::InvalidArgument(
+            "the first model has a name already; leave --name out".into(),
+        )
+        .into());
+    }
+    let offers = offers::of(&models, &arguments.writing, given)?;
+    if offers.len() > 1 {
+        let names: Vec<_> = offers.iter().map(|offer| &*offer.name).collect();
+        terminal::notice(&format!("offering {}; each loads when it is first asked for", names.join(", ")));
+    }
     if api_key.is_none() && !listener.local_addr()?.ip().is_loopback() {
         terminal::notice("warning: other machines can reach this server, and it has no --api-key");
     }
     let options = ServerOptions {
-        name,
         only_this_name: arguments.name.is_some(),
-        template,
+        memory_bytes: arguments.memory.map(|size| size << 20),
         separate_reasoning: arguments.separate_reasoning,
         thinking: arguments.templating.thinking(),
         parse_special: arguments.templating.parse_special,
@@ -104,5 +119,5 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         body_bytes: arguments.max_body << 10,
         log: terminal::notice,
     };
-    Ok(serve(model, listener, options)?)
+    Ok(serve(offers, listener, options)?)
 }

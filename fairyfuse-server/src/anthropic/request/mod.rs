@@ -17,7 +17,7 @@ pub(crate) fn parse(body: &[u8]) -> Result<Request, Failure> {
     let mut body = Fields::parse(body)?;
     let fields = &mut body;
     let mut request = Request::new("messages", "output_config.format");
-    request.model = fields.take("model", "a string")?;
+    request.wish.name = fields.take("model", "a string")?;
     request.form.stream = fields.flag("stream")?;
     let history = messages::read(fields)?;
     // A last message of the assistant is the start of its reply.
@@ -63,9 +63,7 @@ fn read_thinking(fields: &mut Fields, request: &mut Request) -> Result<(), Failu
     request.options.thinking = thinking.require_choice("type", &kinds)?;
     let displays = [("summarized", Reasoning::Separate), ("omitted", Reasoning::Hidden)];
     request.form.reasoning = thinking.choice("display", &displays)?.or(request.form.reasoning);
-    if thinking.limit("budget_tokens")?.is_some_and(|budget| budget < request.options.generate.max_tokens) {
-        request.add_notice("`budget_tokens` is not enforced, and only `max_tokens` ends the thinking");
-    }
+    request.options.thinking_budget = thinking.limit("budget_tokens")?;
     thinking.finish()
 }
 
@@ -99,7 +97,12 @@ fn add_tool(mut tool: Fields, request: &mut Request) -> Result<(), Failure> {
     let unsound =
         |error| Failure::invalid(tool.name("").trim_end_matches('.'), format!("is unsound: {error}"));
     request.options.tools.push(Tool::new(function).map_err(unsound)?);
-    Ok(())
+    if tool.value("input_examples").is_some() {
+        request.add_notice("a tool's `input_examples` were left out");
+    }
+    // Every tool is shown at once, is called by the model itself, and has its arguments streamed.
+    tool.pass_over(&["cache_control", "defer_loading", "allowed_callers", "eager_input_streaming"]);
+    tool.finish()
 }
 
 fn read_choice(mut choice: Fields, options: &mut ChatOptions) -> Result<(), Failure> {

@@ -1,21 +1,20 @@
 //! The bodies of the three kinds of request, read by OpenAI's schema.
 
-mod inert;
 mod messages;
 mod reasoning;
-mod sampling;
 mod toolbox;
 mod tools;
 
-use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
 use self::messages::History;
-use self::sampling::OneOrMany;
 pub(super) use self::toolbox::{Call, Toolbox};
 use crate::failure::Failure;
 use crate::fields::Fields;
 use crate::request::{Prompt, Reasoning, Request};
+use crate::sampling::OneOrMany;
+use crate::vectors::Texts;
+use crate::{inert, sampling};
 
 /// The fields that a response repeats.
 const REPEATED: [&str; 10] = [
@@ -46,7 +45,16 @@ pub(crate) struct Parsed {
     pub(super) toolbox: Toolbox,
     /// What the answer is to repeat.
     pub(super) repeated: Map<String, Value>,
-    pub(super) stream_usage: bool,
+    pub(super) extras: Extras,
+}
+
+/// What a stream is to have beside the reply.
+#[derive(Clone, Copy)]
+pub(crate) struct Extras {
+    /// In a last chunk of its own.
+    pub usage: bool,
+    /// In every chunk, and not only in the last of a choice.
+    pub timings: bool,
 }
 
 impl Parsed {
@@ -60,9 +68,12 @@ impl Parsed {
             Endpoint::Responses => Request::new("input", "text.format"),
         };
         request.form.stream = fields.flag("stream")?;
-        let stream_usage =
-            fields.object("stream_options")?.map_or(Ok(false), |mut it| it.flag("include_usage"))?;
-        request.model = fields.take("model", "a string")?;
+        request.form.progress =
+            endpoint != Endpoint::Responses && fields.flag("return_progress")? && request.form.stream;
+        let usage = fields.object("stream_options")?.map_or(Ok(false), |mut it| it.flag("include_usage"))?;
+        let extras = Extras { usage, timings: fields.flag("timings_per_token")? };
+        request.wish.name = fields.take("model", "a string")?;
+        request.grammar = sampling::grammar(&mut fields)?;
         request.n =
             fields.count("n", 1..=if endpoint == Endpoint::Responses { 1 } else { 128 })?.unwrap_or(1);
         let schema = fields.object("response_format")?.map(tools::schema).transpose()?.flatten();
@@ -70,7 +81,7 @@ impl Parsed {
         let default_limit = if endpoint == Endpoint::Completions { 16 } else { usize::MAX };
         request.options.generate = sampling::read(&mut fields, default_limit)?;
 
-        let mut parsed = Self { request, toolbox: Toolbox::default(), repeated, stream_usage };
+        let mut parsed = Self { request, toolbox: Toolbox::default(), repeated, extras };
         match endpoint {
             Endpoint::Completions => parsed.read_completion(&mut fields)?,
             Endpoint::Chat => parsed.read_chat(&mut fields)?,
@@ -84,22 +95,27 @@ impl Parsed {
     }
 
     fn read_completion(&mut self, fields: &mut Fields) -> Result<(), Failure> {
-        #[derive(Deserialize)]
-        #[serde(untagged)]
-        enum Prompts {
-            Texts(OneOrMany<String>),
-            Tokens(OneOrMany<Vec<u32>>),
-        }
         fields.read_null_as("prompt", json!(""));
+        let suffix: String = fields.take("suffix", "a string")?.unwrap_or_default();
         self.request.prompts =
             match fields.require("prompt", "a string, a list of token ids, or a list of either")? {
-                Prompts::Texts(texts) => Vec::from(texts).into_iter().map(Prompt::Text).collect(),
-                Prompts::Tokens(lists) => Vec::from(lists).into_iter().map(Prompt::Tokens).collect(),
+                Texts::Written(OneOrMany::Many(texts)) if texts.len() > 1 && !suffix.is_empty() => {
+                    return Err(Failure::invalid("suffix", "goes with one prompt; send a request for each"));
+                }
+                Texts::Written(texts) => {
+                    Vec::from(texts).into_iter().map(|text| Prompt::completing(text, &suffix)).collect()
+                }
+                Texts::Tokens(lists) => Vec::from(lists).into_iter().map(Prompt::Tokens).collect(),
             };
         if self.request.prompts.is_empty() {
             return Err(Failure::invalid("prompt", "is an empty list; give at least one"));
         }
         self.request.form.echo = fields.flag("echo")?;
+        if !suffix.is_empty()
+            && (self.request.form.echo || matches!(self.request.prompts[0], Prompt::Tokens(_)))
+        {
+            return Err(Failure::invalid("suffix", "needs a prompt that is text, and no `echo`"));
+        }
         fields.pass_over_if("logprobs", &json!(false));
         self.request.form.logprobs = fields.count("logprobs", 0..=5)?;
         Ok(())

@@ -24,11 +24,20 @@ pub(super) fn read(fields: &mut Fields, options: &mut ChatOptions) -> Result<Opt
     place = place.or(switch(fields, "include_reasoning")?.map(shown));
     place = place.or(switch(fields, "separate_reasoning")?
         .map(|it| if it { Reasoning::Separate } else { Reasoning::Inline }));
+    let names = [
+        "reasoning_budget",
+        "reasoning_budget_tokens",
+        "thinking_budget",
+        "thinking_budget_tokens",
+        "thinking_token_budget",
+    ];
+    let mut budgets = names.into_iter().map(|key| fields.limit(key)).collect::<Result<Vec<_>, _>>()?;
     let mut effort = fields.take::<String>("reasoning_effort", "a string")?;
 
     if let Some(mut reasoning) = fields.object("reasoning")? {
         effort = effort.or(reasoning.take("effort", "a string")?);
         switches.push(switch(&mut reasoning, "enabled")?);
+        budgets.push(reasoning.limit("max_tokens")?);
         place = place.or(Some(shown(!reasoning.flag("exclude")?)));
         // The reasoning itself takes the place of a summary.
         reasoning.pass_over(&["summary", "generate_summary", "context"]);
@@ -38,13 +47,11 @@ pub(super) fn read(fields: &mut Fields, options: &mut ChatOptions) -> Result<Opt
     if let Some(mut thinking) = fields.object("thinking")? {
         switches
             .push(thinking.choice("type", &[("enabled", true), ("adaptive", true), ("disabled", false)])?);
+        budgets.push(thinking.limit("budget_tokens")?);
         thinking.finish()?;
     }
-    match fields.limit("reasoning_budget")? {
-        Some(0) => switches.push(Some(false)),
-        None | Some(usize::MAX) => {}
-        Some(_) => return Err(Failure::unsupported("reasoning_budget", "is not implemented; give 0 or -1")),
-    }
+    options.thinking_budget = budgets.into_iter().flatten().min();
+    switches.push((options.thinking_budget == Some(0)).then_some(false));
     if let Some(effort) = effort {
         switches.push(Some(effort != "none"));
         if effort != "none" {

@@ -5,6 +5,8 @@ use fairyfuse::chat::ToolCall;
 use fairyfuse::text::parse_json;
 use serde_json::{Value, json};
 
+use crate::answer::CallNews;
+
 /// The one parameter of a `custom` tool, which takes free text.
 const INPUT: &str = "input";
 
@@ -26,6 +28,8 @@ pub(crate) struct Call {
     pub is_custom: bool,
     /// The arguments, or the input of a custom tool.
     pub text: String,
+    /// The bytes of that which were sent before.
+    pub sent: usize,
 }
 
 impl Toolbox {
@@ -35,16 +39,19 @@ impl Toolbox {
         }
     }
 
-    pub fn for_client(&self, ToolCall { id, name, arguments, .. }: ToolCall) -> Call {
+    /// A custom tool's input is known only when its call is whole.
+    pub fn for_client(&self, news: &CallNews) -> Option<Call> {
+        let ToolCall { id, name, arguments, .. } = news.call.clone();
         let origin = self.0.iter().find(|it| flat_name(it.namespace.as_deref(), &it.name) == name);
         let is_custom = origin.is_some_and(|origin| origin.is_custom);
-        Call {
+        (news.is_whole || !is_custom).then(|| Call {
+            sent: if is_custom { 0 } else { news.sent },
             id,
             namespace: origin.and_then(|origin| origin.namespace.clone()),
             name: origin.map_or(name, |origin| origin.name.clone()),
             is_custom,
             text: is_custom.then(|| input_of(&arguments)).flatten().unwrap_or(arguments),
-        }
+        })
     }
 }
 
