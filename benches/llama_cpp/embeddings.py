@@ -1,6 +1,6 @@
 """Embeds the lines of a file with another engine, whenever a line on standard input asks for it.
 
-    python embeddings.py sentence-transformers|onnx|llama.cpp MODEL FILE THREADS BATCH
+    python embeddings.py MODEL THREADS sentence-transformers|onnx|llama.cpp FILE BATCH
 
 Each answer is a line of JSON, as that of `fairyfuse embed --json`. `scores` is the engine for a cross-encoder, whose query
 is the file's first line. The time covers tokenising, and not loading. BATCH counts texts, but for llama.cpp tokens.
@@ -39,8 +39,7 @@ def with_cross_encoder(name: str, threads: int, batch: int) -> Embed:
 def with_llama_cpp(path: str, threads: int, batch: int) -> Embed:
     from llama_cpp import Llama
 
-    sizes = {"n_ctx": batch, "n_batch": batch, "n_ubatch": batch}
-    model = Llama(path, embedding=True, n_threads=threads, n_threads_batch=threads, verbose=False, **sizes)
+    model = Llama(path, embedding=True, n_ctx=batch, n_batch=batch, n_ubatch=batch, n_threads_batch=threads, verbose=False)
     return lambda texts: model.embed(texts)
 
 
@@ -71,7 +70,7 @@ def with_onnx(name: str, threads: int, batch: int) -> Embed:
     return embed
 
 
-def main(engine: str, model: str, file: str, threads: str, batch: str) -> None:
+def main(model: str, threads: str, engine: str, file: str, batch: str) -> None:
     engines = {
         "sentence-transformers": with_sentence_transformers,
         "scores": with_cross_encoder,

@@ -7,10 +7,11 @@
 #   setup.sh DIR plain HUB_ID MIX...  a real model as F16, and in each mix of types
 #   setup.sh DIR smollm2              the shapes of SmolLM2-1.7B as Q4_K_M, likewise; 1 GB
 #   setup.sh DIR qwen3.5              the shapes of Qwen3.5-4B and its drafting head as Q4_K_M, likewise; 3 GB
+#   setup.sh DIR encoder HUB_ID       an encoder as F16 and Q8_0, with sentence-transformers and ONNX Runtime beside llama.cpp
 #   setup.sh DIR real HUB_ID TEXT     a real model as Q4_K_M and IQ4_XS, with an importance matrix from TEXT
 set -euo pipefail
 here=$(cd "$(dirname "$0")" && pwd)
-usage='usage: setup.sh DIR random|qwen|families|smollm2|qwen3.5, or setup.sh DIR plain HUB_ID MIX..., or setup.sh DIR real HUB_ID TEXT'
+usage='usage: setup.sh DIR random|qwen|families|smollm2|qwen3.5, or setup.sh DIR plain HUB_ID MIX..., or setup.sh DIR encoder HUB_ID, or setup.sh DIR real HUB_ID TEXT'
 kind=${2:?$usage}
 [[ $kind != real ]] || text=$(realpath "${4:?$usage}")
 mkdir -p "$1"
@@ -80,7 +81,11 @@ print(hub.snapshot_download(sys.argv[1], allow_patterns=["*.json", "*.jinja", "*
 }
 name=${3##*/}
 make_once "$name-F16.gguf" convert "$3"
-if [[ $kind == plain ]]; then
+if [[ $kind == encoder ]]; then
+  pip install -q sentence-transformers onnxruntime
+  set -- "$@" Q8_0
+fi
+if [[ $kind == plain || $kind == encoder ]]; then
   for mix in "${@:4}"; do
     make_once "$name-plain-$mix.gguf" build/bin/llama-quantize "$name-F16.gguf" "$partial" "$mix"
   done

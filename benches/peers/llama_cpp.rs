@@ -45,6 +45,16 @@ pub fn set_up(folder: &Path, arguments: &[&OsStr]) -> Result<()> {
     Ok(())
 }
 
+/// One of our Python scripts, in the environment of a `folder` that has been set up.
+pub fn script(folder: &Path, name: &str, model: &OsStr, threads: usize) -> Command {
+    let mut command = Command::new(folder.join("venv/bin/python"));
+    command.arg(root().join("benches/llama_cpp").join(name)).arg(model).arg(threads.to_string());
+    command.env("PYTHONPATH", folder.join("bindings"));
+    command.env("LLAMA_CPP_LIB_PATH", folder.join("build/bin"));
+    command.stdin(Stdio::piped()).stdout(Stdio::piped());
+    command
+}
+
 impl LlamaCpp {
     /// For the file `PREFIXMIX.gguf` in a `folder` that has been set up.
     pub fn new(folder: &Path, prefix: &str, mix: &str, threads: usize) -> Self {
@@ -116,15 +126,7 @@ impl LlamaCpp {
 
     /// One of our scripts for its Python bindings, with the model and the threads as its first arguments.
     pub fn script(&self, name: &str) -> Command {
-        let mut command = Command::new(self.folder.join("venv/bin/python"));
-        command
-            .arg(root().join("benches/llama_cpp").join(name))
-            .arg(&self.model)
-            .arg(self.threads.to_string());
-        command.env("PYTHONPATH", self.folder.join("bindings"));
-        command.env("LLAMA_CPP_LIB_PATH", self.folder.join("build/bin"));
-        command.stdin(Stdio::piped()).stdout(Stdio::piped());
-        command
+        script(&self.folder, name, self.model.as_os_str(), self.threads)
     }
 
     /// The logits that follow each of at most 512 `tokens`.

@@ -9,6 +9,7 @@ mod depth;
 mod divergence;
 mod drafting_head;
 mod drafts;
+mod embeddings;
 mod families;
 mod footprint;
 mod llama_cpp;
@@ -60,6 +61,8 @@ enum Part {
     Sizes,
     Footprint,
     Gpt2,
+    Embeddings,
+    Encoders,
     Clients,
     Schemas,
     Soak,
@@ -120,6 +123,8 @@ fn main() -> Result<()> {
             Part::Sizes => settings::sizes(&arguments, &report),
             Part::Footprint => footprint::footprint(&arguments, &report),
             Part::Gpt2 => settings::gpt2(&arguments, &report),
+            Part::Embeddings => embeddings::speed(&arguments, &report),
+            Part::Encoders => embeddings::quality(&arguments, &report),
             Part::Clients => serving::clients(&arguments, &report),
             Part::Schemas => schemas::schemas(&arguments, &report),
             Part::Soak => serving::soak(&arguments, &report),

@@ -56,7 +56,10 @@ pub fn soak(arguments: &Arguments, report: &Report) -> Result<()> {
     let checkpoint = root().join("tests/fixtures/tiny-fairy2i");
     let expected: Value = serde_json::from_slice(&std::fs::read(checkpoint.join("expected.json"))?)?;
     let template = root().join("tests/fixtures/chat/tools.jinja").display().to_string();
-    let flags = ["--prefill", "exact", "--queue", "44", "--chat-template", &template];
+    let encoder = root().join("tests/fixtures/encoders/bert");
+    let embedded: Value = serde_json::from_slice(&std::fs::read(encoder.join("expected.json"))?)?;
+    let encoder = encoder.display().to_string();
+    let flags = ["-m", &encoder, "--prefill", "exact", "--queue", "44", "--chat-template", &template];
     let server = Server::start(&checkpoint, arguments.threads, &flags)?;
     let start = Instant::now();
     let mut counts = BTreeMap::<_, usize>::new();
@@ -69,7 +72,10 @@ pub fn soak(arguments: &Arguments, report: &Report) -> Result<()> {
         let outcomes = together(64, |index| {
             let mut rng = ChaCha8Rng::seed_from_u64(index);
             let visits = std::iter::from_fn(|| {
-                (start.elapsed() < 4 * QUARTER).then(|| visit(&server, &expected, &mut rng))
+                (start.elapsed() < 4 * QUARTER).then(|| match rng.random_bool(0.2) {
+                    true => embedding_visit(&server, &embedded, &mut rng),
+                    false => visit(&server, &expected, &mut rng),
+                })
             });
             visits.collect::<Result<Vec<_>>>()
         });
@@ -112,6 +118,25 @@ fn visit(server: &Server, expected: &Value, rng: &mut ChaCha8Rng) -> Result<&'st
         400 => "refused as invalid, with 400",
         _ => back_off(),
     })
+}
+
+/// A request to the second model.
+fn embedding_visit(server: &Server, embedded: &Value, rng: &mut ChaCha8Rng) -> Result<&'static str> {
+    let chosen: Vec<usize> = (0..rng.random_range(1..12)).map(|_| rng.random_range(0..5)).collect();
+    let body = json!({"model": "bert", "input": Vec::from_iter(chosen.iter().map(|&at| &embedded["texts"][at])), "truncate": true});
+    let (status, answer) = server.post("embeddings", &body.to_string())?;
+    if status == 429 {
+        return Ok(back_off());
+    }
+    for (index, at) in chosen.into_iter().enumerate() {
+        let [found, wanted] = [&answer["data"][index]["embedding"], &embedded["embeddings"][at]]
+            .map(|it| serde_json::from_value::<Vec<f32>>(it.clone()));
+        ensure!(
+            found?.iter().zip(wanted?).map(|(a, b)| a * b).sum::<f32>() > 0.9999,
+            "{body} got {status}: {answer}"
+        );
+    }
+    Ok("answered with PyTorch's vectors")
 }
 
 /// A request with a schema of its own, for the answer or for a tool, through either API.
