@@ -12,6 +12,8 @@ mod shape;
 mod error;
 mod progress;
 
+mod cancel;
+
 mod os;
 
 mod kernel;
@@ -39,15 +41,16 @@ pub mod chat;
 #[doc(hidden)]
 pub mod unstable;
 
+pub use cancel::Cancel;
 pub use convert::{CachedModel, ConvertOptions, Head, Level, Summary, cache_folder, convert, prepare};
 pub use error::{Error, Result};
-pub use generate::{FinishReason, GenerateOptions, Generation, Infill, Piece, Token};
+pub use generate::{FinishReason, GenerateOptions, Generation, Infill, OwnedGeneration, Piece, Token};
 pub use isa::Isa;
 pub use kernel::{AnyShape, Builtin, Covers, KernelSet, Tuning};
 pub use layer::Kernel;
 pub use model::{
-    Cancel, Context, Draft, EmbedOptions, Encoder, KvCache, LayerInfo, LoadOptions, Model, ModelInfo,
-    Prefill, PromptCache, Task, Unroll,
+    Context, Draft, EmbedOptions, Encoder, KvCache, LayerInfo, LoadOptions, Model, ModelInfo, Prefill,
+    PromptCache, Task, Unroll,
 };
 pub use os::explain_overwritten_files;
 pub use progress::Progress;

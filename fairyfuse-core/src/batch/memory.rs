@@ -67,7 +67,7 @@ impl<L: Listener, K: KernelSet> Batch<'_, L, K> {
             if self.model.prompts.is_some() {
                 self.trim_kept();
                 let (older, youngest) = self.active.split_at_mut(at);
-                youngest[0].restore(self.model, older);
+                youngest[0].restore(&self.model, older);
             }
         }
     }

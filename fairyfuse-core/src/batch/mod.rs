@@ -30,6 +30,7 @@
 mod capacity;
 mod choice;
 mod drafts;
+mod in_order;
 mod listener;
 mod memory;
 mod plan;
@@ -40,6 +41,7 @@ mod tests;
 
 use std::collections::VecDeque;
 use std::marker::PhantomData;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 pub use self::capacity::Capacity;
@@ -47,6 +49,7 @@ use self::drafts::MOST_DRAFTING;
 pub use self::listener::{Event, Listener, MOST_EVENTS_PER_STEP, Scored};
 use self::prefix::Prefix;
 pub use self::sequence::Sequence;
+use crate::cancel::Cancel;
 use crate::error::Error;
 use crate::kernel::{Builtin, KernelSet};
 use crate::layer::Arithmetic;
@@ -58,7 +61,7 @@ const GRAMMAR_SHARE: f64 = 0.25;
 
 /// Sequences that run together. A prompt that starts like another, running or ended, computes only the rest.
 pub struct Batch<'m, L, K = Builtin> {
-    model: &'m ModelCore,
+    model: Arc<ModelCore>,
     capacity: Capacity,
     most_tokens: usize,
     /// The time that grammars have taken beyond their share.
@@ -71,16 +74,27 @@ pub struct Batch<'m, L, K = Builtin> {
     waiting: VecDeque<Sequence<L>>,
     active: Vec<Sequence<L>>,
     kept: VecDeque<Prefix>,
-    kernels: PhantomData<K>,
+    kernels: PhantomData<(&'m ModelCore, K)>,
+}
+
+impl<L: Listener, K: KernelSet> Batch<'static, L, K> {
+    /// An empty batch that keeps the model alive, so that it can be stored, or move into a thread.
+    pub fn owned(model: &Arc<Model<K>>, capacity: Capacity) -> Self {
+        Self::of(model, capacity)
+    }
 }
 
 impl<'m, L: Listener, K: KernelSet> Batch<'m, L, K> {
     /// An empty batch.
     pub fn new(model: &'m Model<K>, capacity: Capacity) -> Self {
-        let (most_tokens, model) = (capacity.tokens(model), &*model.core);
+        Self::of(model, capacity)
+    }
+
+    fn of(model: &Model<K>, capacity: Capacity) -> Self {
+        let (most_tokens, model) = (capacity.tokens(model), &model.core);
         let state = model.run_state();
         Self {
-            model,
+            model: Arc::clone(model),
             capacity: Capacity { sequences: capacity.sequences.max(1), ..capacity },
             most_tokens,
             grammar_debt: Duration::ZERO,
@@ -97,10 +111,15 @@ impl<'m, L: Listener, K: KernelSet> Batch<'m, L, K> {
     /// Queues a sequence, whose reply ends at [`Capacity::tokens`] if not before. It fails at once if its prompt
     /// leaves no room, or if it was made for another model.
     pub fn add(&mut self, mut sequence: Sequence<L>) {
-        match sequence.fit(self.model, self.most_tokens) {
+        match sequence.fit(&self.model, self.most_tokens) {
             Ok(()) => self.waiting.push_back(sequence),
             Err(error) => sequence.fail(error),
         }
+    }
+
+    /// A handle with which any thread can stop a step. The sequences in that step fail.
+    pub fn cancel_handle(&self) -> Cancel {
+        self.state.cancel.clone()
     }
 
     /// Whether every sequence has ended.
@@ -150,14 +169,21 @@ impl<'m, L: Listener, K: KernelSet> Batch<'m, L, K> {
         if running.is_empty() {
             return Duration::ZERO;
         }
-        let arithmetic = arithmetic(self.model, running.iter().map(|(sequence, _)| &**sequence));
+        let arithmetic = arithmetic(&self.model, running.iter().map(|(sequence, _)| &**sequence));
         let mut segments: Vec<_> =
             running.iter_mut().map(|(sequence, count)| sequence.segment(*count)).collect();
         let outcome = self.model.forward(&mut self.state, &mut segments, arithmetic);
         let scored: Vec<_> = segments.iter().map(|segment| segment.scored).collect();
         if let Err(error) = outcome {
-            // The tokens were checked before, so a pass can only lack memory or its weights.
-            running.iter_mut().for_each(|(sequence, _)| sequence.fail(Error::Exhausted(error.to_string())));
+            // The tokens were checked before, so a pass that is not cancelled can only lack memory or its weights.
+            let copy = || {
+                if let Error::Cancelled = error {
+                    Error::Cancelled
+                } else {
+                    Error::Exhausted(error.to_string())
+                }
+            };
+            running.iter_mut().for_each(|(sequence, _)| sequence.fail(copy()));
             return Duration::ZERO;
         }
         let mut logits = self.state.logits.chunks(self.model.config().vocabulary);
@@ -169,7 +195,7 @@ impl<'m, L: Listener, K: KernelSet> Batch<'m, L, K> {
         let choosing = start.elapsed();
         let chosen: Vec<_> = choices.into_iter().map(|choice| (choice.pieces, choice.time)).collect();
         for (((sequence, _), rows), chosen) in running.iter_mut().zip(&rows).zip(chosen) {
-            sequence.advance(self.model, rows, chosen);
+            sequence.advance(&self.model, rows, chosen);
         }
         choosing.min(running.iter().map(|(sequence, _)| sequence.grammar_time).sum())
     }

@@ -44,7 +44,15 @@ impl<L: Listener> Sequence<L> {
         options: &GenerateOptions,
         listener: L,
     ) -> Result<Self> {
-        let model = &model.core;
+        Self::of(&model.core, prompt, options, listener)
+    }
+
+    pub(super) fn of(
+        model: &ModelCore,
+        prompt: &[u32],
+        options: &GenerateOptions,
+        listener: L,
+    ) -> Result<Self> {
         let reply = Reply::new(model, prompt, options)?;
         let mut prefix = Prefix { core: SequenceCore::new(model), scores: Vec::new() };
         prefix.core.extend(reply.prompt());

@@ -1,10 +1,11 @@
 //! A chat that keeps its messages and its cache.
 
 use super::{ChatOptions, ChatTemplate, Delta, Message, Prompt, ReplyReader, Role};
+use crate::cancel::Cancel;
 use crate::error::Result;
 use crate::generate::Generation;
 use crate::kernel::{Builtin, KernelSet};
-use crate::model::{Cancel, Context};
+use crate::model::Context;
 use crate::progress::Progress;
 
 /// A chat with one model. Only what is new in a turn is computed.

@@ -39,12 +39,15 @@ mod reader;
 mod template;
 
 mod conversation;
+mod json;
+mod owned;
 #[cfg(test)]
 mod tests;
 
 pub use conversation::{Conversation, Turn};
 pub use message::{Message, Role, ToolCall};
 pub use options::{ChatOptions, ToolChoice};
+pub use owned::OwnedTurn;
 pub(crate) use reader::read_in_every_dialect;
 pub use reader::{Delta, ReplyReader};
 pub use renderer::{InProcess, RenderJob, Renderer};

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::budget::{LEAST_DEFAULT_BITS, MOST_FAST_PLANES};
+use crate::cancel::Cancel;
 use crate::error::{Error, Result};
 use crate::format::{Config, Conversion};
 use crate::kernel::Shape;
@@ -55,6 +56,8 @@ pub struct ConvertOptions {
     pub adapters: Vec<PathBuf>,
     /// Where [`convert`](crate::convert) is to write a model card for the hub. It replaces no file but an earlier such card.
     pub card: Option<PathBuf>,
+    /// A handle with which any thread can stop the download or the conversion. No output is then written.
+    pub cancel: Option<Cancel>,
 }
 
 /// How much work `fit` puts in. Each level adds to the one before.
@@ -104,14 +107,14 @@ impl ConvertOptions {
     }
 
     /// The file at `path` that they are to make. `remedy` says how to send it elsewhere.
-    pub(super) fn destination<'a>(&self, path: &'a Path, remedy: &'static str) -> Destination<'a> {
+    pub(super) fn destination<'a>(&'a self, path: &'a Path, remedy: &'static str) -> Destination<'a> {
         let bits = self.bits.or(self.stages.map(|stages| stages as f64)).unwrap_or(LEAST_DEFAULT_BITS);
-        Destination { path, bits, remedy, is_optional: false }
+        Destination { path, bits, remedy, is_optional: false, cancel: self.cancel.as_ref() }
     }
 
     /// Whether they leave everything about the file to be chosen.
     pub(super) fn are_default(&self) -> bool {
-        Self { needs_chat_template: false, ..self.clone() } == Self::default()
+        Self { needs_chat_template: false, cancel: None, ..self.clone() } == Self::default()
     }
 }
 

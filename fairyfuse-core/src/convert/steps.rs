@@ -50,6 +50,7 @@ pub(super) fn write(
     let mut conditionings = Vec::new();
     for (at, step) in steps.iter().enumerate().skip(first) {
         report(Progress::Step { task: "converting", done, total });
+        checkpoint.cancel.check()?;
         match step {
             Step::Copy { entry, tensor, .. } => copy(&mut writer, entry, tensor)?,
             Step::Pack(pack) => {
@@ -71,6 +72,7 @@ pub(super) fn write(
     if measures_cache {
         writer.write_measured(CACHE_COST, |model| measure_cache(model, report))?;
     }
+    checkpoint.cancel.check()?;
     writer.finish()?;
     Ok(loss)
 }

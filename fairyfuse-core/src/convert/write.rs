@@ -27,7 +27,8 @@ pub(super) fn convert(
     report: Report<'_>,
 ) -> Result<Summary> {
     source.check_downloads(report)?;
-    let checkpoint = source.read()?;
+    let mut checkpoint = source.read()?;
+    checkpoint.cancel = output.cancel.cloned().unwrap_or_default();
     if settings.needs_chat_template
         && checkpoint.tokens.chat_template.is_none()
         && checkpoint.config.pooling.is_none()
@@ -161,7 +162,12 @@ fn calibration_windows(
                 AtomicFile::create(&author)?,
                 report,
             )?;
-            windows.extend(own_text::write_windows(&author, &samples.openings()?, report)?);
+            windows.extend(own_text::write_windows(
+                &author,
+                &samples.openings()?,
+                &checkpoint.cancel,
+                report,
+            )?);
         }
     }
     Ok(windows)

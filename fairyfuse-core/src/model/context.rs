@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use super::{Cancel, ContextCore, Handle, Model};
+use super::{ContextCore, Handle, Model};
+use crate::cancel::Cancel;
 use crate::error::{Error, Result};
 use crate::kernel::{Builtin, KernelSet, vector};
 

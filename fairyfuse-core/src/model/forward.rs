@@ -1,7 +1,8 @@
 //! The forward pass, for one token or many, of one sequence or several.
 
+use super::ModelCore;
 use super::drafting_head::{DraftInput, DraftingHead};
-use super::{Cancel, ModelCore};
+use crate::cancel::Cancel;
 use crate::error::{Error, Result};
 use crate::kernel::Tuned;
 use crate::layer::{
@@ -44,9 +45,7 @@ impl RunState {
         let out = out.resize(x.len());
         let mut pass = Pass { executor: &mut self.executor, projector: &mut Inference(arithmetic), scratch };
         for block in blocks {
-            if self.cancel.is_cancelled() {
-                return Err(Error::Cancelled);
-            }
+            self.cancel.check()?;
             block.branches().iter().for_each(|&branch| block.apply(branch, &mut pass, x, out, segments));
         }
         Ok(())

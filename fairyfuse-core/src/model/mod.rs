@@ -3,7 +3,6 @@
 #![forbid(unsafe_code)]
 
 mod arithmetic;
-mod cancel;
 mod context;
 mod context_core;
 mod core;
@@ -24,7 +23,6 @@ use std::marker::PhantomData;
 use std::path::Path;
 use std::sync::Arc;
 
-pub use cancel::Cancel;
 pub use context::Context;
 pub(crate) use context_core::ContextCore;
 pub(crate) use draft::{Drafter, Drafting, Foreseen, Understudy};

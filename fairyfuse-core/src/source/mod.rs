@@ -33,6 +33,7 @@ pub(crate) use self::weights::tensor::Tensor;
 use self::locate::files::Files;
 use self::locate::ollama::OllamaModel;
 use self::weights::folds::Folds;
+use crate::cancel::Cancel;
 use crate::error::{Error, Result};
 use crate::format::{Config, MatrixSpec, Sampling, TensorSpec, Tokens};
 use crate::os::Need;
@@ -50,12 +51,15 @@ pub(crate) struct Checkpoint {
     pub folds: Folds,
     /// What its files have that is not used, for the user to read.
     pub notices: Vec<String>,
+    /// Once this is set, no more tensors are handed out, which ends any walk over them.
+    pub cancel: Cancel,
     /// By tensor, whether its values have passed their check. A conversion asks for each several times.
     checked: RefCell<HashMap<String, Arc<AtomicBool>>>,
 }
 
 impl Checkpoint {
     pub fn tensor(&self, spec: &TensorSpec) -> Result<Tensor> {
+        self.cancel.check()?;
         let is_sound = Arc::clone(self.checked.borrow_mut().entry(spec.name()).or_default());
         Ok(self.tensors.get(&self.config, spec)?.sharing(is_sound))
     }
@@ -103,6 +107,8 @@ pub(crate) struct Destination<'a> {
     pub remedy: &'static str,
     /// Whether a model that someone else has converted would do instead.
     pub is_optional: bool,
+    /// What stops the work on the way there.
+    pub cancel: Option<&'a Cancel>,
 }
 
 impl<'a> Destination<'a> {

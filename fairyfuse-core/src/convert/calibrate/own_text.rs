@@ -6,6 +6,7 @@ use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use super::sample::{CALIBRATION_WINDOWS, WINDOW, Window};
+use crate::cancel::Cancel;
 use crate::error::{Error, Result};
 use crate::kernel::{AnyShape, Cpu, vector};
 use crate::layer::{Arithmetic, Segment};
@@ -16,10 +17,16 @@ use crate::progress::{Progress, Report};
 const BATCH: usize = 16;
 
 /// Continues `openings` into whole windows, by sampling from the model at `path` with a fixed seed.
-pub(crate) fn write_windows(path: &Path, openings: &[Window], report: Report<'_>) -> Result<Vec<Window>> {
+pub(crate) fn write_windows(
+    path: &Path,
+    openings: &[Window],
+    cancel: &Cancel,
+    report: Report<'_>,
+) -> Result<Vec<Window>> {
     let model = Model::load_with(path, &LoadOptions::for_conversion(), AnyShape)?;
     let length = WINDOW.min(model.context_length());
     let mut state = model.core.run_state();
+    state.cancel = cancel.clone();
     let mut rng = ChaCha8Rng::seed_from_u64(0);
     let mut windows: Vec<_> = openings.iter().cycle().take(CALIBRATION_WINDOWS).cloned().collect();
     let total = (windows.len() * length) as u64;

@@ -1,8 +1,9 @@
 //! Guesses with a model's drafting head or its assistant, which follow on from its hidden state.
 
 use super::shortlist::Shortlist;
+use crate::cancel::Cancel;
 use crate::layer::Cache;
-use crate::model::{Cancel, ModelCore, RunState, SequenceCore};
+use crate::model::{ModelCore, RunState, SequenceCore};
 
 pub(super) struct Follower {
     state: RunState,

@@ -6,7 +6,8 @@ use super::blend;
 use super::follower::Follower;
 use super::shortlist::Shortlist;
 use super::small_model::SmallModel;
-use crate::model::{Cancel, ModelCore, SequenceCore};
+use crate::cancel::Cancel;
+use crate::model::{ModelCore, SequenceCore};
 
 /// The chance of a guess before any was tried.
 const FIRST_CHANCE: f64 = 0.7;

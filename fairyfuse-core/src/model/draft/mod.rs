@@ -23,7 +23,8 @@ use self::guesser::Guesser;
 use self::plan::Plan;
 use self::repeat::Repeats;
 pub(super) use self::timing::PassTimes;
-use super::{Cancel, ModelCore, SequenceCore};
+use super::{ModelCore, SequenceCore};
+use crate::cancel::Cancel;
 use crate::layer::MOST_DRAFTED;
 
 /// A draft ends once it is this unlikely to be right so far.

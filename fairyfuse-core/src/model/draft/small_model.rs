@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use super::shortlist::Shortlist;
+use crate::cancel::Cancel;
 use crate::error::Result;
-use crate::model::{Cancel, ContextCore, ModelCore, SequenceCore};
+use crate::model::{ContextCore, ModelCore, SequenceCore};
 
 pub(super) struct SmallModel(Box<ContextCore>);
 

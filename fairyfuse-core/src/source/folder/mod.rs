@@ -118,6 +118,7 @@ impl Files {
             tensors: Box::new(shards),
             folds,
             notices,
+            cancel: Default::default(),
             checked: Default::default(),
         })
     }

@@ -88,6 +88,7 @@ fn describe(parts: Parts) -> Result<Checkpoint> {
         tensors: Box::new(tensors),
         folds,
         notices,
+        cancel: Default::default(),
         checked: Default::default(),
     })
 }

@@ -8,6 +8,7 @@ use sha1::{Digest, Sha1};
 use sha2::Sha256;
 
 use super::client::{Client, Failure, Remote, back_off, header};
+use crate::cancel::Cancel;
 use crate::error::{Error, Result};
 use crate::progress::{Progress, Report};
 
@@ -22,6 +23,7 @@ pub(super) fn download(
     file: (&str, &str),
     remote: &Remote,
     blob: &Path,
+    cancel: &Cancel,
     report: Report<'_>,
 ) -> Result<()> {
     let partial = partial(blob);
@@ -29,8 +31,8 @@ pub(super) fn download(
     let mut tries = 0;
     let mut furthest = length();
     loop {
-        let outcome =
-            resume(client, file, remote, &partial, report).and_then(|()| verify(file.1, remote, &partial));
+        let outcome = resume(client, file, remote, &partial, cancel, report)
+            .and_then(|()| verify(file.1, remote, &partial));
         let Err(failure) = outcome else { break };
         // A long download may break many times, so long as it gets further each time.
         if length() > furthest {
@@ -46,6 +48,7 @@ fn resume(
     file: (&str, &str),
     remote: &Remote,
     partial: &Path,
+    cancel: &Cancel,
     report: Report<'_>,
 ) -> Result<(), Failure> {
     let disk = |cause| Failure::Final(Error::io("write", partial)(cause));
@@ -74,6 +77,7 @@ fn resume(
         Failure::passing(format!("the download of {} broke off ({cause})", file.1))
     };
     loop {
+        cancel.check().map_err(Failure::Final)?;
         match body.read(&mut buffer) {
             Ok(0) if remote.size.is_some_and(|size| done < size) => {
                 return Err(broken(&format!("after {done} bytes")));

@@ -228,7 +228,8 @@ impl Store for Snapshot<'_> {
             return Ok(true);
         }
         if !blob.exists() {
-            download::download(client, (&self.commit, name), &remote, &blob, report)?;
+            let cancel = self.destination.and_then(|it| it.cancel).cloned().unwrap_or_default();
+            download::download(client, (&self.commit, name), &remote, &blob, &cancel, report)?;
         }
         // Windows follows a link only if it is written with its own separators.
         let up: PathBuf = std::iter::repeat_n("..", Path::new(name).components().count() + 1).collect();

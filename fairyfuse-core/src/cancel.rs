@@ -1,9 +1,12 @@
-//! How another thread stops a pass.
+//! How another thread stops long work.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-/// Stops a context's work from any thread, within one block of the model.
+use crate::error::{Error, Result};
+
+/// Stops work from any thread: a context's or a batch's within one block of the model, and a conversion's within one
+/// matrix. Two handles are equal if they stop the same work.
 ///
 /// ```
 /// # use fairyfuse_core as fairyfuse;
@@ -19,18 +22,28 @@ use std::sync::atomic::{AtomicBool, Ordering};
 pub struct Cancel(Arc<AtomicBool>);
 
 impl Cancel {
-    /// Makes the context's work fail with [`Error::Cancelled`](crate::Error::Cancelled), until [`reset`](Self::reset).
+    /// Makes the work fail with [`Error::Cancelled`], until [`reset`](Self::reset).
     pub fn cancel(&self) {
         self.0.store(true, Ordering::Relaxed);
     }
 
-    /// Lets the context work again.
+    /// Lets work run again.
     pub fn reset(&self) {
         self.0.store(false, Ordering::Relaxed);
     }
 
-    /// Whether the context is cancelled.
+    /// Whether the work is cancelled.
     pub fn is_cancelled(&self) -> bool {
         self.0.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn check(&self) -> Result<()> {
+        if self.is_cancelled() { Err(Error::Cancelled) } else { Ok(()) }
+    }
+}
+
+impl PartialEq for Cancel {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
     }
 }
