@@ -10,6 +10,7 @@ mod bad_input;
 mod budget;
 mod bytes;
 mod cache;
+mod cancelling;
 mod chat;
 mod commands;
 mod conversion;
@@ -35,6 +36,7 @@ mod limits;
 mod low_bit;
 mod older_cpus;
 mod ordinary_input;
+mod pipelines;
 mod planes;
 mod prompt_cache;
 mod publishing;
@@ -50,7 +52,5 @@ mod serving;
 mod several_models;
 // The binary has no tests of its own, since building it a second time takes long.
 #[cfg(unix)]
-#[path = "../../fairyfuse/src/cli/template/outcome.rs"]
-mod template_outcome;
 mod terminal;
 mod tools;

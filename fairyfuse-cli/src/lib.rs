@@ -1,4 +1,7 @@
-//! The `fairyfuse` command. Results go to standard output, and all else to standard error.
+//! The `fairyfuse` command, for the binary and for the Python package. Results go to standard output, and all else to
+//! standard error.
+//!
+//! This crate is a part of those two, and its API may change in any release.
 
 #![forbid(unsafe_code)]
 
@@ -10,21 +13,28 @@ mod convert;
 mod embed;
 mod generate;
 mod inspect;
-mod lines;
 #[cfg(feature = "server")]
 mod offers;
 mod perplexity;
+mod reply;
 mod report;
+mod run;
+mod sampling;
 #[cfg(feature = "server")]
 mod serve;
+mod stopwatch;
 mod template;
 mod terminal;
 
+use std::ffi::OsString;
 use std::io::ErrorKind;
-use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use anyhow::Result;
+use clap::{CommandFactory, Parser, Subcommand};
+use clap_complete::Shell;
 use fairyfuse::{Builtin, Error, KernelSet};
+
+pub use crate::template::OwnProcess;
 
 /// Runs language models on a CPU, with multiplication-free kernels
 #[derive(Parser)]
@@ -36,6 +46,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Answer a prompt and any piped text, or chat
+    Run(run::Arguments),
     /// Convert a checkpoint into a .fairy file
     Convert(convert::Arguments),
     /// Continue a prompt
@@ -55,8 +67,11 @@ enum Command {
     Inspect(inspect::Arguments),
     /// List or remove the converted models that are kept
     Cache(cache::Arguments),
-    #[command(name = template::JOB_COMMAND, hide = true)]
-    Template,
+    /// Print a script with which a shell completes commands and flags
+    Completions {
+        /// The shell
+        shell: Shell,
+    },
 }
 
 fn version() -> &'static str {
@@ -66,14 +81,16 @@ fn version() -> &'static str {
         .leak()
 }
 
-fn main() -> ExitCode {
+/// Runs a command line, whose first word is the program's name, and returns the exit code.
+pub fn run(words: Vec<OsString>) -> u8 {
     fairyfuse::text::hide_contained_panics();
-    let command = Cli::parse().command;
-    // On macOS a template that overflows the stack gets the same signal.
-    if !matches!(command, Command::Template) {
-        fairyfuse::explain_overwritten_files();
+    if words.get(1).is_some_and(|word| word == template::JOB_COMMAND) {
+        return exit_code(template::child::run());
     }
-    let outcome = match command {
+    // Not for a template, since on macOS one that overflows the stack gets the same signal.
+    fairyfuse::explain_overwritten_files();
+    exit_code(match Cli::parse_from(words).command {
+        Command::Run(arguments) => run::run(&arguments),
         Command::Convert(arguments) => convert::run(&arguments),
         Command::Generate(arguments) => generate::run(&arguments),
         Command::Chat(arguments) => chat::run(&arguments),
@@ -84,16 +101,23 @@ fn main() -> ExitCode {
         Command::Bench(arguments) => bench::run(&arguments),
         Command::Inspect(arguments) => inspect::run(&arguments),
         Command::Cache(arguments) => cache::run(&arguments),
-        Command::Template => template::child::run(),
-    };
-    let Err(error) = outcome else { return ExitCode::SUCCESS };
+        Command::Completions { shell } => print_completions(shell),
+    })
+}
+
+fn print_completions(shell: Shell) -> Result<()> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "fairyfuse", &mut script);
+    terminal::text(&String::from_utf8(script)?)
+}
+
+/// Reports any error.
+fn exit_code(outcome: Result<()>) -> u8 {
+    let Err(error) = outcome else { return 0 };
     // A reader such as `head` has had all that it wants.
     if error.downcast_ref::<std::io::Error>().is_some_and(|error| error.kind() == ErrorKind::BrokenPipe) {
-        return ExitCode::SUCCESS;
+        return 0;
     }
-    // The library's messages have their cause in them already.
-    let message = if error.is::<Error>() { error.to_string() } else { format!("{error:#}") };
-    terminal::notice(&format!("error: {message}"));
-    let is_usage = matches!(error.downcast_ref(), Some(Error::InvalidArgument(_)));
-    ExitCode::from(if is_usage { 2 } else { 1 })
+    terminal::error(&error);
+    if matches!(error.downcast_ref(), Some(Error::InvalidArgument(_))) { 2 } else { 1 }
 }

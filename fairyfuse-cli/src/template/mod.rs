@@ -6,9 +6,11 @@
 pub mod child;
 mod outcome;
 
+use std::ffi::OsString;
 use std::io::{self, BufWriter};
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
+use std::sync::OnceLock;
 
 use anyhow::{Result, anyhow};
 use clap::Args;
@@ -77,7 +79,31 @@ fn unusable(origin: &str, error: Error) -> anyhow::Error {
     }
 }
 
-struct OwnProcess;
+/// Runs each job in a new process of this program.
+pub struct OwnProcess;
+
+static COMMAND_LINE: OnceLock<(OsString, Vec<OsString>)> = OnceLock::new();
+
+impl OwnProcess {
+    /// For a process that is not the binary: this `program`, with these first `arguments`, acts as the binary does. Only the
+    /// first call counts.
+    pub fn start_with(program: OsString, arguments: Vec<OsString>) {
+        COMMAND_LINE.get_or_init(|| (program, arguments));
+    }
+
+    fn command() -> io::Result<Command> {
+        Ok(match COMMAND_LINE.get() {
+            Some((program, arguments)) => {
+                let mut command = Command::new(program);
+                command.args(arguments);
+                command
+            }
+            // This name holds even after an upgrade has replaced the file.
+            None if cfg!(target_os = "linux") => Command::new("/proc/self/exe"),
+            None => Command::new(std::env::current_exe()?),
+        })
+    }
+}
 
 impl Renderer for OwnProcess {
     fn render(&self, job: &RenderJob) -> fairyfuse::Result<String> {
@@ -88,9 +114,7 @@ impl Renderer for OwnProcess {
 
 /// The outer error is the system's, and the inner one the template's.
 fn run_apart(job: &RenderJob) -> io::Result<Result<String, String>> {
-    // On Linux this name holds even after an upgrade has replaced the file.
-    let program = if cfg!(target_os = "linux") { "/proc/self/exe".into() } else { std::env::current_exe()? };
-    let mut command = Command::new(program);
+    let mut command = OwnProcess::command()?;
     command.arg(JOB_COMMAND).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
     // Ctrl-C is meant for a reply, or lets a server's requests finish.
     #[cfg(unix)]

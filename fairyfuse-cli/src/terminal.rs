@@ -50,6 +50,25 @@ pub fn notice(text: &str) {
     let _ = writeln!(stderr(), "{}", escaped(text));
 }
 
+/// Writes an error to standard error.
+pub fn error(error: &anyhow::Error) {
+    // The library's messages have their cause in them already.
+    let message = if error.is::<fairyfuse::Error>() { error.to_string() } else { format!("{error:#}") };
+    notice(&format!("error: {message}"));
+}
+
+/// Whether text waits in a pipe or a file on standard input. This neither waits for any, nor takes it.
+#[cfg(unix)]
+pub fn has_unread_input() -> bool {
+    let input = std::io::stdin();
+    !input.is_terminal() && rustix::io::ioctl_fionread(input).is_ok_and(|bytes| bytes > 0)
+}
+
+#[cfg(not(unix))]
+pub fn has_unread_input() -> bool {
+    false
+}
+
 /// A size such as `1.91 GB`.
 pub fn size(bytes: u64) -> String {
     indicatif::DecimalBytes(bytes).to_string()

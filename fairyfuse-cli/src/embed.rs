@@ -9,8 +9,7 @@ use fairyfuse::{EmbedOptions, Encoder, Error, Passage};
 use serde::Serialize;
 
 use crate::arguments::{ModelArguments, at_least};
-use crate::lines::has_unread_input;
-use crate::terminal::{self, Meter};
+use crate::terminal::{self, Meter, has_unread_input};
 
 #[derive(Args)]
 pub struct Arguments {

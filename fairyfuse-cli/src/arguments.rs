@@ -40,7 +40,7 @@ pub fn limit_conversions(threads: Option<usize>) {
 
 /// Whether this binary was built for some model, and not just with the stock kernels.
 fn is_specialised() -> bool {
-    cfg!(any(feature = "llama2-13b", feature = "llama2-70b"))
+    cfg!(feature = "specialised")
         || option_env!("FAIRYFUSE_SPECIALIZE").is_some_and(|subject| !subject.is_empty())
 }
 
@@ -253,10 +253,8 @@ pub struct Writing {
 }
 
 impl Writer {
-    /// A checkpoint that `needs_chat_template` and has none is not converted.
-    pub fn load(&self, needs_chat_template: bool) -> Result<Model> {
-        let path = self.writing.prepare(&self.model, needs_chat_template)?;
-        Ok(load_model(&path, &self.writing.options()?)?)
+    pub fn load(&self) -> Result<Model> {
+        self.writing.load(&self.model, false)
     }
 
     pub fn files(&self) -> &Converting {
@@ -265,6 +263,12 @@ impl Writer {
 }
 
 impl Writing {
+    /// A checkpoint that `needs_chat_template` and has none is not converted.
+    pub fn load(&self, model: &Path, needs_chat_template: bool) -> Result<Model> {
+        let path = self.prepare(model, needs_chat_template)?;
+        Ok(load_model(&path, &self.options()?)?)
+    }
+
     /// The file of a `model`, converted if need be.
     pub fn prepare(&self, model: &Path, needs_chat_template: bool) -> Result<PathBuf> {
         if self.draft.is_some() && !self.speculate {

@@ -5,13 +5,11 @@ use std::path::Path;
 
 use anyhow::{Result, anyhow};
 use fairyfuse::text::{Decoding, MOST_TEXT_BYTES, decode_text, read_text};
-use rustyline::error::ReadlineError;
-use rustyline::{Behavior, Config, DefaultEditor};
 
-use crate::terminal;
+use super::editor::Editor;
 
 pub enum Lines {
-    Typed(Box<DefaultEditor>),
+    Typed(Box<Editor>),
     /// With the lines that are decoded already, the next one last.
     Piped(Decoding, Vec<String>),
 }
@@ -21,25 +19,17 @@ impl Lines {
         if !stdin().is_terminal() {
             return Ok(Self::Piped(decoding, Vec::new()));
         }
-        // On the terminal itself, so that standard output has only the replies.
-        let config = Config::builder().behavior(Behavior::PreferTerm).auto_add_history(true).build();
-        Ok(Self::Typed(Box::new(DefaultEditor::with_config(config)?)))
+        Ok(Self::Typed(Box::new(Editor::new()?)))
     }
 
     pub fn is_typed(&self) -> bool {
         matches!(self, Self::Typed(_))
     }
 
-    /// The next line, until the input ends.
+    /// The next line, or the lines that were typed or pasted as one, until the input ends.
     pub fn next(&mut self) -> Result<Option<String>> {
         match self {
-            Self::Typed(editor) => loop {
-                match editor.readline("> ") {
-                    Err(ReadlineError::Interrupted) => terminal::notice("Ctrl-D or /exit ends the chat"),
-                    Err(ReadlineError::Eof) => return Ok(None),
-                    line => return Ok(Some(line?)),
-                }
-            },
+            Self::Typed(editor) => editor.read(),
             Self::Piped(decoding, ready) => {
                 if ready.is_empty() {
                     ready.extend(piped(decoding)?.lines().rev().map(String::from));
@@ -59,15 +49,4 @@ fn piped(decoding: &Decoding) -> Result<String> {
     let mut line = Vec::new();
     stdin().lock().take(MOST_TEXT_BYTES).read_until(b'\n', &mut line)?;
     decode_text(&line, decoding).map_err(|problem| anyhow!("standard input: {problem}"))
-}
-
-/// Whether text waits in a pipe or a file on standard input. This neither waits for any, nor takes it.
-#[cfg(unix)]
-pub fn has_unread_input() -> bool {
-    !stdin().is_terminal() && rustix::io::ioctl_fionread(stdin()).is_ok_and(|bytes| bytes > 0)
-}
-
-#[cfg(not(unix))]
-pub fn has_unread_input() -> bool {
-    false
 }
