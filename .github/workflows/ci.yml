@@ -1,4 +1,5 @@
-# Runs every check once. Tests on each system that FairyFuse supports, and builds its binary there.
+# Runs every check once. Tests on each system that FairyFuse supports, and builds its binary and its wheel there.
+# The artifacts of a tag's run are the release.
 name: CI
 
 on:
@@ -48,7 +49,7 @@ jobs:
       - name: Check and time every kernel
         run: target/release/fairyfuse bench --report | tee -a "$GITHUB_STEP_SUMMARY"
       - name: Run the README's first command
-        run: target/release/fairyfuse generate -m openai-community/gpt2 "Once upon a time"
+        run: target/release/fairyfuse run HuggingFaceTB/SmolLM2-360M-Instruct "Why is the sky blue?" </dev/null
       - uses: actions/upload-artifact@v4
         with:
           name: fairyfuse-${{ matrix.target }}
@@ -57,3 +58,30 @@ jobs:
             LICENSE-*
           if-no-files-found: error
       - run: cargo test --release --locked --no-fail-fast
+
+  wheel:
+    name: wheel for ${{ matrix.runner }}
+    runs-on: ${{ matrix.runner }}
+    timeout-minutes: 60
+    strategy:
+      fail-fast: false
+      matrix:
+        runner: [ubuntu-22.04, ubuntu-22.04-arm, macos-latest, windows-latest]
+    steps:
+      - name: Let Windows check symbolic links out
+        run: git config --global core.symlinks true
+      - uses: actions/checkout@v4
+      # The oldest that the wheel is for.
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.10"
+      - uses: PyO3/maturin-action@v1
+        with:
+          args: --release --manifest-path python/Cargo.toml --out dist
+          manylinux: "2_28"
+      - run: PYTHON=python .ci/test-python dist/*.whl
+      - uses: actions/upload-artifact@v4
+        with:
+          name: wheel-${{ matrix.runner }}
+          path: dist/*.whl
+          if-no-files-found: error
