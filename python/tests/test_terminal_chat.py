@@ -80,6 +80,7 @@ def test_commands_change_the_conversation(start, tmp_path):
     chat.enter("/retry")
     after = chat.messages()
     assert after[:-1] == before[:-1] and len(after[-1][1]) > len(before[-1][1])
+    assert "max_tokens 6" in chat.enter("/set max_tokens default")
     chat.enter("/undo")
     assert chat.messages() == before[:3]
 
@@ -108,6 +109,27 @@ def test_a_cancelled_message_leaves_no_trace(start, tmp_path):
     chat.process.expect_exact(READY)
     chat.enter("Two")
     assert chat.messages()[:3] == [*before, ("user", "Two")]
+
+
+def test_a_stopped_retry_keeps_the_old_reply(start):
+    chat = start()
+    chat.enter("One")
+    before = chat.messages()
+    for line in ["/set temperature 0", "/set max_tokens 1000000"]:
+        chat.enter(line)
+    chat.process.send("/retry\r")
+    chat.process.expect(r"2004l[\s\S]{80}")
+    chat.process.sendintr()
+    chat.process.expect_exact("the conversation is as it was")
+    chat.process.expect_exact(READY)
+    assert chat.messages() == before
+
+
+def test_turns_that_left_the_context_are_still_saved(start):
+    chat = start("run", "--context", "96", "--system", "Hi")
+    turns = [f"Turn {number}" for number in range(6)]
+    assert "dropped" in "".join(map(chat.enter, turns))
+    assert chat.said() == turns and chat.messages()[0] == ("system", "Hi")
 
 
 def test_the_history_is_kept_between_runs_and_is_private(start, tmp_path):

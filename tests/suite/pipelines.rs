@@ -49,7 +49,8 @@ fn a_batch_answers_each_line_in_order_and_a_failure_keeps_its_place() {
     let mut requests: Vec<_> =
         (0..20).map(|at| json!({"id": at, "prompt": format!("In {at}"), "max_tokens": 20 - at})).collect();
     requests[3] = json!("the war ".repeat(300));
-    requests[4] = json!({"messages": [{"role": "user", "content": "Hi"}], "system": "Be long"});
+    requests[4] =
+        json!({"messages": [{"role": "user", "content": "Hi"}], "system": "Be long", "max_tokens": null});
     let input: String = requests.iter().map(|request| format!("{request}\n\n")).collect();
     let outcome = run(&sandbox, &["--batch", "-", "--system", "Be brief"], &input);
     let found = lines(&outcome.stdout);

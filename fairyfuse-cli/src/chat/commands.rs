@@ -61,10 +61,12 @@ pub enum Input<'a> {
 }
 
 impl<'a> Input<'a> {
-    /// Text that `is_typed` may have a slip in it. Other text may be a stranger's, so it reaches no file, and what is not quite
-    /// a command is a message.
+    /// Unless it `is_typed`, text may be a stranger's, so it reaches no file and no setting.
     pub fn read(text: &'a str, is_typed: bool) -> Result<Self> {
         let trimmed = text.trim();
+        if !is_typed && !["", "/clear", "/exit"].contains(&trimmed) {
+            return Ok(Self::Message(text));
+        }
         let (word, argument) = split_word(trimmed);
         let looks_like_command = |word: &str| {
             word.strip_prefix('/')
@@ -73,7 +75,6 @@ impl<'a> Input<'a> {
         let Some((command, name, usage, _)) = COMMANDS.into_iter().find(|(_, name, ..)| *name == word) else {
             return Ok(match text {
                 _ if trimmed.is_empty() => Self::Nothing,
-                _ if !is_typed => Self::Message(text),
                 _ if looks_like_command(word) && !trimmed.contains('\n') => {
                     bail!(
                         "there is no command {word:.40}; /help lists them, and /{word:.40} sends it as text"
@@ -85,7 +86,6 @@ impl<'a> Input<'a> {
         };
         let fits = usage.starts_with('[') || usage.is_empty() == argument.is_empty();
         Ok(match command {
-            _ if !is_typed && (command.takes_a_path() || !fits) => Self::Message(text),
             // A paste may start with anything.
             _ if trimmed.contains('\n') && command != Command::System => Self::Message(text),
             _ if !fits => bail!("give it as `{}`", format!("{name} {usage}").trim_end()),
@@ -108,6 +108,8 @@ pub fn is_unfinished(text: &str) -> bool {
 
 fn unquoted(text: &str) -> &str {
     let inner = text.trim().strip_prefix(QUOTES).and_then(|rest| rest.strip_suffix(QUOTES));
+    // Quotes that close on their own line are a pasted docstring's.
+    let inner = inner.filter(|inner| !inner.lines().next().is_some_and(|first| first.contains(QUOTES)));
     inner.map_or(text, |inner| inner.trim_matches('\n'))
 }
 
@@ -129,13 +131,25 @@ mod tests {
         for slip in ["/sav a", "/save", "/undo 2"] {
             assert!(Input::read(slip, true).is_err());
         }
-        for text in ["/sav a", "/save a", "/file a", "/load a", "/exit now", "//exit", "\"\"\"a\"\"\""] {
+        for text in [
+            "/sav a",
+            "/save a",
+            "/file a",
+            "/load a",
+            "/system a",
+            "/help",
+            "/exit now",
+            "//exit",
+            "\"\"\"a\"\"\"",
+        ] {
             assert_eq!(Input::read(text, false).unwrap(), Input::Message(text));
         }
     }
 
     #[test]
-    fn a_pasted_module_with_a_docstring_is_finished() {
+    fn a_pasted_module_with_docstrings_stays_whole() {
+        let module = "\"\"\"A module.\"\"\"\ndef f():\n    \"\"\"A function.\"\"\"";
+        assert_eq!(Input::read(module, true).unwrap(), Input::Message(module));
         assert!(!is_unfinished("\"\"\"A module.\"\"\"\nimport os"));
         assert!(
             is_unfinished("\"\"\"")

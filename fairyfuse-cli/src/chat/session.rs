@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Context as _, Result, bail};
 use fairyfuse::Error;
-use fairyfuse::chat::{Conversation, Message, Role};
+use fairyfuse::chat::{ChatOptions, Conversation, Message, Role};
 
 use super::commands::{Command, help};
 use super::{saved, settings};
@@ -15,8 +15,19 @@ use crate::terminal::{self, notice};
 /// Whether Ctrl-C is meant for a reply.
 static REPLYING: AtomicBool = AtomicBool::new(false);
 
+/// What must be written of a reply that fails or is stopped, for it to stay.
+#[derive(PartialEq)]
+enum Keep {
+    AnyAnswer,
+    WholeAnswer,
+}
+
 pub struct Session<'a> {
     conversation: Conversation<'a>,
+    /// What `/set` can go back to.
+    first_options: ChatOptions,
+    /// The oldest turns, which no longer fit the context. They are still saved.
+    dropped: Vec<Message>,
     context_length: usize,
     flags: &'a Replying,
     /// What `/file` has read for the next message.
@@ -29,13 +40,25 @@ impl<'a> Session<'a> {
         let interrupt =
             move || if REPLYING.load(Ordering::SeqCst) { cancel.cancel() } else { std::process::exit(130) };
         ctrlc::set_handler(interrupt).context("cannot watch for Ctrl-C")?;
-        Ok(Self { conversation, context_length, flags, files: String::new() })
+        let first_options = conversation.options.clone();
+        Ok(Self {
+            conversation,
+            first_options,
+            dropped: Vec::new(),
+            context_length,
+            flags,
+            files: String::new(),
+        })
     }
 
     pub fn say(&mut self, text: &str) -> Result<()> {
-        let mut messages = self.conversation.messages.clone();
-        messages.push(Message::new(Role::User, std::mem::take(&mut self.files) + text));
-        self.answer(messages)
+        let (mut messages, files) = (self.conversation.messages.clone(), std::mem::take(&mut self.files));
+        messages.push(Message::new(Role::User, files.clone() + text));
+        let outcome = self.answer(messages, Keep::AnyAnswer);
+        if !files.is_empty() && !matches!(outcome, Ok(true)) {
+            notice("the message's files were taken back with it; /file adds one again");
+        }
+        outcome.map(drop)
     }
 
     /// Leaving is the caller's to do.
@@ -46,7 +69,9 @@ impl<'a> Session<'a> {
             (Command::Exit, _) => {}
             (Command::Help, _) => notice(&help()),
             (Command::System, _) => self.set_system(argument),
-            (Command::Set, _) => notice(&settings::set(&mut self.conversation.options, argument)?),
+            (Command::Set, _) => {
+                notice(&settings::set(&mut self.conversation.options, &self.first_options, argument)?)
+            }
             (Command::Undo, _) if !self.files.is_empty() => {
                 self.files.clear();
                 notice("took back the files");
@@ -54,7 +79,7 @@ impl<'a> Session<'a> {
             (Command::Retry | Command::Undo, None) => bail!("there is no message yet"),
             (Command::Retry, Some(at)) => {
                 let asked = messages[..=at].to_vec();
-                self.answer(asked)?;
+                self.answer(asked, Keep::WholeAnswer)?;
             }
             (Command::Undo, Some(at)) => {
                 notice(&format!(
@@ -65,17 +90,21 @@ impl<'a> Session<'a> {
             }
             (Command::File, _) => self.add_file(&path(argument))?,
             (Command::Save, _) => {
-                saved::save(&path(argument), messages)?;
-                notice(&format!("saved {} messages", messages.len()));
+                let (system, recent) = messages.split_at(system_count(messages));
+                let all = [system, &self.dropped, recent].concat();
+                saved::save(&path(argument), &all)?;
+                notice(&format!("saved {} messages", all.len()));
             }
             (Command::Load, _) => {
                 let (loaded, others) = saved::load(&path(argument), &self.flags.files().decoding())?;
                 others.iter().for_each(|field| notice(&format!("warning: `{field:.60}` is not used")));
                 notice(&format!("loaded {} messages", loaded.len()));
                 *messages = loaded;
+                self.dropped.clear();
             }
             (Command::Clear, _) => {
                 messages.retain(|message| message.role == Role::System);
+                self.dropped.clear();
                 self.files.clear();
             }
         }
@@ -84,7 +113,7 @@ impl<'a> Session<'a> {
 
     fn set_system(&mut self, text: &str) {
         let messages = &mut self.conversation.messages;
-        let count = messages.iter().take_while(|message| message.role == Role::System).count();
+        let count = system_count(messages);
         if !text.is_empty() {
             messages.splice(..count, (text != "default").then(|| Message::new(Role::System, text)));
         }
@@ -104,28 +133,33 @@ impl<'a> Session<'a> {
         Ok(())
     }
 
-    /// Goes on from `messages`. If no reply comes of them, the conversation stays as it was.
-    fn answer(&mut self, messages: Vec<Message>) -> Result<()> {
-        let before = std::mem::replace(&mut self.conversation.messages, messages);
+    /// Goes on from `messages`, and tells whether the reply stays. If not, the conversation is as it was.
+    fn answer(&mut self, messages: Vec<Message>, keep: Keep) -> Result<bool> {
+        let before = std::mem::replace(&mut self.conversation.messages, messages.clone());
         self.conversation.cancel_handle().reset();
         REPLYING.store(true, Ordering::SeqCst);
         let ended = self.show_reply();
         REPLYING.store(false, Ordering::SeqCst);
 
-        let is_blank = self.conversation.messages.last().is_none_or(|last| last.content.is_empty());
-        let is_void = ended.as_ref().map_or(true, |ended| ended.failure.is_some() && is_blank);
-        if is_void {
+        let now = &self.conversation.messages;
+        let may_be_partial =
+            keep == Keep::AnyAnswer && now.last().is_some_and(|last| !last.content.is_empty());
+        let stays = ended.as_ref().is_ok_and(|ended| ended.failure.is_none() || may_be_partial);
+        if stays {
+            let dropped = messages.len() + 1 - now.len();
+            self.dropped.extend_from_slice(&messages[system_count(&messages)..][..dropped]);
+        } else {
             self.conversation.messages = before;
         }
         let mut ended = ended?;
         match ended.failure.take() {
-            Some(Error::Cancelled) if is_void => notice("stopped; the conversation is as it was"),
+            Some(Error::Cancelled) if !stays => notice("stopped; the conversation is as it was"),
             Some(Error::Cancelled) => notice("stopped"),
             Some(error) => return Err(error.into()),
             None => {}
         }
         ended.report(&self.conversation.options, self.flags.stats);
-        Ok(())
+        Ok(stays)
     }
 
     fn show_reply(&mut self) -> Result<Ended> {
@@ -138,6 +172,11 @@ impl<'a> Session<'a> {
         }
         reply::show(turn)
     }
+}
+
+/// How many system messages they start with.
+fn system_count(messages: &[Message]) -> usize {
+    messages.iter().take_while(|message| message.role == Role::System).count()
 }
 
 /// A path as it was typed, completed or dropped on the terminal: with `~`, quotes or escapes.

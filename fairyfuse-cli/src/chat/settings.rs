@@ -29,15 +29,19 @@ fn settings(options: &ChatOptions) -> [(&'static str, Value); 12] {
 }
 
 /// Changes the setting that the `argument` names, if it has a value. Returns how that setting stands, or all of them.
-pub fn set(options: &mut ChatOptions, argument: &str) -> Result<String> {
+pub fn set(options: &mut ChatOptions, at_start: &ChatOptions, argument: &str) -> Result<String> {
     let (name, value) = split_word(argument);
     let name = name.replace('-', "_");
     let names = settings(options).map(|(name, _)| name);
     if !name.is_empty() && !names.contains(&&*name) {
         bail!("there is no setting `{name:.40}`; there are {}", names.join(", "));
     }
-    if !value.is_empty() {
-        options.set(&name, &parse(value))?;
+    let first = settings(at_start).into_iter().find(|(each, _)| *each == name);
+    match (value, first) {
+        ("", _) | (_, None) => {}
+        ("0", Some(("max_tokens", _))) => bail!("`max_tokens` must be 1 or more"),
+        ("default", Some((_, first))) => options.set(&name, &first)?,
+        _ => options.set(&name, &parse(value))?,
     }
     let shown = settings(options).into_iter().filter(|(each, _)| name.is_empty() || *each == name);
     let line = |(name, value): (&str, Value)| {
@@ -48,7 +52,6 @@ pub fn set(options: &mut ChatOptions, argument: &str) -> Result<String> {
 
 fn parse(value: &str) -> Value {
     match value {
-        "default" => Value::Null,
         "on" | "off" => json!(value == "on"),
         _ => serde_json::from_str(value)
             .or_else(|_| value.parse::<f64>().map(Value::from))

@@ -53,7 +53,11 @@ impl Request {
     fn parse(line: usize, text: &str, mut options: ChatOptions, mut system: Option<Message>) -> Result<Self> {
         const FORM: &str = r#"give one JSON value on each line, such as {"prompt": "Hi"}"#;
         let json = parse_json(text).map_err(|problem| anyhow!("it is not JSON ({problem}); {FORM}"))?;
-        let json = if json.is_string() { json!({"prompt": json}) } else { json };
+        let mut json = if json.is_string() { json!({"prompt": json}) } else { json };
+        // A table's empty cell is exported as null.
+        if let Some(fields) = json.as_object_mut() {
+            fields.retain(|_, value| !value.is_null());
+        }
         let fields = json
             .as_object()
             .filter(|fields| fields.contains_key("prompt") != fields.contains_key("messages"));

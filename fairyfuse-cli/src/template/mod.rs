@@ -127,5 +127,8 @@ fn run_apart(job: &RenderJob) -> io::Result<Result<String, String>> {
     let mut process = command.spawn()?;
     // It reads all before it writes. If it ends sooner, its status says why.
     let _ = process.stdin.take().map(|input| serde_json::to_writer(BufWriter::new(input), job));
-    Ok(outcome::of(&process.wait_with_output()?)?.unwrap_or(Err(RenderJob::PAST_THE_LIMIT.into())))
+    let output = process.wait_with_output()?;
+    let is_past_the_limit = COMMAND_LINE.get().is_some() && outcome::is_silent_overflow(&output);
+    let answer = if is_past_the_limit { None } else { outcome::of(&output)? };
+    Ok(answer.unwrap_or(Err(RenderJob::PAST_THE_LIMIT.into())))
 }

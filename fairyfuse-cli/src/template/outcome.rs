@@ -22,6 +22,20 @@ pub fn of(output: &Output) -> io::Result<Option<Result<String, String>>> {
     Err(io::Error::other(format!("it crashed ({}) {last_words:.300}", output.status).trim_end()))
 }
 
+/// Outside a Rust program, nothing announces that the stack has overflowed. The system only ends the process.
+#[cfg(unix)]
+pub fn is_silent_overflow(output: &Output) -> bool {
+    use rustix::process::Signal;
+    let signal = std::os::unix::process::ExitStatusExt::signal(&output.status);
+    [Signal::SEGV, Signal::BUS].into_iter().any(|it| signal == Some(it.as_raw()))
+}
+
+#[cfg(not(unix))]
+pub fn is_silent_overflow(output: &Output) -> bool {
+    const STATUS_STACK_OVERFLOW: u32 = 0xC000_00FD;
+    output.status.code() == Some(STATUS_STACK_OVERFLOW.cast_signed())
+}
+
 #[cfg(all(test, unix))]
 mod tests {
     use std::process::Command;
