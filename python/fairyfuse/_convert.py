@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from . import _native
-from ._options import Path, to_json
+from ._options import Path, to_json, to_text
 from ._progress import Reporter
 
 
@@ -41,6 +41,7 @@ def convert(
     The keywords are the flags of `fairyfuse convert`, but `calibration` is the sample text itself. `progress` shows a bar or hides
     it; by default a terminal and a notebook get one.
     """
+    calibration = to_text("calibration", calibration)
     settings = {
         "bits": bits, "stages": stages, "method": method, "head": head, "calibration": calibration, "self_calibrate": self_calibrate,
         "lora": adapters(lora), "threads": threads,

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar, overload
 from . import _native, _results
 from ._convert import adapters
 from ._errors import ArgumentError
-from ._options import ChatOptions, GenerateOptions, Ids, Path, to_ids, to_json
+from ._options import ChatOptions, GenerateOptions, Ids, Path, to_ids, to_json, to_text
 from ._progress import Reporter
 from ._results import Completion, Delta, Piece, Reply
 
@@ -45,6 +45,7 @@ class Model:
         them; by default a terminal and a notebook get them.
         """
         self._progress = progress
+        chat_template = to_text("chat_template", chat_template)
         with Reporter(progress) as reporter:
             path = _native.prepare(source, to_json({"threads": threads, "bits": bits, "lora": adapters(lora)}), reporter)
             if draft is not None:

@@ -1,13 +1,12 @@
 """The module that `../src` builds. Settings, options and messages are JSON texts."""
 
 import pathlib
-from typing import TypedDict, final, type_check_only
+from typing import Literal, TypedDict, final, type_check_only
 
 from typing_extensions import Self
 
 from ._options import Path
 from ._progress import Reporter
-from ._results import FinishReason
 
 __all__ = ["VERSION", "Model", "Stream", "convert", "prepare", "run_command", "set_command"]
 
@@ -20,7 +19,7 @@ class Step(TypedDict):
     tool_calls: list[tuple[str, str, str]]
     token: int | None
     logprob: float | None
-    finish_reason: FinishReason | None
+    finish_reason: Literal["stop", "length"] | None
 
 @type_check_only
 class Converted(TypedDict):

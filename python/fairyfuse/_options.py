@@ -75,6 +75,13 @@ def _plain(value: Any) -> object:
     raise TypeError(f"{value!r:.80} is none")
 
 
+def to_text(name: str, value: str | None) -> str | None:
+    """For an argument whose flag takes a file. A path would otherwise pass for the text."""
+    if isinstance(value, os.PathLike) or (isinstance(value, str) and os.path.isfile(value)):
+        raise ArgumentError(f"`{name}` is the text itself, and {os.fspath(value)!r:.80} is a path; read the file, and give its text")
+    return value
+
+
 def to_ids(ids: Ids) -> list[int]:
     """Takes a list or an array."""
     with contextlib.suppress(TypeError, OverflowError):

@@ -5,14 +5,12 @@ from __future__ import annotations
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal
 
 from ._errors import Error
 
 if TYPE_CHECKING:
     from ._native import Step
-
-FinishReason: TypeAlias = Literal["stop", "length"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,7 +32,7 @@ class Piece:
     token: int | None
     """None at a closing EOS."""
     logprob: float | None
-    finish_reason: FinishReason | None
+    finish_reason: Literal["stop", "length"] | None
     """Set in the last step."""
 
 
@@ -51,7 +49,7 @@ class Delta(Piece):
 
 @dataclass(frozen=True, kw_only=True)
 class _Written:
-    finish_reason: FinishReason
+    finish_reason: Literal["stop", "length"]
     tokens: list[int] = field(repr=False)
     """Without a closing EOS."""
     logprobs: list[float] = field(repr=False)

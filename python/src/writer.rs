@@ -45,8 +45,13 @@ impl Writer {
     pub fn chat(&self, messages: &Json, settings: &Json) -> Result<(Stream, Vec<String>)> {
         let mut options = ChatOptions::default();
         settings.apply(|name, value| options.set(name, value))?;
-        let prompt =
-            self.template()?.prompt(&self.model, &Message::list_from_json(&messages.0)?, &options)?;
+        let messages = Message::list_from_json(&messages.0)?;
+        if messages.is_empty() {
+            return Err(Error::InvalidArgument(
+                "there is nothing to answer; give at least one message".into(),
+            ));
+        }
+        let prompt = self.template()?.prompt(&self.model, &messages, &options)?;
         let context = self.last_chat.take().unwrap_or_else(|| self.model.owned_context());
         let cancel = context.cancel_handle();
         cancel.reset();

@@ -40,7 +40,7 @@ def path(tmp_path_factory, own_cache):
     shutil.copy(FIXTURES / "chat/template.jinja", checkpoint / "chat_template.jinja")
     config = json.loads((checkpoint / "config.json").read_text())
     (checkpoint / "config.json").write_text(json.dumps(config | {"max_position_embeddings": 1 << 20}))
-    fairyfuse.convert(checkpoint, checkpoint / "model.fairy", head="dense")
+    fairyfuse.convert(checkpoint, checkpoint / "model.fairy")
     return str(checkpoint / "model.fairy")
 
 

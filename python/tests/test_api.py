@@ -71,8 +71,8 @@ def test_a_schema_is_a_class_or_a_dict(model):
     assert list(model.generate("A", schema=Verdict.model_json_schema()).parsed) == ["stars", "again"]
     with pytest.raises(fairyfuse.Error, match="cut short"):
         _ = model.chat(HI, schema=Verdict, max_tokens=2).parsed
-    with pytest.warns(UserWarning, match="colour"):
-        model.generate("A", schema={"type": "string", "format": "colour"}, max_tokens=1)
+    with pytest.warns(UserWarning, match="zoneinfo"):
+        model.generate("A", schema={"type": "string", "format": "zoneinfo"}, max_tokens=1)
 
 
 def test_a_tool_is_called_and_its_result_is_read(path, fixtures):
@@ -132,6 +132,8 @@ def test_a_conversion_is_the_commands(fixtures, tmp_path, program):
         (lambda m, p: m.chat(HI, schema={"schema": {}}), fairyfuse.ArgumentError, "wrapped"),
         (lambda m, p: m.chat(HI, tool_choice="absent"), fairyfuse.ArgumentError, "absent"),
         (lambda m, p: fairyfuse.Model(p, context=8).generate("a b c d " * 4), fairyfuse.TooLongError, "context of 8"),
+        (lambda m, p: fairyfuse.Model(p, chat_template=p), fairyfuse.ArgumentError, "is a path"),
+        (lambda m, p: fairyfuse.convert(p, "out", calibration=p), fairyfuse.ArgumentError, "is a path"),
         (lambda m, p: fairyfuse.Model(p, threads=0), fairyfuse.ArgumentError, "threads"),
         (lambda m, p: fairyfuse.Model(p, kv_cache="f8"), fairyfuse.ArgumentError, "auto, f16, int8"),
         (lambda m, p: fairyfuse.Model(p + ".gone"), fairyfuse.FileError, "no such file"),

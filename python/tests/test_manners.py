@@ -105,7 +105,7 @@ print(len(model.generate("A", max_tokens=4).tokens))
 )
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits a template's memory")
 def test_a_hostile_template_raises(path, template):
-    with pytest.raises(fairyfuse.Error, match="template"):
+    with pytest.raises(fairyfuse.TemplateError):
         fairyfuse.Model(path, chat_template=template).chat("Hi")
 
 
