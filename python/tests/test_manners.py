@@ -50,6 +50,8 @@ def test_a_stream_outlives_its_model(path, model):
     ],
 )
 def test_ctrl_c_stops_the_work_and_the_model_goes_on(model, call):
+    # A job in the background starts with the signal ignored.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     # The timer can run only if the GIL is free.
     threading.Timer(0.5, os.kill, [os.getpid(), signal.SIGINT]).start()
     with pytest.raises(KeyboardInterrupt):

@@ -7,6 +7,8 @@ mod results;
 
 use std::io::{IsTerminal, stdin};
 use std::path::{Path, PathBuf};
+use std::sync::mpsc::{RecvTimeoutError, channel};
+use std::time::Duration;
 
 use anyhow::Result;
 use clap::{Args, ValueHint};
@@ -14,7 +16,7 @@ use fairyfuse::Error;
 use serde::Serialize;
 
 use self::answer::Answer;
-use crate::arguments::MODEL_HELP;
+use crate::arguments::{Converting, MODEL_HELP};
 use crate::reply::{self, Replying};
 use crate::{chat, terminal};
 
@@ -87,11 +89,7 @@ fn answer_once(arguments: &Arguments) -> Result<()> {
 
 /// The piped text comes first, so that several questions about it share their start in a prompt cache.
 fn question(arguments: &Arguments) -> Result<String> {
-    let piped = if stdin().is_terminal() {
-        String::new()
-    } else {
-        arguments.replying.files().read(Path::new("-"))?
-    };
+    let piped = if stdin().is_terminal() { String::new() } else { read_piped(arguments.replying.files())? };
     let parts = [piped.trim_end_matches('\n'), &arguments.prompt.join(" ")];
     let question = parts.into_iter().filter(|part| !part.trim().is_empty()).collect::<Vec<_>>().join("\n\n");
     if question.is_empty() {
@@ -99,4 +97,16 @@ fn question(arguments: &Arguments) -> Result<String> {
         return Err(Error::InvalidArgument(problem.into()).into());
     }
     Ok(question)
+}
+
+/// A pipe that a script has merely left open never ends, so a long wait is explained.
+fn read_piped(files: &Converting) -> Result<String> {
+    const PATIENCE: Duration = Duration::from_secs(3);
+    let (_reading, ended) = channel::<()>();
+    std::thread::Builder::new().spawn(move || {
+        if ended.recv_timeout(PATIENCE) == Err(RecvTimeoutError::Timeout) {
+            terminal::notice("waiting for the end of standard input; if no text is to come, add </dev/null");
+        }
+    })?;
+    files.read(Path::new("-"))
 }
