@@ -92,7 +92,7 @@ def test_commands_change_the_conversation(start, tmp_path):
     assert chat.said()[-1] == "my notes.txt:\n````\nCaf\u00e9\n```\n````\n\nWhy?"
 
     later = start()
-    later.enter("/load my c\t")
+    later.enter("/load my\\ c\t")
     assert later.messages() == before
 
 
