@@ -36,6 +36,7 @@ mod rotation;
 pub(crate) mod rough;
 pub(crate) mod self_check;
 mod set;
+#[cfg_attr(not(vectors), allow(dead_code, reason = "portable code multiplies floats instead"))]
 pub(crate) mod shorts;
 mod tuning;
 pub(crate) mod vector;
