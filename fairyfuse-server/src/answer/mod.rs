@@ -52,8 +52,10 @@ pub(super) type Writing = Box<dyn FnOnce(Heading<'_>) -> Box<dyn Writer> + Send>
 /// The shape of one endpoint's answers. A list of chunks is what a stream is to send.
 pub(super) trait Writer: Send {
     fn add(&mut self, choice: usize, news: News) -> Vec<Chunk>;
-    /// Says that the answer is under way: at its start, and after each silence.
-    fn remind(&mut self) -> Vec<Chunk>;
+    /// Says that the answer is under way: at its start, and after each silence. Most protocols need no event for that.
+    fn remind(&mut self) -> Vec<Chunk> {
+        Vec::new()
+    }
     fn end(&mut self, usage: Usage) -> Vec<Chunk>;
     fn fail(&mut self, failure: &Failure) -> Vec<Chunk>;
     /// Takes the place of `end` for an answer that is not streamed.

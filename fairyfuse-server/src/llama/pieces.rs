@@ -48,11 +48,6 @@ impl Writer for Pieces {
         vec![Chunk::unnamed(chunk)]
     }
 
-    /// The comments that every stream sends are enough.
-    fn remind(&mut self) -> Vec<Chunk> {
-        Vec::new()
-    }
-
     fn end(&mut self, usage: Usage) -> Vec<Chunk> {
         vec![Chunk::unnamed(self.whole(usage))]
     }

@@ -66,10 +66,6 @@ impl Writer for Lines {
         Vec::from_iter((!news.is_empty()).then(|| Chunk::unnamed(self.line(&news))))
     }
 
-    fn remind(&mut self) -> Vec<Chunk> {
-        Vec::new()
-    }
-
     fn end(&mut self, usage: Usage) -> Vec<Chunk> {
         vec![Chunk::unnamed(self.whole(usage))]
     }

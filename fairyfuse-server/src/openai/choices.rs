@@ -109,11 +109,6 @@ impl Writer for Choices {
         vec![Chunk::unnamed(chunk)]
     }
 
-    /// The comments that every stream sends are enough.
-    fn remind(&mut self) -> Vec<Chunk> {
-        Vec::new()
-    }
-
     fn end(&mut self, usage: Usage) -> Vec<Chunk> {
         let usage = self.extras.usage.then(|| self.closing(Vec::new(), usage));
         usage.map(Chunk::unnamed).into_iter().chain([Chunk::unnamed("[DONE]")]).collect()
