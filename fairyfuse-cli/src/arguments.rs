@@ -219,16 +219,7 @@ impl ModelArguments {
     }
 }
 
-/// A model that is to write.
-#[derive(Args)]
-pub struct Writer {
-    #[arg(long, short, help = MODEL_HELP, value_hint = ValueHint::AnyPath)]
-    model: PathBuf,
-    #[command(flatten)]
-    writing: Writing,
-}
-
-/// How such a model is converted and run.
+/// How a model that is to write is converted and run.
 #[derive(Args)]
 pub struct Writing {
     #[command(flatten)]
@@ -250,16 +241,6 @@ pub struct Writing {
     /// The most that the prompt cache holds, in MiB [default: 8192]
     #[arg(long, value_name = "MIB", requires = "prompt_cache", value_parser = at_least(1), help_heading = "Running")]
     prompt_cache_size: Option<usize>,
-}
-
-impl Writer {
-    pub fn load(&self) -> Result<Model> {
-        self.writing.load(&self.model, false)
-    }
-
-    pub fn files(&self) -> &Converting {
-        &self.writing.converting
-    }
 }
 
 impl Writing {

@@ -4,11 +4,11 @@ use std::io::{IsTerminal, stdout};
 use std::path::PathBuf;
 
 use anyhow::Result;
-use clap::Args;
+use clap::{Args, ValueHint};
 use fairyfuse::{FinishReason, Piece};
 use serde::Serialize;
 
-use crate::arguments::{Writer, describe};
+use crate::arguments::{MODEL_HELP, Writing, describe};
 use crate::sampling::{JSON_IS_CUT, Sampling};
 use crate::stopwatch::Stopwatch;
 use crate::terminal::{self, Meter, has_unread_input};
@@ -26,8 +26,10 @@ pub struct Arguments {
     /// Print one JSON object, with token ids and log-probabilities, in place of the text
     #[arg(long)]
     json: bool,
+    #[arg(long, short, help = MODEL_HELP, value_hint = ValueHint::AnyPath)]
+    model: PathBuf,
     #[command(flatten)]
-    model: Writer,
+    writing: Writing,
     #[command(flatten)]
     sampling: Sampling,
 }
@@ -53,12 +55,13 @@ impl Outcome {
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
-    let options = arguments.sampling.options(arguments.max_tokens, arguments.model.files())?;
+    let files = &arguments.writing.converting;
+    let options = arguments.sampling.options(arguments.max_tokens, files)?;
     let prompt = match &arguments.file {
-        Some(path) => arguments.model.files().read(path)?,
+        Some(path) => files.read(path)?,
         None => arguments.prompt.clone().unwrap_or_default(),
     };
-    let model = arguments.model.load()?;
+    let model = arguments.writing.load(&arguments.model, false)?;
     if has_unread_input() {
         terminal::notice(
             "warning: the text on standard input is not read; give -f - to take the prompt from there",

@@ -70,9 +70,7 @@ impl Sampling {
                 return Err(anyhow!("{name}: a schema is an object, and this is null; mend it"));
             }
             options.set("schema", &json).map_err(|error| anyhow!("{name}: {error}"))?;
-            for format in unchecked_formats(&options) {
-                terminal::notice(&format!("warning: the format {format} is not checked"));
-            }
+            unchecked_formats(&options).iter().for_each(|format| warn_of_unchecked(format));
         }
         Ok(options)
     }
@@ -80,4 +78,8 @@ impl Sampling {
 
 pub fn unchecked_formats(options: &GenerateOptions) -> &[&str] {
     options.schema.as_ref().map_or(&[], |schema| schema.unchecked_formats())
+}
+
+pub fn warn_of_unchecked(format: &str) {
+    terminal::notice(&format!("warning: the format {format} is not checked"));
 }

@@ -11,8 +11,7 @@ use serde_json::{Value, json};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::reply::Replying;
-use crate::sampling::unchecked_formats;
-use crate::terminal;
+use crate::sampling::{unchecked_formats, warn_of_unchecked};
 
 /// What an answer says of its request.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
@@ -44,7 +43,7 @@ pub fn read(path: &Path, flags: &Replying) -> Result<Vec<Request>> {
         requests.iter().flat_map(|request| unchecked_formats(&request.options.generate)).collect();
     for format in formats.into_iter().filter(|format| !unchecked_formats(&defaults.generate).contains(format))
     {
-        terminal::notice(&format!("warning: the format {format} is not checked"));
+        warn_of_unchecked(format);
     }
     Ok(requests)
 }
